@@ -1,0 +1,127 @@
+import { crc32 } from 'node:zlib';
+import type { Attributes, Description, StoredTensor } from '../core/description.js';
+import { ARRAY_OF, type ElementType, elementCount } from '../core/dtype.js';
+import { DqError, show, translate } from '../core/errors.js';
+import { allocate, bytesOf } from '../core/memory.js';
+import { isRecord } from '../core/options.js';
+import {
+  CHECKSUMS_KEY,
+  CONFIG_KEY,
+  FORMAT_VERSION,
+  LAYERS_KEY,
+  metadataChecksum,
+  tensorName,
+  VERSION_KEY,
+} from './format.js';
+import { parseJson, parseJsonObject } from './json.js';
+import { METADATA_KEY, type TensorEntry } from './safetensors-header.js';
+import type { SafetensorsReader } from './safetensors-reader.js';
+
+export interface StoredLayer {
+  readonly name: string;
+  /** Not checked until the description goes to the addon. */
+  readonly attributes: Attributes;
+  readonly tensors: readonly (readonly [role: string, entry: TensorEntry])[];
+}
+
+export function isOurCheckpoint(file: SafetensorsReader): boolean {
+  return file.metadata.has(VERSION_KEY);
+}
+
+/** One of our checkpoints, over an open file. */
+export class CheckpointReader {
+  readonly formatVersion: number;
+  readonly layers: readonly StoredLayer[];
+  /** The tensors that belong to no layer. */
+  readonly otherTensors: readonly TensorEntry[];
+  readonly config: string | undefined;
+  readonly #file: SafetensorsReader;
+  readonly #checksums: Record<string, unknown>;
+
+  constructor(file: SafetensorsReader) {
+    this.#file = file;
+    this.formatVersion = this.#readVersion();
+    this.#checksums = parseJsonObject(this.#text(CHECKSUMS_KEY), `${CHECKSUMS_KEY} of ${show(file.path)}`);
+    if (this.#checksums[METADATA_KEY] !== metadataChecksum(file.metadata)) {
+      throw this.#corrupt('its layer list or config does not match its checksum');
+    }
+    const list = parseJson(this.#text(LAYERS_KEY), `${LAYERS_KEY} of ${show(file.path)}`);
+    if (!Array.isArray(list)) throw this.#corrupt(`${LAYERS_KEY} is not a list`);
+    const unclaimed = new Map(file.tensors);
+    this.layers = list.map((layer) => this.#readLayer(layer, unclaimed));
+    this.otherTensors = [...unclaimed.values()];
+    this.config = file.metadata.get(CONFIG_KEY);
+  }
+
+  /** Reads a layer and hands it to `use`, whose errors then name the layer and the file. */
+  async withDescription<Result>(
+    layer: StoredLayer,
+    signal: AbortSignal | undefined,
+    use: (description: Description) => Result | Promise<Result>,
+  ): Promise<Result> {
+    const tensors: [string, StoredTensor][] = [];
+    for (const [role, entry] of layer.tensors) {
+      const dtype = entry.dtype.toLowerCase() as ElementType;
+      if (!Object.hasOwn(ARRAY_OF, dtype))
+        throw this.#corrupt(`tensor ${show(entry.name)} cannot have dtype ${entry.dtype}`);
+      const data = allocate(dtype, elementCount(entry.shape));
+      await this.verify(entry, signal, bytesOf(data));
+      tensors.push([role, { dtype, shape: entry.shape, data }]);
+    }
+    try {
+      return await use({ attributes: layer.attributes, tensors: Object.fromEntries(tensors) });
+    } catch (error) {
+      throw translate(error, `${show(this.#file.path)}, layer ${show(layer.name)}`);
+    }
+  }
+
+  /** Reads a tensor, into `into` if given, and checks it against its checksum. */
+  async verify(entry: TensorEntry, signal?: AbortSignal, into?: Uint8Array): Promise<void> {
+    let checksum = 0;
+    for await (const chunk of this.#file.chunks(entry, signal, into)) checksum = crc32(chunk, checksum);
+    if (checksum !== this.#checksums[entry.name])
+      throw this.#corrupt(`tensor ${show(entry.name)} does not match its checksum`);
+  }
+
+  #corrupt(reason: string): DqError {
+    return new DqError('DQ_CORRUPT_FILE', `${show(this.#file.path)} is corrupt: ${reason}`);
+  }
+
+  #text(key: string): string {
+    const text = this.#file.metadata.get(key);
+    if (text === undefined) throw this.#corrupt(`its metadata lacks ${key}`);
+    return text;
+  }
+
+  #readVersion(): number {
+    const path = show(this.#file.path);
+    if (!isOurCheckpoint(this.#file)) {
+      throw new DqError('DQ_WRONG_FORMAT', `${path} holds no dq-kernels layers; make them with "dq-kernels quantize"`);
+    }
+    const text = this.#text(VERSION_KEY);
+    if (!/^[1-9]\d*$/.test(text)) throw this.#corrupt(`its format version is ${show(text)}`);
+    if (Number(text) > FORMAT_VERSION) {
+      throw new DqError(
+        'DQ_NEWER_FORMAT',
+        `${path} has format version ${Number(text)}, and this release reads up to ${FORMAT_VERSION}; upgrade dq-kernels`,
+      );
+    }
+    return Number(text);
+  }
+
+  // Each tensor is claimed once, so a small file cannot ask for its data many times over.
+  #readLayer(layer: unknown, unclaimed: Map<string, TensorEntry>): StoredLayer {
+    const { name, attributes, tensors: roles } = isRecord(layer) ? layer : ({} as Record<string, unknown>);
+    const named = Array.isArray(roles) && roles.every((role) => typeof role === 'string');
+    if (typeof name !== 'string' || !isRecord(attributes) || !named) {
+      throw this.#corrupt(`an entry of ${LAYERS_KEY} lacks its name, attributes or tensors`);
+    }
+    const tensors = roles.map((role) => {
+      const entry = unclaimed.get(tensorName(name, role));
+      if (entry === undefined) throw this.#corrupt(`tensor ${show(tensorName(name, role))} is missing or listed twice`);
+      unclaimed.delete(entry.name);
+      return [role, entry] as const;
+    });
+    return { name, attributes: attributes as unknown as Attributes, tensors };
+  }
+}

@@ -1,0 +1,19 @@
+/** The metadata keys of our checkpoints. docs/file-format.md defines the format. */
+import { crc32 } from 'node:zlib';
+
+export const FORMAT_VERSION = 1;
+
+export const KEY_PREFIX = 'dq.';
+export const VERSION_KEY = 'dq.format_version';
+export const LAYERS_KEY = 'dq.layers';
+export const CONFIG_KEY = 'dq.config';
+export const CHECKSUMS_KEY = 'dq.checksums';
+
+export function tensorName(layer: string, role: string): string {
+  return `${layer}.${role}`;
+}
+
+/** Covers the layer list and the config. It is stored among the checksums, under the metadata's own key. */
+export function metadataChecksum(metadata: ReadonlyMap<string, string>): number {
+  return crc32(`${metadata.get(LAYERS_KEY) ?? ''}${metadata.get(CONFIG_KEY) ?? ''}`);
+}

@@ -1,0 +1,101 @@
+/** Finds a model's weight files and config, from a file, an index, a folder or a hub name. */
+import { basename, dirname, posix } from 'node:path';
+import { DqError, show } from '../core/errors.js';
+import { isRecord } from '../core/options.js';
+import { statIfExists } from './files.js';
+import { HUB_PREFIX, HubFolder, type HubOptions, parseHubName } from './hub/hub-folder.js';
+import { readJsonFile } from './json.js';
+import { localFolder, type ModelFolder, staysInside } from './model-folder.js';
+import { refuseKnownExtensions } from './sniff.js';
+
+export interface ModelFiles {
+  weights: string[];
+  /** The tensors that an index promises. */
+  indexed: string[];
+  /** The text of config.json. */
+  config: string | undefined;
+}
+
+const INDEX_SUFFIX = '.index.json';
+// As transformers and diffusers name them.
+const USUAL_NAMES = ['model.safetensors', 'diffusion_pytorch_model.safetensors'].flatMap((name) => [
+  name,
+  name + INDEX_SUFFIX,
+]);
+/** Where a diffusers pipeline keeps its diffusion transformer. */
+const DENOISER_FOLDER = 'transformer/';
+
+async function findEntry(folder: ModelFolder, subfolder: string): Promise<string> {
+  if (await folder.find(`${subfolder}model_index.json`)) return findEntry(folder, subfolder + DENOISER_FOLDER);
+  for (const name of USUAL_NAMES) if (await folder.find(subfolder + name)) return subfolder + name;
+
+  const label = subfolder === '' ? folder.label : `${folder.label}/${subfolder}`;
+  const names = (await folder.list(subfolder)).filter((name) => !name.startsWith('.')).sort();
+  const indexes = names.filter((name) => name.includes('.safetensors.index.') && name.endsWith('.json'));
+  const candidates = indexes.length > 0 ? indexes : names.filter((name) => name.endsWith('.safetensors'));
+  if (candidates.length > 1) {
+    throw new DqError(
+      'DQ_INVALID_ARGUMENT',
+      `${show(label)} holds several checkpoints and no one index; name one of ${show(candidates)}`,
+    );
+  }
+  const [only] = candidates;
+  if (only !== undefined && !/-\d+-of-0*([2-9]|[1-9]\d+)\./.test(only)) return subfolder + only;
+  if (only !== undefined)
+    throw new DqError(
+      'DQ_NOT_FOUND',
+      `${show(label)} holds the shard ${show(only)}, but not the others or their index`,
+    );
+  refuseKnownExtensions(names, label);
+  throw new DqError(
+    'DQ_NOT_FOUND',
+    `${show(label)} has no safetensors file; name the file, or the folder that holds it`,
+  );
+}
+
+async function findRequired(folder: ModelFolder, name: string): Promise<string> {
+  const path = await folder.find(name);
+  if (path === undefined) throw new DqError('DQ_NOT_FOUND', `${show(folder.label)} has no file ${show(name)}`);
+  return path;
+}
+
+async function readIndex(folder: ModelFolder, name: string): Promise<Omit<ModelFiles, 'config'>> {
+  const path = await findRequired(folder, name);
+  const shardOf = (await readJsonFile(path)).value.weight_map;
+  if (!isRecord(shardOf))
+    throw new DqError('DQ_WRONG_FORMAT', `${show(path)} is not a safetensors index: it has no weight_map`);
+  const weights: string[] = [];
+  for (const shard of [...new Set(Object.values(shardOf))].sort()) {
+    if (typeof shard !== 'string' || !staysInside(shard)) {
+      throw new DqError(
+        'DQ_CORRUPT_FILE',
+        `${show(path)} names the shard ${show(shard)}, which is not a file inside the model's folder`,
+      );
+    }
+    weights.push(await findRequired(folder, posix.join(posix.dirname(name), shard)));
+  }
+  return { weights, indexed: Object.keys(shardOf) };
+}
+
+async function resolveInput(input: string, options: HubOptions): Promise<[folder: ModelFolder, entry: string]> {
+  if (input.startsWith(HUB_PREFIX)) {
+    const { repo, path, revision } = parseHubName(input);
+    const folder = new HubFolder(repo, revision, options);
+    return [folder, /\.(safetensors|json)$/.test(path) ? path : await findEntry(folder, path && `${path}/`)];
+  }
+  const stats = await statIfExists(input);
+  if (stats === undefined) {
+    throw new DqError('DQ_NOT_FOUND', `${show(input)} does not exist; a model is a file, a folder, or hf:owner/name`);
+  }
+  const folder = localFolder(stats.isDirectory() ? input : dirname(input));
+  return [folder, stats.isDirectory() ? await findEntry(folder, '') : basename(input)];
+}
+
+export async function locateModel(input: string, options: HubOptions = {}): Promise<ModelFiles> {
+  const [folder, entry] = await resolveInput(input, options);
+  const files = entry.endsWith('.json')
+    ? await readIndex(folder, entry)
+    : { weights: [await findRequired(folder, entry)], indexed: [] };
+  const configPath = await folder.find(posix.join(posix.dirname(entry), 'config.json'));
+  return { ...files, config: configPath && (await readJsonFile(configPath)).text };
+}

@@ -1,0 +1,58 @@
+#!/usr/bin/env node
+import { Command, CommanderError } from 'commander';
+import { VERSION } from '../core/devices.js';
+import { codeOf, DqError, messageOf } from '../core/errors.js';
+import { benchCommand } from './bench.js';
+import { infoCommand } from './info.js';
+import { inspectCommand } from './inspect.js';
+import { quantizeCommand } from './quantize.js';
+import { report } from './terminal.js';
+
+const ENVIRONMENT_HELP = `
+Environment:
+  DQ_THREADS     threads per call (default: the CPUs this process may use)
+  DQ_ISA         portable, avx2, avx512 or neon (default: the fastest available)
+  DQ_ADDON_PATH  the native addon to load
+  HF_HOME, HF_HUB_CACHE, HF_TOKEN, HF_ENDPOINT, HF_HUB_OFFLINE  for hf: models`;
+
+const USAGE_EXIT_CODE = 2;
+
+function buildProgram(): Command {
+  const program = new Command('dq-kernels')
+    .description('Fast low-bit kernels for diffusion transformers and language models')
+    .version(VERSION)
+    .addHelpText('after', ENVIRONMENT_HELP)
+    .configureOutput({ outputError: () => {} })
+    .exitOverride();
+  for (const command of [infoCommand(), quantizeCommand(), inspectCommand(), benchCommand()]) {
+    program.addCommand(command.copyInheritedSettings(program));
+  }
+  return program;
+}
+
+function asDqError(error: unknown): DqError {
+  if (error instanceof DqError) return error;
+  if (!(error instanceof CommanderError)) return new DqError('DQ_INTERNAL', messageOf(error));
+  const code = error.code === 'commander.unknownOption' ? 'DQ_UNKNOWN_OPTION' : 'DQ_INVALID_ARGUMENT';
+  return new DqError(code, `${error.message.replace(/^error: /, '').replaceAll('\n', ' ')} (see --help)`);
+}
+
+function fail(failure: unknown): void {
+  // Help and the version are printed already.
+  if (failure instanceof CommanderError && /^commander\.(help|version)/.test(failure.code)) {
+    process.exitCode = failure.exitCode === 0 ? 0 : USAGE_EXIT_CODE;
+    return;
+  }
+  const { code, message } = asDqError(failure);
+  process.stderr.write(`dq-kernels: ${code}: ${message}\n`);
+  if (process.argv.includes('--json')) report({ json: true }, { error: { code, message } }, () => []);
+  process.exitCode ??= code === 'DQ_INVALID_ARGUMENT' || code === 'DQ_UNKNOWN_OPTION' ? USAGE_EXIT_CODE : 1;
+}
+
+// A reader such as `head` may close the pipe early.
+for (const stream of [process.stdout, process.stderr]) {
+  stream.on('error', (error) => {
+    if (codeOf(error) !== 'EPIPE') throw error;
+  });
+}
+buildProgram().parseAsync().catch(fail);

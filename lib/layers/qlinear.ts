@@ -1,0 +1,183 @@
+import { weightCount } from '../core/description.js';
+import { checkDevice, type Device } from '../core/devices.js';
+import { DqError, throwIfAborted } from '../core/errors.js';
+import { runJob } from '../core/jobs.js';
+import { callNative, type ForwardArguments } from '../core/native.js';
+import { type AbortOptions, checkOptionNames, invalid, optionalSignal, wholeNumber } from '../core/options.js';
+import { checkTensor, emptyTensor, snapshot, type Tensor } from '../core/tensor.js';
+import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
+import {
+  addTarget,
+  FORWARD_OPTIONS,
+  type ForwardOptions,
+  OUTPUT_OPTIONS,
+  type OutputOptions,
+  startCall,
+} from './forward-options.js';
+import { PackedLayer } from './packed-layer.js';
+
+export interface SharedOptions extends AbortOptions {
+  /** Options for each layer's result, in the layers' order. */
+  outputs?: readonly (OutputOptions | undefined)[];
+}
+
+/** One Tensor for each layer. */
+export type SharedResults<Layers extends readonly QLinear[]> = { -readonly [Index in keyof Layers]: Tensor };
+
+/** For the rest of the library, which needs what users cannot reach. QLinear fills these in. */
+export let wrapLayer: (packed: PackedLayer) => QLinear;
+export let unwrapLayer: (name: string, layer: unknown) => PackedLayer;
+
+/** A quantized linear layer: y = x W^T + bias. */
+export class QLinear {
+  readonly inFeatures: number;
+  readonly outFeatures: number;
+  readonly method: string;
+  readonly weightBits: number;
+  /** 16 means that activations stay in float. */
+  readonly activationBits: number;
+  /** Everything stored (codes, padding, scales, codebooks, rotation and bias) over the number of weights. */
+  readonly bitsPerWeight: number;
+  readonly device: Device = 'cpu';
+  #packed: PackedLayer | undefined;
+
+  static {
+    wrapLayer = (packed) => new QLinear(packed);
+    unwrapLayer = (name, layer) => {
+      if (!(layer instanceof QLinear)) throw invalid(name, 'a QLinear', layer);
+      return layer.#live(name);
+    };
+  }
+
+  private constructor(packed: PackedLayer) {
+    if (!(packed instanceof PackedLayer)) {
+      throw new DqError('DQ_INVALID_ARGUMENT', 'layers come from QLinear.quantize or loadLayers, not from new QLinear');
+    }
+    const { attributes } = packed;
+    this.inFeatures = attributes.inFeatures;
+    this.outFeatures = attributes.outFeatures;
+    this.method = attributes.method;
+    this.weightBits = attributes.weightBits;
+    this.activationBits = attributes.activationBits;
+    this.bitsPerWeight = (8 * packed.storedBytes) / weightCount(attributes);
+    this.#packed = packed;
+  }
+
+  /** Quantizes a weight of shape [outFeatures, inFeatures] off the event loop. It is read before this returns. */
+  static async quantize(weight: Tensor, options: QuantizeOptions = {}): Promise<QLinear> {
+    const quantize = configureQuantizer(options);
+    const { signal } = options;
+    throwIfAborted(signal);
+    const { description } = await quantize(snapshot(checkTensor('the weight', weight)));
+    return new QLinear(await PackedLayer.pack(description, signal));
+  }
+
+  /** Runs the layer on `x`, of shape [..., inFeatures], off the event loop. Inputs are read before this returns. */
+  async forward(x: Tensor, options: ForwardOptions = {}): Promise<Tensor> {
+    const { call, result, signal } = this.#prepare(x, options);
+    await runJob((addon) => addon.forwardJob(...call), { signal });
+    return result;
+  }
+
+  /** The same on the calling thread and the pool, with no copies. A signal is checked once, at the start. */
+  forwardSync(x: Tensor, options: ForwardOptions = {}): Tensor {
+    const { call, result, signal } = this.#prepare(x, options);
+    throwIfAborted(signal);
+    callNative((addon) => addon.forwardSync(...call));
+    return result;
+  }
+
+  /** Runs several layers on one input, which is rotated and quantized once: q, k and v, or gate and up. */
+  static async forwardShared<const Layers extends readonly QLinear[]>(
+    layers: Layers,
+    x: Tensor,
+    options: SharedOptions = {},
+  ): Promise<SharedResults<Layers>> {
+    const { call, results, signal } = prepareShared(layers, x, options);
+    await runJob((addon) => addon.forwardJob(...call), { signal });
+    return results as SharedResults<Layers>;
+  }
+
+  static forwardSharedSync<const Layers extends readonly QLinear[]>(
+    layers: Layers,
+    x: Tensor,
+    options: SharedOptions = {},
+  ): SharedResults<Layers> {
+    const { call, results, signal } = prepareShared(layers, x, options);
+    throwIfAborted(signal);
+    callNative((addon) => addon.forwardSync(...call));
+    return results as SharedResults<Layers>;
+  }
+
+  /** The weight that the layer stands for: f32, [outFeatures, inFeatures], in the original basis. */
+  dequantize(): Tensor {
+    const { handle } = this.#live();
+    const weight = emptyTensor([this.outFeatures, this.inFeatures], 'f32');
+    callNative((addon) => addon.dequantize(handle, weight.data));
+    return weight;
+  }
+
+  /** The kernel that runs this many tokens, in words meant for people. */
+  describeKernel(tokens: number): string {
+    const { handle } = this.#live();
+    return callNative((addon) =>
+      addon.describeKernel(handle, wholeNumber('tokens', tokens, 0, Number.MAX_SAFE_INTEGER)),
+    );
+  }
+
+  /** This layer on `device`; itself if it is already there. */
+  async to(device: Device): Promise<QLinear> {
+    this.#live();
+    checkDevice(device);
+    return this;
+  }
+
+  /** Frees the weights now. Calls already made still finish; later ones throw `DQ_DISPOSED`. */
+  dispose(): void {
+    this.#packed?.dispose();
+    this.#packed = undefined;
+  }
+
+  [Symbol.dispose](): void {
+    this.dispose();
+  }
+
+  #live(name = 'the layer'): PackedLayer {
+    if (this.#packed === undefined) throw new DqError('DQ_DISPOSED', `${name} was disposed`);
+    return this.#packed;
+  }
+
+  #prepare(x: Tensor, options: ForwardOptions): PreparedCall & { result: Tensor } {
+    const packed = this.#live();
+    checkOptionNames(options, FORWARD_OPTIONS, 'forward');
+    const call = startCall(packed, x);
+    return { call, signal: optionalSignal(options.signal), result: addTarget(call, packed, x, options) };
+  }
+}
+
+interface PreparedCall {
+  call: ForwardArguments;
+  signal: AbortSignal | undefined;
+}
+
+function prepareShared(
+  layers: readonly QLinear[],
+  x: Tensor,
+  options: SharedOptions,
+): PreparedCall & { results: Tensor[] } {
+  if (!Array.isArray(layers) || layers.length === 0)
+    throw invalid('layers', 'an array of at least one QLinear', layers);
+  checkOptionNames(options, ['outputs', 'signal'], 'forwardShared');
+  const { outputs } = options;
+  if (outputs !== undefined && (!Array.isArray(outputs) || outputs.length !== layers.length)) {
+    throw invalid('outputs', `an array of ${layers.length}, one for each layer`, outputs);
+  }
+  const packed = Array.from(layers, (layer, index) => unwrapLayer(`layer ${index}`, layer));
+  const call = startCall(packed[0] as PackedLayer, x);
+  const results = packed.map((layer, index) => {
+    const output = outputs?.[index] ?? {};
+    checkOptionNames(output, OUTPUT_OPTIONS, `outputs[${index}]`);
+    return addTarget(call, layer, x, output);
+  });
+  return { call, signal: optionalSignal(options.signal), results };
+}

@@ -1,0 +1,84 @@
+/** Seeded random rotations. Layers with one width and seed get the same one, and can share tokens. */
+import type { Part, RotationAttributes, StoredTensor } from '../core/description.js';
+import { roundUp } from '../core/dtype.js';
+import { DqError } from '../core/errors.js';
+import { type JobOptions, runJob } from '../core/jobs.js';
+import { allocate } from '../core/memory.js';
+import { Random } from '../core/random.js';
+import { RecentResults } from '../core/recent.js';
+
+export type HadamardKind = 'rpbh' | 'block-hadamard' | 'hadamard';
+type Rotation = Part<RotationAttributes>;
+
+export const MAX_ROUNDS = 4;
+// A width with a smaller power of two would barely be mixed, so it is padded with zeros.
+const MIN_BLOCK_SIZE = 64;
+const MAX_DENSE_WIDTH = 16384;
+
+/**
+ * One round leaves a lone spike in its own block, at sqrt(blocks) deviations, which the codebook
+ * clips from five blocks up. Each round spreads it over blockSize times as many channels.
+ */
+function roundsToSpreadSpike(width: number, blockSize: number): number {
+  if (width <= 3 * blockSize) return 1;
+  let rounds = 2;
+  while (blockSize ** rounds < 4 * width && rounds < MAX_ROUNDS) rounds++;
+  return rounds;
+}
+
+// The draws are those of torch.randperm and then torch.randint, as in the Python package orbitquant.
+function drawHadamard(width: number, blockSize: number, rounds: number, permuted: boolean, seed: number): Rotation {
+  const random = new Random(seed);
+  const indexType = width <= 2 ** 16 ? 'u16' : 'u32';
+  const permutation = allocate(indexType, permuted ? rounds * width : 0);
+  const signs = new Uint8Array((rounds * width) / 8);
+  for (let start = 0; start < rounds * width; start += width) {
+    const order = permutation.subarray(start, start + width);
+    for (let index = 0; index < order.length; index++) order[index] = index;
+    for (let index = 0; index < order.length - 1; index++) {
+      const other = index + (random.uint32() % (width - index));
+      [order[index], order[other]] = [order[other] as number, order[index] as number];
+    }
+    for (let index = start; index < start + width; index++) {
+      signs[index >> 3] = (signs[index >> 3] as number) | ((~random.uint32() & 1) << (index & 7));
+    }
+  }
+  const tensors: Record<string, StoredTensor> = { signs: { dtype: 'u8', shape: [rounds, width / 8], data: signs } };
+  if (permuted) tensors.permutation = { dtype: indexType, shape: [rounds, width], data: permutation };
+  return { attributes: { rotation: 'hadamard', width, blockSize, rounds }, tensors };
+}
+
+const recentHadamards = new RecentResults<Rotation>(16);
+
+export function hadamardRotation(kind: HadamardKind, inFeatures: number, seed: number, rounds?: number): Rotation {
+  const padded = roundUp(inFeatures, MIN_BLOCK_SIZE);
+  const width = kind === 'hadamard' ? 2 ** (32 - Math.clz32(padded - 1)) : padded;
+  const blockSize = width & -width;
+  const permuted = kind === 'rpbh';
+  const count = rounds ?? (permuted ? roundsToSpreadSpike(width, blockSize) : 1);
+  return recentHadamards.get([width, count, permuted, seed], () =>
+    drawHadamard(width, blockSize, count, permuted, seed),
+  );
+}
+
+// Weakly held: a dense matrix is slow to draw, but too large to keep once no layer uses it.
+const recentMatrices = new RecentResults<{ matrix?: WeakRef<Float32Array> }>(16);
+
+export async function haarRotation(inFeatures: number, seed: number, options: JobOptions): Promise<Rotation> {
+  const width = roundUp(inFeatures, MIN_BLOCK_SIZE);
+  if (width > MAX_DENSE_WIDTH) {
+    throw new DqError(
+      'DQ_LIMIT_EXCEEDED',
+      `rotation "haar" takes at most ${MAX_DENSE_WIDTH} input features, got ${inFeatures}; use "rpbh"`,
+    );
+  }
+  const slot = recentMatrices.get([inFeatures, seed], () => ({}));
+  const known = slot.matrix?.deref();
+  const data = known ?? allocate('f32', inFeatures * width);
+  if (known === undefined) await runJob((addon) => addon.haarJob(inFeatures, width, seed, data), options);
+  slot.matrix = new WeakRef(data);
+  return {
+    attributes: { rotation: 'dense', width },
+    tensors: { rotation_matrix: { dtype: 'f32', shape: [inFeatures, width], data } },
+  };
+}

@@ -1,0 +1,34 @@
+// Work that runs off the event loop. JavaScript makes a job, starts it when its turn comes, and may cancel it.
+#pragma once
+
+#include <napi.h>
+
+#include <functional>
+
+#include "cpu/context.h"
+
+namespace dq::addon {
+
+// Runs on another thread. It may use only native memory, and arrays that no user code can reach.
+using Work = std::function<void(const cpu::Context&)>;
+// Runs on the event loop after the work succeeded, with the arguments that the job was made from.
+using Finish = std::function<Napi::Value(Napi::Array arguments)>;
+
+// The call's arguments stay alive until the job ends.
+Napi::Value makeJob(const Napi::CallbackInfo& call, const cpu::Kernels& kernels, Work work, Finish finish = nullptr);
+
+Napi::Value startJob(const Napi::CallbackInfo& call);
+Napi::Value cancelJob(const Napi::CallbackInfo& call);
+Napi::Value jobProgress(const Napi::CallbackInfo& call);
+
+// Runs work on the calling thread and the pool.
+template <class Body>
+void runNow(const cpu::Kernels& kernels, const Body& work) {
+  Control control;
+  work(cpu::Context{kernels, ThreadPool::shared(), control});
+}
+
+// The kernels for new layers in this environment.
+const cpu::Kernels& activeKernels(Napi::Env env);
+
+}  // namespace dq::addon

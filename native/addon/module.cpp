@@ -1,0 +1,48 @@
+#include <napi.h>
+
+#include "addon/fitting.h"
+#include "addon/forward.h"
+#include "addon/job.h"
+#include "addon/layers.h"
+#include "addon/machine.h"
+#include "addon/values.h"
+
+namespace {
+
+// Raised whenever a signature changes, together with lib/core/load-addon.ts.
+constexpr int kInterfaceVersion = 1;
+
+template <Napi::Value (*Function)(const Napi::CallbackInfo&)>
+void define(Napi::Object exports, const char* name) {
+  napi_value function = nullptr;
+  napi_create_function(exports.Env(), name, NAPI_AUTO_LENGTH, dq::addon::guarded<Function>, nullptr, &function);
+  exports.Set(name, function);
+}
+
+Napi::Object initialize(Napi::Env, Napi::Object exports) {
+  using namespace dq::addon;
+  exports.Set("interfaceVersion", kInterfaceVersion);
+  define<cpuInfo>(exports, "cpuInfo");
+  define<selectIsa>(exports, "selectIsa");
+  define<measureLimits>(exports, "measureLimits");
+  define<adviseHugePages>(exports, "adviseHugePages");
+  define<startJob>(exports, "startJob");
+  define<cancelJob>(exports, "cancelJob");
+  define<jobProgress>(exports, "jobProgress");
+  define<checkLayer>(exports, "checkLayer");
+  define<packJob>(exports, "packJob");
+  define<exportJob>(exports, "exportJob");
+  define<dequantize>(exports, "dequantize");
+  define<describeKernel>(exports, "describeKernel");
+  define<disposeLayer>(exports, "disposeLayer");
+  define<forwardSync>(exports, "forwardSync");
+  define<forwardJob>(exports, "forwardJob");
+  define<fitScalarJob>(exports, "fitScalarJob");
+  define<haarJob>(exports, "haarJob");
+  define<multiplyDense>(exports, "multiplyDense");
+  return exports;
+}
+
+}  // namespace
+
+NODE_API_MODULE(dq_kernels, initialize)

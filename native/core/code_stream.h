@@ -1,0 +1,42 @@
+// The stored form of a row of codes: one little-endian bit stream, lowest bit first.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+
+namespace dq {
+
+// Writes ceil(count * bits / 8) bytes.
+inline void writeCodes(const uint8_t* codes, size_t count, int bits, uint8_t* stream) {
+  uint64_t pending = 0;
+  int held = 0;
+  for (size_t index = 0; index < count; ++index) {
+    pending |= uint64_t{codes[index]} << held;
+    held += bits;
+    if (held >= 32) {
+      std::memcpy(stream, &pending, 4);
+      stream += 4;
+      pending >>= 32;
+      held -= 32;
+    }
+  }
+  std::memcpy(stream, &pending, static_cast<size_t>(held + 7) / 8);
+}
+
+// Reads the eight codes in `Bits` bytes, and returns them one to a byte.
+template <int Bits>
+uint64_t readEightCodes(const uint8_t* stream) {
+  uint64_t word = 0;
+  std::memcpy(&word, stream, Bits);
+  const auto spread = [&word](int fieldBits, int stride, uint64_t repeat) {
+    const uint64_t mask = ((uint64_t{1} << fieldBits) - 1) * repeat;
+    word = (word & mask) | (word >> fieldBits & mask) << stride;
+  };
+  spread(4 * Bits, 32, 1);
+  spread(2 * Bits, 16, 0x0000000100000001);
+  spread(Bits, 8, 0x0001000100010001);
+  return word;
+}
+
+}  // namespace dq

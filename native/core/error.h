@@ -1,0 +1,48 @@
+#pragma once
+
+#include <stdexcept>
+#include <string>
+#include <type_traits>
+
+namespace dq {
+
+// The codes that native code can raise. docs/api.md lists them all.
+namespace code {
+inline constexpr const char* kAborted = "DQ_ABORTED";
+inline constexpr const char* kDetached = "DQ_DETACHED";
+inline constexpr const char* kDisposed = "DQ_DISPOSED";
+inline constexpr const char* kIncompatibleLayers = "DQ_INCOMPATIBLE_LAYERS";
+inline constexpr const char* kInternal = "DQ_INTERNAL";
+inline constexpr const char* kInvalidArgument = "DQ_INVALID_ARGUMENT";
+inline constexpr const char* kInvalidEnvironment = "DQ_INVALID_ENVIRONMENT";
+inline constexpr const char* kInvalidLayer = "DQ_INVALID_LAYER";
+inline constexpr const char* kNonFinite = "DQ_NON_FINITE";
+inline constexpr const char* kOutOfMemory = "DQ_OUT_OF_MEMORY";
+inline constexpr const char* kShapeMismatch = "DQ_SHAPE_MISMATCH";
+}  // namespace code
+
+class Error : public std::runtime_error {
+ public:
+  Error(const char* code, const std::string& message) : std::runtime_error(message), code_(code) {}
+  const char* code() const { return code_; }
+
+ private:
+  const char* code_;
+};
+
+// Throws an Error whose message is the parts, strings and integers, joined.
+template <class... Parts>
+[[noreturn]] void fail(const char* code, const Parts&... parts) {
+  std::string message;
+  const auto append = [&message]<class Part>(const Part& part) {
+    if constexpr (std::is_arithmetic_v<Part>) {
+      message += std::to_string(part);
+    } else {
+      message += part;
+    }
+  };
+  (append(parts), ...);
+  throw Error(code, message);
+}
+
+}  // namespace dq

@@ -1,0 +1,91 @@
+// Element types, and scalar conversions between them. All rounding is to nearest, ties to even.
+#pragma once
+
+#include <array>
+#include <bit>
+#include <cstddef>
+#include <cstdint>
+#include <string_view>
+
+namespace dq {
+
+static_assert(std::endian::native == std::endian::little, "files and packed codes are little-endian");
+
+// The order is shared with lib/core/dtype.ts.
+enum class DType { F32, F16, BF16, U8, I8, U16, U32 };
+inline constexpr std::array<std::string_view, 7> kDTypeNames = {"f32", "f16", "bf16", "u8", "i8", "u16", "u32"};
+
+constexpr std::string_view nameOf(DType dtype) { return kDTypeNames[static_cast<size_t>(dtype)]; }
+constexpr bool isFloat(DType dtype) { return dtype <= DType::BF16; }
+constexpr size_t sizeOf(DType dtype) {
+  if (dtype == DType::F32 || dtype == DType::U32) return 4;
+  return dtype == DType::U8 || dtype == DType::I8 ? 1 : 2;
+}
+
+constexpr size_t divideUp(size_t value, size_t divisor) { return (value + divisor - 1) / divisor; }
+constexpr size_t roundUp(size_t value, size_t multiple) { return divideUp(value, multiple) * multiple; }
+
+inline constexpr uint32_t kSignBit = 0x80000000u;
+inline constexpr uint32_t kInfinityBits = 0x7f800000u;
+
+inline float bf16ToFloat(uint16_t half) { return std::bit_cast<float>(uint32_t{half} << 16); }
+
+inline uint16_t floatToBf16(float value) {
+  const auto bits = std::bit_cast<uint32_t>(value);
+  if ((bits & ~kSignBit) > kInfinityBits) return static_cast<uint16_t>(bits >> 16 | 0x40);
+  return static_cast<uint16_t>((bits + 0x7fff + (bits >> 16 & 1)) >> 16);
+}
+
+inline float f16ToFloat(uint16_t half) {
+  const uint32_t sign = uint32_t{half & 0x8000u} << 16;
+  const uint32_t magnitude = half & 0x7fffu;
+  uint32_t bits = (magnitude << 13) + ((127 - 15) << 23);
+  if (magnitude >= 0x7c00) bits |= kInfinityBits;
+  if (magnitude < 0x400) bits = std::bit_cast<uint32_t>(static_cast<float>(magnitude) * 0x1p-24f);
+  return std::bit_cast<float>(sign | bits);
+}
+
+inline uint16_t floatToF16(float value) {
+  const auto bits = std::bit_cast<uint32_t>(value);
+  const uint32_t magnitude = bits & ~kSignBit;
+  const float absolute = std::bit_cast<float>(magnitude);
+  uint32_t half = 0;
+  if (magnitude > kInfinityBits) {
+    half = 0x7e00;
+  } else if (absolute >= 65520.0f) {
+    half = 0x7c00;
+  } else if (absolute < 0x1p-14f) {
+    // Floats in [0.5, 1) are spaced like subnormal halves, so the addition does the rounding.
+    half = std::bit_cast<uint32_t>(absolute + 0.5f) - std::bit_cast<uint32_t>(0.5f);
+  } else {
+    half = (magnitude - ((127 - 15) << 23) + 0xfff + (magnitude >> 13 & 1)) >> 13;
+  }
+  return static_cast<uint16_t>((bits >> 16 & 0x8000) | half);
+}
+
+inline float floatAt(DType dtype, const void* data, size_t index) {
+  if (dtype == DType::F32) return static_cast<const float*>(data)[index];
+  const uint16_t half = static_cast<const uint16_t*>(data)[index];
+  return dtype == DType::F16 ? f16ToFloat(half) : bf16ToFloat(half);
+}
+
+inline const void* elementAt(DType dtype, const void* data, size_t index) {
+  return static_cast<const uint8_t*>(data) + index * sizeOf(dtype);
+}
+
+inline void* elementAt(DType dtype, void* data, size_t index) {
+  return static_cast<uint8_t*>(data) + index * sizeOf(dtype);
+}
+
+// A dense row-major matrix of floats that someone else owns.
+struct Matrix {
+  DType dtype = DType::F32;
+  const void* data = nullptr;
+  size_t rows = 0;
+  size_t columns = 0;
+
+  const void* row(size_t index) const { return elementAt(dtype, data, index * columns); }
+  size_t bytes() const { return rows * columns * sizeOf(dtype); }
+};
+
+}  // namespace dq

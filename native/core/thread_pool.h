@@ -1,0 +1,55 @@
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <cstddef>
+#include <cstdint>
+#include <mutex>
+#include <thread>
+#include <vector>
+
+namespace dq {
+
+// Persistent helper threads. The caller always works too, so `threads` counts it.
+//
+// Any number of threads may call run() at once. One of them has the helpers; the others work alone until
+// the helpers come free, so a short call never waits behind a long one.
+class ThreadPool {
+ public:
+  explicit ThreadPool(size_t threads);
+  ~ThreadPool();
+
+  // The process's pool, sized by DQ_THREADS or else by the CPUs that the process may use.
+  static ThreadPool& shared();
+
+  size_t threads() const { return helpers_.size() + 1; }
+
+  // Calls task(0) to task(count - 1) in any order. The first exception skips the rest and is rethrown.
+  template <class Task>
+  void run(size_t count, const Task& task) {
+    if (count == 1) return task(size_t{0});
+    dispatch(count, &task, [](const void* closure, size_t index) { (*static_cast<const Task*>(closure))(index); });
+  }
+
+ private:
+  struct Batch;
+  using Invoke = void (*)(const void* closure, size_t index);
+
+  void dispatch(size_t count, const void* closure, Invoke invoke);
+  void runWithHelpers(Batch& batch);
+  void help();
+  void awaitBatch(size_t lastSeen);
+  void announce();
+
+  std::vector<std::thread> helpers_;
+  std::mutex sleepMutex_;
+  std::condition_variable wake_;
+  alignas(64) std::atomic<size_t> epoch_{0};
+  std::atomic<Batch*> batch_{nullptr};
+  std::atomic<bool> stopping_{false};
+  alignas(64) std::atomic<int32_t> visitors_{0};
+  alignas(64) std::atomic<bool> taken_{false};
+  std::atomic<size_t> sleepers_{0};
+};
+
+}  // namespace dq

@@ -1,0 +1,17 @@
+#include "cpu/kernels/prelude.h"
+
+#ifdef DQ_X86
+#include <immintrin.h>
+
+DQ_BEGIN_TARGET("avx2,fma,f16c")
+namespace dq::cpu::avx2 {
+namespace {
+#include "cpu/simd/avx2-inl.h"
+
+#include "cpu/kernels/all-inl.h"
+}  // namespace
+}  // namespace dq::cpu::avx2
+DQ_END_TARGET
+
+const dq::cpu::Kernels dq::cpu::kAvx2Kernels = avx2::kTable;
+#endif

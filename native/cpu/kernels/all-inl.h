@@ -1,0 +1,39 @@
+// Every kernel, in dependency order, and their table. Include an instruction set's simd/*-inl.h first.
+
+// clang-format off
+#include "cpu/kernels/vector-inl.h"
+#include "cpu/kernels/rotate-inl.h"
+#include "cpu/kernels/encode-inl.h"
+#include "cpu/kernels/decode-inl.h"
+#include "cpu/kernels/epilogue-inl.h"
+#include "cpu/kernels/tile-inl.h"
+#include "cpu/kernels/int_gemm-inl.h"
+#include "cpu/kernels/grouped_gemm-inl.h"
+#include "cpu/kernels/float_gemm-inl.h"
+#ifndef DQ_WITHOUT_GEMV
+#include "cpu/kernels/gemv-inl.h"
+#else
+constexpr PanelKernel intGemv = nullptr;
+constexpr PanelKernel floatGemv = nullptr;
+#endif
+#include "cpu/kernels/limits-inl.h"
+// clang-format on
+
+constexpr Kernels kTable = {
+    .isa = kIsa,
+    .dotInstruction = kDotInstruction,
+    .pairing = false,
+    .rotateRow = rotateRow,
+    .hadamard = hadamard,
+    .encodeToken = encodeToken,
+    .sumPairs = sumPairs,
+    .intGemv = intGemv,
+    .intGemm = intGemm,
+    .groupedGemm = groupedGemm,
+    .floatGemv = floatGemv,
+    .floatGemm = floatGemm,
+    .denseGemm = denseGemm,
+    .spinIntDots = spinDots<PlainDot>,
+    .spinFloatDots = spinDots<FloatDot>,
+    .readMemory = readMemory,
+};

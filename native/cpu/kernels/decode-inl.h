@@ -1,0 +1,83 @@
+// From packed codes to byte levels. layout.h describes the planes.
+
+template <int Bits>
+class Decoder {
+ public:
+  // Every level comes out with `offset` added.
+  DQ_INLINE Decoder(const WeightView& weights, int offset) {
+    unroll<kParts>([&](auto part) {
+      table_[part] = kHasTable ? add8(loadTable(weights.levels.data() + 16 * part), splat8(offset))
+                               : splat8(offset - (1 << (Bits - 1)));
+    });
+  }
+
+  // `rows` points into the block's first line, at the first of the vector's rows.
+  template <int Quad>
+  DQ_INLINE Ints levels(const uint8_t* rows, Constant<Quad>) const {
+    Ints codes = splat32(0);
+    unroll<4>([&](auto plane) {
+      constexpr int kWidth = 1 << decltype(plane)::value;
+      if constexpr ((Bits & kWidth) != 0) codes = bitOr(codes, planeBits<kWidth, Quad>(rows));
+    });
+    if constexpr (kHasTable) {
+      return lookup<kParts>(table_, codes);
+    } else {
+      return add8(codes, table_[0]);
+    }
+  }
+
+ private:
+  static constexpr bool kHasTable = Bits <= kMaxTableBits;
+  static constexpr int kParts = kHasTable && Bits > 4 ? 1 << (Bits - 4) : 1;
+
+  template <int Width, int Quad>
+  DQ_INLINE static Ints planeBits(const uint8_t* rows) {
+    constexpr PlaneField kField = planeField(Bits, Width, Quad);
+    constexpr int kDown = kField.byteShift - kField.codeShift;
+    Ints bits = loadInts(rows + kField.line * kLineBytes);
+    if constexpr (kDown > 0) bits = shiftRight<kDown>(bits);
+    if constexpr (kDown < 0) bits = shiftLeft<-kDown>(bits);
+    return bitAnd(bits, splat8(((1 << Width) - 1) << kField.codeShift));
+  }
+
+  Ints table_[kParts];
+};
+
+// byteToTop() leaves levels this much too large.
+inline constexpr float kTopByteScale = 0x1p-24f;
+
+// Expands `channels` channels of a panel to one line of bytes per quad.
+template <int Bits>
+DQ_KERNEL void unpackLevelsOf(const WeightView& weights, const uint8_t* packed, size_t channels, int evenOffset,
+                              int oddOffset, uint8_t* lines) {
+  const Decoder<Bits> decoders[] = {{weights, evenOffset}, {weights, oddOffset}};
+  for (size_t block = 0; block < channels / kBlockChannels; ++block) {
+    for (size_t rows = 0; rows < kLineBytes; rows += kVectorBytes) {
+      // All loads come before the stores, which the compiler must assume could alias them.
+      Ints quads[kBlockQuads];
+      unroll<kBlockQuads>([&](auto quad) { quads[quad] = decoders[quad % 2].levels(packed + rows, quad); });
+      unroll<kBlockQuads>([&](auto quad) { store(lines + quad * kLineBytes + rows, quads[quad]); });
+    }
+    packed += Bits * kLineBytes;
+    lines += kBlockQuads * kLineBytes;
+  }
+}
+
+inline const uint8_t* packedAt(const WeightView& weights, size_t panel, size_t channel) {
+  return weights.codes + panel * weights.panelBytes() + channel / kBlockChannels * weights.blockBytes();
+}
+
+inline void unpackLevels(const WeightView& weights, const uint8_t* packed, size_t channels, int evenOffset,
+                         int oddOffset, uint8_t* lines) {
+  withConstant<2, 8>(weights.bits, [&](auto bits) {
+    unpackLevelsOf<decltype(bits)::value>(weights, packed, channels, evenOffset, oddOffset, lines);
+  });
+}
+
+// `row` is WeightView::groupAt() plus a row of the panel.
+DQ_INLINE Floats loadScales(const WeightView& weights, size_t row) {
+  return loadAsFloats(weights.scaleType, weights.scales, row);
+}
+DQ_INLINE Ints loadZeros(const WeightView& weights, size_t row) {
+  return weights.zeros == nullptr ? splat32(0) : loadI8(weights.zeros + row);
+}

@@ -1,0 +1,80 @@
+// Bias, activation function, gate and residual, applied to a panel's sums on their one trip to memory.
+
+// e^-x for x >= 0, to about 1 ulp; 0 from about x = 87.7.
+DQ_INLINE Floats expOfNegative(Floats x) {
+  x = asFloats(min32(magnitudeBits(x), asInts(splat(88.0f))));
+  const Ints power = roundToInts(mul(x, splat(-1.44269504f)));
+  // ln 2 in two parts, the first so short that its product with the power is exact.
+  const Floats rest =
+      mulAdd(toFloats(power), splat(2.12194440e-4f), sub(mul(toFloats(power), splat(-0.693359375f)), x));
+  Floats series = splat(1.0f / 5040);
+  for (const float coefficient : {1.0f / 720, 1.0f / 120, 1.0f / 24, 1.0f / 6, 0.5f, 1.0f, 1.0f}) {
+    series = mulAdd(series, rest, splat(coefficient));
+  }
+  return mul(series, asFloats(shiftLeft<23>(add32(power, splat32(127)))));
+}
+
+// x * P(x), for a distribution function with P(-x) = 1 - P(x), given P(-|x|).
+DQ_INLINE Floats timesDistribution(Floats x, Floats lowerTail) {
+  const Ints upper = asInts(sub(splat(1), lowerTail));
+  return mul(x, asFloats(bitXor(upper, bitAnd(bitXor(upper, asInts(lowerTail)), signMask(asInts(x))))));
+}
+
+DQ_INLINE Floats logisticTail(Floats x) {
+  const Floats decay = expOfNegative(x);
+  return div(decay, add(splat(1), decay));
+}
+
+// Abramowitz and Stegun 7.1.26: erfc to 1.5e-7.
+DQ_INLINE Floats normalTail(Floats x) {
+  const Floats t = div(splat(1), mulAdd(asFloats(magnitudeBits(x)), splat(0.3275911f * 0.70710678f), splat(1)));
+  Floats series = splat(1.061405429f);
+  for (const float coefficient : {-1.453152027f, 1.421413741f, -0.284496736f, 0.254829592f}) {
+    series = mulAdd(series, t, splat(coefficient));
+  }
+  return mul(mul(series, mul(t, splat(0.5f))), expOfNegative(mul(mul(x, x), splat(0.5f))));
+}
+
+DQ_INLINE Floats activate(Activation activation, Floats x) {
+  if (activation == Activation::Gelu) return timesDistribution(x, normalTail(x));
+  // (1 + tanh u) / 2 is the logistic function of 2u, with u = sqrt(2 / pi) (x + 0.044715 x^3).
+  const Floats argument =
+      activation == Activation::Silu ? x : mul(x, mulAdd(mul(x, x), splat(0.0713548163f), splat(1.5957691216f)));
+  return timesDistribution(x, logisticTail(argument));
+}
+
+// One token's 64 outputs. Each pointer is at the panel's first column.
+DQ_INLINE void finishRow(const Epilogue& epilogue, const float* sums, const float* bias, const void* gate,
+                         const void* residual, void* out) {
+  for (size_t column = 0; column < kPanelRows; column += kLanes) {
+    Floats value = loadFloats(sums + column);
+    if (bias != nullptr) value = add(value, loadFloats(bias + column));
+    if (epilogue.activation != Activation::None) value = activate(epilogue.activation, value);
+    if (gate != nullptr) value = mul(value, loadAsFloats(epilogue.gate.dtype, gate, column));
+    if (residual != nullptr) value = add(value, loadAsFloats(epilogue.residual.dtype, residual, column));
+    storeFromFloats(epilogue.outType, out, column, value);
+  }
+}
+
+// `sums` is [count][64].
+DQ_KERNEL void finishPanel(const Epilogue& settings, const float* sums, size_t panel, size_t first, size_t count) {
+  const Epilogue epilogue = settings;
+  const size_t column = panel * kPanelRows;
+  const size_t columns = std::min(kPanelRows, epilogue.columns - column);
+  const float* bias = epilogue.bias == nullptr ? nullptr : epilogue.bias + column;
+  // A ragged last panel goes through copies, so that nothing is read or written past a row.
+  const bool ragged = columns < kPanelRows;
+  float copies[3][kPanelRows];
+  if (ragged) std::memset(copies, 0, sizeof copies);
+  const auto operand = [&](const Matrix& matrix, size_t row, float* copy) -> const void* {
+    const void* start = elementAt(matrix.dtype, matrix.row(row), column);
+    return ragged ? std::memcpy(copy, start, columns * sizeOf(matrix.dtype)) : start;
+  };
+  for (size_t token = first; token < first + count; ++token, sums += kPanelRows) {
+    const void* gate = epilogue.gate.data ? operand(epilogue.gate, token / epilogue.tokensPerGate, copies[0]) : nullptr;
+    const void* residual = epilogue.residual.data ? operand(epilogue.residual, token, copies[1]) : nullptr;
+    void* out = elementAt(epilogue.outType, epilogue.out, token * epilogue.columns + column);
+    finishRow(epilogue, sums, bias, gate, residual, ragged ? copies[2] : out);
+    if (ragged) std::memcpy(out, copies[2], columns * sizeOf(epilogue.outType));
+  }
+}

@@ -1,0 +1,95 @@
+// One token: codes go from memory through registers into the sums, and no chunk is ever stored.
+
+template <class Op>
+struct IntGemvSteps {
+  using Sum = Ints;
+  static constexpr size_t kQuadBytes = 4;
+  DQ_INLINE static Ints none() { return splat32(0); }
+  DQ_INLINE static Ints add(Ints sum, Ints levels, const uint8_t* token) {
+    return Op::apply(sum, {levels}, {broadcast<int32_t>(token)});
+  }
+  DQ_INLINE static Floats addScaled(Floats total, Ints sum, Ints zeros, Floats scales, const SpanTerms& terms) {
+    return mulAdd(toFloats(sub32(sum, mul32(zeros, splat32(terms.sum)))), mul(scales, splat(terms.scale)), total);
+  }
+  DQ_INLINE static Floats finish(Floats total, const SpanTerms&) { return total; }
+};
+
+struct FloatGemvSteps {
+  using Sum = Floats;
+  static constexpr size_t kQuadBytes = 4 * sizeof(float);
+  DQ_INLINE static Floats none() { return splat(0); }
+  DQ_INLINE static Floats add(Floats sum, Ints levels, const uint8_t* token) {
+    unroll<4>([&](auto byte) {
+      sum = mulAdd(toFloats(byteToTop<decltype(byte)::value>(levels)), broadcast<float>(token + byte * sizeof(float)),
+                   sum);
+    });
+    return sum;
+  }
+  DQ_INLINE static Floats addScaled(Floats total, Floats sum, Ints zeros, Floats scales, const SpanTerms& terms) {
+    return mulAdd(mulAdd(toFloats(zeros), splat(-terms.floatSum), mul(sum, splat(kTopByteScale))), scales, total);
+  }
+  DQ_INLINE static Floats finish(Floats total, const SpanTerms& terms) { return mul(total, splat(terms.scale)); }
+};
+
+template <class Steps, int Bits>
+DQ_KERNEL void gemvSums(const Product& product, size_t panel, float* totals) {
+  const WeightView& weights = *product.weights;
+  const Decoder<Bits> decoder(weights, product.weightOffset);
+  const size_t span = product.encoding->span;
+  const uint8_t* packed = packedAt(weights, panel, 0);
+  const uint8_t* token = product.tokens.values;
+  const SpanTerms* terms = product.tokens.terms;
+  typename Steps::Sum sums[kPanelVectors];
+  unroll<kPanelVectors>([&](auto vector) { sums[vector] = Steps::none(); });
+  std::fill_n(totals, kPanelRows, 0.0f);
+
+  size_t spanStart = 0;
+  size_t spanEnd = std::min(span, weights.width);
+  const auto closeSpan = [&] {
+    const size_t group = weights.groupAt(panel, spanStart);
+    unroll<kPanelVectors>([&](auto vector) {
+      const size_t row = vector * kLanes;
+      const Ints zeros = add32(loadZeros(weights, group + row), splat32(product.weightOffset));
+      store(totals + row,
+            Steps::addScaled(loadFloats(totals + row), sums[vector], zeros, loadScales(weights, group + row), *terms));
+      sums[vector] = Steps::none();
+    });
+    ++terms;
+    spanStart = spanEnd;
+    spanEnd = std::min(spanEnd + span, weights.width);
+  };
+
+  for (size_t channel = 0; channel < weights.width; packed += Bits * kLineBytes) {
+    // A span may end halfway through a block.
+    unroll<2>([&](auto half) {
+      unroll<2 * Bits>(
+          [&](auto line) { prefetch(packed + kPrefetchDistance + (half * 2 * Bits + line) * kCacheLine); });
+      unroll<kStepLines>([&](auto step) {
+        constexpr Constant<decltype(half)::value * kStepLines + decltype(step)::value> kQuad;
+        unroll<kPanelVectors>([&](auto vector) {
+          sums[vector] = Steps::add(sums[vector], decoder.levels(packed + vector * kVectorBytes, kQuad), token);
+        });
+        token += Steps::kQuadBytes;
+      });
+      channel += kGroupMultiple;
+      if (channel == spanEnd) closeSpan();
+    });
+  }
+  for (size_t row = 0; row < kPanelRows; row += kLanes) {
+    store(totals + row, Steps::finish(loadFloats(totals + row), *product.tokens.terms));
+  }
+}
+
+template <class Steps>
+void gemvWith(const Product& product, size_t panel) {
+  alignas(64) float totals[kPanelRows];
+  withConstant<2, 8>(product.weights->bits,
+                     [&](auto bits) { gemvSums<Steps, decltype(bits)::value>(product, panel, totals); });
+  finishPanel(product.epilogue, totals, panel, 0, 1);
+}
+
+void intGemv(const Product& product, size_t panel, size_t, size_t) {
+  withIntDot<false>(product.dot, [&]<class Op>(Op) { gemvWith<IntGemvSteps<Op>>(product, panel); });
+}
+
+void floatGemv(const Product& product, size_t panel, size_t, size_t) { gemvWith<FloatGemvSteps>(product, panel); }

@@ -1,0 +1,60 @@
+// Helpers built from an instruction set's vector operations.
+
+inline constexpr size_t kVectorBytes = 4 * kLanes;
+inline constexpr int kPanelVectors = kPanelRows / kLanes;
+inline constexpr size_t kCacheLine = 64;
+// How far ahead of a sequential read to prefetch.
+inline constexpr size_t kPrefetchDistance = 2048;
+
+// Calls body(Constant<0>) to body(Constant<Count - 1>). Constant indices keep arrays of vectors in registers.
+template <int Count, class Body>
+DQ_INLINE void unroll(const Body& body) {
+  if constexpr (Count > 0) {
+    unroll<Count - 1>(body);
+    body(Constant<Count - 1>{});
+  }
+}
+
+DQ_INLINE Ints splat8(int value) {
+  return splat32(static_cast<int32_t>((static_cast<uint32_t>(value) & 0xff) * 0x01010101u));
+}
+
+// The four bytes at an address, in every lane.
+template <class Lane>
+DQ_INLINE auto broadcast(const uint8_t* from) {
+  Lane lane;
+  std::memcpy(&lane, from, sizeof lane);
+  if constexpr (std::is_same_v<Lane, float>) {
+    return splat(lane);
+  } else {
+    return splat32(lane);
+  }
+}
+
+// Magnitudes order like their bits, with NaN above infinity.
+DQ_INLINE Ints magnitudeBits(Floats value) { return bitAnd(asInts(value), splat32(INT32_MAX)); }
+DQ_INLINE Ints signBits(Ints value) { return bitAnd(value, splat32(INT32_MIN)); }
+DQ_INLINE Floats flipSigns(Floats value, Ints whereNegative) {
+  return asFloats(bitXor(asInts(value), signBits(whereNegative)));
+}
+
+DQ_INLINE Floats loadAsFloats(DType dtype, const void* data, size_t index) {
+  if (dtype == DType::F32) return loadFloats(static_cast<const float*>(data) + index);
+  const uint16_t* halves = static_cast<const uint16_t*>(data) + index;
+  return dtype == DType::F16 ? loadF16(halves) : asFloats(shiftLeft<16>(loadU16(halves)));
+}
+
+DQ_INLINE Ints roundToBf16(Floats value) {
+  const Ints isNan = signMask(sub32(splat32(static_cast<int32_t>(kInfinityBits)), magnitudeBits(value)));
+  const Ints bits = asInts(value);
+  const Ints rounded = add32(add32(bits, splat32(0x7fff)), bitAnd(shiftRight<16>(bits), splat32(1)));
+  // Rounding could carry a NaN into zero or infinity; all ones is a NaN.
+  return shiftRight<16>(bitOr(rounded, isNan));
+}
+
+DQ_INLINE void storeFromFloats(DType dtype, void* data, size_t index, Floats value) {
+  if (dtype == DType::F32) return store(static_cast<float*>(data) + index, value);
+  uint16_t* halves = static_cast<uint16_t*>(data) + index;
+  if (dtype == DType::F16) return storeF16(halves, value);
+  storeU16(halves, roundToBf16(value));
+}

@@ -1,0 +1,23 @@
+#include "cpu/kernels/prelude.h"
+
+#ifdef DQ_NEON
+#include <arm_neon.h>
+
+#ifdef __clang__
+#define DQ_DOT_PRODUCT "dotprod"
+#else
+#define DQ_DOT_PRODUCT "arch=armv8.2-a+dotprod"
+#endif
+
+DQ_BEGIN_TARGET(DQ_DOT_PRODUCT)
+namespace dq::cpu::neon {
+namespace {
+#include "cpu/simd/neon-inl.h"
+
+#include "cpu/kernels/all-inl.h"
+}  // namespace
+}  // namespace dq::cpu::neon
+DQ_END_TARGET
+
+const dq::cpu::Kernels dq::cpu::kNeonKernels = neon::kTable;
+#endif

@@ -1,0 +1,187 @@
+#include "cpu/packed_weights.h"
+
+#include <algorithm>
+#include <cstring>
+#include <vector>
+
+#include "core/code_stream.h"
+#include "core/constant.h"
+
+namespace dq::cpu {
+namespace {
+
+constexpr size_t kTaskElements = size_t{1} << 17;
+
+// Calls body(field, mask, quad) for each bit plane of each quad of a block. The mask covers four bytes.
+template <int Bits, class Body>
+void forEachField(const Body& body) {
+  [&]<int... Index>(std::integer_sequence<int, Index...>) {
+    const auto visit = [&](int planeWidth, int quad) {
+      if ((Bits & planeWidth) != 0)
+        body(planeField(Bits, planeWidth, quad), ((1u << planeWidth) - 1) * 0x01010101u, quad);
+    };
+    (visit(1 << Index % 4, Index / 4), ...);
+  }(std::make_integer_sequence<int, 4 * kBlockQuads>{});
+}
+
+// `packed` points at the row's four bytes in the block's first line.
+template <int Bits>
+void packBlock(const uint8_t* stream, uint8_t* packed) {
+  uint64_t codes[kBlockQuads / 2];
+  for (int part = 0; part < kBlockQuads / 2; ++part) codes[part] = readEightCodes<Bits>(stream + part * Bits);
+  uint32_t lines[Bits] = {};
+  forEachField<Bits>([&](PlaneField field, uint32_t mask, int quad) {
+    lines[field.line] |= (static_cast<uint32_t>(codes[quad / 2] >> (quad % 2 * 32 + field.codeShift)) & mask)
+                         << field.byteShift;
+  });
+  for (size_t line = 0; line < Bits; ++line) std::memcpy(packed + line * kLineBytes, &lines[line], 4);
+}
+
+template <int Bits>
+void unpackBlock(const uint8_t* packed, uint8_t* codes) {
+  uint32_t quads[kBlockQuads] = {};
+  forEachField<Bits>([&](PlaneField field, uint32_t mask, int quad) {
+    uint32_t line = 0;
+    std::memcpy(&line, packed + static_cast<size_t>(field.line) * kLineBytes, 4);
+    quads[quad] |= (line >> field.byteShift & mask) << field.codeShift;
+  });
+  std::memcpy(codes, quads, sizeof quads);
+}
+
+// Rows and channels past the stored ones get code 0; their scales or tokens are zero.
+template <int Bits>
+void packPanel(const WeightSpec& spec, size_t panel, size_t blocks, uint8_t* packed) {
+  constexpr size_t kStreamBytes = kBlockChannels * Bits / 8;
+  // A few blocks at a time, so that the lines being filled stay in the first-level cache.
+  constexpr size_t kRun = 8;
+  const size_t rowBytes = spec.rowBytes();
+  for (size_t run = 0; run < blocks; run += kRun) {
+    for (size_t row = panel * kPanelRows; row < (panel + 1) * kPanelRows; ++row) {
+      const size_t stored = row < spec.rows ? rowBytes : 0;
+      const uint8_t* stream = spec.codes.as<uint8_t>() + row * stored;
+      for (size_t block = run; block < std::min(run + kRun, blocks); ++block) {
+        const size_t offset = block * kStreamBytes;
+        const bool whole = offset + kStreamBytes <= stored;
+        uint8_t padded[kStreamBytes];
+        if (!whole) std::memset(padded, 0, kStreamBytes);
+        if (!whole && offset < stored) std::memcpy(padded, stream + offset, stored - offset);
+        packBlock<Bits>(whole ? stream + offset : padded, packed + block * Bits * kLineBytes + row % kPanelRows * 4);
+      }
+    }
+  }
+}
+
+// From [row][group] to [panel][group][64], adding `offset` to each element.
+template <class Element>
+void interleavePanel(const WeightSpec& spec, size_t panel, const void* from, int offset, void* to) {
+  const size_t groups = spec.groups();
+  Element* next = static_cast<Element*>(to) + panel * groups * kPanelRows;
+  for (size_t group = 0; group < groups; ++group) {
+    for (size_t row = panel * kPanelRows; row < (panel + 1) * kPanelRows; ++row) {
+      const Element* source = static_cast<const Element*>(from);
+      *next++ = row < spec.rows ? static_cast<Element>(source[row * groups + group] + static_cast<Element>(offset))
+                                : Element{0};
+    }
+  }
+}
+
+}  // namespace
+
+PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : storedWidth_(spec.width) {
+  view_.rows = spec.rows;
+  view_.width = roundUp(spec.width, kWidthMultiple);
+  view_.bits = spec.bits;
+  view_.groupSize = spec.groupSize == 0 ? view_.width : spec.groupSize;
+  view_.groups = spec.groups();
+  view_.scaleType = spec.scales.dtype;
+  const int half = 1 << (spec.bits - 1);
+  for (int code = 0; code < 2 * half && spec.bits <= kMaxTableBits; ++code) {
+    view_.levels[static_cast<size_t>(code)] =
+        spec.levels ? spec.levels.as<int8_t>()[code] : static_cast<int8_t>(code - half);
+  }
+
+  const size_t panels = divideUp(spec.rows, kPanelRows);
+  const size_t groupCount = panels * view_.groups * kPanelRows;
+  const bool mayPair = context.kernels.pairing && view_.groups == 1;
+  const size_t scalesStart = panels * view_.panelBytes();
+  const size_t zerosStart = scalesStart + groupCount * sizeOf(view_.scaleType);
+  const size_t pairsStart = zerosStart + (spec.zeros ? groupCount : 0);
+  memory_ = Buffer(pairsStart + (mayPair ? groupCount * sizeof(int32_t) : 0));
+  uint8_t* base = memory_.data();
+  auto* pairSums = reinterpret_cast<int32_t*>(base + pairsStart);
+  view_.codes = base;
+  view_.scales = base + scalesStart;
+  if (spec.zeros) view_.zeros = reinterpret_cast<const int8_t*>(base + zerosStart);
+  if (mayPair) view_.pairSums = pairSums;
+
+  context.forRanges(panels, kTaskElements / (kPanelRows * view_.width), [&](size_t begin, size_t end) {
+    for (size_t panel = begin; panel < end; ++panel) {
+      withConstant<2, 8>(spec.bits, [&](auto bits) {
+        packPanel<decltype(bits)::value>(spec, panel, view_.width / kBlockChannels, base + panel * view_.panelBytes());
+      });
+      const auto interleaveScales =
+          view_.scaleType == DType::F32 ? interleavePanel<uint32_t> : interleavePanel<uint16_t>;
+      interleaveScales(spec, panel, spec.scales.data, 0, base + scalesStart);
+      if (spec.zeros) interleavePanel<uint8_t>(spec, panel, spec.zeros.data, -half, base + zerosStart);
+      if (mayPair) context.kernels.sumPairs(view_, panel, pairSums + panel * kPanelRows);
+    }
+  });
+}
+
+int PackedWeights::levelOf(uint8_t code) const {
+  return view_.bits <= kMaxTableBits ? view_.levels[code] : code - (1 << (view_.bits - 1));
+}
+
+std::pair<int, int> PackedWeights::levelRange() const {
+  std::pair range{0, 0};
+  for (int code = 0; code < 1 << view_.bits; ++code) {
+    const int level = levelOf(static_cast<uint8_t>(code));
+    range = {std::min(range.first, level), std::max(range.second, level)};
+  }
+  return range;
+}
+
+void PackedWeights::unpackRow(size_t row, uint8_t* codes) const {
+  const uint8_t* packed = view_.codes + row / kPanelRows * view_.panelBytes() + row % kPanelRows * 4;
+  withConstant<2, 8>(view_.bits, [&](auto bits) {
+    for (size_t block = 0; block < view_.width / kBlockChannels; ++block) {
+      unpackBlock<decltype(bits)::value>(packed + block * view_.blockBytes(), codes + block * kBlockChannels);
+    }
+  });
+}
+
+void PackedWeights::exportTensors(const Context& context, uint8_t* codes, void* scales, uint8_t* zeros) const {
+  context.forRanges(view_.rows, kTaskElements / view_.width, [&](size_t begin, size_t end) {
+    std::vector<uint8_t> rowCodes(view_.width);
+    for (size_t row = begin; row < end; ++row) {
+      unpackRow(row, rowCodes.data());
+      writeCodes(rowCodes.data(), storedWidth_, view_.bits, codes + row * storedRowBytes());
+      for (size_t group = 0, stored = row * view_.groups; group < view_.groups; ++group, ++stored) {
+        const size_t packed = view_.groupAt(row / kPanelRows, group * view_.groupSize) + row % kPanelRows;
+        std::memcpy(elementAt(view_.scaleType, scales, stored), elementAt(view_.scaleType, view_.scales, packed),
+                    sizeOf(view_.scaleType));
+        if (view_.zeros != nullptr) zeros[stored] = static_cast<uint8_t>(view_.zeros[packed] + (1 << (view_.bits - 1)));
+      }
+    }
+  });
+}
+
+void PackedWeights::decode(const Context& context, size_t first, size_t count, float* values) const {
+  context.forRanges(count, kTaskElements / view_.width, [&](size_t begin, size_t end) {
+    std::vector<uint8_t> codes(view_.width);
+    for (size_t index = begin; index < end; ++index) {
+      const size_t row = first + index;
+      unpackRow(row, codes.data());
+      for (size_t start = 0; start < view_.width; start += view_.groupSize) {
+        const size_t group = view_.groupAt(row / kPanelRows, start) + row % kPanelRows;
+        const float scale = floatAt(view_.scaleType, view_.scales, group);
+        const int zero = view_.zeros == nullptr ? 0 : view_.zeros[group];
+        for (size_t channel = start; channel < std::min(start + view_.groupSize, view_.width); ++channel) {
+          values[index * view_.width + channel] = static_cast<float>(levelOf(codes[channel]) - zero) * scale;
+        }
+      }
+    }
+  });
+}
+
+}  // namespace dq::cpu

@@ -1,0 +1,38 @@
+#pragma once
+
+#include <utility>
+
+#include "core/buffer.h"
+#include "core/layer_spec.h"
+#include "cpu/context.h"
+#include "cpu/kernels.h"
+
+namespace dq::cpu {
+
+// Scalar codes in the layout of layout.h, at their stored bit width.
+class PackedWeights {
+ public:
+  PackedWeights(const Context& context, const WeightSpec& spec);
+
+  const WeightView& view() const { return view_; }
+  size_t bytes() const { return memory_.capacity(); }
+  // The least and greatest level that a code can stand for.
+  std::pair<int, int> levelRange() const;
+
+  size_t storedRowBytes() const { return divideUp(storedWidth_ * static_cast<size_t>(view_.bits), 8); }
+  // Writes the tensors that these were packed from. `zeros` is ignored if there were none.
+  void exportTensors(const Context& context, uint8_t* codes, void* scales, uint8_t* zeros) const;
+  // Writes the values of rows [first, first + count), each view().width long.
+  void decode(const Context& context, size_t first, size_t count, float* values) const;
+
+ private:
+  int levelOf(uint8_t code) const;
+  // One code per byte, view().width of them.
+  void unpackRow(size_t row, uint8_t* codes) const;
+
+  size_t storedWidth_;
+  Buffer memory_;
+  WeightView view_;
+};
+
+}  // namespace dq::cpu

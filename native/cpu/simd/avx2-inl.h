@@ -1,0 +1,124 @@
+// Vector operations for AVX2 with FMA and F16C. portable-inl.h says what each one means.
+
+inline constexpr const char* kIsa = "avx2";
+inline constexpr DotInstruction kDotInstruction = DotInstruction::UnsignedBySignedSaturating;
+inline constexpr int kLanes = 8;
+// The integer product needs a temporary and a vector of ones, which leaves 10 of 16 registers for sums.
+inline constexpr int kTileVectors = 2;
+inline constexpr int kIntTileTokens = 5;
+inline constexpr int kFloatTileTokens = 6;
+
+using Floats = __m256;
+using Ints = __m256i;
+
+DQ_INLINE Floats loadFloats(const void* from) { return _mm256_loadu_ps(static_cast<const float*>(from)); }
+DQ_INLINE void store(void* to, Floats value) { _mm256_storeu_ps(static_cast<float*>(to), value); }
+DQ_INLINE Floats splat(float value) { return _mm256_set1_ps(value); }
+DQ_INLINE Floats add(Floats a, Floats b) { return _mm256_add_ps(a, b); }
+DQ_INLINE Floats sub(Floats a, Floats b) { return _mm256_sub_ps(a, b); }
+DQ_INLINE Floats mul(Floats a, Floats b) { return _mm256_mul_ps(a, b); }
+DQ_INLINE Floats div(Floats a, Floats b) { return _mm256_div_ps(a, b); }
+DQ_INLINE Floats mulAdd(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
+DQ_INLINE Ints asInts(Floats value) { return _mm256_castps_si256(value); }
+DQ_INLINE Floats asFloats(Ints value) { return _mm256_castsi256_ps(value); }
+DQ_INLINE Floats toFloats(Ints value) { return _mm256_cvtepi32_ps(value); }
+DQ_INLINE Ints roundToInts(Floats value) { return _mm256_cvtps_epi32(value); }
+DQ_INLINE Ints truncateToInts(Floats value) { return _mm256_cvttps_epi32(value); }
+
+DQ_INLINE Ints loadInts(const void* from) { return _mm256_loadu_si256(static_cast<const Ints*>(from)); }
+DQ_INLINE void store(void* to, Ints value) { _mm256_storeu_si256(static_cast<Ints*>(to), value); }
+DQ_INLINE Ints splat32(int32_t value) { return _mm256_set1_epi32(value); }
+DQ_INLINE Ints add32(Ints a, Ints b) { return _mm256_add_epi32(a, b); }
+DQ_INLINE Ints sub32(Ints a, Ints b) { return _mm256_sub_epi32(a, b); }
+DQ_INLINE Ints mul32(Ints a, Ints b) { return _mm256_mullo_epi32(a, b); }
+DQ_INLINE Ints min32(Ints a, Ints b) { return _mm256_min_epi32(a, b); }
+DQ_INLINE Ints max32(Ints a, Ints b) { return _mm256_max_epi32(a, b); }
+DQ_INLINE int32_t largestLane(Ints value) {
+  value = max32(value, _mm256_permute2x128_si256(value, value, 1));
+  value = max32(value, _mm256_shuffle_epi32(value, 0x4e));
+  return _mm256_cvtsi256_si32(max32(value, _mm256_shuffle_epi32(value, 0xb1)));
+}
+DQ_INLINE Ints bitAnd(Ints a, Ints b) { return _mm256_and_si256(a, b); }
+DQ_INLINE Ints bitOr(Ints a, Ints b) { return _mm256_or_si256(a, b); }
+DQ_INLINE Ints bitXor(Ints a, Ints b) { return _mm256_xor_si256(a, b); }
+template <int Count>
+DQ_INLINE Ints shiftLeft(Ints value) {
+  return _mm256_slli_epi32(value, Count);
+}
+template <int Count>
+DQ_INLINE Ints shiftRight(Ints value) {
+  return _mm256_srli_epi32(value, Count);
+}
+DQ_INLINE Ints signMask(Ints value) { return _mm256_srai_epi32(value, 31); }
+
+DQ_INLINE Ints add8(Ints a, Ints b) { return _mm256_add_epi8(a, b); }
+DQ_INLINE Ints sub8(Ints a, Ints b) { return _mm256_sub_epi8(a, b); }
+DQ_INLINE Ints isAbove8(Ints a, Ints b) { return _mm256_min_epu8(_mm256_subs_epu8(a, b), _mm256_set1_epi8(1)); }
+template <int Byte>
+DQ_INLINE Ints byteToTop(Ints value) {
+  constexpr int kPick = Byte << 24 | 0x808080;
+  const __m128i picks = _mm_set_epi32(kPick + (12 << 24), kPick + (8 << 24), kPick + (4 << 24), kPick);
+  return _mm256_shuffle_epi8(value, _mm256_broadcastsi128_si256(picks));
+}
+
+DQ_INLINE Ints loadTable(const void* from) {
+  return _mm256_broadcastsi128_si256(_mm_loadu_si128(static_cast<const __m128i*>(from)));
+}
+template <int Parts>
+DQ_INLINE Ints lookup(const Ints* table, Ints index) {
+  if constexpr (Parts == 1) {
+    return _mm256_shuffle_epi8(table[0], index);
+  } else {
+    // The blend reads each byte's top bit, so move the index bit that picks the half up there.
+    const Ints upper = shiftLeft<Parts == 2 ? 3 : 2>(index);
+    return _mm256_blendv_epi8(lookup<Parts / 2>(table, index), lookup<Parts / 2>(table + Parts / 2, index), upper);
+  }
+}
+
+DQ_INLINE Ints loadI8(const void* from) {
+  return _mm256_cvtepi8_epi32(_mm_loadl_epi64(static_cast<const __m128i*>(from)));
+}
+DQ_INLINE void storeLow8(void* to, Ints value) {
+  const Ints halves = _mm256_shuffle_epi8(value, splat32(0x0c080400));
+  _mm_storel_epi64(static_cast<__m128i*>(to),
+                   _mm_unpacklo_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1)));
+}
+DQ_INLINE Ints loadU16(const void* from) {
+  return _mm256_cvtepu16_epi32(_mm_loadu_si128(static_cast<const __m128i*>(from)));
+}
+DQ_INLINE void storeU16(void* to, Ints value) {
+  _mm_storeu_si128(static_cast<__m128i*>(to),
+                   _mm_packus_epi32(_mm256_castsi256_si128(value), _mm256_extracti128_si256(value, 1)));
+}
+DQ_INLINE Floats loadF16(const void* from) {
+  return _mm256_cvtph_ps(_mm_loadu_si128(static_cast<const __m128i*>(from)));
+}
+DQ_INLINE void storeF16(void* to, Floats value) {
+  _mm_storeu_si128(static_cast<__m128i*>(to), _mm256_cvtps_ph(value, _MM_FROUND_TO_NEAREST_INT));
+}
+
+DQ_INLINE Floats hadamardLanes(Floats value) {
+  value = mulAdd(value, _mm256_setr_ps(1, -1, 1, -1, 1, -1, 1, -1), _mm256_permute_ps(value, 0xb1));
+  value = mulAdd(value, _mm256_setr_ps(1, 1, -1, -1, 1, 1, -1, -1), _mm256_permute_ps(value, 0x4e));
+  return mulAdd(value, _mm256_setr_ps(1, 1, 1, 1, -1, -1, -1, -1), _mm256_permute2f128_ps(value, value, 1));
+}
+
+DQ_INLINE Ints addToSum(Ints sum, Ints products) {
+#if defined(__GNUC__) && !defined(__clang__)
+  // GCC would reassociate the additions of an unrolled loop into trees, and spill the sums to do it.
+  asm("vpaddd %1, %0, %0" : "+x"(sum) : "x"(products));
+  return sum;
+#else
+  return add32(sum, products);
+#endif
+}
+DQ_INLINE Ints dot(Ints sum, Ints weights, Ints tokens) {
+  return addToSum(sum, _mm256_madd_epi16(_mm256_maddubs_epi16(weights, tokens), _mm256_set1_epi16(1)));
+}
+DQ_INLINE Ints wideDot(Ints sum, Ints weights, Ints tokens) {
+  const Ints evenTokens = _mm256_srai_epi16(_mm256_slli_epi16(tokens, 8), 8);
+  sum = addToSum(sum, _mm256_madd_epi16(bitAnd(weights, _mm256_set1_epi16(0xff)), evenTokens));
+  return addToSum(sum, _mm256_madd_epi16(_mm256_srli_epi16(weights, 8), _mm256_srai_epi16(tokens, 8)));
+}
+
+DQ_INLINE void prefetch(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T0); }

@@ -1,0 +1,110 @@
+// Vector operations for AVX-512 with VNNI. portable-inl.h says what each one means.
+
+inline constexpr const char* kIsa = "avx512";
+inline constexpr DotInstruction kDotInstruction = DotInstruction::UnsignedBySigned;
+inline constexpr int kLanes = 16;
+// 24 sums, 4 weight vectors and a broadcast: 29 of 32 registers.
+inline constexpr int kTileVectors = 4;
+inline constexpr int kIntTileTokens = 6;
+inline constexpr int kFloatTileTokens = 6;
+
+using Floats = __m512;
+using Ints = __m512i;
+
+DQ_INLINE Floats loadFloats(const void* from) { return _mm512_loadu_ps(from); }
+DQ_INLINE void store(void* to, Floats value) { _mm512_storeu_ps(to, value); }
+DQ_INLINE Floats splat(float value) { return _mm512_set1_ps(value); }
+DQ_INLINE Floats add(Floats a, Floats b) { return _mm512_add_ps(a, b); }
+DQ_INLINE Floats sub(Floats a, Floats b) { return _mm512_sub_ps(a, b); }
+DQ_INLINE Floats mul(Floats a, Floats b) { return _mm512_mul_ps(a, b); }
+DQ_INLINE Floats div(Floats a, Floats b) { return _mm512_div_ps(a, b); }
+DQ_INLINE Floats mulAdd(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
+DQ_INLINE Ints asInts(Floats value) { return _mm512_castps_si512(value); }
+DQ_INLINE Floats asFloats(Ints value) { return _mm512_castsi512_ps(value); }
+DQ_INLINE Floats toFloats(Ints value) { return _mm512_cvtepi32_ps(value); }
+DQ_INLINE Ints roundToInts(Floats value) { return _mm512_cvtps_epi32(value); }
+DQ_INLINE Ints truncateToInts(Floats value) { return _mm512_cvttps_epi32(value); }
+
+DQ_INLINE Ints loadInts(const void* from) { return _mm512_loadu_si512(from); }
+DQ_INLINE void store(void* to, Ints value) { _mm512_storeu_si512(to, value); }
+DQ_INLINE Ints splat32(int32_t value) { return _mm512_set1_epi32(value); }
+DQ_INLINE Ints add32(Ints a, Ints b) { return _mm512_add_epi32(a, b); }
+DQ_INLINE Ints sub32(Ints a, Ints b) { return _mm512_sub_epi32(a, b); }
+DQ_INLINE Ints mul32(Ints a, Ints b) { return _mm512_mullo_epi32(a, b); }
+DQ_INLINE Ints min32(Ints a, Ints b) { return _mm512_min_epi32(a, b); }
+DQ_INLINE Ints max32(Ints a, Ints b) { return _mm512_max_epi32(a, b); }
+DQ_INLINE int32_t largestLane(Ints value) { return _mm512_reduce_max_epi32(value); }
+DQ_INLINE Ints bitAnd(Ints a, Ints b) { return _mm512_and_si512(a, b); }
+DQ_INLINE Ints bitOr(Ints a, Ints b) { return _mm512_or_si512(a, b); }
+DQ_INLINE Ints bitXor(Ints a, Ints b) { return _mm512_xor_si512(a, b); }
+template <int Count>
+DQ_INLINE Ints shiftLeft(Ints value) {
+  return _mm512_slli_epi32(value, Count);
+}
+template <int Count>
+DQ_INLINE Ints shiftRight(Ints value) {
+  return _mm512_srli_epi32(value, Count);
+}
+DQ_INLINE Ints signMask(Ints value) { return _mm512_srai_epi32(value, 31); }
+
+DQ_INLINE Ints add8(Ints a, Ints b) { return _mm512_add_epi8(a, b); }
+DQ_INLINE Ints sub8(Ints a, Ints b) { return _mm512_sub_epi8(a, b); }
+DQ_INLINE Ints isAbove8(Ints a, Ints b) { return _mm512_min_epu8(_mm512_subs_epu8(a, b), _mm512_set1_epi8(1)); }
+template <int Byte>
+DQ_INLINE Ints byteToTop(Ints value) {
+  constexpr int kPick = Byte << 24 | 0x808080;
+  return _mm512_shuffle_epi8(value, _mm512_set4_epi32(kPick + (12 << 24), kPick + (8 << 24), kPick + (4 << 24), kPick));
+}
+
+DQ_INLINE Ints loadTable(const void* from) {
+  return _mm512_broadcast_i32x4(_mm_loadu_si128(static_cast<const __m128i*>(from)));
+}
+template <int Parts>
+DQ_INLINE Ints lookup(const Ints* table, Ints index) {
+  Ints found = _mm512_shuffle_epi8(table[0], index);
+  for (int part = 1; part < Parts; ++part) {
+    const __mmask64 inPart = _mm512_cmpge_epu8_mask(index, _mm512_set1_epi8(static_cast<char>(16 * part)));
+    found = _mm512_mask_shuffle_epi8(found, inPart, table[part], index);
+  }
+  return found;
+}
+
+DQ_INLINE Ints loadI8(const void* from) {
+  return _mm512_cvtepi8_epi32(_mm_loadu_si128(static_cast<const __m128i*>(from)));
+}
+DQ_INLINE void storeLow8(void* to, Ints value) {
+  _mm_storeu_si128(static_cast<__m128i*>(to), _mm512_cvtepi32_epi8(value));
+}
+DQ_INLINE Ints loadU16(const void* from) {
+  return _mm512_cvtepu16_epi32(_mm256_loadu_si256(static_cast<const __m256i*>(from)));
+}
+DQ_INLINE void storeU16(void* to, Ints value) {
+  _mm256_storeu_si256(static_cast<__m256i*>(to), _mm512_cvtepi32_epi16(value));
+}
+DQ_INLINE Floats loadF16(const void* from) {
+  return _mm512_cvtph_ps(_mm256_loadu_si256(static_cast<const __m256i*>(from)));
+}
+DQ_INLINE void storeF16(void* to, Floats value) {
+  _mm256_storeu_si256(static_cast<__m256i*>(to), _mm512_cvtps_ph(value, _MM_FROUND_TO_NEAREST_INT));
+}
+
+DQ_INLINE Floats hadamardLanes(Floats value) {
+  const auto signs = [&](__mmask16 upper) { return _mm512_mask_blend_ps(upper, splat(1), splat(-1)); };
+  value = mulAdd(value, signs(0xaaaa), _mm512_permute_ps(value, 0xb1));
+  value = mulAdd(value, signs(0xcccc), _mm512_permute_ps(value, 0x4e));
+  value = mulAdd(value, signs(0xf0f0), _mm512_shuffle_f32x4(value, value, 0xb1));
+  return mulAdd(value, signs(0xff00), _mm512_shuffle_f32x4(value, value, 0x4e));
+}
+
+DQ_INLINE Ints dot(Ints sum, Ints weights, Ints tokens) {
+#if defined(__GNUC__) && !defined(__clang__)
+  // With the intrinsic, GCC 12 copies each sum to another register and back on every step.
+  asm("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(weights), "v"(tokens));
+  return sum;
+#else
+  return _mm512_dpbusd_epi32(sum, weights, tokens);
+#endif
+}
+DQ_INLINE Ints wideDot(Ints sum, Ints weights, Ints tokens) { return dot(sum, weights, tokens); }
+
+DQ_INLINE void prefetch(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T0); }

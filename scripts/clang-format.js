@@ -1,0 +1,11 @@
+// Formats the C++ sources in place, or with --check fails if any would change.
+const { readdirSync } = require('node:fs');
+const { join } = require('node:path');
+const { root, run } = require('./run.js');
+
+const sources = ['native', 'test/native', 'bench/ggml'].flatMap((folder) =>
+  readdirSync(join(root, folder), { recursive: true, encoding: 'utf8' })
+    .filter((name) => /\.(h|cpp)$/.test(name))
+    .map((name) => join(folder, name)),
+);
+run('clang-format', [...(process.argv.includes('--check') ? ['--dry-run', '--Werror'] : ['-i']), ...sources]);
