@@ -19,6 +19,8 @@ inline constexpr size_t kPanelRows = 64;
 inline constexpr size_t kLineBytes = kPanelRows * 4;
 inline constexpr size_t kBlockChannels = 32;
 inline constexpr int kBlockQuads = 8;
+// How many of a block's quads are multiplied in pairs, where the CPU gains by it; see PairedDot.
+inline constexpr int kPairedQuads = 6;
 inline constexpr size_t kChunkBytes = 256;
 // Widths are padded to whole byte vectors.
 inline constexpr size_t kWidthMultiple = 64;

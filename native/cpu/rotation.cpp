@@ -22,7 +22,10 @@ float* threadScratch(size_t floats) {
 
 void rotateRows(const Context& context, const HadamardView& view, const Matrix& rows, size_t firstIndex,
                 const Rotation::Visitor& visit) {
-  context.forRanges(rows.rows, kTaskElements / view.width, [&](size_t begin, size_t end) {
+  // Longer runs when there are rows to spare, since each row prefetches the next.
+  const size_t grain =
+      std::max(kTaskElements / view.width, std::min<size_t>(rows.rows / (8 * context.pool.threads()), 32));
+  context.forRanges(rows.rows, grain, [&](size_t begin, size_t end) {
     float* scratch = threadScratch(2 * view.width);
     for (size_t index = begin; index < end; ++index) {
       const ScaledRow row = context.kernels.rotateRow(view, rows.dtype, rows.row(index), rows.columns, scratch);

@@ -46,16 +46,18 @@ class Decoder {
 // byteToTop() leaves levels this much too large.
 inline constexpr float kTopByteScale = 0x1p-24f;
 
-// Expands `channels` channels of a panel to one line of bytes per quad.
+// Expands `channels` channels of a panel to one line of bytes per quad. The second quad of each pair gets
+// `secondOffset`, and all others `offset`.
 template <int Bits>
-DQ_KERNEL void unpackLevelsOf(const WeightView& weights, const uint8_t* packed, size_t channels, int evenOffset,
-                              int oddOffset, uint8_t* lines) {
-  const Decoder<Bits> decoders[] = {{weights, evenOffset}, {weights, oddOffset}};
+DQ_KERNEL void unpackLevelsOf(const WeightView& weights, const uint8_t* packed, size_t channels, int offset,
+                              int secondOffset, uint8_t* lines) {
+  const Decoder<Bits> decoders[] = {{weights, offset}, {weights, secondOffset}};
   for (size_t block = 0; block < channels / kBlockChannels; ++block) {
     for (size_t rows = 0; rows < kLineBytes; rows += kVectorBytes) {
       // All loads come before the stores, which the compiler must assume could alias them.
       Ints quads[kBlockQuads];
-      unroll<kBlockQuads>([&](auto quad) { quads[quad] = decoders[quad % 2].levels(packed + rows, quad); });
+      unroll<kBlockQuads>(
+          [&](auto quad) { quads[quad] = decoders[quad < kPairedQuads ? quad % 2 : 0].levels(packed + rows, quad); });
       unroll<kBlockQuads>([&](auto quad) { store(lines + quad * kLineBytes + rows, quads[quad]); });
     }
     packed += Bits * kLineBytes;
@@ -67,10 +69,10 @@ inline const uint8_t* packedAt(const WeightView& weights, size_t panel, size_t c
   return weights.codes + panel * weights.panelBytes() + channel / kBlockChannels * weights.blockBytes();
 }
 
-inline void unpackLevels(const WeightView& weights, const uint8_t* packed, size_t channels, int evenOffset,
-                         int oddOffset, uint8_t* lines) {
+inline void unpackLevels(const WeightView& weights, const uint8_t* packed, size_t channels, int offset,
+                         int secondOffset, uint8_t* lines) {
   withConstant<2, 8>(weights.bits, [&](auto bits) {
-    unpackLevelsOf<decltype(bits)::value>(weights, packed, channels, evenOffset, oddOffset, lines);
+    unpackLevelsOf<decltype(bits)::value>(weights, packed, channels, offset, secondOffset, lines);
   });
 }
 

@@ -89,16 +89,23 @@ DQ_INLINE void encodeInts(const TokenEncoding& encoding, ScaledRow row, uint8_t*
   }
 }
 
-// The sum over pairs of quads of (odd + 128) * even; see PairedDot. Reads four bytes past the end.
+// The token's own term in PairedDot: (second + 128) * first for a pair of quads, and 128 times an unpaired one.
+// Reads four bytes past the end.
 DQ_INLINE int32_t tokenPairSum(const uint8_t* bytes, size_t width) {
-  Ints sums = splat32(0);
+  Ints sums[] = {splat32(0), splat32(0)};
   for (size_t index = 0; index < width; index += kVectorBytes) {
-    sums = dot(sums, bitXor(loadInts(bytes + index + 4), splat8(128)), loadInts(bytes + index));
+    const Ints quads = loadInts(bytes + index);
+    sums[0] = dot(sums[0], bitXor(loadInts(bytes + index + 4), splat8(128)), quads);
+    sums[1] = dot(sums[1], splat8(128), quads);
   }
-  uint32_t lanes[kLanes];
-  store(lanes, sums);
+  uint32_t paired[kLanes];
+  uint32_t unpaired[kLanes];
+  store(paired, sums[0]);
+  store(unpaired, sums[1]);
   uint32_t total = 0;
-  for (int lane = 0; lane < kLanes; lane += 2) total += lanes[lane];
+  for (int quad = 0; quad < kLanes; quad += 2) {
+    total += quad % kBlockQuads < kPairedQuads ? paired[quad] : unpaired[quad] + unpaired[quad + 1];
+  }
   return static_cast<int32_t>(total);
 }
 

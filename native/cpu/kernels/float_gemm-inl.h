@@ -46,17 +46,20 @@ template <class Fill>
 void floatGemmWith(const Product& product, size_t panel, size_t first, size_t count, const Fill& fill) {
   alignas(64) float sums[kMaxTaskTokens * kPanelRows];
   alignas(64) float lines[kChunkLines * kPanelRows];
+  const auto finish = [&](size_t start, size_t tokens) {
+    for (size_t token = start; token < start + tokens; ++token) {
+      const float scale = product.tokens.termsOf(first + token)->scale;
+      for (size_t row = 0; row < kPanelRows; ++row) sums[token * kPanelRows + row] *= scale;
+    }
+    finishPanel(product.epilogue, sums + start * kPanelRows, panel, first + start, tokens);
+  };
+
   std::fill_n(sums, count * kPanelRows, 0.0f);
   for (size_t channel = 0; channel < product.encoding->width; channel += kChunkLines) {
     const Lookahead lookahead = fill(channel, lines);
-    addChunk<FloatDot>(reinterpret_cast<const uint8_t*>(lines), product.tokens.chunk(channel / kChunkLines, first),
-                       kChunkLines, count, sums, lookahead);
+    addChunk<FloatDot>({product, panel, first, count}, channel / kChunkLines, reinterpret_cast<const uint8_t*>(lines),
+                       kChunkLines, sums, lookahead, finish);
   }
-  for (size_t token = 0; token < count; ++token) {
-    const float scale = product.tokens.termsOf(first + token)->scale;
-    for (size_t row = 0; row < kPanelRows; ++row) sums[token * kPanelRows + row] *= scale;
-  }
-  finishPanel(product.epilogue, sums, panel, first, count);
 }
 
 void floatGemm(const Product& product, size_t panel, size_t first, size_t count) {

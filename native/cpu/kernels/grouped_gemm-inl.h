@@ -69,6 +69,9 @@ void groupedGemmWith(const Product& product, size_t panel, size_t first, size_t 
   alignas(64) float sums[kMaxTaskTokens * kPanelRows];
   alignas(64) uint8_t lines[kChunkLines * kLineBytes];
   SpanRows spans[kChunkBytes / kGroupMultiple];
+  const auto finish = [&](size_t token, size_t tokens) {
+    finishPanel(product.epilogue, sums + token * kPanelRows, panel, first + token, tokens);
+  };
 
   std::fill_n(sums, count * kPanelRows, 0.0f);
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
@@ -82,13 +85,14 @@ void groupedGemmWith(const Product& product, size_t panel, size_t first, size_t 
     const GroupedChunk chunk{lines, channels / 4, span / 4, spans, product.tokens.spans, product.weightOffset};
     Lookahead lookahead = lookPast<Op>(weights, packed, channels, count);
     const size_t firstSpan = channel / span;
-    forEachTile<Op>(count, [&](auto tileTokens, size_t token) {
-      addGroupedTile<Op, decltype(tileTokens)::value, ZeroPoints>(
-          chunk, product.tokens.chunk(channel / kChunkBytes, first + token),
-          product.tokens.termsOf(first + token) + firstSpan, sums + token * kPanelRows, lookahead);
-    });
+    forEachTile<Op>(
+        {product, panel, first, count}, channel / kChunkBytes,
+        [&](auto tileTokens, size_t token, const uint8_t* bytes) {
+          addGroupedTile<Op, decltype(tileTokens)::value, ZeroPoints>(
+              chunk, bytes, product.tokens.termsOf(first + token) + firstSpan, sums + token * kPanelRows, lookahead);
+        },
+        finish);
   }
-  finishPanel(product.epilogue, sums, panel, first, count);
 }
 
 void groupedGemm(const Product& product, size_t panel, size_t first, size_t count) {

@@ -35,8 +35,12 @@ void intGemmWith(const Product& product, size_t panel, size_t first, size_t coun
   const WeightView& weights = *product.weights;
   const SpanTerms* terms = product.tokens.termsOf(first);
   alignas(64) int32_t sums[kMaxTaskTokens * kPanelRows];
-  alignas(64) float buffer[kChunkLines * kPanelRows];
-  auto* lines = reinterpret_cast<uint8_t*>(buffer);
+  alignas(64) uint8_t lines[kChunkLines * kLineBytes];
+  const auto finish = [&](size_t token, size_t tokens) {
+    alignas(64) float scaled[Op::kTokens * kPanelRows];
+    scaleSums(weights, panel, terms + token, tokens, sums + token * kPanelRows, scaled);
+    finishPanel(product.epilogue, scaled, panel, first + token, tokens);
+  };
 
   startSums(product, panel, terms, count, sums);
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
@@ -44,14 +48,8 @@ void intGemmWith(const Product& product, size_t panel, size_t first, size_t coun
     const uint8_t* packed = packedAt(weights, panel, channel);
     unpackLevels(weights, packed, channels, kPaired ? kPairOffset : product.weightOffset,
                  kPaired ? 0 : product.weightOffset, lines);
-    addChunk<Op>(lines, product.tokens.chunk(channel / kChunkBytes, first), channels / 4, count, sums,
-                 lookPast<Op>(weights, packed, channels, count));
-  }
-  // The chunk's buffer is free now, and still in the cache.
-  for (size_t token = 0; token < count; token += kChunkLines) {
-    const size_t batch = std::min(kChunkLines, count - token);
-    scaleSums(weights, panel, terms + token, batch, sums + token * kPanelRows, buffer);
-    finishPanel(product.epilogue, buffer, panel, first + token, batch);
+    addChunk<Op>({product, panel, first, count}, channel / kChunkBytes, lines, channels / 4, sums,
+                 lookPast<Op>(weights, packed, channels, count), finish);
   }
 }
 
@@ -69,6 +67,7 @@ void sumPairs(const WeightView& weights, size_t panel, int32_t* sums) {
     for (size_t row = 0; row < kPanelRows; row += kLanes) {
       Ints sum = loadInts(sums + row);
       for (size_t line = 0; line < channels / 4; line += 2) {
+        if (line % kBlockQuads >= kPairedQuads) continue;
         const uint8_t* even = lines + line * kLineBytes + 4 * row;
         sum = dot(sum, loadInts(even), loadInts(even + kLineBytes));
       }

@@ -28,8 +28,7 @@ DQ_KERNEL double spinDots(size_t rounds) {
     unroll<kChains>([&](auto chain) { sums[chain] = Op::apply(sums[chain], {sums[chain]}, {factor}); });
   }
   unroll<kChains>([&](auto chain) { consume(sums[chain]); });
-  const double productsPerLane = std::is_same_v<Op, FloatDot> ? 1 : 4;
-  return 2 * productsPerLane * kLanes * kChains * static_cast<double>(rounds);
+  return static_cast<double>(2 * Op::kLaneChannels * kLanes * kChains * rounds);
 }
 
 DQ_KERNEL double readMemory(const uint8_t* data, size_t bytes, size_t streams) {

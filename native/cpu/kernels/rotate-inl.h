@@ -53,9 +53,12 @@ DQ_KERNEL void hadamard(float* values, size_t width, size_t blockSize) {
 }
 
 // Scalar moves, because gather instructions are slower on Zen and on Intel CPUs with the Downfall fix.
-DQ_INLINE void gather(const float* from, const uint32_t* permutation, size_t width, float* to) {
-  for (size_t index = 0; index < width; index += 8) {
-    unroll<4>([&](auto pair) {
+DQ_INLINE void gather(const float* from, const uint32_t* permutation, size_t width, float* to, const uint8_t* ahead,
+                      size_t elementBytes) {
+  for (size_t index = 0; index < width; index += 16) {
+    // The next row arrives from memory while this one is moved about in the cache.
+    prefetch(ahead + index * elementBytes);
+    unroll<8>([&](auto pair) {
       uint64_t sources;
       std::memcpy(&sources, permutation + index + 2 * pair, sizeof sources);
       // memcpy makes them integer moves, which have more ports than float ones.
@@ -105,7 +108,8 @@ DQ_KERNEL ScaledRow rotateRow(const HadamardView& rotation, DType dtype, const v
   }
   for (size_t round = 0; round < rotation.rounds; ++round) {
     if (rotation.permutation != nullptr) {
-      gather(values, rotation.permutation + round * width, width, spare);
+      gather(values, rotation.permutation + round * width, width, spare,
+             static_cast<const uint8_t*>(elementAt(dtype, row, length)), sizeOf(dtype));
       std::swap(values, spare);
     }
     const int8_t* signs = rotation.signs + round * width;

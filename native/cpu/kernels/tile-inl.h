@@ -10,6 +10,7 @@ inline constexpr size_t kStepLines = kGroupMultiple / 4;
 struct FloatDot {
   using Sum = Floats;
   using Lane = float;
+  static constexpr size_t kLaneChannels = 1;
   static constexpr int kLines = 1;
   static constexpr int kTokens = kFloatTileTokens;
   DQ_INLINE static Floats load(const void* from) { return loadFloats(from); }
@@ -21,6 +22,7 @@ struct FloatDot {
 struct IntOperands {
   using Sum = Ints;
   using Lane = int32_t;
+  static constexpr size_t kLaneChannels = 4;
   DQ_INLINE static Ints load(const void* from) { return loadInts(from); }
 };
 
@@ -38,7 +40,11 @@ struct WideDot : IntOperands {
 
 // Winograd's identity, exact in bytes while |w| + |x| <= 127:
 //   w0 x0 + w1 x1 = (w0 + 128 + x1)(w1 + x0) - (w0 + 128) w1 - (x1 + 128) x0
-// The last two terms are one constant per row and one per token. Even lines carry the 128.
+// The last two terms are one constant per row and one per token.
+//
+// It trades a multiply for two additions. With four vector pipes, two of which multiply, pairing every line
+// would leave the multipliers idle a third of the time, so the last two lines of each block go unpaired:
+// 5.5 issue slots a block, against 6 with all lines paired and 8 with none.
 struct PairedDot : IntOperands {
   static constexpr int kLines = 2;
   // 16 sums, 8 weight vectors, 2 broadcasts and temporaries.
@@ -47,6 +53,9 @@ struct PairedDot : IntOperands {
     return dot(sum, add8(w[0], x[1]), add8(w[1], x[0]));
   }
 };
+
+template <class Op>
+inline constexpr size_t kLinesPerStep = std::is_same_v<Op, PairedDot> ? kBlockQuads : kStepLines;
 
 // Calls body(dot) with the product's kind of dot, compiling only the kinds that this instruction set uses.
 template <bool MayPair, class Body>
@@ -60,7 +69,7 @@ inline void withIntDot(Dot kind, const Body& body) {
   body(PlainDot{});
 }
 
-// Fetches the next chunk's packed codes a few cache lines per step, so memory and arithmetic overlap.
+// Fetches the codes of the chunk after next a few cache lines per step, so memory and arithmetic overlap.
 struct Lookahead {
   const uint8_t* next = nullptr;
   const uint8_t* end = nullptr;
@@ -75,8 +84,9 @@ struct Lookahead {
 template <class Op>
 inline Lookahead lookPast(const WeightView& weights, const uint8_t* packed, size_t channels, size_t tokens) {
   const size_t bytes = channels / kBlockChannels * weights.blockBytes();
-  const size_t steps = divideUp(tokens, Op::kTokens) * (kPanelVectors / kTileVectors) * (kChunkLines / kStepLines);
-  return {packed + bytes, packed + 2 * bytes, roundUp(divideUp(bytes, steps), kCacheLine)};
+  const size_t steps =
+      divideUp(tokens, Op::kTokens) * (kPanelVectors / kTileVectors) * (kChunkLines / kLinesPerStep<Op>);
+  return {packed + 2 * bytes, packed + 3 * bytes, roundUp(divideUp(bytes, steps), kCacheLine)};
 }
 
 template <class Op, int Tokens>
@@ -93,36 +103,62 @@ struct Tile {
   }
 
   DQ_INLINE void accumulate(const uint8_t* lines, const uint8_t* tokens, size_t lineCount, Lookahead& lookahead) {
-    for (const uint8_t* end = tokens + 4 * lineCount; tokens < end;
-         tokens += 4 * kStepLines, lines += kStepLines * kLineBytes) {
+    constexpr size_t kStep = kLinesPerStep<Op>;
+    for (const uint8_t* end = tokens + 4 * lineCount; tokens < end; tokens += 4 * kStep, lines += kStep * kLineBytes) {
       lookahead.step();
-      unroll<kStepLines / Op::kLines>(
-          [&](auto part) { multiply(lines + part * Op::kLines * kLineBytes, tokens + part * Op::kLines * 4); });
+      if constexpr (std::is_same_v<Op, PairedDot>) {
+        // Alternating, so that the scheduler always has both kinds in view.
+        unroll<kPairedQuads / 2>([&](auto pair) {
+          multiply<PairedDot>(lines, tokens, 2 * pair);
+          if constexpr (kPairedQuads + decltype(pair)::value < kBlockQuads)
+            multiply<PlainDot>(lines, tokens, kPairedQuads + pair);
+        });
+      } else {
+        unroll<kStep>([&](auto line) { multiply<Op>(lines, tokens, line); });
+      }
     }
   }
 
  private:
-  DQ_INLINE void multiply(const uint8_t* lines, const uint8_t* tokens) {
-    Sum w[kTileVectors][Op::kLines];
+  template <class Step>
+  DQ_INLINE void multiply(const uint8_t* lines, const uint8_t* tokens, size_t firstLine) {
+    Sum w[kTileVectors][Step::kLines];
     unroll<kTileVectors>([&](auto vector) {
-      unroll<Op::kLines>(
-          [&](auto line) { w[vector][line] = Op::load(lines + line * kLineBytes + vector * kVectorBytes); });
+      unroll<Step::kLines>([&](auto line) {
+        w[vector][line] = Op::load(lines + (firstLine + line) * kLineBytes + vector * kVectorBytes);
+      });
     });
     unroll<Tokens>([&](auto token) {
-      Sum x[Op::kLines];
-      unroll<Op::kLines>(
-          [&](auto line) { x[line] = broadcast<typename Op::Lane>(tokens + token * kChunkBytes + line * 4); });
-      unroll<kTileVectors>([&](auto vector) { sums[token][vector] = Op::apply(sums[token][vector], w[vector], x); });
+      Sum x[Step::kLines];
+      unroll<Step::kLines>([&](auto line) {
+        x[line] = broadcast<typename Op::Lane>(tokens + token * kChunkBytes + (firstLine + line) * 4);
+      });
+      unroll<kTileVectors>([&](auto vector) { sums[token][vector] = Step::apply(sums[token][vector], w[vector], x); });
     });
   }
 };
 
-// Calls body(Constant<tokens in the tile>, first token) over `count` tokens.
-template <class Op, class Body>
-inline void forEachTile(size_t count, const Body& body) {
-  for (size_t token = 0; token < count; token += Op::kTokens) {
-    withConstant<1, Op::kTokens>(static_cast<int>(std::min<size_t>(Op::kTokens, count - token)),
-                                 [&](auto tokens) { body(tokens, token); });
+// One kernel call: a panel and a batch of tokens.
+struct Task {
+  const Product& product;
+  size_t panel;
+  size_t first;
+  size_t count;
+};
+
+// Calls body(Constant<tokens in the tile>, its first token within the task, those tokens' bytes) for one chunk.
+// In the last chunk, finish(first token, count) follows each tile, so its stores drain under the next tile.
+template <class Op, class Body, class Finish>
+inline void forEachTile(const Task& task, size_t chunk, const Body& body, const Finish& finish) {
+  constexpr size_t kChunkChannels = kChunkLines * Op::kLaneChannels;
+  const bool lastChunk = (chunk + 1) * kChunkChannels >= task.product.encoding->width;
+  for (size_t token = 0; token < task.count; token += Op::kTokens) {
+    const size_t count = std::min<size_t>(Op::kTokens, task.count - token);
+
+    withConstant<1, Op::kTokens>(static_cast<int>(count), [&](auto tokens) {
+      body(tokens, token, task.product.tokens.chunk(chunk, task.first + token));
+    });
+    if (lastChunk) finish(token, count);
   }
 }
 
@@ -139,12 +175,14 @@ DQ_KERNEL void addTile(const uint8_t* lines, const uint8_t* tokens, size_t lineC
   shared.next = lookahead.next;
 }
 
-// Adds one chunk's products to sums[count][64].
-template <class Op>
-inline void addChunk(const uint8_t* lines, const uint8_t* tokens, size_t lineCount, size_t count,
-                     typename Op::Lane* sums, Lookahead lookahead) {
-  forEachTile<Op>(count, [&](auto tileTokens, size_t token) {
-    addTile<Op, decltype(tileTokens)::value>(lines, tokens + token * kChunkBytes, lineCount, sums + token * kPanelRows,
-                                             lookahead);
-  });
+// Adds one chunk's products to sums[task.count][64].
+template <class Op, class Finish>
+inline void addChunk(const Task& task, size_t chunk, const uint8_t* lines, size_t lineCount, typename Op::Lane* sums,
+                     Lookahead lookahead, const Finish& finish) {
+  forEachTile<Op>(
+      task, chunk,
+      [&](auto tileTokens, size_t token, const uint8_t* bytes) {
+        addTile<Op, decltype(tileTokens)::value>(lines, bytes, lineCount, sums + token * kPanelRows, lookahead);
+      },
+      finish);
 }

@@ -121,4 +121,4 @@ DQ_INLINE Ints wideDot(Ints sum, Ints weights, Ints tokens) {
   return addToSum(sum, _mm256_madd_epi16(_mm256_srli_epi16(weights, 8), _mm256_srai_epi16(tokens, 8)));
 }
 
-DQ_INLINE void prefetch(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T0); }
+DQ_INLINE void prefetch(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T1); }

@@ -107,4 +107,4 @@ DQ_INLINE Ints dot(Ints sum, Ints weights, Ints tokens) {
 }
 DQ_INLINE Ints wideDot(Ints sum, Ints weights, Ints tokens) { return dot(sum, weights, tokens); }
 
-DQ_INLINE void prefetch(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T0); }
+DQ_INLINE void prefetch(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T1); }

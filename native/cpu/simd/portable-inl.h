@@ -176,4 +176,5 @@ inline Ints dot(const Ints& sum, const Ints& weights, const Ints& tokens) {
 // The same, exact for all bytes even where dot() saturates.
 inline Ints wideDot(const Ints& sum, const Ints& weights, const Ints& tokens) { return dot(sum, weights, tokens); }
 
+// Into the second-level cache, which can have more lines in flight than the first.
 inline void prefetch(const void*) {}
