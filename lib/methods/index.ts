@@ -51,13 +51,13 @@ export function configureQuantizer(options: QuantizeOptions): Quantizer {
   if (onProgress !== undefined && typeof onProgress !== 'function')
     throw invalid('onProgress', 'a function', onProgress);
   const signal = optionalSignal(options.signal);
-  const fit = method.configure(options);
+  const fitWeight = method.configure(options);
   const bias = options.bias === undefined ? undefined : snapshot(checkTensor('bias', options.bias));
 
   return async (weight) => {
     const features = checkWeightShape(weight.shape);
     if (bias) checkBias(bias, features.outFeatures);
-    const { description, weightError } = await fit({ weight, ...features, seed, signal, onProgress });
+    const { description, weightError } = await fitWeight({ weight, ...features, seed, signal, onProgress });
     onProgress?.(1);
     return { description: { ...description, tensors: { ...description.tensors, ...(bias && { bias }) } }, weightError };
   };

@@ -1,0 +1,17 @@
+/** One kernel, ready to run a workload. */
+export interface Contender {
+  readonly name: string;
+  /** Ratios are taken against the fastest `4-bit peer`. */
+  readonly role: 'ours' | '4-bit peer' | 'other peer';
+  readonly bitsPerWeight: number;
+  readonly arithmetic: 'int' | 'float';
+  /** Runs every copy of the layer once. */
+  pass(): unknown;
+  /** The outputs of at least the first CHECKED_TOKENS tokens, after a pass. */
+  output(): Float32Array;
+  /** Stops its threads from spinning through another contender's turn. */
+  rest?(): unknown;
+  dispose(): unknown;
+}
+
+export const CHECKED_TOKENS = 16;

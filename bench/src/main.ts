@@ -1,0 +1,113 @@
+import { cpus } from 'node:os';
+import { parseArgs } from 'node:util';
+import { formatMs, formatShare, report, table } from '../../dist/cli/terminal.js';
+import { formatLimits, parseShape, Workload } from '../../dist/cli/workload.js';
+import { callNative, type MachineLimits } from '../../dist/core/native.js';
+import { info, type QuantizeOptions } from '../../dist/index.js';
+import type { Contender } from './contender.js';
+import { Ggml } from './ggml.js';
+import { onnxruntimeContenders } from './onnxruntime.js';
+import { ourContender } from './ours.js';
+import { callCosts, encodingMs, TINY_SHAPE } from './overheads.js';
+import { type Result, race } from './race.js';
+
+const SUITES: Record<string, string[]> = {
+  headline: ['1024x3072x3072', '256x3072x12288', '16x4096x4096', '1x4096x11008'],
+  // The attention and the second MLP layer on a prompt, and the first MLP layer while generating.
+  gpt2: ['512x768x2304', '512x3072x768', '1x768x3072'],
+  // A single-stream block's output, the second MLP layer, and a double-stream block's modulation.
+  flux: ['512x15360x3072', '512x12288x3072', '1x3072x18432'],
+};
+
+/** The first is the headline setting. */
+const SETTINGS: QuantizeOptions[] = [
+  {},
+  { activationBits: 8 },
+  { weightBits: 2 },
+  { method: 'rtn', groupSize: 64, activationBits: 8 },
+  { method: 'rtn', groupSize: 64, activationBits: 16 },
+];
+
+const USAGE = `npm run bench -- [--suite ${Object.keys(SUITES).join('|')}] [--shape TOKENSxINxOUT] [--rounds N] [--json]`;
+
+function resultTable(results: Result[]): string[] {
+  return table(results, [
+    ['kernel', 'left', ({ name }) => name],
+    ['best ms', 'right', ({ bestMs }) => formatMs(bestMs)],
+    ['median ms', 'right', ({ medianMs }) => formatMs(medianMs)],
+    ['ratio', 'right', ({ ratio }) => `${ratio.toFixed(2)}x`],
+    ['by median', 'right', ({ medianRatio }) => `${medianRatio.toFixed(2)}x`],
+    ['of limit', 'right', ({ shareOfLimit }) => formatShare(shareOfLimit)],
+    ['error', 'right', ({ outputError }) => outputError.toFixed(4)],
+    ['bits/weight', 'right', ({ bitsPerWeight }) => bitsPerWeight.toFixed(2)],
+  ]);
+}
+
+async function main(): Promise<void> {
+  const { values: flags } = parseArgs({
+    options: {
+      suite: { type: 'string', multiple: true },
+      shape: { type: 'string', multiple: true },
+      rounds: { type: 'string', default: '8' },
+      json: { type: 'boolean' },
+    },
+  });
+  const suites = flags.suite ?? (flags.shape ? [] : Object.keys(SUITES));
+  const rounds = Number(flags.rounds);
+  if (!(rounds >= 1) || !suites.every((suite) => Object.hasOwn(SUITES, suite))) throw new Error(`usage: ${USAGE}`);
+  const say = (...lines: string[]): void =>
+    void (flags.json ? process.stderr : process.stdout).write(`${lines.join('\n')}\n\n`);
+
+  const { isa, supportedIsas, threads } = info();
+  const forcedIsa = isa === supportedIsas.at(-1) ? undefined : isa;
+  // Twice, since the host may be busy for a second; every share below rests on these.
+  const [first, second] = [0, 1].map(() => callNative((addon) => addon.measureLimits())) as [
+    MachineLimits,
+    MachineLimits,
+  ];
+  const limits = {
+    intOpsPerSecond: Math.max(first.intOpsPerSecond, second.intOpsPerSecond),
+    floatOpsPerSecond: Math.max(first.floatOpsPerSecond, second.floatOpsPerSecond),
+    bytesPerSecond: Math.max(first.bytesPerSecond, second.bytesPerSecond),
+  };
+  const ggml = Ggml.available() ? new Ggml(forcedIsa, threads) : undefined;
+  const cpu = cpus()[0]?.model;
+  say(
+    `${cpu}, ${isa}, threads: ${threads}. Measured limits: ${formatLimits(limits)}.`,
+    ggml ? `ggml runs ${ggml.backEnd}.` : 'ggml is left out: its libraries are for Linux on x64.',
+    ...(forcedIsa ? [`onnxruntime is left out: it cannot be held to ${forcedIsa}.`] : []),
+    'Ratios are against the fastest 4-bit peer.',
+  );
+
+  const shapes = [];
+  for (const name of [...suites.flatMap((suite) => SUITES[suite] ?? []), ...(flags.shape ?? [])]) {
+    const workload = new Workload(parseShape(name));
+    const contenders: Contender[] = [];
+    for (const options of SETTINGS) contenders.push(await ourContender(workload, options));
+    if (ggml) contenders.push(...ggml.contenders(workload));
+    if (!forcedIsa) for await (const contender of onnxruntimeContenders(workload, threads)) contenders.push(contender);
+    const results = await race(workload, contenders, rounds, limits);
+    for (const contender of contenders) await contender.dispose();
+    const encodingShare = (await encodingMs(workload)) / (results[0] as Result).bestMs;
+    shapes.push({ shape: name, copies: workload.copies, encodingShare, results });
+    say(
+      workload.copies > 1 ? `${name}, cold (${workload.copies} layers in turn)` : name,
+      ...resultTable(results),
+      `Rotation and coding take at most ${formatShare(encodingShare)} of the first row.`,
+    );
+  }
+
+  const calls = await callCosts();
+  say(
+    ...calls.map(
+      ({ call, microseconds, marginPercent }) =>
+        `${TINY_SHAPE} ${call}: ${microseconds.toFixed(2)} us +-${marginPercent.toFixed(0)}%`,
+    ),
+  );
+  if (flags.json) report(flags, { cpu, isa, threads, limits, ggml: ggml?.backEnd, shapes, calls }, () => []);
+}
+
+main().catch((error) => {
+  console.error(error);
+  process.exitCode = 1;
+});
