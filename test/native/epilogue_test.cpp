@@ -1,0 +1,158 @@
+// Activation functions, gates, residuals and 16-bit floats, on every instruction set.
+#include <cmath>
+#include <numbers>
+
+#include "cpu/dense.h"
+#include "cpu/rotation.h"
+#include "cpu/schedule.h"
+#include "cpu/tokens.h"
+#include "harness.h"
+#include "sample_layer.h"
+
+namespace dq::test {
+namespace {
+
+// Passes `values` through an epilogue, as the product of `tokens` ones with a matrix of one column.
+void finish(const cpu::Kernels& kernels, const std::vector<float>& values, size_t tokens, cpu::Epilogue epilogue) {
+  const cpu::Context context = contextFor(kernels);
+  const std::vector<float> ones(tokens, 1);
+  const cpu::Rotation padding = cpu::Rotation::identity(1);
+  const cpu::TokenEncoding encoding = cpu::makeEncoding({}, padding.width(), 0);
+  const cpu::Tokens encoded(context, padding, encoding, {DType::F32, ones.data(), tokens, 1});
+  const cpu::DenseView column{DType::F32, values.data(), values.size(), 1, 1, 1};
+  epilogue.columns = values.size();
+  cpu::runProduct(context, kernels.denseGemm,
+                  {nullptr, &column, &encoding, encoded.view(), cpu::Dot::Plain, 0, epilogue});
+}
+
+double activate(cpu::Activation activation, double x) {
+  if (activation == cpu::Activation::Gelu) return x * std::erfc(-x / std::numbers::sqrt2) / 2;
+  if (activation == cpu::Activation::Silu) return x / (1 + std::exp(-x));
+  return x * (1 + std::tanh(std::sqrt(2 / std::numbers::pi) * (x + 0.044715 * x * x * x))) / 2;
+}
+
+// From the definition of the format.
+double valueOfHalf(DType dtype, uint32_t code) {
+  const int fractionBits = dtype == DType::F16 ? 10 : 7;
+  const int bias = dtype == DType::F16 ? 15 : 127;
+  const int exponent = static_cast<int>(code >> fractionBits);
+  const double fraction = code % (1u << fractionBits);
+  return std::ldexp(exponent == 0 ? fraction : fraction + (1 << fractionBits),
+                    std::max(exponent, 1) - bias - fractionBits);
+}
+
+const Test activations("activation functions are within a few roundings of their definitions", [] {
+  std::vector<float> x = {0, 1e-20f, -1e-20f, 88, -88, 200, -200, 1e15f, -1e15f, 3e38f, -3e38f};
+  for (int step = -1500; step <= 1500; ++step) x.push_back(static_cast<float>(step) * 0.0101f);
+  x.push_back(std::nanf(""));
+  for (const cpu::Kernels& kernels : allKernels()) {
+    for (const auto activation : {cpu::Activation::Gelu, cpu::Activation::GeluTanh, cpu::Activation::Silu}) {
+      std::vector<float> y(x.size());
+      cpu::Epilogue epilogue;
+      epilogue.out = y.data();
+      epilogue.activation = activation;
+      finish(kernels, x, 1, epilogue);
+      for (size_t at = 0; at + 1 < x.size(); ++at) {
+        // The erfc formula's 0.75e-7, and five roundings of a factor of at most 1. Far below zero the factor is 0.
+        const double slack = (0.75e-7 + 5 * 0x1p-24) * std::abs(std::max(x[at], -100.0f));
+        expect(std::abs(y[at] - activate(activation, x[at])) <= slack,
+               [&] { return kernels.isa + (" at " + std::to_string(x[at])); });
+      }
+      expect(std::isnan(y.back()));
+    }
+  }
+});
+
+const Test halves("every 16-bit float is read exactly, and every tie is written to the even side", [] {
+  for (const DType dtype : {DType::F16, DType::BF16}) {
+    const uint32_t infinity = dtype == DType::F16 ? 0x7c00 : 0x7f80;
+    std::vector<uint16_t> codes;
+    std::vector<float> values;
+    for (uint32_t code = 1; code < infinity; ++code) {
+      const auto tie = static_cast<float>((valueOfHalf(dtype, code) + valueOfHalf(dtype, code + 1)) / 2);
+      const uint32_t sign = code % 3 == 0 ? 0x8000 : 0;
+      for (const auto& [value, rounded] : {std::pair{std::nextafter(tie, 0.0f), code},
+                                           {tie, code + code % 2},
+                                           {std::nextafter(tie, INFINITY), code + 1}}) {
+        values.push_back(sign != 0 ? -value : value);
+        codes.push_back(static_cast<uint16_t>(rounded | sign));
+      }
+    }
+    values.push_back(std::bit_cast<float>(0xffffffffu));
+    for (const cpu::Kernels& kernels : allKernels()) {
+      std::vector<uint16_t> written(values.size());
+      cpu::Epilogue narrowing;
+      narrowing.outType = dtype;
+      narrowing.out = written.data();
+      finish(kernels, values, 1, narrowing);
+      expect(std::equal(codes.begin(), codes.end(), written.begin()) && (written.back() & 0x7fffu) > infinity);
+
+      std::vector<float> read(written.size());
+      cpu::Epilogue widening;
+      widening.out = read.data();
+      widening.residual = {dtype, written.data(), 1, written.size()};
+      finish(kernels, std::vector<float>(written.size()), 1, widening);
+      for (size_t at = 0; at < codes.size(); ++at) {
+        const uint32_t magnitude = codes[at] & 0x7fffu;
+        expect(read[at] ==
+               (codes[at] == magnitude ? 1 : -1) * (magnitude == infinity ? INFINITY : valueOfHalf(dtype, magnitude)));
+      }
+      expect(std::isnan(read.back()));
+    }
+  }
+});
+
+const Test gated("each run of tokens gets its own gate, and the residual may be the output", [] {
+  constexpr size_t kColumns = 77;
+  constexpr size_t kTokens = 6;
+  const std::vector<float> values = normals(kColumns, 1);
+  const std::vector<float> gate = normals(2 * kColumns, 2);
+  const std::vector<float> residual = normals(kTokens * kColumns, 3);
+  for (const cpu::Kernels& kernels : allKernels()) {
+    std::vector<float> y = residual;
+    cpu::Epilogue epilogue;
+    epilogue.out = y.data();
+    epilogue.gate = {DType::F32, gate.data(), 2, kColumns};
+    epilogue.tokensPerGate = 3;
+    epilogue.residual = {DType::F32, y.data(), kTokens, kColumns};
+    finish(kernels, values, kTokens, epilogue);
+    for (size_t at = 0; at < y.size(); ++at) {
+      expect(y[at] == residual[at] + gate[at / kColumns / 3 * kColumns + at % kColumns] * values[at % kColumns]);
+    }
+  }
+});
+
+const Test dense("the float GEMM reads 16-bit tokens and weights in either order, with ragged edges", [] {
+  constexpr size_t kTokens = 7;
+  constexpr size_t kChannels = 83;
+  constexpr size_t kRows = 131;
+  for (const DType dtype : {DType::F16, DType::BF16}) {
+    const auto sample = [&](size_t count, uint32_t seed) {
+      std::vector<uint16_t> codes;
+      for (const float value : normals(count, seed))
+        codes.push_back(dtype == DType::F16 ? floatToF16(value) : floatToBf16(value));
+      return codes;
+    };
+    const std::vector<uint16_t> x = sample(kTokens * kChannels, 1);
+    const std::vector<uint16_t> w = sample(kRows * kChannels, 2);
+    for (const auto& [rowStride, channelStride] : {std::pair{kChannels, size_t{1}}, {1, kRows}}) {
+      for (const cpu::Kernels& kernels : allKernels()) {
+        std::vector<float> y(kTokens * kRows);
+        cpu::multiplyDense(contextFor(kernels), {dtype, x.data(), kTokens, kChannels},
+                           {dtype, w.data(), kRows, kChannels, rowStride, channelStride}, y.data());
+        for (size_t at = 0; at < y.size(); ++at) {
+          Bounded sum;
+          for (size_t channel = 0; channel < kChannels; ++channel) {
+            const double term = double{floatAt(dtype, x.data(), at / kRows * kChannels + channel)} *
+                                floatAt(dtype, w.data(), at % kRows * rowStride + channel * channelStride);
+            sum = {sum.value + term, sum.slack + kChannels * 0x1p-24 * std::abs(term)};
+          }
+          expect(std::abs(y[at] - sum.value) <= sum.slack);
+        }
+      }
+    }
+  }
+});
+
+}  // namespace
+}  // namespace dq::test

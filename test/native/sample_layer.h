@@ -1,0 +1,76 @@
+// A random layer description, and its product in plain float64, written from docs/file-format.md.
+#pragma once
+
+#include <cstdint>
+#include <list>
+#include <random>
+#include <string>
+#include <vector>
+
+#include "core/description.h"
+
+namespace dq::test {
+
+struct Recipe {
+  size_t inFeatures = 64;
+  size_t outFeatures = 64;
+  int weightBits = 4;
+  int largestWeightLevel = 0;  // 0: no level table
+  size_t groupSize = 0;
+  bool weightZeros = false;
+  std::string activationFormat = "int";
+  int activationBits = 4;
+  int largestTokenLevel = 61;
+  bool unbiased = false;
+  std::string rotation = "none";
+  size_t rounds = 1;
+  bool permuted = true;
+  DType scaleType = DType::F32;
+  // Every weight gets the lowest code.
+  bool extreme = false;
+
+  std::string text() const;
+};
+
+// A true value, and how far from it float32 arithmetic may land.
+struct Bounded {
+  double value = 0;
+  double slack = 0;
+};
+
+class SampleLayer {
+ public:
+  SampleLayer(const Recipe& recipe, uint32_t seed);
+  SampleLayer(const SampleLayer&) = delete;
+
+  Description description;
+
+  // Bias included.
+  std::vector<Bounded> forward(const float* token) const;
+  std::vector<double> rotate(const float* token) const;
+  const std::vector<double>& rotatedWeights() const { return weights_; }
+  size_t width() const { return width_; }
+
+ private:
+  template <class Element>
+  const Element* add(const std::string& name, DType dtype, std::vector<size_t> shape,
+                     const std::vector<Element>& values);
+  std::vector<int8_t> mirroredLevels(int bits, int largest);
+  void addRotation();
+  void addWeights();
+  void addActivation();
+  std::vector<Bounded> quantize(const std::vector<double>& rotated) const;
+
+  Recipe recipe_;
+  std::mt19937 random_;
+  size_t width_;
+  size_t blockSize_;
+  std::list<std::vector<uint8_t>> storage_;
+  std::vector<double> weights_;
+  std::vector<double> weightBounds_;  // what rounding errors are proportional to
+  std::vector<float> bias_;
+};
+
+std::vector<float> normals(size_t count, uint32_t seed);
+
+}  // namespace dq::test
