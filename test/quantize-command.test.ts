@@ -93,6 +93,11 @@ describe('a model', () => {
     expect(readFileSync(output).equals(readFileSync(plain.output))).toBe(true);
   });
 
+  test.each(['{"password": "hunter2"}', '// not JSON'])('in a loose file does not get a stray config: %s', async (config) => {
+    const { output } = await quantize({ 'm.safetensors': encode(model), 'config.json': config }, 'm.safetensors');
+    expect(Object.keys(decode(output).metadata)).toEqual(['dq.format_version', 'dq.layers', 'dq.checksums']);
+  });
+
   test('takes method flags and patterns', async () => {
     const flags =
       '--method rtn --weight-bits 3 --activation-bits 8 --group-size 32 --no-symmetric --include embed_tokens --exclude layers';

@@ -22,6 +22,7 @@ const USUAL_NAMES = ['model.safetensors', 'diffusion_pytorch_model.safetensors']
   name,
   name + INDEX_SUFFIX,
 ]);
+const MODEL_CONFIG_KEYS = ['model_type', 'architectures', '_class_name'];
 /** Where a diffusers pipeline keeps its diffusion transformer. */
 const DENOISER_FOLDER = 'transformer/';
 
@@ -91,11 +92,20 @@ async function resolveInput(input: string, options: HubOptions): Promise<[folder
   return [folder, stats.isDirectory() ? await findEntry(folder, '') : basename(input)];
 }
 
+/** Beside a loose file, config.json may be anyone's, and must not end up in the output unless it is a model's. */
+async function readConfig(folder: ModelFolder, entry: string, loose: boolean): Promise<string | undefined> {
+  const path = await folder.find(posix.join(posix.dirname(entry), 'config.json'));
+  if (path === undefined) return undefined;
+  if (!loose) return (await readJsonFile(path)).text;
+  const config = await readJsonFile(path).catch(() => undefined);
+  return config && MODEL_CONFIG_KEYS.some((key) => key in config.value) ? config.text : undefined;
+}
+
 export async function locateModel(input: string, options: HubOptions = {}): Promise<ModelFiles> {
   const [folder, entry] = await resolveInput(input, options);
   const files = entry.endsWith('.json')
     ? await readIndex(folder, entry)
     : { weights: [await findRequired(folder, entry)], indexed: [] };
-  const configPath = await folder.find(posix.join(posix.dirname(entry), 'config.json'));
-  return { ...files, config: configPath && (await readJsonFile(configPath)).text };
+  const loose = input.endsWith(entry) && !USUAL_NAMES.includes(entry);
+  return { ...files, config: await readConfig(folder, entry, loose) };
 }

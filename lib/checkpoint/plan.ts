@@ -29,7 +29,7 @@ export interface Plan<Stored extends TensorInfo> {
 
 // As compressed-tensors, transformers' fine-grained FP8 and ComfyUI name them.
 const SCALE_NAMES = ['weight_scale', 'weight_scale_inv', 'scale_weight'];
-const CONV1D = /(^|\.)(c_attn|q_attn|c_fc|c_proj)$/;
+const CONV1D = /(^|\.)h\.\d+\.\w+\.(c_attn|q_attn|c_fc|c_proj)$/;
 
 /**
  * GPT-2 stores its Conv1D weights transposed, while nanoGPT and StarCoder use the same names for plain
