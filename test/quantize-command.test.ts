@@ -93,10 +93,13 @@ describe('a model', () => {
     expect(readFileSync(output).equals(readFileSync(plain.output))).toBe(true);
   });
 
-  test.each(['{"password": "hunter2"}', '// not JSON'])('in a loose file does not get a stray config: %s', async (config) => {
-    const { output } = await quantize({ 'm.safetensors': encode(model), 'config.json': config }, 'm.safetensors');
-    expect(Object.keys(decode(output).metadata)).toEqual(['dq.format_version', 'dq.layers', 'dq.checksums']);
-  });
+  test.each(['{"password": "hunter2"}', '// not JSON'])(
+    'in a loose file does not get a stray config: %s',
+    async (config) => {
+      const { output } = await quantize({ 'm.safetensors': encode(model), 'config.json': config }, 'm.safetensors');
+      expect(Object.keys(decode(output).metadata)).toEqual(['dq.format_version', 'dq.layers', 'dq.checksums']);
+    },
+  );
 
   test('takes method flags and patterns', async () => {
     const flags =

@@ -2,7 +2,6 @@ import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { formatMs, formatShare, report, table } from '../../dist/cli/terminal.js';
 import { formatLimits, parseShape, Workload } from '../../dist/cli/workload.js';
-import { callNative, type MachineLimits } from '../../dist/core/native.js';
 import { info, type QuantizeOptions } from '../../dist/index.js';
 import type { Contender } from './contender.js';
 import { Ggml } from './ggml.js';
@@ -60,20 +59,10 @@ async function main(): Promise<void> {
 
   const { isa, supportedIsas, threads } = info();
   const forcedIsa = isa === supportedIsas.at(-1) ? undefined : isa;
-  // Twice, since the host may be busy for a second; every share below rests on these.
-  const [first, second] = [0, 1].map(() => callNative((addon) => addon.measureLimits())) as [
-    MachineLimits,
-    MachineLimits,
-  ];
-  const limits = {
-    intOpsPerSecond: Math.max(first.intOpsPerSecond, second.intOpsPerSecond),
-    floatOpsPerSecond: Math.max(first.floatOpsPerSecond, second.floatOpsPerSecond),
-    bytesPerSecond: Math.max(first.bytesPerSecond, second.bytesPerSecond),
-  };
   const ggml = Ggml.available() ? new Ggml(forcedIsa, threads) : undefined;
   const cpu = cpus()[0]?.model;
   say(
-    `${cpu}, ${isa}, threads: ${threads}. Measured limits: ${formatLimits(limits)}.`,
+    `${cpu}, ${isa}, threads: ${threads}.`,
     ggml ? `ggml runs ${ggml.backEnd}.` : 'ggml is left out: its libraries are for Linux on x64.',
     ...(forcedIsa ? [`onnxruntime is left out: it cannot be held to ${forcedIsa}.`] : []),
     'Ratios are against the fastest 4-bit peer.',
@@ -86,13 +75,14 @@ async function main(): Promise<void> {
     for (const options of SETTINGS) contenders.push(await ourContender(workload, options));
     if (ggml) contenders.push(...ggml.contenders(workload));
     if (!forcedIsa) for await (const contender of onnxruntimeContenders(workload, threads)) contenders.push(contender);
-    const results = await race(workload, contenders, rounds, limits);
+    const { results, limits } = await race(workload, contenders, rounds);
     for (const contender of contenders) await contender.dispose();
     const encodingShare = (await encodingMs(workload)) / (results[0] as Result).bestMs;
-    shapes.push({ shape: name, copies: workload.copies, encodingShare, results });
+    shapes.push({ shape: name, copies: workload.copies, limits, encodingShare, results });
     say(
       workload.copies > 1 ? `${name}, cold (${workload.copies} layers in turn)` : name,
       ...resultTable(results),
+      `Measured limits: ${formatLimits(limits)}.`,
       `Rotation and coding take at most ${formatShare(encodingShare)} of the first row.`,
     );
   }
@@ -104,7 +94,7 @@ async function main(): Promise<void> {
         `${TINY_SHAPE} ${call}: ${microseconds.toFixed(2)} us +-${marginPercent.toFixed(0)}%`,
     ),
   );
-  if (flags.json) report(flags, { cpu, isa, threads, limits, ggml: ggml?.backEnd, shapes, calls }, () => []);
+  if (flags.json) report(flags, { cpu, isa, threads, ggml: ggml?.backEnd, shapes, calls }, () => []);
 }
 
 main().catch((error) => {

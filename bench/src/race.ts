@@ -1,5 +1,5 @@
 import { bestAndMedian, timePasses, type Workload } from '../../dist/cli/workload.js';
-import type { MachineLimits } from '../../dist/core/native.js';
+import { callNative, type MachineLimits } from '../../dist/core/native.js';
 import { outputError } from '../../dist/layers/output-error.js';
 import { CHECKED_TOKENS, type Contender } from './contender.js';
 
@@ -25,8 +25,8 @@ export async function race(
   workload: Workload,
   contenders: Contender[],
   rounds: number,
-  limits: MachineLimits,
-): Promise<Result[]> {
+): Promise<{ results: Result[]; limits: MachineLimits }> {
+  const limits: MachineLimits = { intOpsPerSecond: 0, floatOpsPerSecond: 0, bytesPerSecond: 0 };
   const entries = contenders.map((contender) => ({ contender, times: [] as number[] }));
   const fastestPeer = (measure: 'best' | 'median'): number =>
     Math.min(
@@ -36,6 +36,10 @@ export async function race(
     );
 
   for (let round = 0; round < rounds; round++) {
+    // The limits are best rates too, so they get their turns like everyone else.
+    const measured = callNative((addon) => addon.measureLimits());
+    for (const rate of Object.keys(limits) as (keyof MachineLimits)[])
+      limits[rate] = Math.max(limits[rate], measured[rate]);
     for (const { contender, times } of entries) {
       if (round >= 2 && contender.role === '4-bit peer' && bestAndMedian(times).best > HOPELESS * fastestPeer('best'))
         continue;
@@ -45,7 +49,7 @@ export async function race(
   }
 
   const expected = workload.expected.subarray(0, CHECKED_TOKENS * workload.shape.outFeatures);
-  return entries.map(({ contender, times }) => {
+  const results = entries.map(({ contender, times }) => {
     const { name, role, bitsPerWeight, arithmetic } = contender;
     const { best, median } = bestAndMedian(times);
     return {
@@ -60,4 +64,5 @@ export async function race(
       bitsPerWeight,
     };
   });
+  return { results, limits };
 }

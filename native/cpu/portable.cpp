@@ -1,6 +1,6 @@
 #include "cpu/kernels/prelude.h"
 
-// These vectors live in memory anyway, so decoding into registers would gain nothing over the GEMM.
+// Without a byte shuffle, decoding is the whole cost of one token, and the GEMM does that as well as a GEMV could.
 #define DQ_WITHOUT_GEMV
 
 namespace dq::cpu::portable {

@@ -22,19 +22,16 @@
 #include "cpu/isa.h"
 #include "cpu/kernels.h"
 
-#ifdef __GNUC__
+// DQ_KERNEL marks a kernel's entry: all that it calls is inlined, so that its small arrays become registers.
+// Under a sanitizer nothing is forced, since instrumenting the unrolled code takes many minutes.
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+#define DQ_INLINE inline
+#define DQ_KERNEL
+#elif defined(__GNUC__)
 #define DQ_INLINE [[gnu::always_inline]] inline
-// Leaves a short loop whole for the vectoriser, which does better with it than with its unrolled copies.
-#define DQ_KEEP_LOOP _Pragma("GCC unroll 1")
-#else
-#define DQ_INLINE __forceinline
-#define DQ_KEEP_LOOP
-#endif
-
-// A kernel entry: all that it calls is inlined, so that its small arrays become registers.
-#ifdef __GNUC__
 #define DQ_KERNEL [[gnu::flatten, gnu::noinline]]
 #else
+#define DQ_INLINE __forceinline
 #define DQ_KERNEL __declspec(noinline)
 #endif
 

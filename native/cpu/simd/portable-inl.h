@@ -1,180 +1,167 @@
-// Vector operations in plain C++. The other instruction sets give the same bits, except in mulAdd.
+// Vector operations for any CPU. The other instruction sets give the same bits, except in mulAdd.
 
 inline constexpr const char* kIsa = "portable";
 inline constexpr DotInstruction kDotInstruction = DotInstruction::SignedBySigned;
-inline constexpr int kLanes = 16;
-inline constexpr int kTileVectors = 1;
-inline constexpr int kIntTileTokens = 2;
-inline constexpr int kFloatTileTokens = 2;
+inline constexpr int kLanes = 4;
+inline constexpr int kTileVectors = 2;
+inline constexpr int kIntTileTokens = 4;
+inline constexpr int kFloatTileTokens = 4;
 
-// Integer lanes are unsigned so that they wrap; operations that need a sign cast to it.
-using Floats = std::array<float, kLanes>;
-using Ints = std::array<uint32_t, kLanes>;
-using Bytes = std::array<uint8_t, 4 * kLanes>;
+// GCC and Clang map their vector types to the baseline SIMD, such as SSE2. Other compilers get loops.
+#ifdef __GNUC__
+template <class Lane>
+using Vector [[gnu::vector_size(4 * kLanes)]] = Lane;
+#else
+template <class Lane>
+using Vector = std::array<Lane, 4 * kLanes / sizeof(Lane)>;
+#endif
 
-template <class Vector, class Lane>
-inline Vector generate(const Lane& lane) {
-  Vector result;
-  DQ_KEEP_LOOP
-  for (size_t index = 0; index < result.size(); ++index)
-    result[index] = static_cast<typename Vector::value_type>(lane(index));
+// Integer lanes are unsigned so that they wrap.
+using Floats = Vector<float>;
+using Ints = Vector<uint32_t>;
+
+template <class Lane, class LaneAt>
+inline Vector<Lane> generate(const LaneAt& laneAt) {
+  Vector<Lane> result{};
+  for (size_t lane = 0; lane < sizeof result / sizeof(Lane); ++lane) result[lane] = static_cast<Lane>(laneAt(lane));
   return result;
 }
 
-template <class Vector, class Operation>
-inline Vector zip(const Vector& a, const Vector& b, const Operation& operation) {
-  return generate<Vector>([&](size_t lane) { return operation(a[lane], b[lane]); });
+// Applies an operation to vectors, seen as lanes of another type.
+template <class Lane, class Operation, class First, class... Rest>
+inline First lanewise(const Operation& operation, First first, Rest... rest) {
+  const auto apply = [&](auto... lanes) {
+#ifdef __GNUC__
+    return operation(lanes...);
+#else
+    return generate<Lane>([&](size_t lane) { return operation(lanes[lane]...); });
+#endif
+  };
+  return std::bit_cast<First>(apply(std::bit_cast<Vector<Lane>>(first), std::bit_cast<Vector<Lane>>(rest)...));
 }
 
-template <class Operation>
-inline Ints zipBytes(const Ints& a, const Ints& b, const Operation& operation) {
-  return std::bit_cast<Ints>(zip(std::bit_cast<Bytes>(a), std::bit_cast<Bytes>(b), operation));
-}
-
-template <class Vector>
-inline Vector loadAs(const void* from) {
-  Vector value;
-  std::memcpy(&value, from, sizeof value);
+template <class Value>
+inline Value loadAs(const void* from, size_t index = 0) {
+  Value value;
+  std::memcpy(&value, static_cast<const uint8_t*>(from) + index * sizeof value, sizeof value);
   return value;
 }
 
-template <class Vector>
-inline void store(void* to, const Vector& value) {
+template <class Value>
+inline void store(void* to, Value value) {
   std::memcpy(to, &value, sizeof value);
 }
 
-inline int32_t asSigned(uint32_t lane) { return static_cast<int32_t>(lane); }
-
 inline Floats loadFloats(const void* from) { return loadAs<Floats>(from); }
-inline Floats splat(float value) {
-  return generate<Floats>([&](size_t) { return value; });
-}
-inline Floats add(const Floats& a, const Floats& b) { return zip(a, b, std::plus()); }
-inline Floats sub(const Floats& a, const Floats& b) { return zip(a, b, std::minus()); }
-inline Floats mul(const Floats& a, const Floats& b) { return zip(a, b, std::multiplies()); }
-inline Floats div(const Floats& a, const Floats& b) { return zip(a, b, std::divides()); }
+inline Floats splat(float value) { return Floats{value, value, value, value}; }
+inline Floats add(Floats a, Floats b) { return lanewise<float>(std::plus(), a, b); }
+inline Floats sub(Floats a, Floats b) { return lanewise<float>(std::minus(), a, b); }
+inline Floats mul(Floats a, Floats b) { return lanewise<float>(std::multiplies(), a, b); }
+inline Floats div(Floats a, Floats b) { return lanewise<float>(std::divides(), a, b); }
 // a * b + c. Rounds twice here, and once on the other instruction sets.
-inline Floats mulAdd(const Floats& a, const Floats& b, const Floats& c) {
-  return generate<Floats>([&](size_t lane) { return a[lane] * b[lane] + c[lane]; });
+inline Floats mulAdd(Floats a, Floats b, Floats c) { return add(mul(a, b), c); }
+inline Ints asInts(Floats value) { return std::bit_cast<Ints>(value); }
+inline Floats asFloats(Ints value) { return std::bit_cast<Floats>(value); }
+inline Floats toFloats(Ints value) {
+  return generate<float>([&](size_t lane) { return static_cast<int32_t>(value[lane]); });
 }
-inline Ints asInts(const Floats& value) { return std::bit_cast<Ints>(value); }
-inline Floats asFloats(const Ints& value) { return std::bit_cast<Floats>(value); }
-inline Floats toFloats(const Ints& value) {
-  return generate<Floats>([&](size_t lane) { return asSigned(value[lane]); });
-}
-// To nearest, ties to even, for magnitudes below 2^22.
-inline Ints roundToInts(const Floats& value) {
-  constexpr float kShift = 0x1.8p23f;
-  return generate<Ints>(
-      [&](size_t lane) { return std::bit_cast<uint32_t>(value[lane] + kShift) - std::bit_cast<uint32_t>(kShift); });
-}
-inline Ints truncateToInts(const Floats& value) {
-  return generate<Ints>([&](size_t lane) { return static_cast<int32_t>(value[lane]); });
+inline Ints truncateToInts(Floats value) {
+  return generate<uint32_t>([&](size_t lane) { return static_cast<int32_t>(value[lane]); });
 }
 
 inline Ints loadInts(const void* from) { return loadAs<Ints>(from); }
-inline Ints splat32(int32_t value) {
-  return generate<Ints>([&](size_t) { return value; });
+inline Ints splat32(int32_t value) { return std::bit_cast<Ints>(Vector<int32_t>{value, value, value, value}); }
+inline Ints add32(Ints a, Ints b) { return lanewise<uint32_t>(std::plus(), a, b); }
+inline Ints sub32(Ints a, Ints b) { return lanewise<uint32_t>(std::minus(), a, b); }
+inline Ints mul32(Ints a, Ints b) { return lanewise<uint32_t>(std::multiplies(), a, b); }
+inline Ints min32(Ints a, Ints b) {
+  return lanewise<int32_t>([](auto x, auto y) { return x < y ? x : y; }, a, b);
 }
-inline Ints add32(const Ints& a, const Ints& b) { return zip(a, b, std::plus()); }
-inline Ints sub32(const Ints& a, const Ints& b) { return zip(a, b, std::minus()); }
-inline Ints mul32(const Ints& a, const Ints& b) { return zip(a, b, std::multiplies()); }
-inline Ints min32(const Ints& a, const Ints& b) {
-  return zip(a, b, [](uint32_t x, uint32_t y) { return std::min(asSigned(x), asSigned(y)); });
+inline Ints max32(Ints a, Ints b) {
+  return lanewise<int32_t>([](auto x, auto y) { return x < y ? y : x; }, a, b);
 }
-inline Ints max32(const Ints& a, const Ints& b) {
-  return zip(a, b, [](uint32_t x, uint32_t y) { return std::max(asSigned(x), asSigned(y)); });
+inline int32_t largestLane(Ints value) { return std::ranges::max(std::bit_cast<std::array<int32_t, kLanes>>(value)); }
+inline Ints bitAnd(Ints a, Ints b) { return lanewise<uint32_t>(std::bit_and(), a, b); }
+inline Ints bitOr(Ints a, Ints b) { return lanewise<uint32_t>(std::bit_or(), a, b); }
+inline Ints bitXor(Ints a, Ints b) { return lanewise<uint32_t>(std::bit_xor(), a, b); }
+template <int Count, class Lane = uint32_t>
+inline Ints shiftLeft(Ints value) {
+  return lanewise<Lane>([](auto x) { return x << Count; }, value);
 }
-inline int32_t largestLane(const Ints& value) {
-  int32_t largest = INT32_MIN;
-  for (const uint32_t lane : value) largest = std::max(largest, asSigned(lane));
-  return largest;
-}
-inline Ints bitAnd(const Ints& a, const Ints& b) { return zip(a, b, std::bit_and()); }
-inline Ints bitOr(const Ints& a, const Ints& b) { return zip(a, b, std::bit_or()); }
-inline Ints bitXor(const Ints& a, const Ints& b) { return zip(a, b, std::bit_xor()); }
-template <int Count>
-inline Ints shiftLeft(const Ints& value) {
-  return generate<Ints>([&](size_t lane) { return value[lane] << Count; });
-}
-template <int Count>
-inline Ints shiftRight(const Ints& value) {
-  return generate<Ints>([&](size_t lane) { return value[lane] >> Count; });
+template <int Count, class Lane = uint32_t>
+inline Ints shiftRight(Ints value) {
+  return lanewise<Lane>([](auto x) { return x >> Count; }, value);
 }
 // All ones in the negative lanes.
-inline Ints signMask(const Ints& value) {
-  return generate<Ints>([&](size_t lane) { return asSigned(value[lane]) >> 31; });
-}
+inline Ints signMask(Ints value) { return shiftRight<31, int32_t>(value); }
+// To nearest, ties to even, for magnitudes below 2^22.
+inline Ints roundToInts(Floats value) { return sub32(asInts(add(value, splat(0x1.8p23f))), asInts(splat(0x1.8p23f))); }
 
-inline Ints add8(const Ints& a, const Ints& b) { return zipBytes(a, b, std::plus()); }
-inline Ints sub8(const Ints& a, const Ints& b) { return zipBytes(a, b, std::minus()); }
+inline Ints add8(Ints a, Ints b) { return lanewise<uint8_t>(std::plus(), a, b); }
+inline Ints sub8(Ints a, Ints b) { return lanewise<uint8_t>(std::minus(), a, b); }
 // 1 in the bytes where a > b, unsigned.
-inline Ints isAbove8(const Ints& a, const Ints& b) { return zipBytes(a, b, std::greater()); }
+inline Ints isAbove8(Ints a, Ints b) { return bitAnd(lanewise<uint8_t>(std::greater(), a, b), splat32(0x01010101)); }
 // Each lane's signed byte, times 2^24.
 template <int Byte>
-inline Ints byteToTop(const Ints& value) {
-  return generate<Ints>([&](size_t lane) { return value[lane] >> 8 * Byte << 24; });
+inline Ints byteToTop(Ints value) {
+  return shiftLeft<24>(shiftRight<8 * Byte>(value));
 }
 
 // A byte table of 16, 32 or 64 entries is held as 1, 2 or 4 parts of 16.
-inline Ints loadTable(const void* from) {
-  Ints part{};
-  std::memcpy(&part, from, 16);
-  return part;
-}
+inline Ints loadTable(const void* from) { return loadInts(from); }
 template <int Parts>
-inline Ints lookup(const Ints* table, const Ints& index) {
-  const auto* entries = reinterpret_cast<const uint8_t*>(table);
-  return zipBytes(index, index,
-                  [&](uint8_t at, uint8_t) { return entries[Parts == 1 ? at : at / 16 * sizeof(Ints) + at % 16]; });
+inline Ints lookup(const Ints* table, Ints index) {
+  const auto entry = [&](uint32_t at) { return uint32_t{loadAs<uint8_t>(table, at & 0xff)}; };
+  return generate<uint32_t>([&](size_t lane) {
+    const uint32_t quad = index[lane];
+    return entry(quad) | entry(quad >> 8) << 8 | entry(quad >> 16) << 16 | entry(quad >> 24) << 24;
+  });
 }
 
 // One narrow element per lane. storeU16 needs lanes that fit.
-using Halves = std::array<uint16_t, kLanes>;
-inline Ints loadI8(const void* from) {
-  return generate<Ints>([&](size_t lane) { return static_cast<const int8_t*>(from)[lane]; });
+template <class Narrow, class LaneAt>
+inline void storeNarrow(void* to, const LaneAt& laneAt) {
+  for (size_t lane = 0; lane < kLanes; ++lane)
+    store(static_cast<Narrow*>(to) + lane, static_cast<Narrow>(laneAt(lane)));
 }
-inline void storeLow8(void* to, const Ints& value) {
-  store(to, generate<std::array<uint8_t, kLanes>>([&](size_t lane) { return value[lane]; }));
+inline Ints loadI8(const void* from) {
+  return generate<uint32_t>([&](size_t lane) { return loadAs<int8_t>(from, lane); });
+}
+inline void storeLow8(void* to, Ints value) {
+  storeNarrow<uint8_t>(to, [&](size_t lane) { return value[lane]; });
 }
 inline Ints loadU16(const void* from) {
-  return generate<Ints>([halves = loadAs<Halves>(from)](size_t lane) { return halves[lane]; });
+  return generate<uint32_t>([&](size_t lane) { return loadAs<uint16_t>(from, lane); });
 }
-inline void storeU16(void* to, const Ints& value) {
-  store(to, generate<Halves>([&](size_t lane) { return value[lane]; }));
+inline void storeU16(void* to, Ints value) {
+  storeNarrow<uint16_t>(to, [&](size_t lane) { return value[lane]; });
 }
 inline Floats loadF16(const void* from) {
-  return generate<Floats>([halves = loadAs<Halves>(from)](size_t lane) { return f16ToFloat(halves[lane]); });
+  return generate<float>([&](size_t lane) { return f16ToFloat(loadAs<uint16_t>(from, lane)); });
 }
-inline void storeF16(void* to, const Floats& value) {
-  store(to, generate<Halves>([&](size_t lane) { return floatToF16(value[lane]); }));
+inline void storeF16(void* to, Floats value) {
+  storeNarrow<uint16_t>(to, [&](size_t lane) { return floatToF16(value[lane]); });
 }
 
 // The Walsh-Hadamard stages within one vector, narrowest first.
 inline Floats hadamardLanes(Floats value) {
-  for (size_t stride = 1; stride < kLanes; stride *= 2) {
-    value = generate<Floats>(
-        [&](size_t lane) { return value[lane ^ stride] + (lane & stride ? -value[lane] : value[lane]); });
-  }
-  return value;
+  value = mulAdd(value, Floats{1, -1, 1, -1}, Floats{value[1], value[0], value[3], value[2]});
+  return mulAdd(value, Floats{1, 1, -1, -1}, Floats{value[2], value[3], value[0], value[1]});
 }
 
 // Adds to each lane the products of its four bytes. kDotInstruction says whether weights are signed.
-inline Ints dot(const Ints& sum, const Ints& weights, const Ints& tokens) {
-  using Shorts = std::array<int16_t, 2 * kLanes>;
-  const auto w = std::bit_cast<Shorts>(weights);
-  const auto x = std::bit_cast<Shorts>(tokens);
+inline Ints dot(Ints sum, Ints weights, Ints tokens) {
   // A product of two signed bytes fits 16 bits, the one multiply that every vector unit has.
-  const auto even = std::bit_cast<Ints>(
-      zip(w, x, [](int16_t a, int16_t b) { return static_cast<int8_t>(a) * static_cast<int8_t>(b); }));
-  const auto odd = std::bit_cast<Ints>(zip(w, x, [](int16_t a, int16_t b) { return (a >> 8) * (b >> 8); }));
-  const auto bothHalves = [](uint32_t pair) {
-    return static_cast<uint32_t>((asSigned(pair << 16) >> 16) + (asSigned(pair) >> 16));
+  const auto addHighBytes = [&](Ints w, Ints x) {
+    const Ints products = lanewise<int16_t>(std::multiplies(), shiftRight<8, int16_t>(w), shiftRight<8, int16_t>(x));
+    sum = add32(sum, add32(shiftRight<16, int32_t>(shiftLeft<16>(products)), shiftRight<16, int32_t>(products)));
   };
-  return generate<Ints>([&](size_t lane) { return sum[lane] + bothHalves(even[lane]) + bothHalves(odd[lane]); });
+  addHighBytes(weights, tokens);
+  addHighBytes(shiftLeft<8>(weights), shiftLeft<8>(tokens));
+  return sum;
 }
 // The same, exact for all bytes even where dot() saturates.
-inline Ints wideDot(const Ints& sum, const Ints& weights, const Ints& tokens) { return dot(sum, weights, tokens); }
+inline Ints wideDot(Ints sum, Ints weights, Ints tokens) { return dot(sum, weights, tokens); }
 
 // Into the second-level cache, which can have more lines in flight than the first.
 inline void prefetch(const void*) {}
