@@ -1,9 +1,15 @@
 /// <reference lib="esnext.disposable" preserve="true" />
+export { loadCalibration, saveCalibration } from './checkpoint/calibration-files.js';
+export type { ImportOptions } from './checkpoint/importers/importer.js';
 export { loadLayers, saveLayers } from './checkpoint/layer-files.js';
+export { type LoadedLora, loadLora } from './checkpoint/lora/index.js';
 export { type Device, type Info, type Isa, info } from './core/devices.js';
 export type { DType } from './core/dtype.js';
 export { DqError, type ErrorCode } from './core/errors.js';
 export { Tensor } from './core/tensor.js';
 export type { ForwardOptions, OutputOptions } from './layers/forward-options.js';
+export type { Lora } from './layers/lora.js';
 export { QLinear, type SharedOptions } from './layers/qlinear.js';
+export { Calibration } from './methods/calibration/index.js';
 export type { QuantizeOptions } from './methods/index.js';
+export { Gpt2, type Gpt2QuantizeOptions, type Perplexity } from './models/gpt2/index.js';

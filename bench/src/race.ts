@@ -48,7 +48,7 @@ export async function race(
     }
   }
 
-  const expected = workload.expected.subarray(0, CHECKED_TOKENS * workload.shape.outFeatures);
+  const expected = (await workload.expected()).subarray(0, CHECKED_TOKENS * workload.shape.outFeatures);
   const results = entries.map(({ contender, times }) => {
     const { name, role, bitsPerWeight, arithmetic } = contender;
     const { best, median } = bestAndMedian(times);

@@ -1,12 +1,14 @@
 import { crc32 } from 'node:zlib';
 import type { Attributes, Description, StoredTensor } from '../core/description.js';
 import { ARRAY_OF, type ElementType, elementCount } from '../core/dtype.js';
-import { DqError, show, translate } from '../core/errors.js';
+import { DqError, show, within } from '../core/errors.js';
 import { allocate, bytesOf } from '../core/memory.js';
 import { isRecord } from '../core/options.js';
 import {
   CHECKSUMS_KEY,
   CONFIG_KEY,
+  CONTENT_KEY,
+  type Content,
   FORMAT_VERSION,
   LAYERS_KEY,
   metadataChecksum,
@@ -28,6 +30,10 @@ export function isOurCheckpoint(file: SafetensorsReader): boolean {
   return file.metadata.has(VERSION_KEY);
 }
 
+export function contentOf(file: SafetensorsReader): string | undefined {
+  return isOurCheckpoint(file) ? (file.metadata.get(CONTENT_KEY) ?? 'layers') : undefined;
+}
+
 /** One of our checkpoints, over an open file. */
 export class CheckpointReader {
   readonly formatVersion: number;
@@ -38,8 +44,12 @@ export class CheckpointReader {
   readonly #file: SafetensorsReader;
   readonly #checksums: Record<string, unknown>;
 
-  constructor(file: SafetensorsReader) {
+  constructor(file: SafetensorsReader, content: Content = 'layers') {
     this.#file = file;
+    if (contentOf(file) !== content) {
+      const held = isOurCheckpoint(file) ? `: its content is ${show(contentOf(file))}` : '';
+      throw new DqError('DQ_WRONG_FORMAT', `${show(file.path)} holds no dq-kernels ${content}${held}`);
+    }
     this.formatVersion = this.#readVersion();
     this.#checksums = parseJsonObject(this.#text(CHECKSUMS_KEY), `${CHECKSUMS_KEY} of ${show(file.path)}`);
     if (this.#checksums[METADATA_KEY] !== metadataChecksum(file.metadata)) {
@@ -68,11 +78,8 @@ export class CheckpointReader {
       await this.verify(entry, signal, bytesOf(data));
       tensors.push([role, { dtype, shape: entry.shape, data }]);
     }
-    try {
-      return await use({ attributes: layer.attributes, tensors: Object.fromEntries(tensors) });
-    } catch (error) {
-      throw translate(error, `${show(this.#file.path)}, layer ${show(layer.name)}`);
-    }
+    const description = { attributes: layer.attributes, tensors: Object.fromEntries(tensors) };
+    return within(`${show(this.#file.path)}, layer ${show(layer.name)}`, () => use(description));
   }
 
   /** Reads a tensor, into `into` if given, and checks it against its checksum. */
@@ -95,9 +102,6 @@ export class CheckpointReader {
 
   #readVersion(): number {
     const path = show(this.#file.path);
-    if (!isOurCheckpoint(this.#file)) {
-      throw new DqError('DQ_WRONG_FORMAT', `${path} holds no dq-kernels layers; make them with "dq-kernels quantize"`);
-    }
     const text = this.#text(VERSION_KEY);
     if (!/^[1-9]\d*$/.test(text)) throw this.#corrupt(`its format version is ${show(text)}`);
     if (Number(text) > FORMAT_VERSION) {

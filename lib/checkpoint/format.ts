@@ -9,6 +9,12 @@ export const LAYERS_KEY = 'dq.layers';
 export const CONFIG_KEY = 'dq.config';
 export const CHECKSUMS_KEY = 'dq.checksums';
 
+/** Present in a file whose entries are not layers. */
+export const CONTENT_KEY = 'dq.content';
+export type Content = 'layers' | 'calibration';
+/** A U8 tensor with the text of the model's tokenizer.json. */
+export const TOKENIZER_TENSOR = 'dq.tokenizer';
+
 export function tensorName(layer: string, role: string): string {
   return `${layer}.${role}`;
 }

@@ -57,7 +57,7 @@ export function parseJsonObject(text: string, what: string): Record<string, unkn
   return value;
 }
 
-/** UTF-8 or UTF-16, with or without a byte-order mark. JSON starts in ASCII, so zeros give UTF-16 away. */
+/** UTF-8 or UTF-16, with or without a byte-order mark. JSON and most text start in ASCII, so zeros give UTF-16 away. */
 export function decodeText(bytes: Uint8Array, what: string): string {
   const [first, second] = bytes;
   let encoding = 'utf-8';
@@ -70,13 +70,19 @@ export function decodeText(bytes: Uint8Array, what: string): string {
   }
 }
 
-export async function readJsonFile(path: string): Promise<{ text: string; value: Record<string, unknown> }> {
-  const size = await regularFileSize(path);
-  if (size > MAX_JSON_BYTES) {
-    throw new DqError('DQ_LIMIT_EXCEEDED', `${show(path)} has ${size} bytes; the limit for JSON is ${MAX_JSON_BYTES}`);
-  }
+export function checkJsonSize(bytes: number, what: string): number {
+  if (bytes <= MAX_JSON_BYTES) return bytes;
+  throw new DqError('DQ_LIMIT_EXCEEDED', `${what} has ${bytes} bytes; the limit for JSON is ${MAX_JSON_BYTES}`);
+}
+
+export async function readSmallText(path: string): Promise<string> {
+  checkJsonSize(await regularFileSize(path), show(path));
   const bytes = await withFileErrors('read', path, () => readFile(path));
   refuseKnownFormats(bytes, path);
-  const text = decodeText(bytes, show(path));
+  return decodeText(bytes, show(path));
+}
+
+export async function readJsonFile(path: string): Promise<{ text: string; value: Record<string, unknown> }> {
+  const text = await readSmallText(path);
   return { text, value: parseJsonObject(text, show(path)) };
 }

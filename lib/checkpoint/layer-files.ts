@@ -1,11 +1,21 @@
-import { show, throwIfAborted, translate } from '../core/errors.js';
-import { type AbortOptions, invalid, isRecord, readAbortOptions } from '../core/options.js';
+import { DqError, show, throwIfAborted, within } from '../core/errors.js';
+import { type AbortOptions, readAbortOptions } from '../core/options.js';
 import { PackedLayer } from '../layers/packed-layer.js';
-import { type QLinear, unwrapLayer, wrapLayer } from '../layers/qlinear.js';
-import { CheckpointReader } from './checkpoint-reader.js';
-import { writeCheckpoint } from './checkpoint-writer.js';
+import { type QLinear, unwrapNamed, wrapLayer } from '../layers/qlinear.js';
+import { type CheckpointSink, writeCheckpoint } from './checkpoint-writer.js';
 import { checkPath } from './files.js';
-import { SafetensorsReader } from './safetensors-reader.js';
+import { checkImportOptions, type ImportOptions } from './importers/importer.js';
+import { openQuantized, type QuantizedModel } from './quantized-model.js';
+import { withModel } from './source-model.js';
+
+export async function addPackedLayers(
+  sink: CheckpointSink,
+  layers: Iterable<[string, PackedLayer]>,
+  signal?: AbortSignal,
+): Promise<void> {
+  for (const [name, layer] of layers)
+    await sink.addLayer(name, await within(`layer ${show(name)}`, () => layer.describe(signal)));
+}
 
 /** Saves layers by name in one safetensors file. If it fails, what was at `path` is untouched. */
 export async function saveLayers(
@@ -14,40 +24,38 @@ export async function saveLayers(
   options: AbortOptions = {},
 ): Promise<void> {
   const signal = readAbortOptions(options, 'saveLayers');
-  if (!isRecord(layers)) throw invalid('layers', 'an object that maps names to layers', layers);
-  const named = Object.entries(layers).map(
-    ([name, layer]) => [name, unwrapLayer(`layer ${show(name)}`, layer)] as const,
-  );
+  const named = unwrapNamed(layers);
   throwIfAborted(signal);
-  await writeCheckpoint(checkPath(path), { signal }, async (sink) => {
-    for (const [name, layer] of named) {
-      const description = await layer.describe(signal).catch((error) => {
-        throw translate(error, `layer ${show(name)}`);
-      });
-      await sink.addLayer(name, description);
-    }
-  });
+  await writeCheckpoint(checkPath(path), { signal }, (sink) => addPackedLayers(sink, named, signal));
 }
 
-/** Loads the layers of a file from `saveLayers` or `dq-kernels quantize`, checking every byte of them. */
-export async function loadLayers(path: string | URL, options: AbortOptions = {}): Promise<Record<string, QLinear>> {
-  const signal = readAbortOptions(options, 'loadLayers');
-  throwIfAborted(signal);
-  const file = await SafetensorsReader.open(checkPath(path));
+export async function packLayers(model: QuantizedModel, signal?: AbortSignal): Promise<[string, QLinear][]> {
   const layers: [string, QLinear][] = [];
   try {
-    const checkpoint = new CheckpointReader(file);
-    for (const layer of checkpoint.layers) {
-      const packed = await checkpoint.withDescription(layer, signal, (description) =>
-        PackedLayer.pack(description, signal),
-      );
-      layers.push([layer.name, wrapLayer(packed)]);
+    for (const { name, read } of model.layers) {
+      layers.push([name, wrapLayer(await read((description) => PackedLayer.pack(description, signal)))]);
     }
-    return Object.fromEntries(layers);
+    return layers;
   } catch (error) {
     for (const [, layer] of layers) layer.dispose();
     throw error;
-  } finally {
-    await file.close();
   }
+}
+
+/**
+ * Loads the layers of a file from `saveLayers` or `dq-kernels quantize`, checking every byte of them, or imports
+ * those of a Nunchaku, orbitquant, GPTQ or AWQ model: a file, a folder or hf:owner/name.
+ */
+export async function loadLayers(path: string | URL, options: ImportOptions = {}): Promise<Record<string, QLinear>> {
+  checkImportOptions(options, 'loadLayers');
+  const { signal } = options;
+  throwIfAborted(signal);
+  return withModel(checkPath(path), { signal }, async (model) => {
+    const quantized = await openQuantized(model, options);
+    if (quantized) return Object.fromEntries(await packLayers(quantized, signal));
+    throw new DqError(
+      'DQ_WRONG_FORMAT',
+      `${show(model.label)} holds no quantized layers; make them with "dq-kernels quantize"`,
+    );
+  });
 }

@@ -60,3 +60,21 @@ export function compilePattern(pattern: string): RegExp {
   const literals = pattern.replace(/^\.|\.$/g, '').split(/\*+/);
   return new RegExp(`(^|\\.)${literals.map((text) => text.replace(/[^\w]/g, '\\$&')).join('.*')}($|\\.)`, 's');
 }
+
+/** The second layer of an MLP, in the families whose MLPs usually have a plain GELU. */
+export function usuallyFollowsGelu(layer: string): boolean {
+  return /\.(mlp\.(c_proj|fc2)|(ff|ff_context|ffn)\.net\.2|ffn\.2|(img|txt)_mlp\.2)$/.test(layer);
+}
+
+/** A layer's name as all tools agree on it: without the wrappers that they put in front, and with _ for a dot. */
+export function bareName(layer: string): string {
+  return layer
+    .replaceAll('.', '_')
+    .replace(/^((base_model|lora|lycoris|module|unet|diffusion_model|model|transformer(?!_blocks))_)+/, '');
+}
+
+/** Sorts blocks in numeric order, whatever order the shards keep them in. */
+export function byName(a: { name: string }, b: { name: string }): number {
+  const key = (name: string): string => name.replace(/\d+/g, (digits) => digits.padStart(10, '0'));
+  return key(a.name) < key(b.name) ? -1 : 1;
+}

@@ -13,7 +13,9 @@ export interface ModelFiles {
   /** The tensors that an index promises. */
   indexed: string[];
   /** The text of config.json. */
-  config: string | undefined;
+  readConfig(): Promise<string | undefined>;
+  /** The local path of a file beside the weights, which this may download. */
+  beside(name: string): Promise<string | undefined>;
 }
 
 const INDEX_SUFFIX = '.index.json';
@@ -25,13 +27,22 @@ const USUAL_NAMES = ['model.safetensors', 'diffusion_pytorch_model.safetensors']
 const MODEL_CONFIG_KEYS = ['model_type', 'architectures', '_class_name'];
 /** Where a diffusers pipeline keeps its diffusion transformer. */
 const DENOISER_FOLDER = 'transformer/';
+/** An older Nunchaku model is a folder of these two, with no index. */
+const NUNCHAKU_FILES = ['transformer_blocks.safetensors', 'unquantized_layers.safetensors'] as const;
 
 async function findEntry(folder: ModelFolder, subfolder: string): Promise<string> {
-  if (await folder.find(`${subfolder}model_index.json`)) return findEntry(folder, subfolder + DENOISER_FOLDER);
+  // An orbitquant artifact has a model_index.json too.
+  if (
+    (await folder.find(`${subfolder}model_index.json`)) &&
+    !(await folder.find(`${subfolder}orbitquant_manifest.json`))
+  ) {
+    return findEntry(folder, subfolder + DENOISER_FOLDER);
+  }
   for (const name of USUAL_NAMES) if (await folder.find(subfolder + name)) return subfolder + name;
 
   const label = subfolder === '' ? folder.label : `${folder.label}/${subfolder}`;
   const names = (await folder.list(subfolder)).filter((name) => !name.startsWith('.')).sort();
+  if (NUNCHAKU_FILES.every((name) => names.includes(name))) return subfolder + NUNCHAKU_FILES[0];
   const indexes = names.filter((name) => name.includes('.safetensors.index.') && name.endsWith('.json'));
   const candidates = indexes.length > 0 ? indexes : names.filter((name) => name.endsWith('.safetensors'));
   if (candidates.length > 1) {
@@ -60,7 +71,7 @@ async function findRequired(folder: ModelFolder, name: string): Promise<string> 
   return path;
 }
 
-async function readIndex(folder: ModelFolder, name: string): Promise<Omit<ModelFiles, 'config'>> {
+async function readIndex(folder: ModelFolder, name: string): Promise<Pick<ModelFiles, 'weights' | 'indexed'>> {
   const path = await findRequired(folder, name);
   const shardOf = (await readJsonFile(path)).value.weight_map;
   if (!isRecord(shardOf))
@@ -93,8 +104,7 @@ async function resolveInput(input: string, options: HubOptions): Promise<[folder
 }
 
 /** Beside a loose file, config.json may be anyone's, and must not end up in the output unless it is a model's. */
-async function readConfig(folder: ModelFolder, entry: string, loose: boolean): Promise<string | undefined> {
-  const path = await folder.find(posix.join(posix.dirname(entry), 'config.json'));
+async function readConfig(path: string | undefined, loose: boolean): Promise<string | undefined> {
   if (path === undefined) return undefined;
   if (!loose) return (await readJsonFile(path)).text;
   const config = await readJsonFile(path).catch(() => undefined);
@@ -107,5 +117,13 @@ export async function locateModel(input: string, options: HubOptions = {}): Prom
     ? await readIndex(folder, entry)
     : { weights: [await findRequired(folder, entry)], indexed: [] };
   const loose = input.endsWith(entry) && !USUAL_NAMES.includes(entry);
-  return { ...files, config: await readConfig(folder, entry, loose) };
+  const beside = (name: string): Promise<string | undefined> => folder.find(posix.join(posix.dirname(entry), name));
+  const second = !loose && posix.basename(entry) === NUNCHAKU_FILES[0] ? await beside(NUNCHAKU_FILES[1]) : undefined;
+  if (second) files.weights.push(second);
+  let config: Promise<string | undefined> | undefined;
+  return {
+    ...files,
+    beside,
+    readConfig: () => (config ??= beside('config.json').then((path) => readConfig(path, loose))),
+  };
 }

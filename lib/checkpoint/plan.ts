@@ -1,6 +1,6 @@
 /** Sorts a model's tensors into layers to quantize and tensors to carry over. */
 import { DqError, show } from '../core/errors.js';
-import { builtInTreatment, compilePattern, type Treatment } from './layer-rules.js';
+import { builtInTreatment, byName, compilePattern, type Treatment } from './layer-rules.js';
 import type { TensorInfo } from './safetensors-header.js';
 
 export interface Selection {
@@ -80,9 +80,6 @@ export function planModel<Stored extends TensorInfo>(
   }
 
   const inLayers = new Set(layers.flatMap(({ weight, bias, scale }) => [weight, bias, scale]));
-  // Blocks in numeric order, whatever order the shards keep them in.
-  const sortKey = ({ name }: { name: string }): string => name.replace(/\d+/g, (digits) => digits.padStart(10, '0'));
-  const byName = (a: { name: string }, b: { name: string }): number => (sortKey(a) < sortKey(b) ? -1 : 1);
   return {
     layers: layers.sort(byName),
     kept: [...tensors.values()].filter((tensor) => !inLayers.has(tensor)).sort(byName),

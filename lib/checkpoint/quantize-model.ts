@@ -1,37 +1,39 @@
-/** Quantizes a checkpoint into one of ours, holding one layer at a time. */
-import type { Description } from '../core/description.js';
-import { DqError, show, translate } from '../core/errors.js';
-import { Random } from '../core/random.js';
-import { Tensor } from '../core/tensor.js';
-import { floatProduct, outputError } from '../layers/output-error.js';
-import { PackedLayer } from '../layers/packed-layer.js';
-import { wrapLayer } from '../layers/qlinear.js';
-import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
-import { UNQUANTIZED } from '../methods/method.js';
+/** Quantizes or converts a checkpoint into one of ours, holding one layer at a time. */
+import { DqError, show, translate, within } from '../core/errors.js';
+import { callNative } from '../core/native.js';
+import type { CalibrationSource } from '../methods/calibration/statistics.js';
+import { configureQuantizer, missingCalibration, type QuantizeOptions } from '../methods/index.js';
+import { type CalibrationFile, withCalibrationFile } from './calibration-source.js';
 import { isOurCheckpoint } from './checkpoint-reader.js';
-import { writeCheckpoint } from './checkpoint-writer.js';
+import { type CheckpointSink, writeCheckpoint } from './checkpoint-writer.js';
 import { statIfExists } from './files.js';
 import { KEY_PREFIX } from './format.js';
 import type { HubOptions } from './hub/hub-folder.js';
+import type { ImportOptions } from './importers/importer.js';
+import { type LayerReport, quantizeLayer } from './layer-quantizer.js';
 import { type Plan, type PlannedLayer, planModel, type Selection } from './plan.js';
+import { openQuantized, type QuantizedModel } from './quantized-model.js';
 import { type SourceModel, type SourceTensor, withModel } from './source-model.js';
-import { type LayerSummary, meanBitsPerWeight, summarizeLayer, sumOf } from './summary.js';
+import { meanBitsPerWeight, summarizeLayer, sumOf } from './summary.js';
+import { readTokenizer } from './tokenizer-files.js';
 import { WeightReader } from './weight-reader.js';
 
-export interface ModelOptions extends Selection, HubOptions {
+/** Gives the planned layers in order, for a caller that has quantized them by running the model. */
+export type LayerProvider = (name: string) => ReturnType<typeof quantizeLayer>;
+
+export interface ModelOptions extends Selection, HubOptions, ImportOptions {
   layerOptions: QuantizeOptions;
+  /** The path of layer inputs or saved statistics. */
+  calibration?: string;
+  /** Quantizes the layers in place of this module. It runs once the input and the output have been checked. */
+  prepareLayers?: () => Promise<LayerProvider>;
   /** `fraction` counts the source's bytes; `name` is the tensor in hand. */
   onProgress?: (fraction: number, name: string) => void;
 }
 
-export interface LayerReport extends LayerSummary {
-  /** |W - quantized W| / |W| */
-  weightError: number;
-  /** The same ratio for the layer's output on Gaussian tokens, so with the activations' error too. */
-  outputError: number;
-}
-
 export interface ModelReport {
+  /** The tool whose layers were converted, if they were not quantized here. */
+  importedFrom?: string;
   inputBytes: number;
   outputBytes: number;
   /** Over the quantized layers. */
@@ -42,30 +44,21 @@ export interface ModelReport {
   warnings: string[];
 }
 
-const PROBE_TOKENS = 16;
-
-/** The paper's setting for AdaLN layers, but never coarser than the layers around them. */
-function weightOnlyOptions({ weightBits = 4 }: QuantizeOptions): QuantizeOptions {
-  return { method: 'rtn', weightBits: Math.max(weightBits, 4), activationBits: UNQUANTIZED, groupSize: 64 };
+/** What goes into the output. */
+interface Work {
+  layers: {
+    name: string;
+    bytes: number;
+    make(onProgress: (fraction: number) => void): ReturnType<typeof quantizeLayer>;
+  }[];
+  kept: readonly SourceTensor[];
+  warnings: string[];
 }
 
-function probeError(packed: PackedLayer, weight: Tensor, bias: Tensor | undefined): number {
-  const layer = wrapLayer(packed);
-  try {
-    const x = Tensor.from(new Random(0).normals(PROBE_TOKENS * layer.inFeatures), [PROBE_TOKENS, layer.inFeatures]);
-    return outputError(layer.forwardSync(x).data, floatProduct(x, weight), bias?.toFloat32Array());
-  } finally {
-    layer.dispose();
-  }
-}
-
-async function checkSource(model: SourceModel, input: string, output: string): Promise<void> {
+async function refuseOverwriting(output: string, inputs: readonly string[]): Promise<void> {
   const existing = await statIfExists(output);
-  for (const file of model.files) {
-    if (isOurCheckpoint(file)) {
-      throw new DqError('DQ_WRONG_FORMAT', `${show(input)} is already quantized; start from the float checkpoint`);
-    }
-    const source = await statIfExists(file.path);
+  for (const input of inputs) {
+    const source = await statIfExists(input);
     if (existing && source?.dev === existing.dev && source.ino === existing.ino) {
       throw new DqError(
         'DQ_INVALID_ARGUMENT',
@@ -86,59 +79,156 @@ function checkPlan(plan: Plan<SourceTensor>, input: string): void {
   for (const layer of plan.layers) WeightReader.check(layer);
 }
 
-export function quantizeModel(input: string, output: string, options: ModelOptions): Promise<ModelReport> {
-  const { layerOptions, signal, onProgress } = options;
-  // Before any download.
-  configureQuantizer(layerOptions);
-
-  return withModel(input, options, async (model) => {
-    await checkSource(model, input, output);
-    const plan = planModel(model.tensors, options);
-    checkPlan(plan, input);
-    const total = sumOf([...plan.layers.map(({ weight }) => weight), ...plan.kept], ({ bytes }) => bytes);
-    let done = 0;
-    const reader = new WeightReader();
-    const layers: LayerReport[] = [];
-
-    const quantizeLayer = async (layer: PlannedLayer<SourceTensor>): Promise<Description> => {
-      const { weight, bias } = await reader.read(layer);
-      const { description, weightError } = await configureQuantizer({
-        ...(layer.treatment === 'weight-only' ? weightOnlyOptions(layerOptions) : layerOptions),
-        bias,
-        signal,
-        onProgress: (fraction) => onProgress?.((done + fraction * layer.weight.bytes) / total, layer.name),
-      })(weight);
-      const packed = await PackedLayer.pack(description, signal);
-      const summary = summarizeLayer(layer.name, description);
-      layers.push({ ...summary, weightError, outputError: probeError(packed, weight, bias) });
-      done += layer.weight.bytes;
-      return description;
-    };
-
-    const metadata = new Map(
-      model.files.flatMap((file) => [...file.metadata]).filter(([key]) => !key.startsWith(KEY_PREFIX)),
+/** Every layer that can use calibration data must have some, so that none is worse than the rest unnoticed. */
+function matchCalibration(
+  plan: Plan<SourceTensor>,
+  file: CalibrationFile,
+  { layerOptions, signal }: ModelOptions,
+): Map<string, CalibrationSource> {
+  const layers = plan.layers.filter(({ treatment }) => treatment === 'quantize');
+  const missing = layers.filter(({ name }) => !file.find(name)).map(({ name }) => name);
+  if (missing.length > 0) {
+    throw new DqError(
+      'DQ_UNMATCHED_KEYS',
+      `${show(file.path)} has no inputs for ${show(missing)}; it has ${show(file.entries.map(({ name }) => name))}. Add them, or --exclude those layers`,
     );
-    const outputBytes = await writeCheckpoint(output, { config: model.config, metadata, signal }, async (sink) => {
-      for (const layer of plan.layers) {
-        const description = await quantizeLayer(layer).catch((error) => {
-          throw translate(error, `layer ${show(layer.name)}`);
-        });
-        await sink.addLayer(layer.name, description);
-      }
-      for (const tensor of plan.kept) {
-        await sink.addTensor(tensor, () => tensor.file.chunks(tensor, signal));
-        done += tensor.bytes;
-        onProgress?.(done / total, tensor.name);
-      }
-    });
-    return {
-      inputBytes: sumOf(model.files, ({ size }) => size),
-      outputBytes,
-      bitsPerWeight: meanBitsPerWeight(layers),
-      layers,
-      keptTensors: plan.kept.length,
-      keptBytes: sumOf(plan.kept, ({ bytes }) => bytes),
-      warnings: plan.warnings,
-    };
+  }
+  const used = new Set(plan.layers.map(({ name }) => file.find(name)));
+  const spare = file.entries.filter((entry) => !used.has(entry)).map(({ name }) => name);
+  if (spare.length > 0) plan.warnings.push(`no layer uses the calibration data of ${show(spare)}`);
+  const sourceOf = ({ name, weight, transposed }: PlannedLayer<SourceTensor>): [string, CalibrationSource] => {
+    try {
+      const inFeatures = weight.shape[transposed ? 0 : 1] as number;
+      return [name, file.find(name)?.sourceFor(inFeatures, { seed: layerOptions.seed, signal }) as CalibrationSource];
+    } catch (error) {
+      throw translate(error, `layer ${show(name)}`);
+    }
+  };
+  return new Map(layers.map(sourceOf));
+}
+
+async function quantizing(
+  model: SourceModel,
+  options: ModelOptions,
+  calibration: CalibrationFile | undefined,
+): Promise<Work> {
+  const { layerOptions, signal } = options;
+  const plan = planModel(model.tensors, options);
+  checkPlan(plan, model.label);
+  const unused = configureQuantizer(layerOptions).calibration === 'unused';
+  if (unused && (calibration || options.prepareLayers))
+    plan.warnings.push('the method uses no calibration data with these options');
+  const sources = calibration && !unused ? matchCalibration(plan, calibration, options) : undefined;
+  const provide = unused ? undefined : await options.prepareLayers?.();
+  const reader = new WeightReader();
+  const layers = plan.layers.map((layer): Work['layers'][number] => ({
+    name: layer.name,
+    bytes: layer.weight.bytes,
+    async make(onProgress) {
+      if (provide) return provide(layer.name);
+      const { weight, bias } = await within(`layer ${show(layer.name)}`, () => reader.read(layer));
+      return quantizeLayer(
+        { ...layer, weight, bias },
+        { ...layerOptions, signal, onProgress },
+        sources?.get(layer.name),
+      );
+    },
+  }));
+  return { layers, kept: plan.kept, warnings: plan.warnings };
+}
+
+function converting(model: SourceModel, imported: QuantizedModel, options: ModelOptions): Work {
+  const { layerOptions, include, exclude, calibration, prepareLayers } = options;
+  if (Object.keys(layerOptions).length > 0 || include || exclude || calibration || prepareLayers) {
+    throw new DqError(
+      'DQ_INVALID_ARGUMENT',
+      `${show(model.label)} is already quantized by ${imported.format}, and is converted as it is; leave out the method, calibration and layer options`,
+    );
+  }
+  const bytes =
+    (sumOf(model.files, ({ size }) => size) - sumOf(imported.otherTensors, (tensor) => tensor.bytes)) /
+    imported.layers.length;
+  const layers = imported.layers.map(({ name, read }): Work['layers'][number] => ({
+    name,
+    bytes,
+    make: () =>
+      read((description) => {
+        callNative((addon) => addon.checkLayer(description));
+        return { description, report: summarizeLayer(name, description) };
+      }),
+  }));
+  return { layers, kept: imported.otherTensors, warnings: [] };
+}
+
+async function writeWork(
+  sink: CheckpointSink,
+  work: Work,
+  { signal, onProgress }: ModelOptions,
+): Promise<LayerReport[]> {
+  const total = sumOf([...work.layers, ...work.kept], ({ bytes }) => bytes);
+  let done = 0;
+  const reports: LayerReport[] = [];
+  for (const { name, bytes, make } of work.layers) {
+    const { description, report } = await make((fraction) => onProgress?.((done + fraction * bytes) / total, name));
+    await sink.addLayer(name, description);
+    reports.push(report);
+    done += bytes;
+    onProgress?.(done / total, name);
+  }
+  for (const tensor of work.kept) {
+    await sink.addTensor(tensor, () => tensor.file.chunks(tensor, signal));
+    done += tensor.bytes;
+    onProgress?.(done / total, tensor.name);
+  }
+  return reports;
+}
+
+async function writeModel(
+  model: SourceModel,
+  output: string,
+  options: ModelOptions,
+  calibration?: CalibrationFile,
+): Promise<ModelReport> {
+  if (model.files.some(isOurCheckpoint)) {
+    throw new DqError('DQ_WRONG_FORMAT', `${show(model.label)} is already quantized; start from the float checkpoint`);
+  }
+  await refuseOverwriting(
+    output,
+    [...model.files, ...(calibration ? [calibration] : [])].map(({ path }) => path),
+  );
+  const imported = await openQuantized(model, options);
+  const extras = {
+    config: await (imported ?? model).readConfig(),
+    tokenizer: await readTokenizer(model),
+    metadata: new Map(model.files.flatMap((file) => [...file.metadata]).filter(([key]) => !key.startsWith(KEY_PREFIX))),
+    signal: options.signal,
+  };
+  let work!: Work;
+  let layers!: LayerReport[];
+  // Planned in here, so that an output that cannot be written is known before a long calibration.
+  const outputBytes = await writeCheckpoint(output, extras, async (sink) => {
+    work = imported ? converting(model, imported, options) : await quantizing(model, options, calibration);
+    layers = await writeWork(sink, work, options);
   });
+  return {
+    importedFrom: imported?.format,
+    inputBytes: sumOf(model.files, ({ size }) => size),
+    outputBytes,
+    bitsPerWeight: meanBitsPerWeight(layers),
+    layers,
+    keptTensors: work.kept.length,
+    keptBytes: sumOf(work.kept, ({ bytes }) => bytes),
+    warnings: work.warnings,
+  };
+}
+
+export async function quantizeModel(input: string, output: string, options: ModelOptions): Promise<ModelReport> {
+  const { layerOptions, calibration, prepareLayers } = options;
+  // Before any download.
+  if (configureQuantizer(layerOptions).calibration === 'required' && !calibration && !prepareLayers) {
+    throw missingCalibration(layerOptions, 'pass --calibration FILE, or for GPT-2 --calibration-text FILE');
+  }
+  const run = (file?: CalibrationFile): Promise<ModelReport> =>
+    withModel(input, options, (model) => writeModel(model, output, options, file));
+  return calibration === undefined ? run() : withCalibrationFile(calibration, run);
 }

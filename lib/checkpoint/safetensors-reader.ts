@@ -91,3 +91,12 @@ export class SafetensorsReader implements Header {
     return this.#file.close();
   }
 }
+
+/** Opens a file for as long as `use` runs. */
+export async function withFile<Result>(
+  path: string,
+  use: (file: SafetensorsReader) => Promise<Result>,
+): Promise<Result> {
+  const file = await SafetensorsReader.open(path);
+  return use(file).finally(() => file.close());
+}

@@ -1,6 +1,6 @@
 import { DqError, show } from '../core/errors.js';
 import type { HubOptions } from './hub/hub-folder.js';
-import { locateModel } from './locate-model.js';
+import { locateModel, type ModelFiles } from './locate-model.js';
 import type { TensorEntry } from './safetensors-header.js';
 import { SafetensorsReader } from './safetensors-reader.js';
 
@@ -9,11 +9,11 @@ export interface SourceTensor extends TensorEntry {
 }
 
 /** A model's tensors, over however many files hold them. */
-export interface SourceModel {
+export interface SourceModel extends Pick<ModelFiles, 'readConfig' | 'beside'> {
+  /** As the user named it. */
+  readonly label: string;
   readonly files: readonly SafetensorsReader[];
   readonly tensors: ReadonlyMap<string, SourceTensor>;
-  /** The text of config.json. */
-  readonly config: string | undefined;
 }
 
 /** Opens a file, an index, a folder or hf:owner/name for as long as `use` runs. */
@@ -22,7 +22,7 @@ export async function withModel<Result>(
   options: HubOptions,
   use: (model: SourceModel) => Promise<Result>,
 ): Promise<Result> {
-  const { weights, indexed, config } = await locateModel(input, options);
+  const { weights, indexed, readConfig, beside } = await locateModel(input, options);
   const files: SafetensorsReader[] = [];
   try {
     const tensors = new Map<string, SourceTensor>();
@@ -43,7 +43,7 @@ export async function withModel<Result>(
         `the index of ${show(input)} lists tensor ${show(missing)}, which no shard holds`,
       );
     }
-    return await use({ files, tensors, config });
+    return await use({ label: input, files, tensors, readConfig, beside });
   } finally {
     await Promise.all(files.map((file) => file.close()));
   }

@@ -48,11 +48,23 @@ async function readFloats(source: SourceTensor, into: Float32Array | Uint16Array
   else widen(source.dtype === 'F8_E4M3' ? 'e4m3' : 'e5m2', bytes, into as Float32Array);
 }
 
-async function readSmallTensor(source: SourceTensor): Promise<Tensor> {
+export async function readFloatTensor(source: SourceTensor): Promise<Tensor> {
   const dtype = readAs(source);
   const data = allocate(dtype, elementCount(source.shape));
   await readFloats(source, data, new Workspace());
   return Tensor.from(data, source.shape, dtype);
+}
+
+/** `count` rows of a tensor, whose leading dimensions all count as rows. */
+export async function readFloatRows(source: SourceTensor, first: number, count: number): Promise<Tensor> {
+  const columns = source.shape.at(-1) as number;
+  const rowBytes = (source.bytes / elementCount(source.shape)) * columns;
+  return readFloatTensor({
+    ...source,
+    shape: [count, columns],
+    offset: source.offset + first * rowBytes,
+    bytes: count * rowBytes,
+  });
 }
 
 /** The extent of each of `blocks` blocks. Only a power of two leaves a short last block. */
@@ -89,7 +101,7 @@ function applyScale(
   }
 }
 
-function transpose<Values extends Float32Array | Uint16Array>(
+export function transpose<Values extends Float32Array | Uint16Array>(
   from: Values,
   rows: number,
   columns: number,
@@ -121,8 +133,8 @@ export class WeightReader {
     const [rows = 0, columns = 0] = source.shape;
     const values = this.#weights.floats(dtype, rows * columns);
     await readFloats(source, values, this.#staging);
-    if (scale) applyScale(values as Float32Array, source.shape, await readSmallTensor(scale), scale.name);
-    const bias = layer.bias && (await readSmallTensor(layer.bias));
+    if (scale) applyScale(values as Float32Array, source.shape, await readFloatTensor(scale), scale.name);
+    const bias = layer.bias && (await readFloatTensor(layer.bias));
     if (!transposed) return { weight: Tensor.from(values, [rows, columns], dtype), bias };
     const flipped = this.#staging.floats(dtype, values.length);
     transpose(values, rows, columns, flipped);

@@ -50,7 +50,7 @@ async function measure(shape: Shape, options: QuantizeOptions, limits: MachineLi
     gigaOpsPerSecond: (2 * tokens * inFeatures * outFeatures) / best / 1e6,
     shareOfLimit:
       workload.limitMs(limits, summary.bitsPerWeight, summary.activationBits === UNQUANTIZED ? 'float' : 'int') / best,
-    outputError: outputError(out.data, workload.expected),
+    outputError: outputError(out.data, await workload.expected()),
   };
 }
 

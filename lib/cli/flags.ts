@@ -1,7 +1,12 @@
 /** The flags that several commands share. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { DqError } from '../core/errors.js';
 import { METHOD_NAMES, type QuantizeOptions } from '../methods/index.js';
 import { ROTATIONS } from '../methods/orbitquant/index.js';
+import { METRICS } from '../methods/permuquant.js';
+import { GRIDS } from '../methods/robuq.js';
+import { FORMATS } from '../methods/uniform.js';
+import { readTextFile } from './text-file.js';
 
 export const MODEL_HELP = 'a safetensors file or index, a model folder, or hf:owner/name[/path][@revision]';
 
@@ -14,27 +19,69 @@ export function collect<Item>(parse: (text: string) => Item): (text: string, ear
   return (text, earlier = []) => [...earlier, parse(text)];
 }
 
-function integer(text: string): number {
+export function integer(text: string): number {
   if (!/^\d+$/.test(text)) throw new InvalidArgumentError('Expected a whole number.');
+  return Number(text);
+}
+
+function decimal(text: string): number {
+  if (!/^(\d+\.?\d*|\.\d+)(e-?\d+)?$/.test(text)) throw new InvalidArgumentError('Expected a number.');
   return Number(text);
 }
 
 // No defaults here: a method has its own, and refuses the options of another.
 function methodFlags(): Option[] {
+  const GROUPED = 'rtn, gptq, svdquant, permuquant';
   return [
     new Option('--method <name>', 'default orbitquant').choices(METHOD_NAMES),
-    new Option('--weight-bits <n>', '2, 3, 4, 6 or 8; rtn also 5 and 7 (default 4)').argParser(integer),
-    new Option('--activation-bits <n>', 'the same, or 16 to quantize weights only (default 4)').argParser(integer),
-    new Option('--seed <n>', 'seed of the rotation (default 0)').argParser(integer),
+    new Option('--weight-bits <n>', '2 to 8, or 1.58 for ternary (default 4; robuq 1.58)').argParser(decimal),
+    new Option('--activation-bits <n>', '2 to 8, or 16 for weights only (default 4; gptq 16)').argParser(integer),
+    new Option('--seed <n>', 'of rotations, SVDs and the calibration sample (default 0)').argParser(integer),
+    new Option('--error-feedback', "GPTQ's rounding; the default with calibration data, except for rtn and permuquant"),
+    new Option('--no-error-feedback', 'round to nearest'),
+    new Option('--damping <share>', 'of error feedback (default 0.01)').argParser(decimal),
+    new Option('--format <name>', `${GROUPED}: default int`).choices(FORMATS),
+    new Option('--group-size <n>', 'the same: channels per scale, a multiple of 16').argParser(integer),
+    new Option('--symmetric', 'the same: no zero points (the default)'),
+    new Option('--no-symmetric', 'the same: give every group a zero point'),
+    new Option('--clip', "the same: shrink each group's range as far as lowers its error"),
+    new Option('--unsigned', 'rtn, gptq, svdquant: unsigned activations after a GELU'),
+    new Option('--no-unsigned', 'svdquant: keep them signed'),
+    new Option('--rank <n>', 'svdquant, robuq: of the low-rank branch (default 32, 16)').argParser(integer),
+    new Option('--smoothing <alpha>', 'svdquant: a strength from 0 to 1 (default: searched)').argParser(decimal),
+    new Option('--no-smoothing', 'svdquant: leave the channels unscaled'),
+    new Option('--refinements <n>', 'svdquant: the most rounds that refit the branch (default 100)').argParser(integer),
+    new Option('--hadamard', 'permuquant: a block Hadamard transform first'),
+    new Option('--threshold <share>', 'permuquant: of the error, that an order must save (default 0)').argParser(
+      decimal,
+    ),
+    new Option('--metric <name>', 'permuquant: default absolute').choices(METRICS),
+    new Option('--grid <name>', 'robuq: of the activations (default uniform)').choices(GRIDS),
     new Option('--rotation <kind>', 'orbitquant: default rpbh').choices(ROTATIONS),
     new Option('--rounds <n>', 'orbitquant: rounds of rpbh; the paper uses 1 (default: by width)').argParser(integer),
     new Option('--unbiased', "orbitquant: undo the codebook's shrinkage"),
-    new Option('--group-size <n>', 'rtn: channels per scale, a multiple of 16 (default: a whole row)').argParser(
-      integer,
-    ),
-    new Option('--symmetric', 'rtn: no zero points (the default)'),
-    new Option('--no-symmetric', 'rtn: give every group a zero point'),
   ];
+}
+
+export interface CalibrationTextFlags {
+  calibrationText?: string;
+  calibrationTokens?: number;
+}
+
+export function addCalibrationTextFlags(command: Command): Command {
+  return command
+    .option('--calibration-text <file>', 'GPT-2: run the model on this text to calibrate it, block by block')
+    .option('--calibration-tokens <n>', 'how much of that text to use (default 16384)', integer);
+}
+
+/** What those flags say, as options of Gpt2.quantize. */
+export async function calibrationOptions({
+  calibrationText,
+  calibrationTokens,
+}: CalibrationTextFlags): Promise<{ calibration?: string; calibrationTokens?: number }> {
+  if (calibrationText !== undefined) return { calibration: await readTextFile(calibrationText), calibrationTokens };
+  if (calibrationTokens === undefined) return {};
+  throw new DqError('DQ_INVALID_ARGUMENT', '--calibration-tokens needs --calibration-text');
 }
 
 export function addMethodFlags(command: Command): Command {

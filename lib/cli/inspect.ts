@@ -1,13 +1,16 @@
 import { Command } from 'commander';
-import { CheckpointReader, isOurCheckpoint } from '../checkpoint/checkpoint-reader.js';
+import { readStatistics } from '../checkpoint/calibration-files.js';
+import { CheckpointReader, contentOf } from '../checkpoint/checkpoint-reader.js';
 import { checkPath } from '../checkpoint/files.js';
 import { parseJson } from '../checkpoint/json.js';
 import { planModel } from '../checkpoint/plan.js';
+import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
 import type { TensorInfo } from '../checkpoint/safetensors-header.js';
 import type { SafetensorsReader } from '../checkpoint/safetensors-reader.js';
 import { type SourceModel, withModel } from '../checkpoint/source-model.js';
 import { type LayerSummary, meanBitsPerWeight, summarizeLayer, sumOf } from '../checkpoint/summary.js';
 import { callNative } from '../core/native.js';
+import { tokenCount } from '../methods/calibration/statistics.js';
 import { jsonFlag, MODEL_HELP } from './flags.js';
 import { interruptible } from './interrupt.js';
 import { LAYER_COLUMNS } from './layer-columns.js';
@@ -28,36 +31,61 @@ function parseConfig(text: string | undefined): unknown {
   return text === undefined ? null : parseJson(text, 'the config');
 }
 
-async function inspectOurs(file: SafetensorsReader, flags: JsonFlag, signal: AbortSignal): Promise<void> {
-  const checkpoint = new CheckpointReader(file);
+async function inspectQuantized(model: QuantizedModel, bytes: number, flags: JsonFlag): Promise<void> {
   const layers: LayerSummary[] = [];
-  for (const layer of checkpoint.layers) {
-    await checkpoint.withDescription(layer, signal, (description) => {
+  for (const { name, read } of model.layers) {
+    await read((description) => {
       callNative((addon) => addon.checkLayer(description));
-      layers.push(summarizeLayer(layer.name, description));
+      layers.push(summarizeLayer(name, description));
     });
   }
-  for (const tensor of checkpoint.otherTensors) await checkpoint.verify(tensor, signal);
+  for (const tensor of model.otherTensors) await model.verify(tensor);
 
-  const { formatVersion } = checkpoint;
-  const tensors = checkpoint.otherTensors.map(plainInfo);
+  const { format, formatVersion } = model;
+  const tensors = model.otherTensors.map(plainInfo);
   const bitsPerWeight = meanBitsPerWeight(layers);
-  const config = parseConfig(checkpoint.config);
-  report(
-    flags,
-    { format: 'dq-kernels', formatVersion, bytes: file.size, bitsPerWeight, layers, tensors, config },
-    () => [
-      ...table(layers, LAYER_COLUMNS),
-      ...(tensors.length > 0 ? ['', ...table(tensors, TENSOR_COLUMNS)] : []),
-      '',
-      `dq-kernels checkpoint, format version ${formatVersion}, ${formatBytes(file.size)}. All checksums match.`,
-      `Layers: ${layers.length}, at ${bitsPerWeight.toFixed(2)} bits per weight. ` +
-        `Other tensors: ${tensors.length}. Config: ${config === null ? 'none' : 'included'}.`,
-    ],
-  );
+  const config = parseConfig(await model.readConfig());
+  report(flags, { format, formatVersion, bytes, bitsPerWeight, layers, tensors, config }, () => [
+    ...table(layers, LAYER_COLUMNS),
+    ...(tensors.length > 0 ? ['', ...table(tensors, TENSOR_COLUMNS)] : []),
+    '',
+    formatVersion === undefined
+      ? `${format} checkpoint, ${formatBytes(bytes)}. All layers convert; sizes are those after conversion.`
+      : `${format} checkpoint, format version ${formatVersion}, ${formatBytes(bytes)}. All checksums match.`,
+    `Layers: ${layers.length}, at ${bitsPerWeight.toFixed(2)} bits per weight. ` +
+      `Other tensors: ${tensors.length}. Config: ${config === null ? 'none' : 'included'}.`,
+  ]);
 }
 
-function inspectFloat(model: SourceModel, flags: JsonFlag): void {
+async function inspectCalibration(file: SafetensorsReader, flags: JsonFlag, signal: AbortSignal): Promise<void> {
+  const reader = new CheckpointReader(file, 'calibration');
+  const entries: { name: string; inFeatures: number; tokens: number; steps: number; gram: boolean }[] = [];
+  for (const entry of reader.layers) {
+    const statistics = await readStatistics(reader, entry, signal);
+    const steps = statistics.steps.filter(({ step }) => step !== undefined).length;
+    entries.push({
+      name: entry.name,
+      inFeatures: statistics.inFeatures,
+      tokens: tokenCount(statistics),
+      steps,
+      gram: statistics.keepsGram,
+    });
+  }
+  const { formatVersion } = reader;
+  report(flags, { format: 'dq-kernels calibration', formatVersion, bytes: file.size, entries }, () => [
+    ...table(entries, [
+      ['layer', 'left', ({ name }) => name],
+      ['inputs', 'right', ({ inFeatures }) => String(inFeatures)],
+      ['tokens', 'right', ({ tokens }) => String(tokens)],
+      ['steps', 'right', ({ steps }) => String(steps)],
+      ['Gram matrix', 'left', ({ gram }) => (gram ? 'yes' : 'no')],
+    ]),
+    '',
+    `dq-kernels calibration, format version ${formatVersion}, ${formatBytes(file.size)}. All checksums match.`,
+  ]);
+}
+
+async function inspectFloat(model: SourceModel, bytes: number, flags: JsonFlag): Promise<void> {
   const { layers, kept } = planModel(model.tensors, {});
   const tensors = [
     ...layers.flatMap(({ weight, bias, scale, treatment }) =>
@@ -65,17 +93,21 @@ function inspectFloat(model: SourceModel, flags: JsonFlag): void {
     ),
     ...kept.map((tensor) => ({ ...plainInfo(tensor), rule: 'keep' })),
   ];
-  const bytes = sumOf(model.files, ({ size }) => size);
-  report(flags, { format: 'safetensors', bytes, layers: [], tensors, config: parseConfig(model.config) }, () => [
-    ...table<(typeof tensors)[number]>(tensors, [...TENSOR_COLUMNS, ['rule', 'left', ({ rule }) => rule]]),
-    '',
-    `Plain safetensors, ${formatBytes(bytes)}. Tensors: ${tensors.length}. Layers that the built-in rules select: ${layers.length}.`,
-  ]);
+
+  report(
+    flags,
+    { format: 'safetensors', bytes, layers: [], tensors, config: parseConfig(await model.readConfig()) },
+    () => [
+      ...table<(typeof tensors)[number]>(tensors, [...TENSOR_COLUMNS, ['rule', 'left', ({ rule }) => rule]]),
+      '',
+      `Plain safetensors, ${formatBytes(bytes)}. Tensors: ${tensors.length}. Layers that the built-in rules select: ${layers.length}.`,
+    ],
+  );
 }
 
 export function inspectCommand(): Command {
   return new Command('inspect')
-    .description("List and verify a quantized file's layers, or show what quantize would do with a model")
+    .description("List and verify a quantized model's layers, or show what quantize would do with a float one")
     .argument('<input>', MODEL_HELP)
     .addOption(jsonFlag())
     .action((input: string, flags: JsonFlag) => {
@@ -83,8 +115,11 @@ export function inspectCommand(): Command {
       return interruptible((signal) =>
         withModel(checkPath(input), { signal, onDownload: bar.onDownload }, async (model) => {
           bar.clear();
-          const ours = model.files.find(isOurCheckpoint);
-          return ours ? inspectOurs(ours, flags, signal) : inspectFloat(model, flags);
+          const calibration = model.files.find((file) => contentOf(file) === 'calibration');
+          if (calibration) return inspectCalibration(calibration, flags, signal);
+          const quantized = await openQuantized(model, { signal });
+          const bytes = sumOf(model.files, ({ size }) => size);
+          return quantized ? inspectQuantized(quantized, bytes, flags) : inspectFloat(model, bytes, flags);
         }),
       );
     });

@@ -1,13 +1,22 @@
 import type { LayerSummary } from '../checkpoint/summary.js';
+import type { Attributes } from '../core/description.js';
+import { FP4_FORMATS } from '../methods/scalar.js';
 import { type Column, formatBytes } from './terminal.js';
 
-export function formatMethod(layer: {
-  method: string;
-  weightBits: number;
-  activationBits: number;
-  groupSize: number;
-}): string {
-  return `${layer.method} W${layer.weightBits}A${layer.activationBits}${layer.groupSize ? ` g${layer.groupSize}` : ''}`;
+export function formatMethod({
+  method,
+  weightBits,
+  activationBits,
+  groupSize,
+  weightFormat,
+  rank,
+}: Attributes): string {
+  const fp4 = Object.entries(FP4_FORMATS).find(
+    ([, format]) => weightFormat === 'fp4' && format.groupSize === groupSize,
+  )?.[0];
+  return [method, `W${weightBits}A${activationBits}`, fp4 ?? (groupSize && `g${groupSize}`), rank && `r${rank}`]
+    .filter(Boolean)
+    .join(' ');
 }
 
 export const LAYER_COLUMNS: readonly Column<LayerSummary>[] = [

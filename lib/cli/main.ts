@@ -3,6 +3,7 @@ import { Command, CommanderError } from 'commander';
 import { VERSION } from '../core/devices.js';
 import { codeOf, DqError, messageOf } from '../core/errors.js';
 import { benchCommand } from './bench.js';
+import { evalCommand } from './eval.js';
 import { infoCommand } from './info.js';
 import { inspectCommand } from './inspect.js';
 import { quantizeCommand } from './quantize.js';
@@ -24,7 +25,7 @@ function buildProgram(): Command {
     .addHelpText('after', ENVIRONMENT_HELP)
     .configureOutput({ outputError: () => {} })
     .exitOverride();
-  for (const command of [infoCommand(), quantizeCommand(), inspectCommand(), benchCommand()]) {
+  for (const command of [infoCommand(), quantizeCommand(), inspectCommand(), benchCommand(), evalCommand()]) {
     program.addCommand(command.copyInheritedSettings(program));
   }
   return program;

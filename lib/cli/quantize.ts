@@ -1,52 +1,93 @@
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
 import { checkPath } from '../checkpoint/files.js';
+import type { LayerReport } from '../checkpoint/layer-quantizer.js';
 import type { Selection } from '../checkpoint/plan.js';
-import { type LayerReport, type ModelReport, quantizeModel } from '../checkpoint/quantize-model.js';
-import { addMethodFlags, collect, jsonFlag, MODEL_HELP, methodOptions } from './flags.js';
+import { type LayerProvider, type ModelReport, quantizeModel } from '../checkpoint/quantize-model.js';
+import { unwrapLayer } from '../layers/qlinear.js';
+import { type Gpt2QuantizeOptions, openGpt2, quantizeGpt2 } from '../models/gpt2/index.js';
+import {
+  addCalibrationTextFlags,
+  addMethodFlags,
+  type CalibrationTextFlags,
+  calibrationOptions,
+  collect,
+  jsonFlag,
+  MODEL_HELP,
+  methodOptions,
+} from './flags.js';
 import { interruptible } from './interrupt.js';
 import { LAYER_COLUMNS } from './layer-columns.js';
-import { formatBytes, type JsonFlag, ProgressBar, report, table } from './terminal.js';
+import { type Column, formatBytes, type JsonFlag, ProgressBar, report, table } from './terminal.js';
 
-interface Flags extends JsonFlag, Selection {
+interface Flags extends JsonFlag, Selection, CalibrationTextFlags {
   output: string;
+  calibration?: string;
+  unsignedLayers?: string[];
 }
 
 const MORE_HELP = `
 Built-in rules select the block projections of FLUX, DiT, PixArt, Wan, GPT-2 and
 Llama-style models. A pattern matches whole dot-separated parts of a name, and *
-matches anything. All other tensors and the config are copied to the output.
+matches anything. All other tensors, the config and the tokenizer are copied to
+the output. A Nunchaku, orbitquant, GPTQ or AWQ model is converted as it is.
 
 Examples:
   dq-kernels quantize hf:openai-community/gpt2 -o gpt2.safetensors
   dq-kernels quantize ./FLUX.1-schnell -o flux.safetensors --activation-bits 8
+  dq-kernels quantize ./FLUX.1-schnell -o flux.safetensors --method svdquant --calibration inputs.safetensors
   dq-kernels quantize model.safetensors -o small.safetensors --include "encoder.*.dense"`;
 
+const ERROR_COLUMNS: readonly Column<LayerReport>[] = [
+  ['weight error', 'right', ({ weightError }) => weightError?.toFixed(4) ?? ''],
+  ['output error', 'right', ({ outputError }) => outputError?.toFixed(4) ?? ''],
+];
+
 function describe(result: ModelReport, output: string, seconds: number): string[] {
+  const { layers, importedFrom } = result;
+  const count = `${layers.length}, at ${result.bitsPerWeight.toFixed(2)} bits per weight`;
   return [
-    ...table<LayerReport>(result.layers, [
-      ...LAYER_COLUMNS,
-      ['weight error', 'right', ({ weightError }) => weightError.toFixed(4)],
-      ['output error', 'right', ({ outputError }) => outputError.toFixed(4)],
-    ]),
+    ...table<LayerReport>(layers, [...LAYER_COLUMNS, ...(importedFrom ? [] : ERROR_COLUMNS)]),
     '',
-    `Layers quantized: ${result.layers.length}, at ${result.bitsPerWeight.toFixed(2)} bits per weight. ` +
-      'Errors are relative; the output error is on Gaussian tokens.',
+    importedFrom
+      ? `Layers converted from ${importedFrom}: ${count}.`
+      : `Layers quantized: ${count}. Errors are relative; the output error is on calibration tokens, or else Gaussian ones.`,
     `Tensors left alone: ${result.keptTensors} (${formatBytes(result.keptBytes)}).`,
     `Wrote ${output}: ${formatBytes(result.outputBytes)} from ${formatBytes(result.inputBytes)}, in ${seconds.toFixed(1)} s.`,
     ...result.warnings.map((warning) => `Warning: ${warning}.`),
   ];
 }
 
+/** Quantizes GPT-2 by running it. */
+async function calibrateByText(input: string, options: Gpt2QuantizeOptions): Promise<LayerProvider> {
+  const model = await openGpt2(input, { signal: options.signal });
+  const reports = new Map((await quantizeGpt2(model, options)).map((layer) => [layer.name, layer]));
+  const { layers } = model;
+  return async (name) => ({
+    description: await unwrapLayer(name, layers[name]).describe(options.signal),
+    report: reports.get(name) as LayerReport,
+  });
+}
+
 async function run(input: string, flags: Flags): Promise<void> {
-  const { output, include, exclude } = flags;
+  const { output, include, exclude, calibration, unsignedLayers } = flags;
   const started = performance.now();
   const bar = new ProgressBar();
+  const layerOptions = methodOptions(flags);
+  const text = await calibrationOptions(flags);
+  const onProgress = (fraction: number): void => bar.update('calibrating', fraction, '');
   const result = await interruptible((signal) =>
     quantizeModel(checkPath(input), checkPath(output), {
-      layerOptions: methodOptions(flags),
+      layerOptions,
       include,
       exclude,
+      calibration,
+      unsignedLayers,
       signal,
+      prepareLayers:
+        text.calibration === undefined
+          ? undefined
+          : () =>
+              calibrateByText(input, { ...layerOptions, ...text, exclude, signal, onProgress } as Gpt2QuantizeOptions),
       onDownload: bar.onDownload,
       onProgress: (fraction, name) => bar.update('quantizing', fraction, name),
     }),
@@ -57,11 +98,21 @@ async function run(input: string, flags: Flags): Promise<void> {
 
 export function quantizeCommand(): Command {
   const command = new Command('quantize')
-    .description("Quantize a model's linear layers into one safetensors file")
+    .description("Quantize or convert a model's linear layers into one safetensors file")
     .argument('<input>', MODEL_HELP)
     .requiredOption('-o, --output <file>', 'where to write; replaced only once the new file is complete')
-    .option('--include <pattern>', 'also quantize these layers; repeatable', collect(String))
+    .addOption(
+      new Option('--include <pattern>', 'also quantize these layers; repeatable')
+        .argParser(collect(String))
+        .conflicts('calibrationText'),
+    )
     .option('--exclude <pattern>', 'leave these layers alone; repeatable', collect(String))
+    .addOption(
+      new Option('--calibration <file>', "a safetensors file of each layer's inputs, or saved statistics").conflicts(
+        'calibrationText',
+      ),
+    )
+    .option('--unsigned-layers <pattern>', 'Nunchaku: the INT4 layers that follow a GELU; repeatable', collect(String))
     .addOption(jsonFlag());
-  return addMethodFlags(command).addHelpText('after', MORE_HELP).action(run);
+  return addMethodFlags(addCalibrationTextFlags(command)).addHelpText('after', MORE_HELP).action(run);
 }

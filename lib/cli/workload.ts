@@ -2,12 +2,14 @@
 import type { Description } from '../core/description.js';
 import { DqError } from '../core/errors.js';
 import type { MachineLimits } from '../core/native.js';
+import { floatProduct } from '../core/ops.js';
 import { invalid } from '../core/options.js';
 import { Random } from '../core/random.js';
 import { Tensor } from '../core/tensor.js';
-import { floatProduct } from '../layers/output-error.js';
+
 import { PackedLayer } from '../layers/packed-layer.js';
 import { type QLinear, wrapLayer } from '../layers/qlinear.js';
+import { gatherFrom } from '../methods/calibration/statistics.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 
 export interface Shape {
@@ -20,6 +22,8 @@ const MAX_ELEMENTS = 2 ** 30;
 /** Up to this many tokens the weights' trip from memory matters, so they must not be in a cache. */
 const MAX_COLD_TOKENS = 16;
 const COLD_BYTES = 256 << 20;
+/** For the methods that cannot do without. */
+const CALIBRATION_TOKENS = 2048;
 
 export function parseShape(text: string): Shape {
   const [tokens, inFeatures, outFeatures] = /^(\d+)x(\d+)x(\d+)$/.exec(text)?.slice(1).map(Number) ?? [];
@@ -35,12 +39,12 @@ export function formatShape({ tokens, inFeatures, outFeatures }: Shape): string 
   return `${tokens}x${inFeatures}x${outFeatures}`;
 }
 
-/** Gaussian weights and tokens, and their float product. */
+/** Gaussian weights and tokens. */
 export class Workload {
   readonly shape: Shape;
   readonly weight: Tensor;
   readonly x: Tensor;
-  readonly expected: Float32Array;
+
   /** How many copies of the layer to take in turn, as a model's layers are: 1 unless the run is cold. */
   readonly copies: number;
 
@@ -51,8 +55,12 @@ export class Workload {
     this.shape = shape;
     this.weight = Tensor.from(random.normals(weights, inFeatures ** -0.5), [outFeatures, inFeatures]);
     this.x = Tensor.from(random.normals(tokens * inFeatures), [tokens, inFeatures]);
-    this.expected = floatProduct(this.x, this.weight);
+
     this.copies = tokens > MAX_COLD_TOKENS ? 1 : Math.min(Math.max(Math.ceil(COLD_BYTES / (weights / 2)), 24), 256);
+  }
+
+  expected(): Promise<Float32Array> {
+    return floatProduct(this.x, this.weight);
   }
 
   /** The time that the machine's limits allow for a layer: its multiplies or its weights' read, whichever is longer. */
@@ -69,7 +77,15 @@ export class Workload {
     options: QuantizeOptions,
   ): Promise<{ layers: QLinear[]; description: Description; quantizeMs: number }> {
     const started = performance.now();
-    const { description } = await configureQuantizer(options)(this.weight);
+    const { calibration, quantize } = configureQuantizer(options);
+    const { inFeatures } = this.shape;
+    const batches = (): Tensor[] => [
+      Tensor.from(new Random(2).normals(CALIBRATION_TOKENS * inFeatures), [CALIBRATION_TOKENS, inFeatures]),
+    ];
+    const description = await quantize(
+      this.weight,
+      calibration === 'required' ? gatherFrom(inFeatures, batches, {}) : undefined,
+    );
     const layers = [wrapLayer(await PackedLayer.pack(description))];
     const quantizeMs = performance.now() - started;
     while (layers.length < this.copies) layers.push(wrapLayer(await PackedLayer.pack(description)));

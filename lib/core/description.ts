@@ -7,27 +7,34 @@ export interface StoredTensor {
   readonly data: ArrayOf<ElementType>;
 }
 
-export interface RotationAttributes {
+export interface TransformAttributes {
   rotation: 'none' | 'hadamard' | 'dense';
   /** inFeatures plus zero padding. */
   width: number;
   blockSize?: number;
   rounds?: number;
+  shift?: number;
 }
 
 export interface ActivationAttributes {
-  activationFormat: 'float' | 'int' | 'int-zero-point' | 'levels';
+  activationFormat: 'float' | 'int' | 'int-zero-point' | 'int-unsigned' | 'int-clipped' | 'levels' | 'nvfp4' | 'mxfp4';
   activationBits: number;
+  activationNorm?: 'l2' | 'l1';
   unbiased?: boolean;
 }
 
-export interface Attributes extends RotationAttributes, ActivationAttributes {
-  method: string;
+export interface Features {
   inFeatures: number;
   outFeatures: number;
+}
+
+export interface Attributes extends Features, TransformAttributes, ActivationAttributes {
+  method: string;
+  weightFormat?: 'int' | 'fp4' | 'ternary';
   weightBits: number;
   /** 0 means one group per row. */
   groupSize: number;
+  rank?: number;
 }
 
 /** Some of a description's fields. The arrays must be out of users' reach: other threads read them. */
@@ -38,10 +45,45 @@ export interface Part<PartAttributes> {
 
 export type Description = Part<Attributes>;
 
+/** A layer's low-rank factors, or nothing. */
+export type Branch = Part<{ rank?: number }>;
+
+export const NO_BRANCH: Branch = { attributes: {}, tensors: {} };
+
+/** `down` is [rank, inFeatures] and `up` is [outFeatures, rank]. */
+export function branchOf(down: StoredTensor, up: StoredTensor): Branch {
+  return { attributes: { rank: down.shape[0] }, tensors: { down, up } };
+}
+
+/** The same layer with these factors in place of its own. */
+export function replaceBranch<Own extends { rank?: number }, Stored>(
+  layer: { attributes: Own; tensors: Readonly<Record<string, Stored>> },
+  branch: Branch,
+): { attributes: Own; tensors: Record<string, Stored | StoredTensor> } {
+  const { rank: _rank, ...attributes } = layer.attributes;
+  const { down: _down, up: _up, ...tensors } = layer.tensors;
+  return { attributes: { ...attributes, ...branch.attributes } as Own, tensors: { ...tensors, ...branch.tensors } };
+}
+
+export function withTensors(description: Description, tensors: Readonly<Record<string, StoredTensor>>): Description {
+  return { attributes: description.attributes, tensors: { ...description.tensors, ...tensors } };
+}
+
+export function vector(dtype: ElementType, data: StoredTensor['data']): StoredTensor {
+  return { dtype, shape: [data.length], data };
+}
+
+/** Channel numbers, in the narrowest type that holds them. */
+export function indexVector(indices: ArrayLike<number>): StoredTensor {
+  return indices.length <= 2 ** 16
+    ? vector('u16', Uint16Array.from(indices))
+    : vector('u32', Uint32Array.from(indices));
+}
+
 export function storedBytes(description: Description): number {
   return Object.values(description.tensors).reduce((total, tensor) => total + tensor.data.byteLength, 0);
 }
 
-export function weightCount({ inFeatures, outFeatures }: Attributes): number {
+export function weightCount({ inFeatures, outFeatures }: Features): number {
   return inFeatures * outFeatures;
 }

@@ -13,6 +13,9 @@ export const ARRAY_OF = {
   i8: Int8Array,
   u16: Uint16Array,
   u32: Uint32Array,
+  f8_e4m3: Uint8Array,
+  f8_e8m0: Uint8Array,
+  f64: Float64Array,
 } as const;
 
 export type ElementType = keyof typeof ARRAY_OF;

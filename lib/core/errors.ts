@@ -7,6 +7,7 @@ export type ErrorCode =
   | 'DQ_DEVICE_UNAVAILABLE'
   | 'DQ_DISPOSED'
   | 'DQ_DOWNLOAD_FAILED'
+  | 'DQ_EMPTY_CALIBRATION'
   | 'DQ_INCOMPATIBLE_LAYERS'
   | 'DQ_INTERNAL'
   | 'DQ_INVALID_ARGUMENT'
@@ -22,6 +23,8 @@ export type ErrorCode =
   | 'DQ_SHAPE_MISMATCH'
   | 'DQ_TRUNCATED_FILE'
   | 'DQ_UNKNOWN_OPTION'
+  | 'DQ_UNMATCHED_KEYS'
+  | 'DQ_UNSUPPORTED'
   | 'DQ_WRONG_FORMAT';
 
 /** Escapes the characters that a terminal would obey instead of showing. */
@@ -73,6 +76,15 @@ export function translate(error: unknown, where?: string): unknown {
     return error;
   }
   return new DqError(code as ErrorCode, where === undefined ? messageOf(error) : `${where}: ${messageOf(error)}`);
+}
+
+/** Runs `work`, whose coded errors then say where they arose. */
+export async function within<Result>(where: string, work: () => Result | Promise<Result>): Promise<Result> {
+  try {
+    return await work();
+  } catch (error) {
+    throw translate(error, where);
+  }
 }
 
 export function throwIfAborted(signal: AbortSignal | undefined): void {

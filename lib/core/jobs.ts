@@ -1,4 +1,5 @@
 /** Runs native jobs off the event loop, in order, with cancellation and progress. */
+import { setImmediate } from 'node:timers/promises';
 import { throwIfAborted, translate } from './errors.js';
 import { type Addon, callNative, type Job, native } from './native.js';
 
@@ -96,5 +97,20 @@ export async function runJob<Result>(
     stopListening?.();
     running--;
     startWaitingJobs();
+  }
+}
+
+/** Runs a long loop of JavaScript in slices of about a million elements, and lets other events through between them. */
+export async function inSlices(
+  count: number,
+  elementsEach: number,
+  signal: AbortSignal | undefined,
+  body: (begin: number, end: number) => void,
+): Promise<void> {
+  const slice = Math.ceil(2 ** 20 / elementsEach);
+  for (let begin = 0; begin < count; begin += slice) {
+    if (begin > 0) await setImmediate();
+    throwIfAborted(signal);
+    body(begin, Math.min(begin + slice, count));
   }
 }

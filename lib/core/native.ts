@@ -1,5 +1,5 @@
 /** The typed surface of the addon. Dtypes are passed as their index in FLOAT_TYPES. */
-import type { Description } from './description.js';
+import type { Branch, Description, Features, Part, StoredTensor } from './description.js';
 import { translate } from './errors.js';
 import { type LoadedAddon, loadAddon } from './load-addon.js';
 
@@ -24,16 +24,48 @@ export type ForwardTarget = [
   residualType: number,
 ];
 
-/** The input, then one ForwardTarget after another. */
-export type ForwardArguments = [input: Floats, inputType: number, tokens: number, ...targets: ForwardTarget[number][]];
+/** The kind of norm, its epsilon, and then data, dtype and row count for each of weight, bias, scale and shift. */
+export type Prologue = (Floats | number | undefined)[];
 
-/** How rows are coded against the description's `levels`. */
-export interface LevelGrid {
-  /** For a row of norm 1. A code is the number of boundaries below the value. */
-  boundaries: Float32Array;
-  /** What level 1 stands for, in a row of norm 1. */
-  step: number;
-  unbiased: boolean;
+/** The input and its prologue, then one ForwardTarget after another. */
+export type ForwardArguments = [
+  input: Floats,
+  inputType: number,
+  tokens: number,
+  prologue: Prologue | undefined,
+  ...targets: ForwardTarget[number][],
+];
+
+/** In the order of the native enum. */
+export const SCALE_RULES = ['range', 'norm', 'mean-magnitude'] as const;
+
+/** How a group of weights gets its scale. native/fit/scalar_grid.h explains the fields. */
+export interface GridSettings {
+  rule: number;
+  step?: number;
+  boundaries?: Float32Array;
+  unbiased?: boolean;
+  clip?: boolean;
+}
+
+export interface ScalarCodes {
+  codes: Uint8Array;
+  scales: StoredTensor;
+  zeros?: Uint8Array;
+  tensorScale?: Float32Array;
+}
+
+/** Sums over the elements of a difference, and of the squares of what was expected. */
+export interface Distance {
+  absolute: number;
+  squared: number;
+  signal: number;
+}
+
+export interface CacheShape {
+  heads: number;
+  headWidth: number;
+  capacity: number;
 }
 
 export interface MachineLimits {
@@ -55,7 +87,10 @@ export interface Addon {
 
   checkLayer(description: Description): void;
   packJob(description: Description): Job<LayerHandle>;
-  exportJob(layer: LayerHandle, codes: ArrayBufferView, scales: ArrayBufferView, zeros?: ArrayBufferView): Job<void>;
+  packFloatJob(description: Part<Features>): Job<LayerHandle>;
+  /** A second layer that shares all but its low-rank factors with the first. */
+  withBranch(layer: LayerHandle, branch: Branch): LayerHandle;
+  exportJob(layer: LayerHandle, ...codesScalesZerosOffsets: (ArrayBufferView | undefined)[]): Job<void>;
   dequantize(layer: LayerHandle, out: Floats): void;
   describeKernel(layer: LayerHandle, tokens: number): string;
   disposeLayer(layer: LayerHandle): void;
@@ -63,29 +98,56 @@ export interface Addon {
   forwardSync(...call: ForwardArguments): void;
   forwardJob(...call: ForwardArguments): Job<void>;
 
-  /** Fills codes, scales and zeros. The result is the weights' relative error. */
+  // The jobs below work in place, so their arrays must be out of users' reach.
+  privateForwardJob(...call: ForwardArguments): Job<void>;
+  prologueJob(input: StoredTensor, prologue: Prologue | undefined, out: Floats): Job<void>;
+  cacheFloats(shape: CacheShape): number;
+  attendJob(
+    shape: CacheShape,
+    cache: Float32Array,
+    past: number,
+    qkv: StoredTensor,
+    scale: number,
+    out: Floats,
+  ): Job<void>;
+  logProbabilitiesJob(logits: StoredTensor, targets: Uint32Array, out: Float64Array): Job<void>;
+
+  checkFiniteJob(matrix: StoredTensor, name: string): Job<void>;
+  measureColumnsJob(
+    matrix: StoredTensor,
+    least: Float32Array,
+    greatest: Float32Array,
+    squares: Float64Array,
+  ): Job<void>;
+  /** out = earlier + tokens^T tokens */
+  gramJob(tokens: StoredTensor, earlier: Float32Array | undefined, out: Float32Array): Job<void>;
+  /** Takes rows through the tokens' transform. Those of `out` are padded to a multiple of 64. */
+  transformJob(unfitted: Description, rows: StoredTensor, out: Floats): Job<void>;
+  /** native/fit/low_rank.h explains the arguments. */
+  lowRankJob(
+    weight: StoredTensor,
+    columnScales: Float32Array | undefined,
+    rank: number,
+    seed: number,
+    basisRows: number,
+    basis: Float32Array,
+    down: Floats,
+    up: Floats,
+  ): Job<void>;
   fitScalarJob(
     unfitted: Description,
-    weight: Floats,
-    weightType: number,
-    grid: LevelGrid | undefined,
-    codes: Uint8Array,
-    scales: Floats,
-    scaleType: number,
-    zeros: Uint8Array | undefined,
-  ): Job<number>;
+    weight: StoredTensor,
+    grid: GridSettings,
+    out: ScalarCodes,
+    gram: Float32Array | undefined,
+    damping: number,
+  ): Job<void>;
+  outputDistanceJob(layer: LayerHandle, tokens: StoredTensor, expected: Float32Array): Job<Distance>;
+  /** Also writes weight - layer to `remainder`. */
+  weightDistanceJob(layer: LayerHandle, weight: StoredTensor, remainder?: Floats): Job<Distance>;
   haarJob(rows: number, width: number, seed: number, out: Float32Array): Job<void>;
-  /** out[tokens][rows] = input[tokens][channels] * weight[rows][channels]^T */
-  multiplyDense(
-    tokens: number,
-    channels: number,
-    rows: number,
-    input: Floats,
-    inputType: number,
-    weight: Floats,
-    weightType: number,
-    out: Float32Array,
-  ): void;
+  /** out = input * weight^T */
+  productJob(input: StoredTensor, weight: StoredTensor, out: Float32Array): Job<void>;
 }
 
 let loaded: LoadedAddon | undefined;

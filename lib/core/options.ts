@@ -30,6 +30,27 @@ export function wholeNumber(name: string, value: unknown, least: number, most: n
   return value;
 }
 
+export function numberBetween(name: string, value: unknown, least: number, most: number): number {
+  if (typeof value !== 'number' || !(value >= least && value <= most)) {
+    throw invalid(name, `a number from ${least} to ${most}`, value);
+  }
+  return value;
+}
+
+export function finiteNumber(name: string, value: unknown): number {
+  if (!Number.isFinite(value)) throw invalid(name, 'a finite number', value);
+  return value as number;
+}
+
+export function trueOrFalse(name: string, value: unknown): boolean {
+  return oneOf(name, value, [true, false]);
+}
+
+export function optionalCallback<Callback>(name: string, value: Callback): Callback {
+  if (value !== undefined && typeof value !== 'function') throw invalid(name, 'a function', value);
+  return value;
+}
+
 export function optionalSignal(value: unknown): AbortSignal | undefined {
   // Not instanceof: the signal may come from another realm.
   const signal = value as Partial<AbortSignal> | null | undefined;

@@ -1,3 +1,4 @@
+import type { StoredTensor } from './description.js';
 import { checkDevice, type Device } from './devices.js';
 import { type DType, elementCount, FLOAT_TYPES } from './dtype.js';
 import { DqError, show } from './errors.js';
@@ -97,6 +98,25 @@ export function checkTensor(name: string, value: unknown): Tensor {
     throw new DqError('DQ_DETACHED', `the buffer of ${name} was transferred or resized`);
   }
   return value;
+}
+
+/** A copy of a description's float tensor, as f32. */
+export function floatsOf({ data, shape, dtype }: StoredTensor): Float32Array {
+  return Tensor.from(data as Float32Array, shape, dtype as DType).toFloat32Array();
+}
+
+/** Throws DQ_NON_FINITE, naming the first bad element. For small tensors, since it runs on the event loop. */
+export function checkFinite(name: string, values: Float32Array): Float32Array {
+  const index = values.findIndex((value) => !Number.isFinite(value));
+  if (index >= 0) throw new DqError('DQ_NON_FINITE', `${name}[${index}] is ${values[index]}`);
+  return values;
+}
+
+/** `count` rows of a matrix, sharing its memory. */
+export function sliceRows(matrix: Tensor, first: number, count: number): Tensor {
+  const columns = matrix.shape.at(-1) as number;
+  const data = matrix.data.subarray(first * columns, (first + count) * columns);
+  return Tensor.from(data, [data.length / columns, columns], matrix.dtype);
 }
 
 /** A tensor that the caller must write all of. */

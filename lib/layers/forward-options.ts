@@ -1,10 +1,18 @@
 /** Checks a forward call's input and options, and lays them out for the addon. */
+import type { Features } from '../core/description.js';
 import { type DType, FLOAT_TYPES, nativeIndex } from '../core/dtype.js';
 import { DqError, show } from '../core/errors.js';
-import type { ForwardArguments, ForwardTarget } from '../core/native.js';
+import { runJob } from '../core/jobs.js';
+import type { ForwardArguments, ForwardTarget, LayerHandle } from '../core/native.js';
 import { type AbortOptions, oneOf } from '../core/options.js';
 import { checkTensor, emptyTensor, type Tensor } from '../core/tensor.js';
-import type { PackedLayer } from './packed-layer.js';
+import { checkRepeatedRows, INPUT_OPTIONS, type InputOptions, prologueOf } from './input-options.js';
+
+/** Any layer that a back end has packed. */
+export interface Runnable {
+  readonly handle: LayerHandle;
+  readonly attributes: Features;
+}
 
 /** In the order of the native enum. */
 const ACTIVATIONS = ['none', 'gelu', 'gelu-tanh', 'silu'] as const;
@@ -23,19 +31,19 @@ export interface OutputOptions {
   residual?: Tensor;
 }
 
-export interface ForwardOptions extends OutputOptions, AbortOptions {}
+export interface ForwardOptions extends InputOptions, OutputOptions, AbortOptions {}
 
 export const OUTPUT_OPTIONS: readonly string[] = ['out', 'dtype', 'activation', 'gate', 'residual'];
-export const FORWARD_OPTIONS: readonly string[] = [...OUTPUT_OPTIONS, 'signal'];
+export const FORWARD_OPTIONS: readonly string[] = [...INPUT_OPTIONS, ...OUTPUT_OPTIONS, 'signal'];
 
 /** Checks the input, and starts the addon's arguments with it. */
-export function startCall(layer: PackedLayer, input: Tensor): ForwardArguments {
+export function startCall(layer: Runnable, input: Tensor, options: InputOptions): ForwardArguments {
   const { shape, data, dtype } = checkTensor('the input', input);
   const { inFeatures } = layer.attributes;
   if (shape[shape.length - 1] !== inFeatures) {
     throw new DqError('DQ_SHAPE_MISMATCH', `the input must have shape [..., ${inFeatures}], got ${show(shape)}`);
   }
-  return [data, nativeIndex(dtype), data.length / inFeatures];
+  return [data, nativeIndex(dtype), data.length / inFeatures, prologueOf(options, shape)];
 }
 
 function checkResultShape(name: string, tensor: Tensor, shape: readonly number[]): void {
@@ -45,31 +53,15 @@ function checkResultShape(name: string, tensor: Tensor, shape: readonly number[]
   }
 }
 
-/** A gate broadcasts as in NumPy, provided that each of its rows serves one run of consecutive tokens. */
-function checkGateShape(gate: Tensor, shape: readonly number[]): void {
-  const actual = checkTensor('gate', gate).shape;
-  const missing = shape.length - actual.length;
-  const leading = shape.slice(0, -1);
-  const extentAt = (axis: number): number => actual[axis - missing] ?? 1;
-  const firstRepeated = leading.findIndex((extent, axis) => extentAt(axis) !== extent);
-  const runs = firstRepeated < 0 || leading.every((_, axis) => axis < firstRepeated || extentAt(axis) === 1);
-  if (missing < 0 || actual.at(-1) !== shape.at(-1) || !runs) {
-    throw new DqError(
-      'DQ_SHAPE_MISMATCH',
-      `gate must have shape [${shape.at(-1)}], or ${show(shape)} with its last leading dimensions set to 1, got ${show(actual)}`,
-    );
-  }
-}
-
 /** Adds one layer to a call, and returns the tensor that will hold its result. */
-export function addTarget(call: ForwardArguments, layer: PackedLayer, input: Tensor, options: OutputOptions): Tensor {
+export function addTarget(call: ForwardArguments, layer: Runnable, input: Tensor, options: OutputOptions): Tensor {
   const { out, dtype, activation, gate, residual } = options;
   const { outFeatures } = layer.attributes;
   const shape = [...input.shape];
   shape[shape.length - 1] = outFeatures;
   if (out !== undefined) checkResultShape('out', out, shape);
   if (residual !== undefined) checkResultShape('residual', residual, shape);
-  if (gate !== undefined) checkGateShape(gate, shape);
+  if (gate !== undefined) checkRepeatedRows('gate', gate, shape);
   if (dtype !== undefined) oneOf(out ? 'dtype, with this out,' : 'dtype', dtype, out ? [out.dtype] : FLOAT_TYPES);
   const activationIndex =
     activation === undefined ? 0 : ACTIVATIONS.indexOf(oneOf('activation', activation, ACTIVATIONS));
@@ -88,5 +80,13 @@ export function addTarget(call: ForwardArguments, layer: PackedLayer, input: Ten
     residual ? nativeIndex(residual.dtype) : 0,
   ];
   call.push(...target);
+  return result;
+}
+
+/** A forward call off the event loop that copies nothing, for tensors that no user code can reach. */
+export async function forwardPrivately(layer: Runnable, input: Tensor, options: ForwardOptions): Promise<Tensor> {
+  const call = startCall(layer, input, options);
+  const result = addTarget(call, layer, input, options);
+  await runJob((addon) => addon.privateForwardJob(...call), options);
   return result;
 }

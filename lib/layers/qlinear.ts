@@ -1,11 +1,19 @@
-import { weightCount } from '../core/description.js';
+import { type Description, weightCount } from '../core/description.js';
 import { checkDevice, type Device } from '../core/devices.js';
-import { DqError, throwIfAborted } from '../core/errors.js';
+import { DqError, show, throwIfAborted } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
 import { callNative, type ForwardArguments } from '../core/native.js';
-import { type AbortOptions, checkOptionNames, invalid, optionalSignal, wholeNumber } from '../core/options.js';
+import {
+  type AbortOptions,
+  checkOptionNames,
+  invalid,
+  isRecord,
+  optionalSignal,
+  wholeNumber,
+} from '../core/options.js';
 import { checkTensor, emptyTensor, snapshot, type Tensor } from '../core/tensor.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
+import { foldOrder } from './fold-order.js';
 import {
   addTarget,
   FORWARD_OPTIONS,
@@ -14,9 +22,11 @@ import {
   type OutputOptions,
   startCall,
 } from './forward-options.js';
+import { INPUT_OPTIONS, type InputOptions } from './input-options.js';
+import { attachUpdates, checkFactors, type Lora, type LoraFactors } from './lora.js';
 import { PackedLayer } from './packed-layer.js';
 
-export interface SharedOptions extends AbortOptions {
+export interface SharedOptions extends InputOptions, AbortOptions {
   /** Options for each layer's result, in the layers' order. */
   outputs?: readonly (OutputOptions | undefined)[];
 }
@@ -33,13 +43,13 @@ export class QLinear {
   readonly inFeatures: number;
   readonly outFeatures: number;
   readonly method: string;
+  /** 1.58 for ternary weights. */
   readonly weightBits: number;
   /** 16 means that activations stay in float. */
   readonly activationBits: number;
-  /** Everything stored (codes, padding, scales, codebooks, rotation and bias) over the number of weights. */
-  readonly bitsPerWeight: number;
+
   readonly device: Device = 'cpu';
-  #packed: PackedLayer | undefined;
+  readonly #packed: PackedLayer;
 
   static {
     wrapLayer = (packed) => new QLinear(packed);
@@ -59,16 +69,25 @@ export class QLinear {
     this.method = attributes.method;
     this.weightBits = attributes.weightBits;
     this.activationBits = attributes.activationBits;
-    this.bitsPerWeight = (8 * packed.storedBytes) / weightCount(attributes);
     this.#packed = packed;
+  }
+
+  /** Everything stored (codes, padding, scales, codebooks, transform, low-rank factors and bias) over the number of weights. */
+  get bitsPerWeight(): number {
+    return (8 * this.#packed.storedBytes) / weightCount(this);
+  }
+
+  /** Of the low-rank branch, adapters included; 0 if there is none. */
+  get rank(): number {
+    return this.#packed.attributes.rank ?? 0;
   }
 
   /** Quantizes a weight of shape [outFeatures, inFeatures] off the event loop. It is read before this returns. */
   static async quantize(weight: Tensor, options: QuantizeOptions = {}): Promise<QLinear> {
-    const quantize = configureQuantizer(options);
+    const { quantize } = configureQuantizer(options);
     const { signal } = options;
     throwIfAborted(signal);
-    const { description } = await quantize(snapshot(checkTensor('the weight', weight)));
+    const description = await quantize(snapshot(checkTensor('the weight', weight)));
     return new QLinear(await PackedLayer.pack(description, signal));
   }
 
@@ -109,6 +128,28 @@ export class QLinear {
     return results as SharedResults<Layers>;
   }
 
+  /**
+   * PermuQuant's offline folding. Returns new layers: `layer` without its gather, and then the layers whose outputs
+   * it reads, which now write them in its order. Only elementwise operations may lie between them.
+   */
+  static async foldOrder<const Producers extends readonly QLinear[]>(
+    layer: QLinear,
+    producers: Producers,
+  ): Promise<[QLinear, ...{ -readonly [Index in keyof Producers]: QLinear }]> {
+    const packed = [unwrapLayer('the layer', layer), ...unwrapLayers('producers', producers)];
+    const [consumer, ...others] = await Promise.all(packed.map((each) => each.describe()));
+    const folded = await Promise.all(foldOrder(consumer as Description, others).map((each) => PackedLayer.pack(each)));
+    return folded.map(wrapLayer) as never;
+  }
+
+  /** Adds an adapter without requantizing. The factors are read before this returns. `scale` is 1 by default. */
+  attachLora(options: LoraFactors & { scale?: number }): Lora {
+    const layer = this.#live();
+    checkOptionNames(options, ['down', 'up', 'alpha', 'scale'], 'attachLora');
+    const { scale = 1 } = options;
+    return attachUpdates([{ layer, ...checkFactors(options, this) }], scale);
+  }
+
   /** The weight that the layer stands for: f32, [outFeatures, inFeatures], in the original basis. */
   dequantize(): Tensor {
     const { handle } = this.#live();
@@ -134,8 +175,7 @@ export class QLinear {
 
   /** Frees the weights now. Calls already made still finish; later ones throw `DQ_DISPOSED`. */
   dispose(): void {
-    this.#packed?.dispose();
-    this.#packed = undefined;
+    this.#packed.dispose();
   }
 
   [Symbol.dispose](): void {
@@ -143,16 +183,27 @@ export class QLinear {
   }
 
   #live(name = 'the layer'): PackedLayer {
-    if (this.#packed === undefined) throw new DqError('DQ_DISPOSED', `${name} was disposed`);
+    if (this.#packed.disposed) throw new DqError('DQ_DISPOSED', `${name} was disposed`);
     return this.#packed;
   }
 
   #prepare(x: Tensor, options: ForwardOptions): PreparedCall & { result: Tensor } {
     const packed = this.#live();
     checkOptionNames(options, FORWARD_OPTIONS, 'forward');
-    const call = startCall(packed, x);
+    const call = startCall(packed, x, options);
     return { call, signal: optionalSignal(options.signal), result: addTarget(call, packed, x, options) };
   }
+}
+
+function unwrapLayers(name: string, layers: readonly QLinear[]): PackedLayer[] {
+  if (!Array.isArray(layers) || layers.length === 0) throw invalid(name, 'an array of at least one QLinear', layers);
+  return Array.from(layers, (layer, index) => unwrapLayer(`layer ${index}`, layer));
+}
+
+/** Layers by name, as saveLayers and loadLora take them. */
+export function unwrapNamed(layers: Readonly<Record<string, QLinear>>): [name: string, layer: PackedLayer][] {
+  if (!isRecord(layers)) throw invalid('layers', 'an object that maps names to layers', layers);
+  return Object.entries(layers).map(([name, layer]) => [name, unwrapLayer(`layer ${show(name)}`, layer)]);
 }
 
 interface PreparedCall {
@@ -165,15 +216,14 @@ function prepareShared(
   x: Tensor,
   options: SharedOptions,
 ): PreparedCall & { results: Tensor[] } {
-  if (!Array.isArray(layers) || layers.length === 0)
-    throw invalid('layers', 'an array of at least one QLinear', layers);
-  checkOptionNames(options, ['outputs', 'signal'], 'forwardShared');
+  const packed = unwrapLayers('layers', layers);
+  checkOptionNames(options, [...INPUT_OPTIONS, 'outputs', 'signal'], 'forwardShared');
   const { outputs } = options;
   if (outputs !== undefined && (!Array.isArray(outputs) || outputs.length !== layers.length)) {
     throw invalid('outputs', `an array of ${layers.length}, one for each layer`, outputs);
   }
-  const packed = Array.from(layers, (layer, index) => unwrapLayer(`layer ${index}`, layer));
-  const call = startCall(packed[0] as PackedLayer, x);
+
+  const call = startCall(packed[0] as PackedLayer, x, options);
   const results = packed.map((layer, index) => {
     const output = outputs?.[index] ?? {};
     checkOptionNames(output, OUTPUT_OPTIONS, `outputs[${index}]`);

@@ -1,19 +1,32 @@
 /** The table of methods, and the checks that they share. */
+import { type Description, vector, withTensors } from '../core/description.js';
 import { DqError, show } from '../core/errors.js';
-import { checkOptionNames, invalid, isRecord, oneOf, optionalSignal, wholeNumber } from '../core/options.js';
-import { checkTensor, snapshot, type Tensor } from '../core/tensor.js';
-import type { Fitted, Method } from './method.js';
+import { checkMatrixFinite } from '../core/ops.js';
+import { checkOptionNames, invalid, isRecord, oneOf, optionalCallback, optionalSignal } from '../core/options.js';
+import { checkFinite, checkTensor, floatsOf, snapshot, Tensor } from '../core/tensor.js';
+import { Calibration, statisticsOf } from './calibration/index.js';
+import {
+  type CalibrationSource,
+  checkTokenShape,
+  emptyCalibration,
+  gatherFrom,
+  type Statistics,
+  tokenCount,
+} from './calibration/statistics.js';
+import { type ConfiguredMethod, checkSeed, type Demand, MAX_FEATURES, type Method } from './method.js';
 import { type OrbitQuantOptions, orbitquant } from './orbitquant/index.js';
-import { type RtnOptions, rtn } from './rtn.js';
+import { type PermuQuantOptions, permuquant } from './permuquant.js';
+import { type RobuQOptions, robuq } from './robuq.js';
+import { type GptqOptions, gptq, type RtnOptions, rtn } from './rtn.js';
+import { type SvdQuantOptions, svdquant } from './svdquant.js';
 
-export type QuantizeOptions = OrbitQuantOptions | RtnOptions;
+export type QuantizeOptions =
+  OrbitQuantOptions | RtnOptions | GptqOptions | SvdQuantOptions | PermuQuantOptions | RobuQOptions;
 
-const METHODS = { orbitquant, rtn };
+const METHODS = { orbitquant, rtn, gptq, svdquant, permuquant, robuq };
 export const METHOD_NAMES = Object.keys(METHODS) as (keyof typeof METHODS)[];
 
-const COMMON_OPTIONS = ['method', 'bias', 'seed', 'signal', 'onProgress'];
-/** The same as kMaxFeatures in native/core/layer_spec.h. */
-const MAX_FEATURES = 2 ** 22;
+const COMMON_OPTIONS = ['method', 'bias', 'calibration', 'seed', 'signal', 'onProgress'];
 
 export function checkWeightShape(shape: readonly number[]): { outFeatures: number; inFeatures: number } {
   const [outFeatures, inFeatures] = shape;
@@ -33,32 +46,107 @@ function checkBias(bias: Tensor, outFeatures: number): void {
   if (bias.shape.length !== 1 || bias.shape[0] !== outFeatures) {
     throw new DqError('DQ_SHAPE_MISMATCH', `bias must have shape [${outFeatures}], got ${show(bias.shape)}`);
   }
-  const values = bias.toFloat32Array();
-  const index = values.findIndex((value) => !Number.isFinite(value));
-  if (index >= 0) throw new DqError('DQ_NON_FINITE', `bias[${index}] is ${values[index]}`);
+  checkFinite('bias', bias.toFloat32Array());
 }
 
-/** Quantizes a weight that no user code can reach. */
-export type Quantizer = (weight: Tensor) => Promise<Fitted>;
+/** Adds a bias to a description, and to any that it has. */
+export function addBias(description: Description, bias: Tensor | undefined): Description {
+  if (bias === undefined) return description;
+  checkBias(bias, description.attributes.outFeatures);
+  const own = description.tensors.bias && floatsOf(description.tensors.bias);
+  return withTensors(description, {
+    bias: own
+      ? vector(
+          'f32',
+          bias.toFloat32Array().map((value, row) => value + (own[row] as number)),
+        )
+      : bias,
+  });
+}
 
-/** Checks the options, and takes a copy of the bias. */
+/** Takes what the option holds now. The result checks it against a layer, whether or not the method uses it. */
+function takeCalibration({
+  calibration,
+  seed,
+  signal,
+}: QuantizeOptions): (inFeatures: number) => Promise<CalibrationSource | undefined> {
+  if (calibration === undefined) return async () => undefined;
+  if (calibration instanceof Calibration) {
+    const statistics = statisticsOf('calibration', calibration);
+    return async (inFeatures) => {
+      checkTokenShape([tokenCount(await statistics), calibration.inFeatures], inFeatures);
+      return () => statistics;
+    };
+  }
+  if (!(calibration instanceof Tensor)) throw invalid('calibration', 'a Tensor or a Calibration', calibration);
+  const tokens = snapshot(checkTensor('calibration', calibration));
+  return async (inFeatures) => {
+    checkTokenShape(tokens.shape, inFeatures);
+    await checkMatrixFinite('calibration', tokens, signal);
+    return gatherFrom(inFeatures, () => [tokens], { seed, signal });
+  };
+}
+
+export function missingCalibration({ method = 'orbitquant' }: QuantizeOptions, remedy: string): DqError {
+  return new DqError(
+    'DQ_INVALID_ARGUMENT',
+    `method ${show(method)} needs calibration data with these options; ${remedy}`,
+  );
+}
+
+async function gatherStatistics(
+  method: ConfiguredMethod,
+  source: CalibrationSource,
+  inFeatures: number,
+): Promise<Statistics> {
+  const statistics = await source(method.gram !== 'unused');
+  if (tokenCount(statistics) === 0) throw emptyCalibration();
+  checkTokenShape([statistics.inFeatures], inFeatures);
+  if (method.gram === 'required' && statistics.gram === undefined) {
+    throw new DqError(
+      'DQ_INVALID_ARGUMENT',
+      'error feedback needs the Gram matrix, and this calibration was gathered with gram: false',
+    );
+  }
+  return statistics;
+}
+
+export interface Quantizer {
+  /** What it does with calibration data. */
+  readonly calibration: Demand;
+  readonly wantsGram: boolean;
+  /** No user code may reach the weight. `source` stands in for the option `calibration`. */
+  quantize(weight: Tensor, source?: CalibrationSource): Promise<Description>;
+}
+
+/** Checks the options, and takes a copy of the bias and the calibration data. */
 export function configureQuantizer(options: QuantizeOptions): Quantizer {
   if (!isRecord(options)) throw invalid('the options of quantize', 'an object', options);
   const { method: name = 'orbitquant', seed = 0, onProgress } = options as QuantizeOptions;
-  const method = METHODS[oneOf('method', name, METHOD_NAMES)] as Method<QuantizeOptions>;
-  checkOptionNames(options, [...COMMON_OPTIONS, ...method.options], `method ${show(name)}`);
-  wholeNumber('seed', seed, 0, 2 ** 32 - 1);
-  if (onProgress !== undefined && typeof onProgress !== 'function')
-    throw invalid('onProgress', 'a function', onProgress);
+  const paper = METHODS[oneOf('method', name, METHOD_NAMES)] as Method<QuantizeOptions>;
+  checkOptionNames(options, [...COMMON_OPTIONS, ...paper.options], `method ${show(name)}`);
+  checkSeed(seed);
+  optionalCallback('onProgress', onProgress);
   const signal = optionalSignal(options.signal);
-  const fitWeight = method.configure(options);
+  const method = paper.configure(options);
   const bias = options.bias === undefined ? undefined : snapshot(checkTensor('bias', options.bias));
+  const ownSource = takeCalibration(options);
 
-  return async (weight) => {
-    const features = checkWeightShape(weight.shape);
-    if (bias) checkBias(bias, features.outFeatures);
-    const { description, weightError } = await fitWeight({ weight, ...features, seed, signal, onProgress });
-    onProgress?.(1);
-    return { description: { ...description, tensors: { ...description.tensors, ...(bias && { bias }) } }, weightError };
+  return {
+    calibration: method.tokens,
+    wantsGram: method.gram !== 'unused',
+    async quantize(weight, given) {
+      const features = checkWeightShape(weight.shape);
+      if (bias) checkBias(bias, features.outFeatures);
+      const source = given ?? (await ownSource(features.inFeatures));
+      if (!source && method.tokens === 'required')
+        throw missingCalibration({ method: name }, "pass the layer's inputs as calibration");
+      await checkMatrixFinite('weight', weight, signal);
+      const statistics =
+        source && method.tokens !== 'unused' ? await gatherStatistics(method, source, features.inFeatures) : undefined;
+      const description = await method.fit({ weight, ...features, seed, statistics, signal, onProgress });
+      onProgress?.(1);
+      return addBias(description, bias);
+    },
   };
 }

@@ -1,5 +1,5 @@
 /** Seeded random rotations. Layers with one width and seed get the same one, and can share tokens. */
-import type { Part, RotationAttributes, StoredTensor } from '../core/description.js';
+import type { Part, StoredTensor, TransformAttributes } from '../core/description.js';
 import { roundUp } from '../core/dtype.js';
 import { DqError } from '../core/errors.js';
 import { type JobOptions, runJob } from '../core/jobs.js';
@@ -8,12 +8,12 @@ import { Random } from '../core/random.js';
 import { RecentResults } from '../core/recent.js';
 
 export type HadamardKind = 'rpbh' | 'block-hadamard' | 'hadamard';
-type Rotation = Part<RotationAttributes>;
+type Rotation = Part<TransformAttributes>;
 
 export const MAX_ROUNDS = 4;
 // A width with a smaller power of two would barely be mixed, so it is padded with zeros.
-const MIN_BLOCK_SIZE = 64;
-const MAX_DENSE_WIDTH = 16384;
+export const MIN_BLOCK_SIZE = 64;
+export const MAX_DENSE_WIDTH = 16384;
 
 /**
  * One round leaves a lone spike in its own block, at sqrt(blocks) deviations, which the codebook
@@ -26,12 +26,18 @@ function roundsToSpreadSpike(width: number, blockSize: number): number {
   return rounds;
 }
 
-// The draws are those of torch.randperm and then torch.randint, as in the Python package orbitquant.
-function drawHadamard(width: number, blockSize: number, rounds: number, permuted: boolean, seed: number): Rotation {
+/** Any width works. The draws are those of torch.randperm and then torch.randint, as in the Python package orbitquant. */
+export function drawHadamard(
+  width: number,
+  blockSize: number,
+  rounds: number,
+  permuted: boolean,
+  seed: number,
+): Rotation {
   const random = new Random(seed);
   const indexType = width <= 2 ** 16 ? 'u16' : 'u32';
   const permutation = allocate(indexType, permuted ? rounds * width : 0);
-  const signs = new Uint8Array((rounds * width) / 8);
+  const signs = new Uint8Array(Math.ceil((rounds * width) / 8));
   for (let start = 0; start < rounds * width; start += width) {
     const order = permutation.subarray(start, start + width);
     for (let index = 0; index < order.length; index++) order[index] = index;

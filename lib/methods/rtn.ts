@@ -1,44 +1,54 @@
-/** Round to nearest on a uniform grid: the baseline, and the method for AdaLN layers. */
-import { invalid, oneOf } from '../core/options.js';
-import { type CommonOptions, type Method, UNQUANTIZED } from './method.js';
-import { fitScalar, uniformActivations } from './scalar.js';
+/** Rounding with no transform: to nearest, which is the baseline, or with GPTQ's error feedback. */
+import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackChoice, type FeedbackOptions } from './feedback.js';
+import { type CommonOptions, type ConfiguredMethod, type Method, UNQUANTIZED } from './method.js';
+import { fitScalar } from './scalar.js';
+import {
+  configureUniform,
+  UNIFORM_OPTIONS,
+  type UniformGrids,
+  type UniformOptions,
+  type UnsignedOption,
+} from './uniform.js';
 
-const BITS = [2, 3, 4, 5, 6, 7, 8] as const;
-const GROUP_MULTIPLE = 16;
-
-export interface RtnOptions extends CommonOptions {
+export interface RtnOptions extends CommonOptions, UniformOptions, UnsignedOption, FeedbackOptions {
   method: 'rtn';
-  /** 2 to 8. Default 4. */
-  weightBits?: number;
-  /** 2 to 8, or 16 for float activations. Default 4. */
-  activationBits?: number;
-  /** Channels that share a scale, on both sides; a multiple of 16. Default: a whole row or token. */
-  groupSize?: number;
-  /** False gives every group a zero point. Default true. */
-  symmetric?: boolean;
+}
+
+export interface GptqOptions extends Omit<RtnOptions, 'method' | 'errorFeedback'> {
+  method: 'gptq';
+}
+
+function rounding(
+  method: string,
+  { weights, activation, shifted }: UniformGrids,
+  feedback: FeedbackChoice,
+): ConfiguredMethod {
+  return {
+    tokens: feedback.demand,
+    gram: feedback.demand,
+    fit: (input) =>
+      fitScalar(input, {
+        method,
+        transform: { attributes: { rotation: 'none', width: input.inFeatures, ...shifted }, tensors: {} },
+        activation,
+        weights,
+        feedback: feedback.of(input),
+      }),
+  };
 }
 
 export const rtn: Method<RtnOptions> = {
-  options: ['weightBits', 'activationBits', 'groupSize', 'symmetric'],
+  options: [...UNIFORM_OPTIONS, 'unsigned', ...FEEDBACK_OPTIONS],
+  configure: (options) =>
+    rounding('rtn', configureUniform(options, { activationBits: 4 }), configureFeedback(options, 'unused')),
+};
 
-  configure({ weightBits = 4, activationBits = 4, groupSize, symmetric = true }) {
-    oneOf('weightBits', weightBits, BITS);
-    oneOf('activationBits', activationBits, [...BITS, UNQUANTIZED]);
-    const zeroPoints = !oneOf('symmetric', symmetric, [true, false]);
-    if (
-      groupSize !== undefined &&
-      !(Number.isInteger(groupSize) && groupSize > 0 && groupSize % GROUP_MULTIPLE === 0)
-    ) {
-      throw invalid('groupSize', `a positive multiple of ${GROUP_MULTIPLE}`, groupSize);
-    }
-    return (input) =>
-      fitScalar(input, {
-        method: 'rtn',
-        rotation: { attributes: { rotation: 'none', width: input.inFeatures }, tensors: {} },
-        activation: uniformActivations(activationBits, zeroPoints),
-        weightBits,
-        groupSize,
-        zeroPoints,
-      });
-  },
+export const gptq: Method<GptqOptions> = {
+  options: [...UNIFORM_OPTIONS, 'unsigned', 'damping'],
+  configure: (options) =>
+    rounding(
+      'gptq',
+      configureUniform(options, { activationBits: UNQUANTIZED }),
+      configureFeedback(options, 'required'),
+    ),
 };

@@ -11,7 +11,8 @@
 namespace dq::addon {
 namespace {
 
-enum InputArgument : size_t { kInput, kInputType, kTokens, kFirstTarget };
+enum InputArgument : size_t { kInput, kInputType, kTokens, kPrologue, kFirstTarget };
+enum PrologueEntry : uint32_t { kNorm, kEpsilon, kFirstOperand };
 enum TargetArgument : size_t {
   kLayer,
   kOut,
@@ -34,14 +35,31 @@ struct Target {
 
 struct Call {
   Matrix input;
+  cpu::Prologue prologue;
   std::vector<Target> targets;
+  std::vector<const cpu::Layer*> layers;
 
   void run(const cpu::Context& context) const {
-    const cpu::Tokens tokens = targets.front().layer->encode(context, input);
+    const cpu::Tokens tokens = cpu::Layer::encode(context, layers, input, prologue);
     for (const Target& target : targets) target.layer->multiply(context, tokens, target.epilogue);
   }
-  const cpu::Kernels& kernels() const { return targets.front().layer->kernels(); }
+  const cpu::Kernels& kernels() const { return layers.front()->kernels(); }
 };
+
+std::array<std::pair<cpu::RepeatedRows*, const char*>, 4> operandsOf(cpu::Prologue& prologue) {
+  return {{{&prologue.weight, "norm.weight"},
+           {&prologue.bias, "norm.bias"},
+           {&prologue.scale, "modulation.scale"},
+           {&prologue.shift, "modulation.shift"}}};
+}
+
+cpu::RepeatedRows repeatedRowsFrom(Napi::Value array, Napi::Value dtype, Napi::Value rowCount, size_t tokens,
+                                   size_t columns, const char* name) {
+  if (tokens == 0 || array.IsUndefined()) return {};
+  const size_t rows = sizeFrom(rowCount);
+  if (rows == 0 || tokens % rows != 0) fail(code::kShapeMismatch, "the rows of ", name, " must divide the tokens");
+  return {matrixFrom(array, dtype, rows, columns, name), tokens / rows};
+}
 
 Target readTarget(const Napi::CallbackInfo& call, size_t start, size_t tokens) {
   Target target{layerFrom(call[start + kLayer]), {}, {}};
@@ -51,12 +69,8 @@ Target readTarget(const Napi::CallbackInfo& call, size_t start, size_t tokens) {
   epilogue.outType = target.out.dtype;
   epilogue.out = const_cast<void*>(target.out.data);
   epilogue.activation = static_cast<cpu::Activation>(sizeFrom(call[start + kActivation]));
-  if (tokens > 0 && !call[start + kGate].IsUndefined()) {
-    const size_t rows = sizeFrom(call[start + kGateRows]);
-    if (rows == 0 || tokens % rows != 0) fail(code::kShapeMismatch, "the gate's rows must divide the tokens");
-    epilogue.gate = matrixFrom(call[start + kGate], call[start + kGateType], rows, columns, "gate");
-    epilogue.tokensPerGate = tokens / rows;
-  }
+  epilogue.gate =
+      repeatedRowsFrom(call[start + kGate], call[start + kGateType], call[start + kGateRows], tokens, columns, "gate");
   if (!call[start + kResidual].IsUndefined()) {
     epilogue.residual = matrixFrom(call[start + kResidual], call[start + kResidualType], tokens, columns, "residual");
   }
@@ -90,19 +104,21 @@ Call readCall(const Napi::CallbackInfo& call) {
   size_t start = kFirstTarget;
   do {
     result.targets.push_back(readTarget(call, start, tokens));
+    result.layers.push_back(result.targets.back().layer.get());
     start += kTargetArguments;
   } while (start < call.Length());
 
-  const cpu::Layer& first = *result.targets.front().layer;
-  for (size_t index = 1; index < result.targets.size(); ++index) {
-    const cpu::Layer& other = *result.targets[index].layer;
-    if (&other.kernels() != &first.kernels() || !first.sharesTokensWith(other)) {
+  const cpu::Layer& first = *result.layers.front();
+  for (size_t index = 1; index < result.layers.size(); ++index) {
+    if (!first.sharesTokensWith(*result.layers[index])) {
       fail(code::kIncompatibleLayers, "layer ", index,
-           " differs from layer 0 in input width, rotation, seed, group size or activation format");
+           " differs from layer 0 in input width, smoothing, rotation, seed, channel order, group size or activation "
+           "format");
     }
   }
   refuseOverlaps(result.targets);
   result.input = matrixFrom(call[kInput], call[kInputType], tokens, first.inFeatures(), "the input");
+  result.prologue = prologueFrom(call[kPrologue], result.input);
   return result;
 }
 
@@ -120,6 +136,26 @@ struct DetachedCall {
 
 }  // namespace
 
+cpu::Prologue prologueFrom(Napi::Value value, const Matrix& input) {
+  cpu::Prologue prologue;
+  if (value.IsUndefined()) return prologue;
+  const auto entries = value.As<Napi::Array>();
+  prologue.norm = static_cast<cpu::Norm>(sizeFrom(entries.Get(kNorm)));
+  prologue.epsilon = entries.Get(kEpsilon).As<Napi::Number>();
+  uint32_t next = kFirstOperand;
+  for (const auto& [operand, name] : operandsOf(prologue)) {
+    *operand = repeatedRowsFrom(entries.Get(next), entries.Get(next + 1), entries.Get(next + 2), input.rows,
+                                input.columns, name);
+    next += 3;
+  }
+  return prologue;
+}
+
+Napi::Value privateForwardJob(const Napi::CallbackInfo& call) {
+  const Call parsed = readCall(call);
+  return makeJob(call, parsed.kernels(), [parsed](const cpu::Context& context) { parsed.run(context); });
+}
+
 Napi::Value forwardSync(const Napi::CallbackInfo& call) {
   const Call parsed = readCall(call);
   runNow(parsed.kernels(), [&](const cpu::Context& context) { parsed.run(context); });
@@ -129,6 +165,7 @@ Napi::Value forwardSync(const Napi::CallbackInfo& call) {
 Napi::Value forwardJob(const Napi::CallbackInfo& call) {
   const auto state = std::make_shared<DetachedCall>(DetachedCall{readCall(call)});
   state->copy(state->call.input);
+  for (const auto& [operand, name] : operandsOf(state->call.prologue)) state->copy(*operand);
   for (size_t index = 0; index < state->call.targets.size(); ++index) {
     Target& target = state->call.targets[index];
     state->copy(target.epilogue.gate);

@@ -4,9 +4,17 @@
 
 #include <napi.h>
 
+#include "cpu/kernels.h"
+
 namespace dq::addon {
+
+// Undefined gives an empty one.
+cpu::Prologue prologueFrom(Napi::Value value, const Matrix& input);
 
 Napi::Value forwardSync(const Napi::CallbackInfo& call);
 Napi::Value forwardJob(const Napi::CallbackInfo& call);
+
+// The same with no copies, for arrays that are out of users' reach.
+Napi::Value privateForwardJob(const Napi::CallbackInfo& call);
 
 }  // namespace dq::addon

@@ -77,6 +77,10 @@ Napi::Value makeJob(const Napi::CallbackInfo& call, const cpu::Kernels& kernels,
   return array;
 }
 
+Napi::Value makeJob(const Napi::CallbackInfo& call, Work work) {
+  return makeJob(call, activeKernels(call.Env()), std::move(work));
+}
+
 Napi::Value startJob(const Napi::CallbackInfo& call) {
   const Napi::Env env = call.Env();
   std::unique_ptr<Run> run(new Run{jobFrom(call[0]), Napi::Persistent(call[0].As<Napi::Object>())});

@@ -17,6 +17,9 @@ using Finish = std::function<Napi::Value(Napi::Array arguments)>;
 // The call's arguments stay alive until the job ends.
 Napi::Value makeJob(const Napi::CallbackInfo& call, const cpu::Kernels& kernels, Work work, Finish finish = nullptr);
 
+// With the kernels for new layers, and no result.
+Napi::Value makeJob(const Napi::CallbackInfo& call, Work work);
+
 Napi::Value startJob(const Napi::CallbackInfo& call);
 Napi::Value cancelJob(const Napi::CallbackInfo& call);
 Napi::Value jobProgress(const Napi::CallbackInfo& call);

@@ -30,6 +30,16 @@ Napi::Value makeHandle(Napi::Env env, SharedLayer layer) {
   return handle;
 }
 
+Napi::Value packWith(const Napi::CallbackInfo& call, LayerSpec (*check)(const Description&)) {
+  const auto result = std::make_shared<SharedLayer>();
+  return makeJob(
+      call, activeKernels(call.Env()),
+      [result, check, description = descriptionFrom(call[0])](const cpu::Context& context) {
+        *result = std::make_shared<const cpu::Layer>(context, check(description));
+      },
+      [result](Napi::Array arguments) { return makeHandle(arguments.Env(), std::move(*result)); });
+}
+
 }  // namespace
 
 const SharedLayer& layerFrom(Napi::Value handle) {
@@ -43,31 +53,36 @@ Napi::Value checkLayer(const Napi::CallbackInfo& call) {
   return {};
 }
 
-Napi::Value packJob(const Napi::CallbackInfo& call) {
-  const auto result = std::make_shared<SharedLayer>();
-  return makeJob(
-      call, activeKernels(call.Env()),
-      [result, description = descriptionFrom(call[0])](const cpu::Context& context) {
-        *result = std::make_shared<const cpu::Layer>(context, dq::checkLayer(description));
-      },
-      [result](Napi::Array arguments) { return makeHandle(arguments.Env(), std::move(*result)); });
+Napi::Value packJob(const Napi::CallbackInfo& call) { return packWith(call, dq::checkLayer); }
+
+Napi::Value packFloatJob(const Napi::CallbackInfo& call) { return packWith(call, checkFloatLayer); }
+
+Napi::Value withBranch(const Napi::CallbackInfo& call) {
+  const cpu::Layer& layer = *layerFrom(call[0]);
+  const BranchSpec branch = checkBranch(descriptionFrom(call[1]), layer.inFeatures(), layer.outFeatures());
+  SharedLayer result;
+  runNow(layer.kernels(),
+         [&](const cpu::Context& context) { result = std::make_shared<const cpu::Layer>(context, layer, branch); });
+  return makeHandle(call.Env(), std::move(result));
 }
 
 Napi::Value exportJob(const Napi::CallbackInfo& call) {
   const SharedLayer layer = layerFrom(call[0]);
   const cpu::WeightView& view = layer->weights().view();
-  uint8_t* codes = bytesOf(call[1], view.rows * layer->weights().storedRowBytes(), "codes");
-  uint8_t* scales = bytesOf(call[2], view.rows * view.groups * sizeOf(view.scaleType), "scales");
-  uint8_t* zeros = view.zeros == nullptr ? nullptr : bytesOf(call[3], view.rows * view.groups, "zeros");
+  const size_t groups = view.rows * view.groups;
+  const size_t scaleBytes = groups * sizeOf(view.scaleType);
+  const cpu::PackedWeights::Exported out{bytesOf(call[1], view.rows * layer->weights().storedRowBytes(), "codes"),
+                                         bytesOf(call[2], scaleBytes, "scales"),
+                                         view.zeros == nullptr ? nullptr : bytesOf(call[3], groups, "zeros"),
+                                         view.offsets == nullptr ? nullptr : bytesOf(call[4], scaleBytes, "offsets")};
   return makeJob(call, layer->kernels(),
-                 [=](const cpu::Context& context) { layer->weights().exportTensors(context, codes, scales, zeros); });
+                 [=](const cpu::Context& context) { layer->weights().exportTensors(context, out); });
 }
 
 Napi::Value dequantize(const Napi::CallbackInfo& call) {
   const cpu::Layer& layer = *layerFrom(call[0]);
-  auto* out =
-      reinterpret_cast<float*>(bytesOf(call[1], layer.outFeatures() * layer.inFeatures() * sizeof(float), "out"));
-  runNow(layer.kernels(), [&](const cpu::Context& context) { layer.dequantize(context, out); });
+  float* out = elementsOf<float>(call[1], layer.outFeatures() * layer.inFeatures(), "out");
+  runNow(layer.kernels(), [&](const cpu::Context& context) { layer.dequantize(context, 0, layer.outFeatures(), out); });
   return {};
 }
 

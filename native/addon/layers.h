@@ -14,6 +14,8 @@ const std::shared_ptr<const cpu::Layer>& layerFrom(Napi::Value handle);
 
 Napi::Value checkLayer(const Napi::CallbackInfo& call);
 Napi::Value packJob(const Napi::CallbackInfo& call);
+Napi::Value packFloatJob(const Napi::CallbackInfo& call);
+Napi::Value withBranch(const Napi::CallbackInfo& call);
 Napi::Value exportJob(const Napi::CallbackInfo& call);
 Napi::Value dequantize(const Napi::CallbackInfo& call);
 Napi::Value describeKernel(const Napi::CallbackInfo& call);

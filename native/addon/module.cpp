@@ -5,6 +5,7 @@
 #include "addon/job.h"
 #include "addon/layers.h"
 #include "addon/machine.h"
+#include "addon/ops.h"
 #include "addon/values.h"
 
 namespace {
@@ -31,15 +32,29 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<jobProgress>(exports, "jobProgress");
   define<checkLayer>(exports, "checkLayer");
   define<packJob>(exports, "packJob");
+  define<packFloatJob>(exports, "packFloatJob");
+  define<withBranch>(exports, "withBranch");
   define<exportJob>(exports, "exportJob");
   define<dequantize>(exports, "dequantize");
   define<describeKernel>(exports, "describeKernel");
   define<disposeLayer>(exports, "disposeLayer");
   define<forwardSync>(exports, "forwardSync");
   define<forwardJob>(exports, "forwardJob");
+  define<privateForwardJob>(exports, "privateForwardJob");
+  define<prologueJob>(exports, "prologueJob");
+  define<cacheFloats>(exports, "cacheFloats");
+  define<attendJob>(exports, "attendJob");
+  define<logProbabilitiesJob>(exports, "logProbabilitiesJob");
+  define<checkFiniteJob>(exports, "checkFiniteJob");
+  define<measureColumnsJob>(exports, "measureColumnsJob");
+  define<gramJob>(exports, "gramJob");
+  define<transformJob>(exports, "transformJob");
+  define<lowRankJob>(exports, "lowRankJob");
   define<fitScalarJob>(exports, "fitScalarJob");
+  define<outputDistanceJob>(exports, "outputDistanceJob");
+  define<weightDistanceJob>(exports, "weightDistanceJob");
   define<haarJob>(exports, "haarJob");
-  define<multiplyDense>(exports, "multiplyDense");
+  define<productJob>(exports, "productJob");
   return exports;
 }
 

@@ -18,22 +18,11 @@ size_t elementSize(napi_typedarray_type type) {
     case napi_uint32_array:
     case napi_float32_array:
       return 4;
+    case napi_float64_array:
+      return 8;
     default:
       fail(code::kInvalidArgument, "unsupported kind of typed array");
   }
-}
-
-TensorView tensorFrom(const std::string& name, Napi::Value value) {
-  const auto tensor = value.As<Napi::Object>();
-  const std::string dtype = tensor.Get("dtype").As<Napi::String>();
-  const auto found = std::find(kDTypeNames.begin(), kDTypeNames.end(), dtype);
-  if (found == kDTypeNames.end()) fail(code::kInvalidLayer, "tensor ", name, " cannot have dtype ", dtype);
-  TensorView view;
-  view.dtype = static_cast<DType>(found - kDTypeNames.begin());
-  const auto shape = tensor.Get("shape").As<Napi::Array>();
-  for (uint32_t axis = 0; axis < shape.Length(); ++axis) view.shape.push_back(sizeFrom(shape.Get(axis)));
-  view.data = bytesOf(tensor.Get("data"), view.elements() * sizeOf(view.dtype), name.c_str());
-  return view;
 }
 
 Attribute attributeFrom(const std::string& name, Napi::Value value) {
@@ -85,6 +74,10 @@ uint8_t* bytesOf(Napi::Value array, size_t expected, const char* name) {
   return bytes.data();
 }
 
+void expectShape(bool holds) {
+  if (!holds) fail(code::kInternal, "the arguments of a native call do not agree in shape");
+}
+
 size_t sizeFrom(Napi::Value number) {
   const double value = number.As<Napi::Number>().DoubleValue();
   if (!(value >= 0 && value <= 0x1p53)) fail(code::kInvalidArgument, "expected a size");
@@ -101,6 +94,26 @@ Matrix matrixFrom(Napi::Value array, Napi::Value dtype, size_t rows, size_t colu
   Matrix matrix{floatTypeFrom(dtype), nullptr, rows, columns};
   matrix.data = bytesOf(array, matrix.bytes(), name);
   return matrix;
+}
+
+TensorView tensorFrom(const std::string& name, Napi::Value value) {
+  const auto tensor = value.As<Napi::Object>();
+  const std::string dtype = tensor.Get("dtype").As<Napi::String>();
+  const auto found = std::find(kDTypeNames.begin(), kDTypeNames.end(), dtype);
+  if (found == kDTypeNames.end()) fail(code::kInvalidLayer, "tensor ", name, " cannot have dtype ", dtype);
+  TensorView view;
+  view.dtype = static_cast<DType>(found - kDTypeNames.begin());
+  const auto shape = tensor.Get("shape").As<Napi::Array>();
+  for (uint32_t axis = 0; axis < shape.Length(); ++axis) view.shape.push_back(sizeFrom(shape.Get(axis)));
+  view.data = bytesOf(tensor.Get("data"), view.elements() * sizeOf(view.dtype), name.c_str());
+  return view;
+}
+
+Matrix matrixFrom(Napi::Value tensor, const char* name) {
+  const TensorView view = tensorFrom(name, tensor);
+  if (!isFloat(view.dtype) || view.shape.empty() || view.shape.back() == 0)
+    fail(code::kInvalidArgument, name, " must be a float matrix");
+  return {view.dtype, view.data, view.elements() / view.shape.back(), view.shape.back()};
 }
 
 Description descriptionFrom(Napi::Value description) {

@@ -17,11 +17,28 @@ namespace dq::addon {
 uint8_t* bytesOf(Napi::Value array, size_t expected, const char* name);
 std::span<uint8_t> bytesOf(Napi::Value array);
 
+// The same for `count` elements.
+template <class Element>
+Element* elementsOf(Napi::Value array, size_t count, const char* name) {
+  return reinterpret_cast<Element*>(bytesOf(array, count * sizeof(Element), name));
+}
+
+// Null for undefined.
+template <class Element>
+Element* optionalElementsOf(Napi::Value array, size_t count, const char* name) {
+  return array.IsUndefined() ? nullptr : elementsOf<Element>(array, count, name);
+}
+
+// For what lib/ itself must get right.
+void expectShape(bool holds);
+
 size_t sizeFrom(Napi::Value number);
 DType floatTypeFrom(Napi::Value index);
 Matrix matrixFrom(Napi::Value array, Napi::Value dtype, size_t rows, size_t columns, const char* name);
 
-// Borrows the tensors' memory.
+// These borrow the tensors' memory. A tensor's leading dimensions all count as rows.
+Matrix matrixFrom(Napi::Value tensor, const char* name);
+TensorView tensorFrom(const std::string& name, Napi::Value tensor);
 Description descriptionFrom(Napi::Value description);
 
 // An Error with a `code`, for the exception being handled. Null if the environment is shutting down.

@@ -40,6 +40,14 @@ class Buffer {
   bool recycled_ = false;
 };
 
+// Floats that a thread keeps between calls, so they are usually still in its cache. Each Owner has its own.
+template <class Owner>
+float* threadScratch(size_t floats) {
+  thread_local Buffer buffer;
+  if (buffer.capacity() < floats * sizeof(float)) buffer = Buffer(floats * sizeof(float));
+  return buffer.data<float>();
+}
+
 // Asks for huge pages behind a large range that is about to be written for the first time.
 void adviseHugePages(void* data, size_t bytes);
 

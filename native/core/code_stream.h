@@ -1,6 +1,7 @@
 // The stored form of a row of codes: one little-endian bit stream, lowest bit first.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
@@ -37,6 +38,27 @@ uint64_t readEightCodes(const uint8_t* stream) {
   spread(2 * Bits, 16, 0x0000000100000001);
   spread(Bits, 8, 0x0001000100010001);
   return word;
+}
+
+inline constexpr size_t kTritsPerByte = 5;
+inline constexpr uint8_t kLargestTritByte = 242;
+
+// Ternary rows are stored as base-3 digits, lowest first. Digit d is the 2-bit code d + 1, which stands for d - 1.
+inline void writeTrits(const uint8_t* codes, size_t count, uint8_t* stream) {
+  for (size_t first = 0; first < count; first += kTritsPerByte) {
+    int byte = 0;
+    for (size_t index = std::min(first + kTritsPerByte, count); index-- > first;) byte = 3 * byte + codes[index] - 1;
+    *stream++ = static_cast<uint8_t>(byte);
+  }
+}
+
+inline void readTrits(const uint8_t* stream, size_t count, uint8_t* codes) {
+  for (size_t first = 0; first < count; first += kTritsPerByte) {
+    int byte = *stream++;
+    for (size_t index = first; index < std::min(first + kTritsPerByte, count); ++index, byte /= 3) {
+      codes[index] = static_cast<uint8_t>(byte % 3 + 1);
+    }
+  }
 }
 
 }  // namespace dq

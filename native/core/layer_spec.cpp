@@ -1,122 +1,40 @@
 #include "core/layer_spec.h"
 
-#include <algorithm>
-#include <cmath>
-#include <initializer_list>
-#include <set>
-#include <string_view>
-
-#include "core/error.h"
+#include "core/block_floats.h"
+#include "core/fields.h"
 
 namespace dq {
 namespace {
 
-template <class... Parts>
-[[noreturn]] void reject(const Parts&... parts) {
-  fail(code::kInvalidLayer, parts...);
-}
+constexpr double kTernaryBits = 1.58;
 
-std::string shapeText(const std::vector<size_t>& shape) {
-  std::string text = "[";
-  for (const size_t extent : shape) text.append(text.size() > 1 ? ", " : "").append(std::to_string(extent));
-  return text + "]";
-}
-
-constexpr std::initializer_list<DType> kFloatTypes = {DType::F32, DType::F16, DType::BF16};
-
-// Reads fields and remembers which, so that the ones nothing read can be refused by name.
-class Fields {
- public:
-  explicit Fields(const Description& description) : description_(description) {}
-
-  template <class Value>
-  const Value& attribute(const std::string& name, const char* expected) {
-    const auto found = description_.attributes.find(name);
-    if (found == description_.attributes.end()) reject("attribute ", name, " is missing");
-    const Value* value = std::get_if<Value>(&found->second);
-    if (value == nullptr) reject("attribute ", name, " must be ", expected);
-    usedAttributes_.insert(name);
-    return *value;
-  }
-
-  size_t integer(const std::string& name, size_t least, size_t most) {
-    const double value = attribute<double>(name, "a number");
-    if (!(value >= static_cast<double>(least) && value <= static_cast<double>(most)) || value != std::floor(value)) {
-      reject("attribute ", name, " must be a whole number from ", least, " to ", most);
-    }
-    return static_cast<size_t>(value);
-  }
-
-  // `choices` are in the enum's order.
-  template <class Enum>
-  Enum choice(const std::string& name, std::initializer_list<std::string_view> choices) {
-    const auto& value = attribute<std::string>(name, "a string");
-    const auto found = std::find(choices.begin(), choices.end(), value);
-    if (found == choices.end()) reject("attribute ", name, " has the unknown value \"", value, "\"");
-    return static_cast<Enum>(found - choices.begin());
-  }
-
-  bool hasTensor(const std::string& name) const { return description_.tensors.contains(name); }
-
-  TensorView tensor(const std::string& name, std::initializer_list<DType> dtypes, const std::vector<size_t>& shape) {
-    if (!hasTensor(name)) reject("tensor ", name, " is missing");
-    const TensorView& view = description_.tensors.at(name);
-    if (std::find(dtypes.begin(), dtypes.end(), view.dtype) == dtypes.end()) {
-      reject("tensor ", name, " cannot have dtype ", nameOf(view.dtype));
-    }
-    if (view.shape != shape) {
-      reject("tensor ", name, " has shape ", shapeText(view.shape), ", expected ", shapeText(shape));
-    }
-    const size_t floats = isFloat(view.dtype) ? view.elements() : 0;
-    for (size_t index = 0; index < floats; ++index) {
-      if (!std::isfinite(floatAt(view.dtype, view.data, index))) {
-        reject("tensor ", name, " holds NaN or infinity at index ", index);
-      }
-    }
-    usedTensors_.insert(name);
-    return view;
-  }
-
-  void refuseUnread() const {
-    for (const auto& [name, value] : description_.attributes) {
-      if (!usedAttributes_.contains(name)) reject("unexpected attribute ", name);
-    }
-    for (const auto& [name, view] : description_.tensors) {
-      if (!usedTensors_.contains(name)) reject("unexpected tensor ", name);
-    }
-  }
-
- private:
-  const Description& description_;
-  std::set<std::string> usedAttributes_;
-  std::set<std::string> usedTensors_;
-};
-
-void checkPermutation(const TensorView& permutation, size_t rounds, size_t width) {
-  for (size_t round = 0; round < rounds; ++round) {
+// Each run of `width` indices must name every channel once. Empty if the tensor is absent.
+TensorView readPermutations(Fields& fields, const std::string& name, const std::vector<size_t>& shape) {
+  const TensorView view = fields.optionalTensor(name, {DType::U16, DType::U32}, shape);
+  const size_t width = shape.back();
+  for (size_t start = 0; view && start < view.elements(); start += width) {
     std::vector<bool> seen(width);
-    for (size_t index = round * width; index < (round + 1) * width; ++index) {
-      const size_t source = permutation.indexAt(index);
-      if (source >= width || seen[source]) reject("tensor permutation repeats or exceeds a channel at index ", index);
+    for (size_t index = start; index < start + width; ++index) {
+      const size_t source = view.indexAt(index);
+      if (source >= width || seen[source]) reject("tensor ", name, " repeats or exceeds a channel at index ", index);
       seen[source] = true;
     }
   }
+  return view;
 }
 
-RotationSpec readRotation(Fields& fields) {
-  RotationSpec spec;
-  spec.kind = fields.choice<RotationKind>("rotation", {"none", "hadamard", "dense"});
-  spec.inFeatures = fields.integer("inFeatures", 1, kMaxFeatures);
-  if (spec.kind == RotationKind::None) {
+void readRotation(Fields& fields, TransformSpec& spec) {
+  spec.rotation = fields.choice<RotationKind>("rotation", {"none", "hadamard", "dense"});
+  if (spec.rotation == RotationKind::None) {
     spec.width = fields.integer("width", spec.inFeatures, spec.inFeatures);
-    return spec;
+    return;
   }
-  spec.width =
-      fields.integer("width", spec.inFeatures, spec.kind == RotationKind::Dense ? kMaxDenseWidth : kMaxFeatures);
+  const bool dense = spec.rotation == RotationKind::Dense;
+  spec.width = fields.integer("width", spec.inFeatures, dense ? kMaxDenseWidth : kMaxFeatures);
   if (spec.width % kMinBlockSize != 0) reject("attribute width must be a multiple of ", kMinBlockSize);
-  if (spec.kind == RotationKind::Dense) {
+  if (dense) {
     spec.matrix = fields.tensor("rotation_matrix", {DType::F32}, {spec.inFeatures, spec.width});
-    return spec;
+    return;
   }
   spec.blockSize = fields.integer("blockSize", kMinBlockSize, spec.width);
   if (!std::has_single_bit(spec.blockSize) || spec.width % spec.blockSize != 0) {
@@ -124,10 +42,28 @@ RotationSpec readRotation(Fields& fields) {
   }
   spec.rounds = fields.integer("rounds", 1, kMaxRounds);
   spec.signs = fields.tensor("signs", {DType::U8}, {spec.rounds, spec.width / 8});
-  if (fields.hasTensor("permutation")) {
-    spec.permutation = fields.tensor("permutation", {DType::U16, DType::U32}, {spec.rounds, spec.width});
-    checkPermutation(spec.permutation, spec.rounds, spec.width);
+  spec.permutation = readPermutations(fields, "permutation", {spec.rounds, spec.width});
+}
+
+void readSmoothing(Fields& fields, TransformSpec& spec) {
+  spec.smooth = fields.optionalTensor("smooth", kFloatTypes, {spec.inFeatures});
+  for (size_t index = 0; spec.smooth && index < spec.inFeatures; ++index) {
+    const float size = std::abs(floatAt(spec.smooth.dtype, spec.smooth.data, index));
+    if (size < 0x1p-64f || size > 0x1p64f) reject("tensor smooth is not within 2^-64 to 2^64 at index ", index);
   }
+  if (!fields.hasAttribute("shift")) return;
+  const double shift = fields.attribute<double>("shift", "a number");
+  if (!(std::abs(shift) <= 0x1p64)) reject("attribute shift must be within 2^64 of zero");
+  spec.shift = static_cast<float>(shift);
+}
+
+TransformSpec readTransform(Fields& fields) {
+  TransformSpec spec;
+  spec.inFeatures = fields.integer("inFeatures", 1, kMaxFeatures);
+  readRotation(fields, spec);
+  // A dense matrix can hold the smoothing itself.
+  if (spec.rotation != RotationKind::Dense) readSmoothing(fields, spec);
+  spec.order = readPermutations(fields, "order", {spec.width});
   return spec;
 }
 
@@ -141,19 +77,28 @@ void checkMirroredLevels(const TensorView& view) {
   }
 }
 
-ActivationSpec readActivation(Fields& fields, const RotationSpec& rotation) {
+std::pair<size_t, size_t> bitRange(ActivationFormat format) {
+  if (format == ActivationFormat::Float) return {16, 16};
+  if (format == ActivationFormat::Levels) return {1, kMaxTableBits};
+  if (format == ActivationFormat::Nvfp4 || format == ActivationFormat::Mxfp4) return {4, 4};
+  return {2, 8};
+}
+
+ActivationSpec readActivation(Fields& fields, const TransformSpec& transform) {
   ActivationSpec spec;
-  spec.format = fields.choice<ActivationFormat>("activationFormat", {"float", "int", "int-zero-point", "levels"});
-  const bool unquantized = spec.format == ActivationFormat::Float;
-  const size_t mostBits = spec.format == ActivationFormat::Levels ? kMaxTableBits : 8;
-  spec.bits = static_cast<int>(fields.integer("activationBits", unquantized ? 16 : 2, unquantized ? 16 : mostBits));
+  spec.format = fields.choice<ActivationFormat>("activationFormat", {"float", "int", "int-zero-point", "int-unsigned",
+                                                                     "int-clipped", "levels", "nvfp4", "mxfp4"});
+  const auto [fewestBits, mostBits] = bitRange(spec.format);
+  spec.bits = static_cast<int>(fields.integer("activationBits", fewestBits, mostBits));
+  if (spec.format != ActivationFormat::Levels && spec.format != ActivationFormat::IntClipped) return spec;
+  spec.step = *fields.tensor("activation_step", {DType::F32}, {1}).as<float>();
+  if (spec.step < 0x1p-32f || spec.step > 1) reject("tensor activation_step must be between 2^-32 and 1");
+  if (fields.hasAttribute("activationNorm")) spec.norm = fields.choice<VectorNorm>("activationNorm", {"l2", "l1"});
   if (spec.format != ActivationFormat::Levels) return spec;
   // No level is zero, so a row's padding would count; rotated widths have none.
-  if (rotation.kind == RotationKind::None) reject("activationFormat \"levels\" needs a rotation");
+  if (transform.rotation == RotationKind::None) reject("activationFormat \"levels\" needs a rotation");
   spec.levels = fields.tensor("activation_levels", {DType::I8}, {size_t{1} << spec.bits});
   checkMirroredLevels(spec.levels);
-  spec.step = *fields.tensor("activation_step", {DType::F32}, {1}).as<float>();
-  if (spec.step < 0x1p-24f || spec.step > 1) reject("tensor activation_step must be between 2^-24 and 1");
   spec.unbiased = fields.attribute<bool>("unbiased", "true or false");
   return spec;
 }
@@ -162,35 +107,84 @@ WeightSpec readWeightGrid(Fields& fields, size_t width) {
   WeightSpec spec;
   spec.rows = fields.integer("outFeatures", 1, kMaxFeatures);
   spec.width = width;
-  spec.bits = static_cast<int>(fields.integer("weightBits", 2, 8));
-  spec.groupSize = fields.integer("groupSize", 0, width - 1);
+  if (fields.hasAttribute("weightFormat")) {
+    spec.format = fields.choice<WeightFormat>("weightFormat", {"int", "fp4", "ternary"});
+  }
+  if (spec.format == WeightFormat::Fp4) {
+    spec.bits = static_cast<int>(fields.integer("weightBits", 4, 4));
+    spec.groupSize = fields.integer("groupSize", kNvfp4GroupSize, kMxfp4GroupSize);
+  } else {
+    const bool ternary = spec.format == WeightFormat::Ternary;
+    if (ternary && fields.attribute<double>("weightBits", "a number") != kTernaryBits) {
+      reject("attribute weightBits must be 1.58 for ternary weights");
+    }
+    spec.bits = ternary ? 2 : static_cast<int>(fields.integer("weightBits", 2, 8));
+    spec.groupSize = fields.integer("groupSize", 0, width - 1);
+  }
   if (spec.groupSize % kGroupMultiple != 0) reject("attribute groupSize must be a multiple of ", kGroupMultiple);
-  if (spec.bits <= kMaxTableBits && fields.hasTensor("levels")) {
-    spec.levels = fields.tensor("levels", {DType::I8}, {size_t{1} << spec.bits});
+  if (spec.format == WeightFormat::Int && spec.bits <= kMaxTableBits) {
+    spec.levels = fields.optionalTensor("levels", {DType::I8}, {size_t{1} << spec.bits});
   }
   return spec;
 }
 
-void readWeightCodes(Fields& fields, WeightSpec& spec) {
+uint8_t largestByte(const TensorView& view) {
+  return *std::max_element(view.as<uint8_t>(), view.as<uint8_t>() + view.elements());
+}
+
+void readWeightScales(Fields& fields, WeightSpec& spec) {
+  if (spec.format == WeightFormat::Fp4) {
+    const bool nvfp4 = spec.groupSize == kNvfp4GroupSize;
+    spec.scales = fields.tensor("scales", {nvfp4 ? DType::E4M3 : DType::E8M0}, {spec.rows, spec.groups()});
+    if (largestByte(spec.scales) > (nvfp4 ? kLargestE4m3Code : kLargestE8m0Code)) {
+      reject("tensor scales holds NaN or a negative value");
+    }
+  } else {
+    spec.scales = fields.tensor("scales", kFloatTypes, {spec.rows, spec.groups()});
+  }
+  if (!fields.hasTensor("row_scales")) return;
+  spec.rowScales = fields.tensor("row_scales", {DType::F32}, {fields.elementsOf("row_scales") == 1 ? 1 : spec.rows});
+}
+
+void readWeightCodes(Fields& fields, const ActivationSpec& activation, WeightSpec& spec) {
   spec.codes = fields.tensor("codes", {DType::U8}, {spec.rows, spec.rowBytes()});
-  spec.scales = fields.tensor("scales", kFloatTypes, {spec.rows, spec.groups()});
-  if (spec.levels || !fields.hasTensor("zeros")) return;
-  spec.zeros = fields.tensor("zeros", {DType::U8}, {spec.rows, spec.groups()});
-  const uint8_t* zeros = spec.zeros.as<uint8_t>();
-  if (*std::max_element(zeros, zeros + spec.zeros.elements()) >> spec.bits != 0) {
+  if (spec.format == WeightFormat::Ternary && largestByte(spec.codes) > kLargestTritByte) {
+    reject("tensor codes holds a byte that is not five base-3 digits");
+  }
+  readWeightScales(fields, spec);
+  if (spec.format != WeightFormat::Int) return;
+  if (activation.format == ActivationFormat::Float) {
+    spec.offsets = fields.optionalTensor("offsets", {spec.scales.dtype}, spec.scales.shape);
+  }
+  if (!spec.levels) spec.zeros = fields.optionalTensor("zeros", {DType::U8}, spec.scales.shape);
+  if (spec.zeros && largestByte(spec.zeros) >> spec.bits != 0) {
     reject("tensor zeros holds a code of more than ", spec.bits, " bits");
   }
+}
+
+BranchSpec readBranch(Fields& fields, size_t inFeatures, size_t outFeatures) {
+  if (!fields.hasAttribute("rank")) return {};
+  const size_t rank = fields.integer("rank", 1, kMaxFeatures);
+  return {fields.matrix("down", rank, inFeatures), fields.matrix("up", outFeatures, rank)};
 }
 
 LayerSpec readLayer(const Description& description, bool fitted) {
   Fields fields(description);
   fields.attribute<std::string>("method", "a string");
   LayerSpec spec;
-  spec.rotation = readRotation(fields);
-  spec.activation = readActivation(fields, spec.rotation);
-  spec.weight = readWeightGrid(fields, spec.rotation.width);
-  if (fitted) readWeightCodes(fields, spec.weight);
-  if (fields.hasTensor("bias")) spec.bias = fields.tensor("bias", kFloatTypes, {spec.weight.rows});
+  spec.transform = readTransform(fields);
+  spec.activation = readActivation(fields, spec.transform);
+  spec.weight = readWeightGrid(fields, spec.transform.width);
+  for (const auto& [format, groupSize] :
+       {std::pair{ActivationFormat::Nvfp4, kNvfp4GroupSize}, {ActivationFormat::Mxfp4, kMxfp4GroupSize}}) {
+    if (spec.activation.format == format &&
+        (spec.weight.format != WeightFormat::Fp4 || spec.weight.groupSize != groupSize)) {
+      reject("this activationFormat needs fp4 weights in groups of ", groupSize);
+    }
+  }
+  if (fitted) readWeightCodes(fields, spec.activation, spec.weight);
+  spec.branch = readBranch(fields, spec.transform.inFeatures, spec.weight.rows);
+  spec.bias = fields.optionalTensor("bias", kFloatTypes, {spec.weight.rows});
   fields.refuseUnread();
   return spec;
 }
@@ -200,5 +194,23 @@ LayerSpec readLayer(const Description& description, bool fitted) {
 LayerSpec checkLayer(const Description& description) { return readLayer(description, true); }
 
 LayerSpec checkUnfittedLayer(const Description& description) { return readLayer(description, false); }
+
+LayerSpec checkFloatLayer(const Description& description) {
+  Fields fields(description);
+  LayerSpec spec;
+  spec.transform.width = spec.transform.inFeatures = fields.integer("inFeatures", 1, kMaxFeatures);
+  spec.weight.rows = fields.integer("outFeatures", 1, kMaxFeatures);
+  spec.floatWeight = fields.matrix("weight", spec.weight.rows, spec.transform.inFeatures);
+  spec.bias = fields.optionalTensor("bias", kFloatTypes, {spec.weight.rows});
+  fields.refuseUnread();
+  return spec;
+}
+
+BranchSpec checkBranch(const Description& description, size_t inFeatures, size_t outFeatures) {
+  Fields fields(description);
+  const BranchSpec spec = readBranch(fields, inFeatures, outFeatures);
+  fields.refuseUnread();
+  return spec;
+}
 
 }  // namespace dq

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 
+#include "core/code_stream.h"
 #include "core/description.h"
 
 namespace dq {
@@ -16,45 +17,79 @@ inline constexpr int kMaxTableBits = 6;
 
 enum class RotationKind { None, Hadamard, Dense };
 
-struct RotationSpec {
-  RotationKind kind = RotationKind::None;
+// What happens to a token before it is quantized: shift, smoothing, rotation, then a new channel order.
+struct TransformSpec {
   size_t inFeatures = 0;
   size_t width = 0;  // inFeatures plus zero padding
+  float shift = 0;
+  TensorView smooth;  // optional
+  RotationKind rotation = RotationKind::None;
   size_t blockSize = 0;
   size_t rounds = 0;
   TensorView permutation;  // optional
   TensorView signs;
   TensorView matrix;
+  TensorView order;  // optional
 };
 
-enum class ActivationFormat { Float, Int, IntZeroPoint, Levels };
+enum class ActivationFormat { Float, Int, IntZeroPoint, IntUnsigned, IntClipped, Levels, Nvfp4, Mxfp4 };
+enum class VectorNorm { L2, L1 };
 
 struct ActivationSpec {
   ActivationFormat format = ActivationFormat::Float;
   int bits = 16;
   TensorView levels;
   float step = 0;  // the value of level 1, as a fraction of the token's norm
+  VectorNorm norm = VectorNorm::L2;
   bool unbiased = false;
 };
 
-struct WeightSpec {
-  size_t rows = 0;
+enum class WeightFormat { Int, Fp4, Ternary };
+
+// How a row of codes is stored.
+struct CodeLayout {
+  WeightFormat format = WeightFormat::Int;
   size_t width = 0;
-  int bits = 0;
+  int bits = 0;  // 2 for ternary codes, once they are read
+
+  size_t rowBytes() const {
+    return format == WeightFormat::Ternary ? divideUp(width, kTritsPerByte)
+                                           : divideUp(width * static_cast<size_t>(bits), 8);
+  }
+  // From one code per byte.
+  void writeRow(const uint8_t* codes, uint8_t* stream) const {
+    if (format == WeightFormat::Ternary) return writeTrits(codes, width, stream);
+    writeCodes(codes, width, bits, stream);
+  }
+};
+
+struct WeightSpec : CodeLayout {
+  size_t rows = 0;
   size_t groupSize = 0;  // 0: one group per row
   TensorView codes;
   TensorView scales;
-  TensorView zeros;   // optional
-  TensorView levels;  // optional; code c stands for c - 2^(bits - 1) without it
+  TensorView rowScales;  // optional; one for each row, or one for all
+  TensorView zeros;      // optional
+  TensorView offsets;    // optional
+  TensorView levels;     // optional; an integer code c stands for c - 2^(bits - 1) without it
 
   size_t groups() const { return groupSize == 0 ? 1 : divideUp(width, groupSize); }
-  size_t rowBytes() const { return divideUp(width * static_cast<size_t>(bits), 8); }
+};
+
+// Adds up * (down * x) to the output, where x is the token before its transform. Rank 0 means none.
+struct BranchSpec {
+  Matrix down;  // [rank][inFeatures]
+  Matrix up;    // [outFeatures][rank]
+
+  size_t rank() const { return down.rows; }
 };
 
 struct LayerSpec {
-  RotationSpec rotation;
+  TransformSpec transform;
   ActivationSpec activation;
   WeightSpec weight;
+  Matrix floatWeight;  // in place of the codes, for the layers of a model that stay in float
+  BranchSpec branch;
   TensorView bias;  // optional
 };
 
@@ -64,5 +99,11 @@ LayerSpec checkLayer(const Description& description);
 
 // The same for a description that a method has not yet given codes, scales and zeros.
 LayerSpec checkUnfittedLayer(const Description& description);
+
+// The same for inFeatures, outFeatures, a float `weight` and an optional bias. No file holds these.
+LayerSpec checkFloatLayer(const Description& description);
+
+// The same for a rank with its two factors, or for nothing.
+BranchSpec checkBranch(const Description& description, size_t inFeatures, size_t outFeatures);
 
 }  // namespace dq

@@ -1,6 +1,7 @@
 // Element types, and scalar conversions between them. All rounding is to nearest, ties to even.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <bit>
 #include <cstddef>
@@ -12,14 +13,15 @@ namespace dq {
 static_assert(std::endian::native == std::endian::little, "files and packed codes are little-endian");
 
 // The order is shared with lib/core/dtype.ts.
-enum class DType { F32, F16, BF16, U8, I8, U16, U32 };
-inline constexpr std::array<std::string_view, 7> kDTypeNames = {"f32", "f16", "bf16", "u8", "i8", "u16", "u32"};
+enum class DType { F32, F16, BF16, U8, I8, U16, U32, E4M3, E8M0 };
+inline constexpr std::array<std::string_view, 9> kDTypeNames = {"f32", "f16", "bf16",    "u8",     "i8",
+                                                                "u16", "u32", "f8_e4m3", "f8_e8m0"};
 
 constexpr std::string_view nameOf(DType dtype) { return kDTypeNames[static_cast<size_t>(dtype)]; }
 constexpr bool isFloat(DType dtype) { return dtype <= DType::BF16; }
 constexpr size_t sizeOf(DType dtype) {
   if (dtype == DType::F32 || dtype == DType::U32) return 4;
-  return dtype == DType::U8 || dtype == DType::I8 ? 1 : 2;
+  return isFloat(dtype) || dtype == DType::U16 ? 2 : 1;
 }
 
 constexpr size_t divideUp(size_t value, size_t divisor) { return (value + divisor - 1) / divisor; }
@@ -34,6 +36,12 @@ inline uint16_t floatToBf16(float value) {
   const auto bits = std::bit_cast<uint32_t>(value);
   if ((bits & ~kSignBit) > kInfinityBits) return static_cast<uint16_t>(bits >> 16 | 0x40);
   return static_cast<uint16_t>((bits + 0x7fff + (bits >> 16 & 1)) >> 16);
+}
+
+inline constexpr double kLargestBf16 = 0x1.fep127;
+
+inline uint16_t floatToFiniteBf16(double value) {
+  return floatToBf16(static_cast<float>(std::clamp(value, -kLargestBf16, kLargestBf16)));
 }
 
 inline float f16ToFloat(uint16_t half) {
@@ -85,6 +93,7 @@ struct Matrix {
   size_t columns = 0;
 
   const void* row(size_t index) const { return elementAt(dtype, data, index * columns); }
+  Matrix slice(size_t first, size_t count) const { return {dtype, row(first), count, columns}; }
   size_t bytes() const { return rows * columns * sizeOf(dtype); }
 };
 

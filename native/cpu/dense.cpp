@@ -1,22 +1,114 @@
 #include "cpu/dense.h"
 
-#include "cpu/rotation.h"
-#include "cpu/schedule.h"
-#include "cpu/tokens.h"
+#include <cstring>
+
+#include "core/buffer.h"
+#include "core/constant.h"
 
 namespace dq::cpu {
+namespace {
 
-void multiplyDense(const Context& context, const Matrix& input, const DenseView& weights, float* out) {
-  const Rotation padding = Rotation::identity(input.columns);
-  const TokenEncoding encoding = makeEncoding({}, padding.width(), 0);
-  const Tokens tokens(context, padding, encoding, input);
-  Product product;
-  product.dense = &weights;
-  product.encoding = &encoding;
-  product.tokens = tokens.view();
-  product.epilogue.out = out;
-  product.epilogue.columns = weights.rows;
-  runProduct(context, context.kernels.denseGemm, product);
+// A task's sums and its copies of both operands fit in a second-level cache of 512 KiB.
+constexpr size_t kBlockSide = 192;
+constexpr size_t kBlockDepth = 192;
+// This much of a panel stays in the first-level cache while the rows run over it.
+constexpr size_t kPanelDepth = 96;
+
+struct Block {
+  size_t firstRow;
+  size_t firstColumn;
+  size_t rows;
+  size_t columns;
+};
+
+// Returns the block's sums, [kBlockSide][kBlockSide].
+const float* sumBlock(const Context& context, const DenseProduct& product, const Block& block) {
+  float* sums = threadScratch<DenseProduct>(kBlockSide * (kBlockSide + 2 * kBlockDepth));
+  float* a = sums + kBlockSide * kBlockSide;
+  float* panels = a + kBlockSide * kBlockDepth;
+  // A tile broadcasts from `a`, so its copy can keep whichever order it has.
+  const bool byRows = product.a.columnStride == 1;
+  const size_t aRowStride = byRows ? kBlockDepth : 1;
+  const size_t aDepthStride = byRows ? 1 : kBlockSide;
+  if (product.depth == 0) std::fill_n(sums, kBlockSide * kBlockSide, 0.0f);
+  if (block.columns % kColumnMultiple != 0) std::fill_n(panels, kBlockSide * kBlockDepth, 0.0f);
+
+  for (size_t start = 0; start < product.depth; start += kBlockDepth) {
+    context.control.throwIfCancelled();
+    const size_t depth = std::min(kBlockDepth, product.depth - start);
+    const Strided corner = product.a.from(block.firstRow, start);
+    if (byRows) {
+      copyAsFloats(corner, block.rows, depth, a, aRowStride);
+    } else {
+      copyAsFloats(corner.transposed(), depth, block.rows, a, aDepthStride);
+    }
+    for (size_t column = 0; column < block.columns; column += kPanelRows) {
+      const size_t columns = std::min(kPanelRows, block.columns - column);
+      float* panel = panels + column * kBlockDepth;
+      copyAsFloats(product.b.from(start, block.firstColumn + column), depth, columns, panel, kPanelRows);
+      for (size_t step = 0; step < depth; step += kPanelDepth) {
+        context.kernels.multiplyBlock({block.rows, roundUp(columns, kColumnMultiple),
+                                       std::min(kPanelDepth, depth - step), a + step * aDepthStride, aRowStride,
+                                       aDepthStride, DType::F32, panel + step * kPanelRows, kPanelRows, sums + column,
+                                       kBlockSide, start + step > 0});
+      }
+    }
+  }
+  return sums;
+}
+
+void writeBlock(const DenseProduct& product, const Block& block, const float* sums) {
+  for (size_t row = block.firstRow; row < block.firstRow + block.rows; ++row, sums += kBlockSide) {
+    float values[kBlockSide] = {};
+    if (product.base.data != nullptr)
+      copyAsFloats(product.base.from(row, block.firstColumn), 1, block.columns, values, 0);
+    for (size_t column = 0; column < block.columns; ++column) values[column] += product.sign * sums[column];
+    const auto put = [&](size_t rowStride, size_t columnStride) {
+      float* out = product.out + row * rowStride + block.firstColumn * columnStride;
+      for (size_t column = 0; column < block.columns; ++column) out[column * columnStride] = values[column];
+    };
+    put(product.outRowStride, product.outColumnStride);
+    if (product.symmetric && block.firstColumn > block.firstRow) put(product.outColumnStride, product.outRowStride);
+  }
+}
+
+}  // namespace
+
+void copyAsFloats(const Strided& from, size_t rows, size_t columns, float* to, size_t toStride) {
+  if (from.dtype == DType::F32 && from.columnStride == 1) {
+    for (size_t row = 0; row < rows; ++row)
+      std::memcpy(to + row * toStride, from.from(row, 0).data, columns * sizeof(float));
+    return;
+  }
+  // A few columns at a time, so that a transposed source's cache lines are used whole.
+  const size_t band = from.columnStride == 1 ? columns : 8;
+  withConstant<0, static_cast<int>(DType::BF16)>(static_cast<int>(from.dtype), [&](auto type) {
+    for (size_t first = 0; first < columns; first += band) {
+      for (size_t row = 0; row < rows; ++row) {
+        for (size_t column = first, end = std::min(first + band, columns); column < end; ++column) {
+          to[row * toStride + column] =
+              floatAt(static_cast<DType>(type.value), from.data, row * from.rowStride + column * from.columnStride);
+        }
+      }
+    }
+  });
+}
+
+void multiplyDense(const Context& context, const DenseProduct& product) {
+  const size_t across = divideUp(product.columns, kBlockSide);
+  context.forRanges(divideUp(product.rows, kBlockSide) * across, 1, [&](size_t task, size_t) {
+    const size_t row = task / across * kBlockSide;
+    const size_t column = task % across * kBlockSide;
+    if (product.symmetric && column < row) return;
+    const Block block{row, column, std::min(kBlockSide, product.rows - row),
+                      std::min(kBlockSide, product.columns - column)};
+    writeBlock(product, block, sumBlock(context, product, block));
+  });
+}
+
+void multiplyRows(const Context& context, const Matrix& input, const Matrix& weight, float* out) {
+  multiplyDense(context, {input.rows, weight.rows, weight.columns, strided(input), strided(weight).transposed(), out,
+                          weight.rows});
 }
 
 }  // namespace dq::cpu

@@ -13,12 +13,37 @@ namespace dq::cpu {
 
 using LevelTable = std::array<int8_t, size_t{1} << kMaxTableBits>;
 
-struct HadamardView {
+struct TransformView {
   size_t width = 0;  // a multiple of kWidthMultiple
+  float shift = 0;
+  const float* factors = nullptr;  // [width], zero in the padding; or none, and then no shift either
   size_t blockSize = 0;
   size_t rounds = 0;                      // 0: no rotation
   const uint32_t* permutation = nullptr;  // [rounds][width], or none
   const int8_t* signs = nullptr;          // [rounds][width]; negative flips the sign
+  const uint32_t* order = nullptr;        // [width], or none
+};
+
+// Rows that each serve one run of consecutive tokens.
+struct RepeatedRows : Matrix {
+  size_t tokensPerRow = 1;
+
+  const void* rowFor(size_t token) const { return data == nullptr ? nullptr : row(token / tokensPerRow); }
+};
+
+// The order is shared with lib/layers/input-options.ts.
+enum class Norm { None, Layer, Rms };
+
+// x = (norm(x) * weight + bias) * (1 + scale) + shift. Every part is optional.
+struct Prologue {
+  Norm norm = Norm::None;
+  double epsilon = 0;
+  RepeatedRows weight;
+  RepeatedRows bias;
+  RepeatedRows scale;
+  RepeatedRows shift;
+
+  bool empty() const { return norm == Norm::None && scale.data == nullptr && shift.data == nullptr; }
 };
 
 // A vector as values * scale, with values far from overflow. The scale is NaN if the source was not finite.
@@ -37,31 +62,39 @@ struct TokenEncoding {
   // Row s serves step s of a binary search; an entry is the last half-unit cell of the lower side.
   std::array<std::array<int8_t, 16>, kMaxTableBits - 1> thresholds{};
   float step = 0;
+  VectorNorm norm = VectorNorm::L2;
   bool unbiased = false;
 
   size_t spans() const { return divideUp(width, span); }
   // Below 8 bits the zero point is subtracted while coding, since the difference still fits a byte.
-  bool keepsZeroPoint() const { return format == ActivationFormat::IntZeroPoint && bits == 8; }
+  bool keepsZeroPoint() const {
+    return (format == ActivationFormat::IntZeroPoint || format == ActivationFormat::IntUnsigned) && bits == 8;
+  }
   bool operator==(const TokenEncoding&) const = default;
 };
 
-// What a kernel needs to know about one span of one token, besides its values.
+// What a kernel needs to know about the spans of tokens, besides their values. Each array is [token][span].
 struct SpanTerms {
-  float scale;
-  int32_t zero;
-  int32_t sum;      // of the integer values
-  int32_t pairSum;  // the token's own term in Winograd's identity; see PairedDot
-  float floatSum;   // of the float values
+  float* scales = nullptr;
+  int32_t* sums = nullptr;      // of the integer values
+  int32_t* zeros = nullptr;     // only if the encoding keeps its zero point
+  int32_t* pairSums = nullptr;  // the token's own term in Winograd's identity; only if it may be paired
+  float* floatSums = nullptr;   // of the float values; only for a lone token
+
+  SpanTerms from(size_t index) const {
+    const auto advance = [index](auto* array) { return array == nullptr ? array : array + index; };
+    return {advance(scales), advance(sums), advance(zeros), advance(pairSums), advance(floatSums)};
+  }
 };
 
 struct TokensView {
   size_t count = 0;
   size_t spans = 0;
   uint8_t* values = nullptr;
-  SpanTerms* terms = nullptr;
+  SpanTerms terms;
 
   uint8_t* chunk(size_t index, size_t token) const { return values + (index * count + token) * kChunkBytes; }
-  SpanTerms* termsOf(size_t token) const { return terms + token * spans; }
+  SpanTerms termsOf(size_t token, size_t span = 0) const { return terms.from(token * spans + span); }
 };
 
 struct WeightView {
@@ -75,6 +108,8 @@ struct WeightView {
   DType scaleType = DType::F32;
   const void* scales = nullptr;       // [panel][group][64]
   const int8_t* zeros = nullptr;      // the same shape, as levels; or none
+  const void* offsets = nullptr;      // the same shape and type as the scales; or none
+  const float* rowScales = nullptr;   // [panel][64], or none
   const int32_t* pairSums = nullptr;  // one per row, for PairedDot
 
   size_t blockBytes() const { return static_cast<size_t>(bits) * kLineBytes; }
@@ -86,29 +121,50 @@ struct WeightView {
   }
 };
 
-// Float weights in someone else's layout. Strides count elements.
-struct DenseView {
+// A float matrix [rows][depth], stored [panel][depth][panelRows].
+struct FloatPanelsView {
   DType dtype = DType::F32;
   const void* data = nullptr;
+  size_t depth = 0;
+  size_t panelRows = 0;  // 64, or for a single panel a smaller multiple of kColumnMultiple
+
+  const void* at(size_t panel, size_t step = 0) const {
+    return elementAt(dtype, data, (panel * depth + step) * panelRows);
+  }
+};
+
+// c[rows][columns] = a[rows][depth] * b[depth][columns], plus c if `accumulate`. Strides count elements.
+// Each sum runs through the depth in order, so its bits do not depend on how a product is cut into blocks.
+struct FloatBlock {
   size_t rows = 0;
-  size_t channels = 0;
-  size_t rowStride = 0;
-  size_t channelStride = 0;
+  size_t columns = 0;  // a multiple of kColumnMultiple
+  size_t depth = 0;
+  const float* a = nullptr;
+  size_t aRowStride = 0;
+  size_t aDepthStride = 1;
+  DType bType = DType::F32;
+  const void* b = nullptr;
+  size_t bStride = 0;
+  float* c = nullptr;
+  size_t cStride = 0;
+  bool accumulate = false;
 };
 
 // The order is shared with lib/layers/forward-options.ts.
 enum class Activation { None, Gelu, GeluTanh, Silu };
 
-// out = residual + gate * activation(product + bias)
+// out = residual + gate * activation(product + up * hidden + bias)
 struct Epilogue {
   DType outType = DType::F32;
   void* out = nullptr;
   size_t columns = 0;
+  FloatPanelsView up;             // optional
+  const float* hidden = nullptr;  // [token][hiddenStride]
+  size_t hiddenStride = 0;
   const float* bias = nullptr;  // padded to whole panels, or none
   Activation activation = Activation::None;
-  Matrix gate;  // optional; one row for each run of tokensPerGate tokens
-  size_t tokensPerGate = 1;
-  Matrix residual;  // optional
+  RepeatedRows gate;  // optional
+  Matrix residual;    // optional
 };
 
 enum class Dot {
@@ -119,7 +175,7 @@ enum class Dot {
 
 struct Product {
   const WeightView* weights = nullptr;
-  const DenseView* dense = nullptr;
+  FloatPanelsView floatWeights;
   const TokenEncoding* encoding = nullptr;
   TokensView tokens;
   Dot dot = Dot::Plain;
@@ -130,6 +186,11 @@ struct Product {
 // Computes one panel's outputs for `count` tokens, at most kMaxTaskTokens, starting at `first`.
 using PanelKernel = void (*)(const Product&, size_t panel, size_t first, size_t count);
 
+struct Exponentials {
+  float largest;
+  float sum;
+};
+
 enum class DotInstruction { SignedBySigned, UnsignedBySigned, UnsignedBySignedSaturating };
 
 struct Kernels {
@@ -137,13 +198,19 @@ struct Kernels {
   DotInstruction dotInstruction;
   bool pairing;
 
-  // Converts, pads, permutes, flips and transforms one row. `scratch` holds 2 * width floats.
-  ScaledRow (*rotateRow)(const HadamardView&, DType, const void* row, size_t length, float* scratch);
+  // Writes one token, after the prologue, as floats padded with zeros to a multiple of kWidthMultiple.
+  void (*prepareRow)(const Prologue&, const Matrix& input, size_t token, float* out);
+  // Converts, pads, smooths, rotates and reorders one row. `scratch` holds 2 * width floats.
+  ScaledRow (*transformRow)(const TransformView&, DType, const void* row, size_t length, float* scratch);
   // The unnormalised transform of each block, in place.
   void (*hadamard)(float* values, size_t width, size_t blockSize);
-  // Codes a rotated row as token `token`. `scratch` holds 2 * width bytes.
+  // Codes a transformed row as token `token`. `scratch` holds 4 * width bytes.
   void (*encodeToken)(const TokenEncoding&, ScaledRow, const TokensView&, size_t token, uint8_t* scratch);
   void (*sumPairs)(const WeightView&, size_t panel, int32_t* sums);
+
+  void (*multiplyBlock)(const FloatBlock&);
+  // Turns values[i] into e^(factor * (values[i] - largest)), and those from `count` to `padded` into 0.
+  Exponentials (*exponentiate)(float* values, size_t count, size_t padded, float factor);
 
   PanelKernel intGemv;  // optional
   PanelKernel intGemm;

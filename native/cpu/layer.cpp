@@ -1,79 +1,158 @@
 #include "cpu/layer.h"
 
 #include "core/buffer.h"
+#include "cpu/dense.h"
 #include "cpu/schedule.h"
 
 namespace dq::cpu {
+namespace {
+
+// With groups, pairing first sums each chunk's own terms, which takes this many tokens to pay off.
+constexpr size_t kPairedGroupTokens = 8;
+
+}  // namespace
+
+Layer::Body::Body(const Context& context, const LayerSpec& spec)
+    : kernels(context.kernels),
+      outFeatures(spec.weight.rows),
+      transform(spec.transform),
+      encoding(makeEncoding(spec.activation, transform.width(), spec.weight.groupSize)),
+      floatWeights(context, spec.floatWeight) {
+  if (spec.weight.codes) weights.emplace(context, spec.weight);
+  oneTokenPlan = choosePlan(1);
+  fewTokensPlan = choosePlan(2);
+  batchPlan = choosePlan(kPairedGroupTokens);
+  if (!spec.bias) return;
+  bias.resize(roundUp(outFeatures, kPanelRows));
+  for (size_t row = 0; row < outFeatures; ++row) bias[row] = floatAt(spec.bias.dtype, spec.bias.data, row);
+}
+
+Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
+  if (!weights) return {"dense float GEMM", kernels.denseGemm};
+  if (encoding.format == ActivationFormat::Float) {
+    if (tokens == 1 && kernels.floatGemv != nullptr) return {"float GEMV", kernels.floatGemv};
+    return {"float GEMM", kernels.floatGemm};
+  }
+
+  const auto [least, greatest] = weights->levelRange();
+  const int largestToken = largestLevel(encoding);
+  const int offset = kernels.dotInstruction == DotInstruction::SignedBySigned ? 0 : -least;
+  // vpmaddubsw adds two products in a signed 16-bit lane.
+  const bool saturates = kernels.dotInstruction == DotInstruction::UnsignedBySignedSaturating &&
+                         2 * (greatest + offset) * largestToken > INT16_MAX;
+  const Dot dot = saturates ? Dot::Wide : Dot::Plain;
+  const bool pairs = mayPair(kernels, encoding) && std::max(-least, greatest) + largestToken <= INT8_MAX;
+
+  if (tokens == 1 && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
+    return {"int8 GEMV", kernels.intGemv, dot, offset};
+  if (encoding.spans() == 1 && !encoding.keepsZeroPoint())
+    return {"int8 GEMM", kernels.intGemm, pairs ? Dot::Paired : dot, offset};
+  const bool pairsGroups = pairs && weights->view().zeros == nullptr && tokens >= kPairedGroupTokens;
+  return {"grouped int8 GEMM", kernels.groupedGemm, pairsGroups ? Dot::Paired : dot, offset};
+}
+
+const Layer::Plan& Layer::Body::planFor(size_t tokens) const {
+  if (tokens == 1) return oneTokenPlan;
+  return tokens < kPairedGroupTokens ? fewTokensPlan : batchPlan;
+}
 
 Layer::Layer(const Context& context, const LayerSpec& spec)
-    : kernels_(context.kernels),
-      rotation_(spec.rotation),
-      encoding_(makeEncoding(spec.activation, rotation_.width(), spec.weight.groupSize)),
-      weights_(context, spec.weight),
-      oneTokenPlan_(choosePlan(true)),
-      batchPlan_(choosePlan(false)) {
-  if (!spec.bias) return;
-  bias_.resize(roundUp(outFeatures(), kPanelRows));
-  for (size_t row = 0; row < outFeatures(); ++row) bias_[row] = floatAt(spec.bias.dtype, spec.bias.data, row);
+    : body_(std::make_shared<const Body>(context, spec)),
+      down_(context, spec.branch.down),
+      up_(context, spec.branch.up) {}
+
+Layer::Layer(const Context& context, const Layer& other, const BranchSpec& branch)
+    : body_(other.body_), down_(context, branch.down), up_(context, branch.up) {}
+
+const PackedWeights& Layer::weights() const {
+  if (!body_->weights) fail(code::kInternal, "a float layer has no codes");
+  return *body_->weights;
 }
 
 size_t Layer::bytes() const {
-  return sizeof(Layer) + rotation_.bytes() + weights_.bytes() + bias_.size() * sizeof(float);
-}
-
-Layer::Plan Layer::choosePlan(bool oneToken) const {
-  if (encoding_.format == ActivationFormat::Float) {
-    if (oneToken && kernels_.floatGemv != nullptr) return {"float GEMV", kernels_.floatGemv};
-    return {"float GEMM", kernels_.floatGemm};
-  }
-
-  const auto [least, greatest] = weights_.levelRange();
-  const int largestToken = largestLevel(encoding_);
-  const int offset = kernels_.dotInstruction == DotInstruction::SignedBySigned ? 0 : -least;
-  // vpmaddubsw adds two products in a signed 16-bit lane.
-  const bool saturates = kernels_.dotInstruction == DotInstruction::UnsignedBySignedSaturating &&
-                         2 * (greatest + offset) * largestToken > INT16_MAX;
-  const Dot dot = saturates ? Dot::Wide : Dot::Plain;
-
-  if (oneToken && kernels_.intGemv != nullptr && !encoding_.keepsZeroPoint())
-    return {"int8 GEMV", kernels_.intGemv, dot, offset};
-  if (encoding_.spans() > 1 || encoding_.keepsZeroPoint())
-    return {"grouped int8 GEMM", kernels_.groupedGemm, dot, offset};
-  const bool pairs = weights_.view().pairSums != nullptr && std::max(-least, greatest) + largestToken <= INT8_MAX;
-  return {"int8 GEMM", kernels_.intGemm, pairs ? Dot::Paired : dot, offset};
+  return sizeof(Layer) + sizeof(Body) + body_->transform.bytes() + (body_->weights ? body_->weights->bytes() : 0) +
+         body_->floatWeights.bytes() + body_->bias.size() * sizeof(float) + down_.bytes() + up_.bytes();
 }
 
 std::string Layer::describeKernel(size_t tokens) const {
-  const Plan& plan = planFor(tokens);
+  const Plan& plan = body_->planFor(tokens);
   const char* variant = plan.dot == Dot::Paired ? ", paired" : plan.dot == Dot::Wide ? ", wide" : "";
-  return std::string(kernels_.isa) + " " + plan.name + variant;
+  return std::string(kernels().isa) + " " + plan.name + variant;
 }
 
 bool Layer::sharesTokensWith(const Layer& other) const {
-  return encoding_ == other.encoding_ && rotation_ == other.rotation_;
+  return &kernels() == &other.kernels() && body_->encoding == other.body_->encoding &&
+         body_->transform == other.body_->transform;
 }
 
-Tokens Layer::encode(const Context& context, const Matrix& input) const {
-  return Tokens(context, rotation_, encoding_, input);
+Tokens Layer::encode(const Context& context, std::span<const Layer* const> layers, const Matrix& input,
+                     const Prologue& prologue) {
+  std::vector<const FloatPanels*> downs;
+  for (const Layer* layer : layers) {
+    if (layer->down_.paddedRows() > 0) downs.push_back(&layer->down_);
+  }
+  const Body& body = *layers.front()->body_;
+  return Tokens(context, body.transform, body.encoding, input, prologue, downs);
 }
 
 void Layer::multiply(const Context& context, const Tokens& tokens, const Epilogue& epilogue) const {
-  const Plan& plan = planFor(tokens.view().count);
-  Product product{&weights_.view(), nullptr, &encoding_, tokens.view(), plan.dot, plan.weightOffset, epilogue};
+  const Body& body = *body_;
+  const Plan& plan = body.planFor(tokens.view().count);
+  Product product{body.weights ? &body.weights->view() : nullptr,
+                  body.floatWeights.view(),
+                  &body.encoding,
+                  tokens.view(),
+                  plan.dot,
+                  plan.weightOffset,
+                  epilogue};
   product.epilogue.columns = outFeatures();
-  product.epilogue.bias = bias_.empty() ? nullptr : bias_.data();
+  product.epilogue.bias = body.bias.empty() ? nullptr : body.bias.data();
+  if (down_.paddedRows() > 0) {
+    product.epilogue.up = up_.view();
+    product.epilogue.hidden = tokens.hidden(down_);
+    product.epilogue.hiddenStride = down_.paddedRows();
+  }
   runProduct(context, plan.kernel, product);
 }
 
-void Layer::dequantize(const Context& context, float* out) const {
-  constexpr size_t kBatchElements = size_t{1} << 20;
-  const size_t batch = std::min(outFeatures(), divideUp(kBatchElements, rotation_.width()));
-  const Buffer rotated = Buffer::scratch(batch * rotation_.width() * sizeof(float));
-  for (size_t first = 0; first < outFeatures(); first += batch) {
-    const size_t count = std::min(batch, outFeatures() - first);
-    weights_.decode(context, first, count, rotated.data<float>());
-    rotation_.undo(context, rotated.data<float>(), count, out + first * inFeatures());
+void Layer::forward(const Context& context, const Matrix& input, float* out) const {
+  const Layer* self = this;
+  Epilogue epilogue;
+  epilogue.out = out;
+  multiply(context, encode(context, {&self, 1}, input, {}), epilogue);
+}
+
+void Layer::dequantize(const Context& context, size_t first, size_t count, float* out) const {
+  if (!body_->weights) {
+    const size_t columns = inFeatures();
+    return context.forRanges(count, kPanelRows, [&](size_t begin, size_t end) {
+      for (size_t row = begin; row < end; ++row) {
+        for (size_t column = 0; column < columns; ++column)
+          out[row * columns + column] = body_->floatWeights.at(first + row, column);
+      }
+    });
   }
+  constexpr size_t kBatchElements = size_t{1} << 20;
+  const Transform& transform = body_->transform;
+  const size_t batch = std::min(count, divideUp(kBatchElements, transform.width()));
+  const Buffer transformed = Buffer::scratch(batch * transform.width() * sizeof(float));
+  for (size_t done = 0; done < count; done += batch) {
+    const size_t rows = std::min(batch, count - done);
+    weights().decode(context, first + done, rows, transformed.data<float>());
+    transform.undoWeights(context, transformed.data<float>(), rows, out + done * inFeatures());
+  }
+  if (down_.paddedRows() > 0) addBranch(context, first, count, out);
+}
+
+void Layer::addBranch(const Context& context, size_t first, size_t count, float* out) const {
+  const size_t rank = up_.view().depth;
+  const size_t columns = inFeatures();
+  std::vector<float> up(count * rank);
+  std::vector<float> down(columns * rank);
+  for (size_t index = 0; index < up.size(); ++index) up[index] = up_.at(first + index / rank, index % rank);
+  for (size_t index = 0; index < down.size(); ++index) down[index] = down_.at(index % rank, index / rank);
+  multiplyDense(context, {count, columns, rank, strided(up.data(), rank), strided(down.data(), rank).transposed(), out,
+                          columns, 1, strided(out, columns)});
 }
 
 }  // namespace dq::cpu

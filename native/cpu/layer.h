@@ -1,13 +1,17 @@
 #pragma once
 
+#include <memory>
+#include <optional>
+#include <span>
 #include <string>
 #include <vector>
 
 #include "core/layer_spec.h"
 #include "cpu/context.h"
+#include "cpu/float_panels.h"
 #include "cpu/packed_weights.h"
-#include "cpu/rotation.h"
 #include "cpu/tokens.h"
+#include "cpu/transform.h"
 
 namespace dq::cpu {
 
@@ -16,24 +20,31 @@ namespace dq::cpu {
 class Layer {
  public:
   Layer(const Context& context, const LayerSpec& spec);
+  // Shares everything with `other` but its low-rank branch.
+  Layer(const Context& context, const Layer& other, const BranchSpec& branch);
 
-  const Kernels& kernels() const { return kernels_; }
-  const PackedWeights& weights() const { return weights_; }
-  size_t inFeatures() const { return rotation_.inFeatures(); }
-  size_t outFeatures() const { return weights_.view().rows; }
+  const Kernels& kernels() const { return body_->kernels; }
+  // Throws for a float layer.
+  const PackedWeights& weights() const;
+  size_t inFeatures() const { return body_->transform.inFeatures(); }
+  size_t outFeatures() const { return body_->outFeatures; }
   size_t bytes() const;
 
-  // Whether tokens that this layer encodes serve `other` too.
+  // Whether one batch of tokens can serve both.
   bool sharesTokensWith(const Layer& other) const;
-  Tokens encode(const Context& context, const Matrix& input) const;
-  // The layer fills in the epilogue's bias and column count.
+  // Tokens for all of these layers, which must share them.
+  static Tokens encode(const Context& context, std::span<const Layer* const> layers, const Matrix& input,
+                       const Prologue& prologue);
+  // The layer fills in the epilogue's branch, bias and column count.
   void multiply(const Context& context, const Tokens& tokens, const Epilogue& epilogue) const;
+  // Both steps, into out[input.rows][outFeatures()].
+  void forward(const Context& context, const Matrix& input, float* out) const;
 
   // The kernel that multiply() uses for this many tokens, in words.
   std::string describeKernel(size_t tokens) const;
 
-  // Writes the weight that the layer stands for, [outFeatures][inFeatures], in the original basis.
-  void dequantize(const Context& context, float* out) const;
+  // Writes `count` rows of the weight that the layer stands for, branch included, in the original basis.
+  void dequantize(const Context& context, size_t first, size_t count, float* out) const;
 
  private:
   struct Plan {
@@ -43,16 +54,28 @@ class Layer {
     int weightOffset = 0;
   };
 
-  Plan choosePlan(bool oneToken) const;
-  const Plan& planFor(size_t tokens) const { return tokens == 1 ? oneTokenPlan_ : batchPlan_; }
+  struct Body {
+    Body(const Context& context, const LayerSpec& spec);
+    Plan choosePlan(size_t tokens) const;
+    const Plan& planFor(size_t tokens) const;
 
-  const Kernels& kernels_;
-  Rotation rotation_;
-  TokenEncoding encoding_;
-  PackedWeights weights_;
-  std::vector<float> bias_;
-  Plan oneTokenPlan_;
-  Plan batchPlan_;
+    const Kernels& kernels;
+    size_t outFeatures;
+    Transform transform;
+    TokenEncoding encoding;
+    std::optional<PackedWeights> weights;
+    FloatPanels floatWeights;
+    std::vector<float> bias;
+    Plan oneTokenPlan;
+    Plan fewTokensPlan;
+    Plan batchPlan;
+  };
+
+  void addBranch(const Context& context, size_t first, size_t count, float* out) const;
+
+  std::shared_ptr<const Body> body_;
+  FloatPanels down_;
+  FloatPanels up_;
 };
 
 }  // namespace dq::cpu

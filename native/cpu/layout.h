@@ -24,6 +24,8 @@ inline constexpr int kPairedQuads = 6;
 inline constexpr size_t kChunkBytes = 256;
 // Widths are padded to whole byte vectors.
 inline constexpr size_t kWidthMultiple = 64;
+// Float products write whole vectors of the widest instruction set.
+inline constexpr size_t kColumnMultiple = 16;
 // The most tokens that one kernel call takes: their sums stay on its stack.
 inline constexpr size_t kMaxTaskTokens = 128;
 

@@ -2,8 +2,10 @@
 
 #include <algorithm>
 #include <cstring>
+#include <numeric>
 #include <vector>
 
+#include "core/block_floats.h"
 #include "core/code_stream.h"
 #include "core/constant.h"
 
@@ -85,47 +87,105 @@ void interleavePanel(const WeightSpec& spec, size_t panel, const void* from, int
   }
 }
 
+void interleaveFloats(const WeightSpec& spec, size_t panel, const TensorView& from, void* to) {
+  const size_t size = sizeOf(from.dtype);
+  (size == 4   ? interleavePanel<uint32_t>
+   : size == 2 ? interleavePanel<uint16_t>
+               : interleavePanel<uint8_t>)(spec, panel, from.data, 0, to);
+}
+
+LevelTable levelsOf(const WeightSpec& spec) {
+  LevelTable levels{};
+  const size_t count = spec.bits <= kMaxTableBits ? size_t{1} << spec.bits : 0;
+  const int8_t* table = spec.format == WeightFormat::Fp4 ? kE2m1Halves.data() : spec.levels.as<int8_t>();
+  for (size_t code = 0; code < count; ++code)
+    levels[code] = table != nullptr ? table[code] : static_cast<int8_t>(code - count / 2);
+  return levels;
+}
+
+void fillRowScales(const WeightSpec& spec, float* rowScales) {
+  const size_t step = spec.rowScales && spec.rowScales.elements() > 1 ? 1 : 0;
+  for (size_t row = 0; row < roundUp(spec.rows, kPanelRows); ++row) {
+    const float stored = spec.rowScales && row < spec.rows ? spec.rowScales.as<float>()[row * step] : 1;
+    // FP4 levels count halves.
+    rowScales[row] = spec.format == WeightFormat::Fp4 ? stored / 2 : stored;
+  }
+}
+
 }  // namespace
 
-PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : storedWidth_(spec.width) {
+PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : stored_(spec) {
   view_.rows = spec.rows;
   view_.width = roundUp(spec.width, kWidthMultiple);
   view_.bits = spec.bits;
   view_.groupSize = spec.groupSize == 0 ? view_.width : spec.groupSize;
   view_.groups = spec.groups();
   view_.scaleType = spec.scales.dtype;
-  const int half = 1 << (spec.bits - 1);
-  for (int code = 0; code < 2 * half && spec.bits <= kMaxTableBits; ++code) {
-    view_.levels[static_cast<size_t>(code)] =
-        spec.levels ? spec.levels.as<int8_t>()[code] : static_cast<int8_t>(code - half);
-  }
+  view_.levels = levelsOf(spec);
 
   const size_t panels = divideUp(spec.rows, kPanelRows);
+  const size_t rowTermBytes = panels * kPanelRows * sizeof(float);
   const size_t groupCount = panels * view_.groups * kPanelRows;
-  const bool mayPair = context.kernels.pairing && view_.groups == 1;
-  const size_t scalesStart = panels * view_.panelBytes();
-  const size_t zerosStart = scalesStart + groupCount * sizeOf(view_.scaleType);
-  const size_t pairsStart = zerosStart + (spec.zeros ? groupCount : 0);
-  memory_ = Buffer(pairsStart + (mayPair ? groupCount * sizeof(int32_t) : 0));
-  uint8_t* base = memory_.data();
-  auto* pairSums = reinterpret_cast<int32_t*>(base + pairsStart);
-  view_.codes = base;
-  view_.scales = base + scalesStart;
-  if (spec.zeros) view_.zeros = reinterpret_cast<const int8_t*>(base + zerosStart);
-  if (mayPair) view_.pairSums = pairSums;
+  const size_t scaleBytes = groupCount * sizeOf(view_.scaleType);
+  const std::array<size_t, 6> sizes = {panels * view_.panelBytes(),
+                                       scaleBytes,
+                                       spec.offsets ? scaleBytes : 0,
+                                       spec.zeros ? groupCount : 0,
+                                       spec.rowScales || spec.format == WeightFormat::Fp4 ? rowTermBytes : 0,
+                                       context.kernels.pairing && view_.groups == 1 ? rowTermBytes : 0};
+  memory_ = Buffer(std::accumulate(sizes.begin(), sizes.end(), size_t{0}));
+  const auto part = [&](size_t index) {
+    return sizes[index] == 0 ? nullptr
+                             : memory_.data() + std::accumulate(sizes.data(), sizes.data() + index, size_t{0});
+  };
+  uint8_t* scales = part(1);
+  uint8_t* offsets = part(2);
+  auto* zeros = reinterpret_cast<int8_t*>(part(3));
+  auto* rowScales = reinterpret_cast<float*>(part(4));
+  auto* pairSums = reinterpret_cast<int32_t*>(part(5));
+  view_.codes = part(0);
+  view_.scales = scales;
+  view_.offsets = offsets;
+  view_.zeros = zeros;
+  view_.rowScales = rowScales;
+  view_.pairSums = pairSums;
 
+  packCodes(context, spec, part(0));
+  if (rowScales != nullptr) fillRowScales(spec, rowScales);
   context.forRanges(panels, kTaskElements / (kPanelRows * view_.width), [&](size_t begin, size_t end) {
     for (size_t panel = begin; panel < end; ++panel) {
-      withConstant<2, 8>(spec.bits, [&](auto bits) {
-        packPanel<decltype(bits)::value>(spec, panel, view_.width / kBlockChannels, base + panel * view_.panelBytes());
-      });
-      const auto interleaveScales =
-          view_.scaleType == DType::F32 ? interleavePanel<uint32_t> : interleavePanel<uint16_t>;
-      interleaveScales(spec, panel, spec.scales.data, 0, base + scalesStart);
-      if (spec.zeros) interleavePanel<uint8_t>(spec, panel, spec.zeros.data, -half, base + zerosStart);
-      if (mayPair) context.kernels.sumPairs(view_, panel, pairSums + panel * kPanelRows);
+      interleaveFloats(spec, panel, spec.scales, scales);
+      if (offsets != nullptr) interleaveFloats(spec, panel, spec.offsets, offsets);
+      if (zeros != nullptr) interleavePanel<uint8_t>(spec, panel, spec.zeros.data, -(1 << (spec.bits - 1)), zeros);
+      if (pairSums != nullptr) context.kernels.sumPairs(view_, panel, pairSums + panel * kPanelRows);
     }
   });
+}
+
+void PackedWeights::packCodes(const Context& context, const WeightSpec& spec, uint8_t* packed) const {
+  WeightSpec binary = spec;
+  Buffer widened;
+  if (spec.format == WeightFormat::Ternary) {
+    binary.format = WeightFormat::Int;
+    widened = Buffer::scratch(spec.rows * binary.rowBytes());
+    binary.codes.data = widened.data();
+    context.forRanges(spec.rows, kTaskElements / spec.width, [&](size_t begin, size_t end) {
+      std::vector<uint8_t> codes(spec.width);
+      for (size_t row = begin; row < end; ++row) {
+        readTrits(spec.codes.as<uint8_t>() + row * spec.rowBytes(), spec.width, codes.data());
+        binary.writeRow(codes.data(), widened.data() + row * binary.rowBytes());
+      }
+    });
+  }
+  context.forRanges(divideUp(spec.rows, kPanelRows), kTaskElements / (kPanelRows * view_.width),
+                    [&](size_t begin, size_t end) {
+                      for (size_t panel = begin; panel < end; ++panel) {
+                        withConstant<2, 8>(spec.bits, [&](auto bits) {
+                          packPanel<decltype(bits)::value>(binary, panel, view_.width / kBlockChannels,
+                                                           packed + panel * view_.panelBytes());
+                        });
+                      }
+                    });
 }
 
 int PackedWeights::levelOf(uint8_t code) const {
@@ -150,34 +210,44 @@ void PackedWeights::unpackRow(size_t row, uint8_t* codes) const {
   });
 }
 
-void PackedWeights::exportTensors(const Context& context, uint8_t* codes, void* scales, uint8_t* zeros) const {
+void PackedWeights::exportTensors(const Context& context, const Exported& out) const {
   context.forRanges(view_.rows, kTaskElements / view_.width, [&](size_t begin, size_t end) {
     std::vector<uint8_t> rowCodes(view_.width);
     for (size_t row = begin; row < end; ++row) {
       unpackRow(row, rowCodes.data());
-      writeCodes(rowCodes.data(), storedWidth_, view_.bits, codes + row * storedRowBytes());
+      stored_.writeRow(rowCodes.data(), out.codes + row * storedRowBytes());
       for (size_t group = 0, stored = row * view_.groups; group < view_.groups; ++group, ++stored) {
         const size_t packed = view_.groupAt(row / kPanelRows, group * view_.groupSize) + row % kPanelRows;
-        std::memcpy(elementAt(view_.scaleType, scales, stored), elementAt(view_.scaleType, view_.scales, packed),
-                    sizeOf(view_.scaleType));
-        if (view_.zeros != nullptr) zeros[stored] = static_cast<uint8_t>(view_.zeros[packed] + (1 << (view_.bits - 1)));
+        const auto copy = [&, type = view_.scaleType](const void* from, void* to) {
+          if (from != nullptr) std::memcpy(elementAt(type, to, stored), elementAt(type, from, packed), sizeOf(type));
+        };
+        copy(view_.scales, out.scales);
+        copy(view_.offsets, out.offsets);
+        if (view_.zeros != nullptr)
+          out.zeros[stored] = static_cast<uint8_t>(view_.zeros[packed] + (1 << (view_.bits - 1)));
       }
     }
   });
 }
 
 void PackedWeights::decode(const Context& context, size_t first, size_t count, float* values) const {
+  float levels[256];
+  for (int code = 0; code < 1 << view_.bits; ++code)
+    levels[code] = static_cast<float>(levelOf(static_cast<uint8_t>(code)));
   context.forRanges(count, kTaskElements / view_.width, [&](size_t begin, size_t end) {
     std::vector<uint8_t> codes(view_.width);
     for (size_t index = begin; index < end; ++index) {
       const size_t row = first + index;
+      float* out = values + index * view_.width;
       unpackRow(row, codes.data());
       for (size_t start = 0; start < view_.width; start += view_.groupSize) {
         const size_t group = view_.groupAt(row / kPanelRows, start) + row % kPanelRows;
-        const float scale = floatAt(view_.scaleType, view_.scales, group);
-        const int zero = view_.zeros == nullptr ? 0 : view_.zeros[group];
-        for (size_t channel = start; channel < std::min(start + view_.groupSize, view_.width); ++channel) {
-          values[index * view_.width + channel] = static_cast<float>(levelOf(codes[channel]) - zero) * scale;
+        const float scale =
+            scaleAt(view_.scaleType, view_.scales, group) * (view_.rowScales == nullptr ? 1 : view_.rowScales[row]);
+        const float zero = view_.zeros == nullptr ? 0 : view_.zeros[group];
+        const float offset = view_.offsets == nullptr ? 0 : floatAt(view_.scaleType, view_.offsets, group);
+        for (size_t channel = start, stop = std::min(start + view_.groupSize, view_.width); channel < stop; ++channel) {
+          out[channel] = (levels[codes[channel]] - zero) * scale + offset;
         }
       }
     }

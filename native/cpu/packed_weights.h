@@ -19,18 +19,27 @@ class PackedWeights {
   // The least and greatest level that a code can stand for.
   std::pair<int, int> levelRange() const;
 
-  size_t storedRowBytes() const { return divideUp(storedWidth_ * static_cast<size_t>(view_.bits), 8); }
-  // Writes the tensors that these were packed from. `zeros` is ignored if there were none.
-  void exportTensors(const Context& context, uint8_t* codes, void* scales, uint8_t* zeros) const;
+  // Where exportTensors() writes. `zeros` and `offsets` are ignored if there were none.
+  struct Exported {
+    uint8_t* codes;
+    void* scales;
+    uint8_t* zeros;
+    void* offsets;
+  };
+
+  size_t storedRowBytes() const { return stored_.rowBytes(); }
+  // Writes the tensors that these were packed from.
+  void exportTensors(const Context& context, const Exported& out) const;
   // Writes the values of rows [first, first + count), each view().width long.
   void decode(const Context& context, size_t first, size_t count, float* values) const;
 
  private:
+  void packCodes(const Context& context, const WeightSpec& spec, uint8_t* packed) const;
   int levelOf(uint8_t code) const;
   // One code per byte, view().width of them.
   void unpackRow(size_t row, uint8_t* codes) const;
 
-  size_t storedWidth_;
+  CodeLayout stored_;
   Buffer memory_;
   WeightView view_;
 };

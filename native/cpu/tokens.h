@@ -1,10 +1,14 @@
 #pragma once
 
+#include <span>
+#include <vector>
+
 #include "core/buffer.h"
 #include "core/layer_spec.h"
 #include "cpu/context.h"
+#include "cpu/float_panels.h"
 #include "cpu/kernels.h"
-#include "cpu/rotation.h"
+#include "cpu/transform.h"
 
 namespace dq::cpu {
 
@@ -14,15 +18,34 @@ TokenEncoding makeEncoding(const ActivationSpec& activation, size_t width, size_
 // The largest magnitude of the bytes that an integer encoding produces.
 int largestLevel(const TokenEncoding& encoding);
 
-// A batch of tokens, rotated and coded. Any number of layers with that rotation and encoding can read it.
+// Whether the dot products of such tokens can run in pairs, which span whole blocks.
+bool mayPair(const Kernels& kernels, const TokenEncoding& encoding);
+
+// Writes the tokens after the prologue, [input.rows][input.columns].
+void applyPrologue(const Context& context, const Prologue& prologue, const Matrix& input, float* out);
+
+// A batch of tokens, made in one pass over the input: the prologue, the down projections, the transform and the
+// coding. Any number of layers with that transform and encoding can read it.
 class Tokens {
  public:
-  Tokens(const Context& context, const Rotation& rotation, const TokenEncoding& encoding, const Matrix& input);
+  Tokens(const Context& context, const Transform& transform, const TokenEncoding& encoding, const Matrix& input,
+         const Prologue& prologue, std::span<const FloatPanels* const> downs);
+
   const TokensView& view() const { return view_; }
+  // The product with one of the `downs`, [token][down.paddedRows()].
+  const float* hidden(const FloatPanels& down) const;
 
  private:
+  struct Projection {
+    const FloatPanels* down;
+    Buffer hidden;
+  };
+
+  void allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count);
+
   Buffer memory_;
   TokensView view_;
+  std::vector<Projection> projections_;
 };
 
 }  // namespace dq::cpu

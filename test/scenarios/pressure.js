@@ -5,7 +5,9 @@ const { PackedLayer } = require('../../dist/layers/packed-layer.js');
 const { configureQuantizer } = require('../../dist/methods/index.js');
 
 (async () => {
-  const { description } = await configureQuantizer({ method: 'rtn', weightBits: 8 })(Tensor.zeros([4096, 4096], 'f16'));
+  const description = await configureQuantizer({ method: 'rtn', weightBits: 8 }).quantize(
+    Tensor.zeros([4096, 4096], 'f16'),
+  );
   for (let round = 0; round < 100; round++) await PackedLayer.pack(description);
   console.log(process.resourceUsage().maxRSS * 1024);
 })();

@@ -35,8 +35,8 @@ function cellsAround(marginal: Marginal, centres: readonly number[]): Cell[] {
 }
 
 function lloydMax(marginal: Marginal, count: number): number[] {
-  let centres = Array.from({ length: count }, (_, index) => 1.5 * Math.atanh((index + 0.5) / count));
-  // Up to 4 bits this converges. At 6 bits it stops far closer than rounding to integers needs.
+  let centres = Array.from({ length: count }, (_, index) => marginal.idealCentre((index + 0.5) / count));
+  // Up to 4 bits this converges. At 6 and 8 bits it stops far closer than rounding to integers needs.
   for (let round = 0, change = 1; round < 2000 && change > 1e-10; round++) {
     const previous = centres;
     centres = cellsAround(marginal, previous).map(({ mass, moment }) => moment / mass);
@@ -120,6 +120,11 @@ function design(dimension: number, bits: number): Codebook {
     boundaries: Float32Array.from(mirror(boundaries, 0), (boundary) => boundary * deviation),
     distortion,
   };
+}
+
+/** The 2^bits Lloyd-Max levels for one coordinate of a unit vector, ascending. */
+export function lloydMaxCentroids(dimension: number, bits: number): number[] {
+  return mirror(lloydMax(new Marginal(dimension), 2 ** (bits - 1))).map((centre) => centre / Math.sqrt(dimension));
 }
 
 const recent = new RecentResults<Codebook>(64);

@@ -2,21 +2,22 @@
  * OrbitQuant: a random rotation gives every normalised row and token the same known distribution,
  * so one fixed codebook serves them all and no calibration data is needed.
  */
-import type { ActivationAttributes, Part } from '../../core/description.js';
+import { type ActivationAttributes, type Part, vector } from '../../core/description.js';
 import { DqError, show } from '../../core/errors.js';
-import { oneOf, wholeNumber } from '../../core/options.js';
+import { oneOf, trueOrFalse, wholeNumber } from '../../core/options.js';
+import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackOptions } from '../feedback.js';
 import { type CommonOptions, type Method, stageOf, UNQUANTIZED } from '../method.js';
 import { haarRotation, hadamardRotation, MAX_ROUNDS } from '../rotations.js';
-import { fitScalar, uniformActivations, vector } from '../scalar.js';
+import { fitScalar, plainActivations, type WeightGrid } from '../scalar.js';
 import { codebook } from './codebook.js';
 
 const BITS = [2, 3, 4, 6, 8] as const;
 // 256 distinct int8 levels can only be uniform, so 8 bits use a uniform grid over each vector's range.
-const MAX_CODEBOOK_BITS = 6;
+export const MAX_CODEBOOK_BITS = 6;
 
 export const ROTATIONS = ['rpbh', 'block-hadamard', 'hadamard', 'haar'] as const;
 
-export interface OrbitQuantOptions extends CommonOptions {
+export interface OrbitQuantOptions extends CommonOptions, FeedbackOptions {
   method?: 'orbitquant';
   /** 2, 3, 4, 6 or 8. Default 4. */
   weightBits?: number;
@@ -31,7 +32,7 @@ export interface OrbitQuantOptions extends CommonOptions {
 }
 
 function activations(width: number, activationBits: number, unbiased: boolean): Part<ActivationAttributes> {
-  if (activationBits > MAX_CODEBOOK_BITS) return uniformActivations(activationBits);
+  if (activationBits > MAX_CODEBOOK_BITS) return plainActivations(activationBits);
   const { levels, step } = codebook(width, activationBits);
   return {
     attributes: { activationFormat: 'levels', activationBits, unbiased },
@@ -39,35 +40,42 @@ function activations(width: number, activationBits: number, unbiased: boolean): 
   };
 }
 
-export const orbitquant: Method<OrbitQuantOptions> = {
-  options: ['weightBits', 'activationBits', 'rotation', 'rounds', 'unbiased'],
+function weightGrid(width: number, bits: number, unbiased: boolean): WeightGrid {
+  return bits > MAX_CODEBOOK_BITS ? { bits } : { bits, rule: 'norm', ...codebook(width, bits), unbiased };
+}
 
-  configure({ weightBits = 4, activationBits = 4, rotation: kind = 'rpbh', rounds, unbiased = false }) {
+export const orbitquant: Method<OrbitQuantOptions> = {
+  options: ['weightBits', 'activationBits', 'rotation', 'rounds', 'unbiased', ...FEEDBACK_OPTIONS],
+
+  configure(options) {
+    const { weightBits = 4, activationBits = 4, rotation: kind = 'rpbh', rounds, unbiased = false } = options;
     oneOf('weightBits', weightBits, BITS);
     oneOf('activationBits', activationBits, [...BITS, UNQUANTIZED]);
     oneOf('rotation', kind, ROTATIONS);
-    oneOf('unbiased', unbiased, [true, false]);
+    trueOrFalse('unbiased', unbiased);
     if (rounds !== undefined && wholeNumber('rounds', rounds, 1, MAX_ROUNDS) > 1 && kind !== 'rpbh') {
       throw new DqError('DQ_INVALID_ARGUMENT', `more than one round needs rotation "rpbh", got ${show(kind)}`);
     }
-    return async (input) => {
-      const { inFeatures, seed } = input;
-      const drawn = kind === 'haar' ? 0.5 : 0;
-      const rotation =
-        kind === 'haar'
-          ? await haarRotation(inFeatures, seed, stageOf(input, 0, drawn))
-          : hadamardRotation(kind, inFeatures, seed, rounds);
-      const { width } = rotation.attributes;
-      return fitScalar(
-        { ...input, ...stageOf(input, drawn, 1) },
-        {
+    const feedback = configureFeedback(options, 'optional');
+    return {
+      tokens: feedback.demand,
+      gram: feedback.demand,
+      async fit(input) {
+        const { inFeatures, seed } = input;
+        const drawn = kind === 'haar' ? 0.5 : 0;
+        const transform =
+          kind === 'haar'
+            ? await haarRotation(inFeatures, seed, stageOf(input, 0, drawn))
+            : hadamardRotation(kind, inFeatures, seed, rounds);
+        const { width } = transform.attributes;
+        return fitScalar(stageOf(input, drawn, 1), {
           method: 'orbitquant',
-          rotation,
+          transform,
           activation: activations(width, activationBits, unbiased),
-          weightBits,
-          table: weightBits <= MAX_CODEBOOK_BITS ? { ...codebook(width, weightBits), unbiased } : undefined,
-        },
-      );
+          weights: weightGrid(width, weightBits, unbiased),
+          feedback: feedback.of(input),
+        });
+      },
     };
   },
 };

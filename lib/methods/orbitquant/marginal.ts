@@ -11,6 +11,7 @@ export class Marginal {
   readonly #end: number;
   readonly #cumulative = new Float64Array(CELLS + 1);
   readonly #total: number;
+  #root: Marginal | undefined;
 
   constructor(dimension: number) {
     this.#dimension = dimension;
@@ -34,6 +35,21 @@ export class Marginal {
   momentBelow(z: number): number {
     const d = this.#dimension;
     return ((d / (d - 1)) * (1 - this.#power(z, (d - 1) / 2))) / this.#total;
+  }
+
+  /** Where a codebook with many levels has this share of them below: they are spread as the density's cube root. */
+  idealCentre(share: number): number {
+    const d = this.#dimension;
+    // That root is the marginal of another dimension, stretched to the same support.
+    const rootDimension = (d - 3) / 3 + 3;
+    this.#root ??= new Marginal(rootDimension);
+    let [low, high] = [0, REACH];
+    for (let halving = 0; halving < 40; halving++) {
+      const middle = (low + high) / 2;
+      if (this.#root.massBelow(middle) < share) low = middle;
+      else high = middle;
+    }
+    return low * Math.sqrt(d / rootDimension);
   }
 
   #power(z: number, exponent: number): number {

@@ -2,9 +2,12 @@
 
 // clang-format off
 #include "cpu/kernels/vector-inl.h"
-#include "cpu/kernels/rotate-inl.h"
+#include "cpu/kernels/float_block-inl.h"
+#include "cpu/kernels/transform-inl.h"
+#include "cpu/kernels/prologue-inl.h"
 #include "cpu/kernels/encode-inl.h"
 #include "cpu/kernels/decode-inl.h"
+#include "cpu/kernels/exponential-inl.h"
 #include "cpu/kernels/epilogue-inl.h"
 #include "cpu/kernels/tile-inl.h"
 #include "cpu/kernels/int_gemm-inl.h"
@@ -23,10 +26,13 @@ constexpr Kernels kTable = {
     .isa = kIsa,
     .dotInstruction = kDotInstruction,
     .pairing = false,
-    .rotateRow = rotateRow,
+    .prepareRow = prepareRow,
+    .transformRow = transformRow,
     .hadamard = hadamard,
     .encodeToken = encodeToken,
     .sumPairs = sumPairs,
+    .multiplyBlock = multiplyBlock,
+    .exponentiate = exponentiate,
     .intGemv = intGemv,
     .intGemm = intGemm,
     .groupedGemm = groupedGemm,

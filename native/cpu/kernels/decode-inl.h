@@ -76,9 +76,27 @@ inline void unpackLevels(const WeightView& weights, const uint8_t* packed, size_
   });
 }
 
-// `row` is WeightView::groupAt() plus a row of the panel.
-DQ_INLINE Floats loadScales(const WeightView& weights, size_t row) {
-  return loadAsFloats(weights.scaleType, weights.scales, row);
+// The scalar versions are in core/block_floats.h.
+DQ_INLINE Floats loadBlockScales(DType dtype, const uint8_t* codes) {
+  if (dtype == DType::E8M0)
+    return asFloats(max32(bitAnd(shiftLeft<23>(loadI8(codes)), splat32(INT32_MAX)), splat32(1 << 22)));
+  // Read as a normal number, a subnormal code gives 2^-7 plus half its value. The smaller of the two readings is right.
+  const Floats normal = asFloats(add32(shiftLeft<20>(loadI8(codes)), splat32(120 << 23)));
+  return asFloats(min32(asInts(normal), asInts(sub(add(normal, normal), splat(kLeastNormalE4m3)))));
+}
+
+// `group` is from WeightView::groupAt(), and `row` counts within the panel.
+DQ_INLINE Floats loadScales(const WeightView& weights, size_t panel, size_t group, size_t row) {
+  const Floats scales =
+      isFloat(weights.scaleType)
+          ? loadAsFloats(weights.scaleType, weights.scales, group + row)
+          : loadBlockScales(weights.scaleType, static_cast<const uint8_t*>(weights.scales) + group + row);
+  return weights.rowScales == nullptr ? scales : mul(scales, loadFloats(weights.rowScales + panel * kPanelRows + row));
+}
+
+// Here `row` is WeightView::groupAt() plus a row of the panel.
+DQ_INLINE Floats loadOffsets(const WeightView& weights, size_t row) {
+  return weights.offsets == nullptr ? splat(0) : loadAsFloats(weights.scaleType, weights.offsets, row);
 }
 DQ_INLINE Ints loadZeros(const WeightView& weights, size_t row) {
   return weights.zeros == nullptr ? splat32(0) : loadI8(weights.zeros + row);

@@ -1,18 +1,5 @@
-// Bias, activation function, gate and residual, applied to a panel's sums on their one trip to memory.
-
-// e^-x for x >= 0, to about 1 ulp; 0 from about x = 87.7.
-DQ_INLINE Floats expOfNegative(Floats x) {
-  x = asFloats(min32(magnitudeBits(x), asInts(splat(88.0f))));
-  const Ints power = roundToInts(mul(x, splat(-1.44269504f)));
-  // ln 2 in two parts, the first so short that its product with the power is exact.
-  const Floats rest =
-      mulAdd(toFloats(power), splat(2.12194440e-4f), sub(mul(toFloats(power), splat(-0.693359375f)), x));
-  Floats series = splat(1.0f / 5040);
-  for (const float coefficient : {1.0f / 720, 1.0f / 120, 1.0f / 24, 1.0f / 6, 0.5f, 1.0f, 1.0f}) {
-    series = mulAdd(series, rest, splat(coefficient));
-  }
-  return mul(series, asFloats(shiftLeft<23>(add32(power, splat32(127)))));
-}
+// The low-rank branch, bias, activation function, gate and residual, applied to a panel's sums on their one trip to
+// memory.
 
 // x * P(x), for a distribution function with P(-x) = 1 - P(x), given P(-|x|).
 DQ_INLINE Floats timesDistribution(Floats x, Floats lowerTail) {
@@ -57,7 +44,7 @@ DQ_INLINE void finishRow(const Epilogue& epilogue, const float* sums, const floa
 }
 
 // `sums` is [count][64].
-DQ_KERNEL void finishPanel(const Epilogue& settings, const float* sums, size_t panel, size_t first, size_t count) {
+DQ_KERNEL void writePanel(const Epilogue& settings, const float* sums, size_t panel, size_t first, size_t count) {
   const Epilogue epilogue = settings;
   const size_t column = panel * kPanelRows;
   const size_t columns = std::min(kPanelRows, epilogue.columns - column);
@@ -71,10 +58,19 @@ DQ_KERNEL void finishPanel(const Epilogue& settings, const float* sums, size_t p
     return ragged ? std::memcpy(copy, start, columns * sizeOf(matrix.dtype)) : start;
   };
   for (size_t token = first; token < first + count; ++token, sums += kPanelRows) {
-    const void* gate = epilogue.gate.data ? operand(epilogue.gate, token / epilogue.tokensPerGate, copies[0]) : nullptr;
+    const void* gate =
+        epilogue.gate.data ? operand(epilogue.gate, token / epilogue.gate.tokensPerRow, copies[0]) : nullptr;
     const void* residual = epilogue.residual.data ? operand(epilogue.residual, token, copies[1]) : nullptr;
     void* out = elementAt(epilogue.outType, epilogue.out, token * epilogue.columns + column);
     finishRow(epilogue, sums, bias, gate, residual, ragged ? copies[2] : out);
     if (ragged) std::memcpy(out, copies[2], columns * sizeOf(epilogue.outType));
   }
+}
+
+inline void finishPanel(const Epilogue& epilogue, float* sums, size_t panel, size_t first, size_t count) {
+  if (const FloatPanelsView& up = epilogue.up; up.data != nullptr) {
+    multiplyBlock({count, up.panelRows, up.depth, epilogue.hidden + first * epilogue.hiddenStride,
+                   epilogue.hiddenStride, 1, up.dtype, up.at(panel), up.panelRows, sums, kPanelRows, true});
+  }
+  writePanel(epilogue, sums, panel, first, count);
 }

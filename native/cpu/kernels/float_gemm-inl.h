@@ -6,76 +6,56 @@ DQ_KERNEL void expandLevels(const WeightView& weights, size_t panel, size_t firs
   for (size_t channel = 0; channel < kChunkLines; channel += kGroupMultiple) {
     const size_t group = weights.groupAt(panel, firstChannel + channel);
     for (size_t row = 0; row < kPanelRows; row += kLanes) {
-      const Floats scales = loadScales(weights, group + row);
+      const Floats scales = loadScales(weights, panel, group, row);
+      const Floats offsets = loadOffsets(weights, group + row);
       const Floats zeros = toFloats(sub32(splat32(0), loadZeros(weights, group + row)));
       for (size_t quad = channel / 4; quad < channel / 4 + kStepLines; ++quad) {
         const Ints bytes = loadInts(levels + quad * kLineBytes + 4 * row);
         unroll<4>([&](auto byte) {
           const Floats level = mulAdd(toFloats(byteToTop<decltype(byte)::value>(bytes)), splat(kTopByteScale), zeros);
-          store(lines + (4 * quad + byte) * kPanelRows + row, mul(level, scales));
+          store(lines + (4 * quad + byte) * kPanelRows + row, mulAdd(level, scales, offsets));
         });
       }
     }
   }
 }
 
-DQ_KERNEL void copyDense(const DenseView dense, size_t panel, size_t firstChannel, float* lines) {
-  const size_t rows = std::min(kPanelRows, dense.rows - panel * kPanelRows);
-  const size_t channels = std::min(kChunkLines, dense.channels - firstChannel);
-  const size_t corner = panel * kPanelRows * dense.rowStride + firstChannel * dense.channelStride;
-  if (rows < kPanelRows || channels < kChunkLines) std::fill_n(lines, kChunkLines * kPanelRows, 0.0f);
-  if (dense.rowStride == 1 && rows == kPanelRows) {
-    for (size_t channel = 0; channel < channels; ++channel) {
-      for (size_t row = 0; row < rows; row += kLanes) {
-        store(lines + channel * kPanelRows + row,
-              loadAsFloats(dense.dtype, dense.data, corner + channel * dense.channelStride + row));
-      }
-    }
-    return;
+// `sums` is [count][64], for the tokens from `first`.
+inline void finishFloatSums(const Product& product, float* sums, size_t panel, size_t first, size_t count) {
+  for (size_t token = 0; token < count; ++token) {
+    const float scale = *product.tokens.termsOf(first + token).scales;
+    for (size_t row = 0; row < kPanelRows; ++row) sums[token * kPanelRows + row] *= scale;
   }
-  for (size_t row = 0; row < rows; ++row) {
-    for (size_t channel = 0; channel < channels; ++channel) {
-      lines[channel * kPanelRows + row] =
-          floatAt(dense.dtype, dense.data, corner + row * dense.rowStride + channel * dense.channelStride);
-    }
-  }
-}
-
-// fill(channel, lines) writes a chunk of weights and returns what to prefetch meanwhile.
-template <class Fill>
-void floatGemmWith(const Product& product, size_t panel, size_t first, size_t count, const Fill& fill) {
-  alignas(64) float sums[kMaxTaskTokens * kPanelRows];
-  alignas(64) float lines[kChunkLines * kPanelRows];
-  const auto finish = [&](size_t start, size_t tokens) {
-    for (size_t token = start; token < start + tokens; ++token) {
-      const float scale = product.tokens.termsOf(first + token)->scale;
-      for (size_t row = 0; row < kPanelRows; ++row) sums[token * kPanelRows + row] *= scale;
-    }
-    finishPanel(product.epilogue, sums + start * kPanelRows, panel, first + start, tokens);
-  };
-
-  std::fill_n(sums, count * kPanelRows, 0.0f);
-  for (size_t channel = 0; channel < product.encoding->width; channel += kChunkLines) {
-    const Lookahead lookahead = fill(channel, lines);
-    addChunk<FloatDot>({product, panel, first, count}, channel / kChunkLines, reinterpret_cast<const uint8_t*>(lines),
-                       kChunkLines, sums, lookahead, finish);
-  }
+  finishPanel(product.epilogue, sums, panel, first, count);
 }
 
 void floatGemm(const Product& product, size_t panel, size_t first, size_t count) {
   const WeightView& weights = *product.weights;
-  floatGemmWith(product, panel, first, count, [&](size_t channel, float* lines) {
-    alignas(64) uint8_t levels[kChunkLines * kPanelRows];
+  alignas(64) float sums[kMaxTaskTokens * kPanelRows];
+  alignas(64) float lines[kChunkLines * kPanelRows];
+  alignas(64) uint8_t levels[kChunkLines * kPanelRows];
+  const auto finish = [&](size_t token, size_t tokens) {
+    finishFloatSums(product, sums + token * kPanelRows, panel, first + token, tokens);
+  };
+
+  std::fill_n(sums, count * kPanelRows, 0.0f);
+  for (size_t channel = 0; channel < weights.width; channel += kChunkLines) {
     const uint8_t* packed = packedAt(weights, panel, channel);
     unpackLevels(weights, packed, kChunkLines, 0, 0, levels);
     expandLevels(weights, panel, channel, levels, lines);
-    return lookPast<FloatDot>(weights, packed, kChunkLines, count);
-  });
+    addChunk<FloatDot>({product, panel, first, count}, channel / kChunkLines, reinterpret_cast<const uint8_t*>(lines),
+                       kChunkLines, sums, lookPast<FloatDot>(weights, packed, kChunkLines, count), finish);
+  }
 }
 
 void denseGemm(const Product& product, size_t panel, size_t first, size_t count) {
-  floatGemmWith(product, panel, first, count, [&](size_t channel, float* lines) {
-    copyDense(*product.dense, panel, channel, lines);
-    return Lookahead{};
-  });
+  const FloatPanelsView& weights = product.floatWeights;
+  alignas(64) float sums[kMaxTaskTokens * kPanelRows];
+  std::fill_n(sums, count * kPanelRows, 0.0f);
+  for (size_t channel = 0; channel < weights.depth; channel += kChunkLines) {
+    const auto* tokens = reinterpret_cast<const float*>(product.tokens.chunk(channel / kChunkLines, first));
+    multiplyBlock({count, weights.panelRows, std::min(kChunkLines, weights.depth - channel), tokens, kChunkLines, 1,
+                   weights.dtype, weights.at(panel, channel), weights.panelRows, sums, kPanelRows, true});
+  }
+  finishFloatSums(product, sums, panel, first, count);
 }

@@ -1,5 +1,14 @@
 // One token: codes go from memory through registers into the sums, and no chunk is ever stored.
 
+// One span, for one vector of rows.
+struct GemvSpan {
+  const SpanTerms& terms;
+  size_t index;
+  Ints zeros;
+  Floats scales;
+  Floats offsets;
+};
+
 template <class Op>
 struct IntGemvSteps {
   using Sum = Ints;
@@ -8,8 +17,9 @@ struct IntGemvSteps {
   DQ_INLINE static Ints add(Ints sum, Ints levels, const uint8_t* token) {
     return Op::apply(sum, {levels}, {broadcast<int32_t>(token)});
   }
-  DQ_INLINE static Floats addScaled(Floats total, Ints sum, Ints zeros, Floats scales, const SpanTerms& terms) {
-    return mulAdd(toFloats(sub32(sum, mul32(zeros, splat32(terms.sum)))), mul(scales, splat(terms.scale)), total);
+  DQ_INLINE static Floats addScaled(Floats total, Ints sum, const GemvSpan& span) {
+    const Ints exact = sub32(sum, mul32(span.zeros, splat32(span.terms.sums[span.index])));
+    return mulAdd(toFloats(exact), mul(span.scales, splat(span.terms.scales[span.index])), total);
   }
   DQ_INLINE static Floats finish(Floats total, const SpanTerms&) { return total; }
 };
@@ -25,37 +35,46 @@ struct FloatGemvSteps {
     });
     return sum;
   }
-  DQ_INLINE static Floats addScaled(Floats total, Floats sum, Ints zeros, Floats scales, const SpanTerms& terms) {
-    return mulAdd(mulAdd(toFloats(zeros), splat(-terms.floatSum), mul(sum, splat(kTopByteScale))), scales, total);
+  DQ_INLINE static Floats addScaled(Floats total, Floats sum, const GemvSpan& span) {
+    const float tokenSum = span.terms.floatSums[span.index];
+    const Floats levels = mulAdd(toFloats(span.zeros), splat(-tokenSum), mul(sum, splat(kTopByteScale)));
+    return mulAdd(levels, span.scales, mulAdd(span.offsets, splat(tokenSum), total));
   }
-  DQ_INLINE static Floats finish(Floats total, const SpanTerms& terms) { return mul(total, splat(terms.scale)); }
+  DQ_INLINE static Floats finish(Floats total, const SpanTerms& terms) { return mul(total, splat(*terms.scales)); }
 };
 
 template <class Steps, int Bits>
 DQ_KERNEL void gemvSums(const Product& product, size_t panel, float* totals) {
-  const WeightView& weights = *product.weights;
+  const WeightView weights = *product.weights;
   const Decoder<Bits> decoder(weights, product.weightOffset);
   const size_t span = product.encoding->span;
   const uint8_t* packed = packedAt(weights, panel, 0);
   const uint8_t* token = product.tokens.values;
-  const SpanTerms* terms = product.tokens.terms;
+  const SpanTerms terms = product.tokens.terms;
+  const Ints weightOffset = splat32(product.weightOffset);
   typename Steps::Sum sums[kPanelVectors];
   unroll<kPanelVectors>([&](auto vector) { sums[vector] = Steps::none(); });
   std::fill_n(totals, kPanelRows, 0.0f);
 
-  size_t spanStart = 0;
+  size_t spanIndex = 0;
   size_t spanEnd = std::min(span, weights.width);
+  // Counted along, since a division for each span would cost as much as a short span's products.
+  size_t group = weights.groupAt(panel, 0);
+  size_t groupEnd = weights.groupSize;
+  const size_t lastGroup = weights.groupAt(panel, weights.width - 1);
   const auto closeSpan = [&] {
-    const size_t group = weights.groupAt(panel, spanStart);
     unroll<kPanelVectors>([&](auto vector) {
       const size_t row = vector * kLanes;
-      const Ints zeros = add32(loadZeros(weights, group + row), splat32(product.weightOffset));
-      store(totals + row,
-            Steps::addScaled(loadFloats(totals + row), sums[vector], zeros, loadScales(weights, group + row), *terms));
+      const GemvSpan rows{terms, spanIndex, add32(loadZeros(weights, group + row), weightOffset),
+                          loadScales(weights, panel, group, row), loadOffsets(weights, group + row)};
+      store(totals + row, Steps::addScaled(loadFloats(totals + row), sums[vector], rows));
       sums[vector] = Steps::none();
     });
-    ++terms;
-    spanStart = spanEnd;
+    if (spanEnd == groupEnd && group != lastGroup) {
+      group += kPanelRows;
+      groupEnd += weights.groupSize;
+    }
+    ++spanIndex;
     spanEnd = std::min(spanEnd + span, weights.width);
   };
 
@@ -76,7 +95,7 @@ DQ_KERNEL void gemvSums(const Product& product, size_t panel, float* totals) {
     });
   }
   for (size_t row = 0; row < kPanelRows; row += kLanes) {
-    store(totals + row, Steps::finish(loadFloats(totals + row), *product.tokens.terms));
+    store(totals + row, Steps::finish(loadFloats(totals + row), terms));
   }
 }
 

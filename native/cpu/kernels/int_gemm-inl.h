@@ -1,10 +1,8 @@
 // Integer GEMM with one scale per row and token: the whole sum is one exact int32.
 // Partial sums may wrap; the final one fits, which is all that modular arithmetic needs.
 
-inline constexpr int kPairOffset = 128;
-
 // Starts each sum at minus all that offsets, zero points and pairing will add to it.
-DQ_KERNEL void startSums(const Product& product, size_t panel, const SpanTerms* terms, size_t count, int32_t* sums) {
+DQ_KERNEL void startSums(const Product& product, size_t panel, const SpanTerms terms, size_t count, int32_t* sums) {
   const WeightView& weights = *product.weights;
   const bool paired = product.dot == Dot::Paired;
   for (size_t row = 0; row < kPanelRows; row += kLanes) {
@@ -12,33 +10,32 @@ DQ_KERNEL void startSums(const Product& product, size_t panel, const SpanTerms* 
     const Ints zeros = add32(loadZeros(weights, index), splat32(paired ? 0 : product.weightOffset));
     const Ints start = sub32(splat32(0), paired ? loadInts(weights.pairSums + index) : splat32(0));
     for (size_t token = 0; token < count; ++token) {
-      const Ints excess = add32(mul32(zeros, splat32(terms[token].sum)), splat32(paired ? terms[token].pairSum : 0));
+      const Ints excess = add32(mul32(zeros, splat32(terms.sums[token])), splat32(paired ? terms.pairSums[token] : 0));
       store(sums + token * kPanelRows + row, sub32(start, excess));
     }
   }
 }
 
-DQ_KERNEL void scaleSums(const WeightView& weights, size_t panel, const SpanTerms* terms, size_t count,
+DQ_KERNEL void scaleSums(const WeightView& weights, size_t panel, const SpanTerms terms, size_t count,
                          const int32_t* sums, float* scaled) {
   for (size_t row = 0; row < kPanelRows; row += kLanes) {
-    const Floats scales = loadScales(weights, panel * kPanelRows + row);
+    const Floats scales = loadScales(weights, panel, panel * kPanelRows, row);
     for (size_t token = 0; token < count; ++token) {
       const size_t index = token * kPanelRows + row;
-      store(scaled + index, mul(toFloats(loadInts(sums + index)), mul(scales, splat(terms[token].scale))));
+      store(scaled + index, mul(toFloats(loadInts(sums + index)), mul(scales, splat(terms.scales[token]))));
     }
   }
 }
 
 template <class Op>
 void intGemmWith(const Product& product, size_t panel, size_t first, size_t count) {
-  constexpr bool kPaired = std::is_same_v<Op, PairedDot>;
   const WeightView& weights = *product.weights;
-  const SpanTerms* terms = product.tokens.termsOf(first);
+  const SpanTerms terms = product.tokens.termsOf(first);
   alignas(64) int32_t sums[kMaxTaskTokens * kPanelRows];
   alignas(64) uint8_t lines[kChunkLines * kLineBytes];
   const auto finish = [&](size_t token, size_t tokens) {
     alignas(64) float scaled[Op::kTokens * kPanelRows];
-    scaleSums(weights, panel, terms + token, tokens, sums + token * kPanelRows, scaled);
+    scaleSums(weights, panel, terms.from(token), tokens, sums + token * kPanelRows, scaled);
     finishPanel(product.epilogue, scaled, panel, first + token, tokens);
   };
 
@@ -46,15 +43,14 @@ void intGemmWith(const Product& product, size_t panel, size_t first, size_t coun
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
     const size_t channels = std::min(kChunkBytes, weights.width - channel);
     const uint8_t* packed = packedAt(weights, panel, channel);
-    unpackLevels(weights, packed, channels, kPaired ? kPairOffset : product.weightOffset,
-                 kPaired ? 0 : product.weightOffset, lines);
+    unpackFor<Op>(product, packed, channels, lines);
     addChunk<Op>({product, panel, first, count}, channel / kChunkBytes, lines, channels / 4, sums,
                  lookPast<Op>(weights, packed, channels, count), finish);
   }
 }
 
 void intGemm(const Product& product, size_t panel, size_t first, size_t count) {
-  withIntDot<true>(product.dot, [&]<class Op>(Op) { intGemmWith<Op>(product, panel, first, count); });
+  withIntDot(product.dot, [&]<class Op>(Op) { intGemmWith<Op>(product, panel, first, count); });
 }
 
 // Each row's own term in PairedDot.
@@ -65,13 +61,7 @@ void sumPairs(const WeightView& weights, size_t panel, int32_t* sums) {
     const size_t channels = std::min(kChunkBytes, weights.width - channel);
     unpackLevels(weights, packedAt(weights, panel, channel), channels, kPairOffset, 0, lines);
     for (size_t row = 0; row < kPanelRows; row += kLanes) {
-      Ints sum = loadInts(sums + row);
-      for (size_t line = 0; line < channels / 4; line += 2) {
-        if (line % kBlockQuads >= kPairedQuads) continue;
-        const uint8_t* even = lines + line * kLineBytes + 4 * row;
-        sum = dot(sum, loadInts(even), loadInts(even + kLineBytes));
-      }
-      store(sums + row, sum);
+      store(sums + row, addRowPairs(loadInts(sums + row), lines + 4 * row, channels / 4));
     }
   }
 }

@@ -14,9 +14,11 @@
 #include <cstring>
 #include <functional>
 #include <limits>
+#include <numeric>
 #include <type_traits>
 #include <utility>
 
+#include "core/block_floats.h"
 #include "core/constant.h"
 #include "core/numbers.h"
 #include "cpu/isa.h"

@@ -54,11 +54,33 @@ struct PairedDot : IntOperands {
   }
 };
 
+inline constexpr int kPairOffset = 128;
+
+// Adds the rows' own term in PairedDot, over whole blocks of lines.
+DQ_INLINE Ints addRowPairs(Ints sum, const uint8_t* lines, size_t lineCount) {
+  for (size_t line = 0; line < lineCount; line += kBlockQuads, lines += kBlockQuads * kLineBytes) {
+    unroll<kPairedQuads / 2>([&](auto pair) {
+      sum = dot(sum, loadInts(lines + 2 * pair * kLineBytes), loadInts(lines + (2 * pair + 1) * kLineBytes));
+    });
+  }
+  return sum;
+}
+
 template <class Op>
-inline constexpr size_t kLinesPerStep = std::is_same_v<Op, PairedDot> ? kBlockQuads : kStepLines;
+inline constexpr bool kIsPaired = std::is_same_v<Op, PairedDot>;
+
+template <class Op>
+inline constexpr size_t kLinesPerStep = kIsPaired<Op> ? kBlockQuads : kStepLines;
+
+// Expands a chunk of weights with the offsets that this kind of dot needs.
+template <class Op>
+inline void unpackFor(const Product& product, const uint8_t* packed, size_t channels, uint8_t* lines) {
+  unpackLevels(*product.weights, packed, channels, kIsPaired<Op> ? kPairOffset : product.weightOffset,
+               kIsPaired<Op> ? 0 : product.weightOffset, lines);
+}
 
 // Calls body(dot) with the product's kind of dot, compiling only the kinds that this instruction set uses.
-template <bool MayPair, class Body>
+template <bool MayPair = true, class Body>
 inline void withIntDot(Dot kind, const Body& body) {
   if constexpr (kDotInstruction == DotInstruction::UnsignedBySignedSaturating) {
     if (kind == Dot::Wide) return body(WideDot{});
@@ -106,7 +128,7 @@ struct Tile {
     constexpr size_t kStep = kLinesPerStep<Op>;
     for (const uint8_t* end = tokens + 4 * lineCount; tokens < end; tokens += 4 * kStep, lines += kStep * kLineBytes) {
       lookahead.step();
-      if constexpr (std::is_same_v<Op, PairedDot>) {
+      if constexpr (kIsPaired<Op>) {
         // Alternating, so that the scheduler always has both kinds in view.
         unroll<kPairedQuads / 2>([&](auto pair) {
           multiply<PairedDot>(lines, tokens, 2 * pair);

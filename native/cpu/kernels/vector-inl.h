@@ -33,6 +33,11 @@ DQ_INLINE auto broadcast(const uint8_t* from) {
 
 // Magnitudes order like their bits, with NaN above infinity.
 DQ_INLINE Ints magnitudeBits(Floats value) { return bitAnd(asInts(value), splat32(INT32_MAX)); }
+DQ_INLINE Floats magnitude(Floats value) { return asFloats(magnitudeBits(value)); }
+DQ_INLINE Floats square(Floats value) { return mul(value, value); }
+DQ_INLINE Ints clamp32(Ints value, int32_t least, int32_t most) {
+  return min32(max32(value, splat32(least)), splat32(most));
+}
 DQ_INLINE Ints signBits(Ints value) { return bitAnd(value, splat32(INT32_MIN)); }
 DQ_INLINE Floats flipSigns(Floats value, Ints whereNegative) {
   return asFloats(bitXor(asInts(value), signBits(whereNegative)));
@@ -57,4 +62,37 @@ DQ_INLINE void storeFromFloats(DType dtype, void* data, size_t index, Floats val
   uint16_t* halves = static_cast<uint16_t*>(data) + index;
   if (dtype == DType::F16) return storeF16(halves, value);
   storeU16(halves, roundToBf16(value));
+}
+
+// The last vector of a row of `length` elements, filled up with zeros.
+DQ_INLINE Floats loadTail(DType dtype, const void* row, size_t index, size_t length) {
+  float tail[kLanes] = {};
+  std::memcpy(tail, elementAt(dtype, row, index), (length - index) * sizeOf(dtype));
+  return loadAsFloats(dtype, tail, 0);
+}
+
+// Calls body(index, load) for each vector of a row, where load(dtype, row) never reads past `length` elements.
+template <class Body>
+DQ_INLINE void forEachVector(size_t length, const Body& body) {
+  size_t index = 0;
+  for (; index + kLanes <= length; index += kLanes) {
+    body(index, [index](DType dtype, const void* row) { return loadAsFloats(dtype, row, index); });
+  }
+  if (index < length) body(index, [=](DType dtype, const void* row) { return loadTail(dtype, row, index, length); });
+}
+
+// Sums term(index) over the width, in an order that does not depend on the vector length.
+template <class Term>
+DQ_INLINE float orderedSum(size_t width, const Term& term) {
+  Floats sums[kPanelVectors];
+  unroll<kPanelVectors>([&](auto vector) { sums[vector] = splat(0); });
+  for (size_t index = 0; index < width; index += kWidthMultiple) {
+    unroll<kPanelVectors>([&](auto vector) { sums[vector] = add(sums[vector], term(index + vector * kLanes)); });
+  }
+  float lanes[kWidthMultiple];
+  unroll<kPanelVectors>([&](auto vector) { store(lanes + vector * kLanes, sums[vector]); });
+  for (size_t half = kWidthMultiple / 2; half > 0; half /= 2) {
+    for (size_t lane = 0; lane < half; ++lane) lanes[lane] += lanes[lane + half];
+  }
+  return lanes[0];
 }

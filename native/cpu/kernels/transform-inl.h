@@ -1,4 +1,4 @@
-// Permutation, signs and the fast Walsh-Hadamard transform of one row, all within the first-level cache.
+// Smoothing, permutations, signs and the fast Walsh-Hadamard transform of one row, all within the first-level cache.
 // Stages run narrowest first on every instruction set, so all of them give the same bits.
 
 template <int Radix>
@@ -68,56 +68,64 @@ DQ_INLINE void gather(const float* from, const uint32_t* permutation, size_t wid
   }
 }
 
-// Returns the bits of the largest magnitude.
-DQ_INLINE uint32_t convertAndPad(DType dtype, const void* row, size_t length, size_t width, float* values) {
+// Writes adjust(index, value) for a row's values, then zeros. Returns the bits of the largest magnitude.
+template <class Adjust>
+DQ_INLINE uint32_t convertAndPad(DType dtype, const void* row, size_t length, size_t width, float* values,
+                                 const Adjust& adjust) {
   Ints largest = splat32(0);
-  const auto put = [&](size_t index, Floats value) {
+  forEachVector(length, [&](size_t index, const auto& load) {
+    const Floats value = adjust(index, load(dtype, row));
     largest = max32(largest, magnitudeBits(value));
     store(values + index, value);
-  };
-  size_t index = 0;
-  for (; index + kLanes <= length; index += kLanes) put(index, loadAsFloats(dtype, row, index));
-  if (index < length) {
-    float tail[kLanes] = {};
-    std::memcpy(tail, elementAt(dtype, row, index), (length - index) * sizeOf(dtype));
-    put(index, loadAsFloats(dtype, tail, 0));
-    index += kLanes;
-  }
-  for (; index < width; index += kLanes) store(values + index, splat(0));
+  });
+  for (size_t index = roundUp(length, kLanes); index < width; index += kLanes) store(values + index, splat(0));
   return static_cast<uint32_t>(largestLane(largest));
 }
 
-DQ_KERNEL ScaledRow rotateRow(const HadamardView& rotation, DType dtype, const void* row, size_t length,
-                              float* scratch) {
-  const size_t width = rotation.width;
+DQ_INLINE uint32_t convertAndPad(DType dtype, const void* row, size_t length, size_t width, float* values) {
+  return convertAndPad(dtype, row, length, width, values, [&](size_t, Floats value) { return value; });
+}
+
+// An exact power of two near a row's largest magnitude. Divided by it, no later sum or square overflows.
+DQ_INLINE float unitOf(uint32_t largestBits) {
+  return std::bit_cast<float>(std::clamp<uint32_t>(largestBits >> 23, 1, 253) << 23);
+}
+
+DQ_KERNEL ScaledRow transformRow(const TransformView& view, DType dtype, const void* row, size_t length,
+                                 float* scratch) {
+  const TransformView transform = view;
+  const size_t width = transform.width;
   float* values = scratch;
   float* spare = scratch + width;
-  const uint32_t largest = convertAndPad(dtype, row, length, width, values);
+  const auto smooth = [&](size_t index, Floats value) {
+    return mul(add(value, splat(transform.shift)), loadFloats(transform.factors + index));
+  };
+  const uint32_t largest = transform.factors == nullptr ? convertAndPad(dtype, row, length, width, values)
+                                                        : convertAndPad(dtype, row, length, width, values, smooth);
   if (largest >= kInfinityBits) {
     std::fill_n(values, width, 0.0f);
     return {values, std::numeric_limits<double>::quiet_NaN()};
   }
 
-  // An exact power of two brings the largest value near 1, so no later sum or square overflows.
-  const uint32_t exponent = std::clamp<uint32_t>(largest >> 23, 1, 253);
-  Floats factor = splat(std::bit_cast<float>((254 - exponent) << 23));
-  double scale = std::bit_cast<float>(exponent << 23);
-  if (rotation.rounds == 0) {
+  const auto reorder = [&](const uint32_t* sources) {
+    gather(values, sources, width, spare, static_cast<const uint8_t*>(elementAt(dtype, row, length)), sizeOf(dtype));
+    std::swap(values, spare);
+  };
+  double scale = unitOf(largest);
+  Floats factor = splat(1 / unitOf(largest));
+  if (transform.rounds == 0) {
     for (size_t index = 0; index < width; index += kLanes)
       store(values + index, mul(loadFloats(values + index), factor));
   }
-  for (size_t round = 0; round < rotation.rounds; ++round) {
-    if (rotation.permutation != nullptr) {
-      gather(values, rotation.permutation + round * width, width, spare,
-             static_cast<const uint8_t*>(elementAt(dtype, row, length)), sizeOf(dtype));
-      std::swap(values, spare);
-    }
-    const int8_t* signs = rotation.signs + round * width;
-    hadamardFrom(values, width, rotation.blockSize, [&](size_t index) {
+  for (size_t round = 0; round < transform.rounds; ++round) {
+    if (transform.permutation != nullptr) reorder(transform.permutation + round * width);
+    const int8_t* signs = transform.signs + round * width;
+    hadamardFrom(values, width, transform.blockSize, [&](size_t index) {
       return flipSigns(mul(loadFloats(values + index), factor), loadI8(signs + index));
     });
     factor = splat(1);
-    scale /= std::sqrt(static_cast<double>(rotation.blockSize));
+    scale /= std::sqrt(static_cast<double>(transform.blockSize));
   }
+  if (transform.order != nullptr) reorder(transform.order);
   return {values, scale};
 }

@@ -1,0 +1,68 @@
+/** Rows of codes as a description stores them: little-endian bit streams. */
+import type { Features, StoredTensor } from '../../core/description.js';
+import { inSlices } from '../../core/jobs.js';
+import { allocateZeroed } from '../../core/memory.js';
+
+/** The code at an index of a stream that starts at byte `start`. It may cross a byte. */
+export function codeAt(stream: Uint8Array, start: number, index: number, bits: number): number {
+  const bit = index * bits;
+  const byte = start + Math.floor(bit / 8);
+  return (((stream[byte] as number) | ((stream[byte + 1] ?? 0) << 8)) >> (bit % 8)) & ((1 << bits) - 1);
+}
+
+/** A description's `codes`, from the code of each row and channel. */
+export async function packCodes(
+  { outFeatures, inFeatures }: Features,
+  bits: number,
+  signal: AbortSignal | undefined,
+  codeOf: (row: number, channel: number) => number,
+): Promise<StoredTensor> {
+  const rowBytes = Math.ceil((inFeatures * bits) / 8);
+  const data = allocateZeroed('u8', outFeatures * rowBytes);
+  await inSlices(outFeatures, inFeatures, signal, (begin, end) => {
+    for (let row = begin; row < end; row++) {
+      let [next, pending, held] = [row * rowBytes, 0, 0];
+      for (let channel = 0; channel < inFeatures; channel++) {
+        pending |= codeOf(row, channel) << held;
+        held += bits;
+        if (held < 8) continue;
+        data[next++] = pending;
+        pending >>= 8;
+        held -= 8;
+      }
+      if (held > 0) data[next] = pending;
+    }
+  });
+  return { dtype: 'u8', shape: [outFeatures, rowBytes], data };
+}
+
+/** The same, and faster, where the source holds each row's stream as whole 32-bit words. */
+export async function packWords(
+  rows: number,
+  rowBytes: number,
+  signal: AbortSignal | undefined,
+  wordOf: (row: number, index: number) => number,
+): Promise<StoredTensor> {
+  const data = allocateZeroed('u8', rows * rowBytes);
+  const words = new Uint32Array(Math.ceil(rowBytes / 4));
+  const bytes = new Uint8Array(words.buffer, 0, rowBytes);
+  await inSlices(rows, words.length, signal, (begin, end) => {
+    for (let row = begin; row < end; row++) {
+      for (let index = 0; index < words.length; index++) words[index] = wordOf(row, index);
+      data.set(bytes, row * rowBytes);
+    }
+  });
+  return { dtype: 'u8', shape: [rows, rowBytes], data };
+}
+
+/** The length without its last entries that are padding, of which there are fewer than `multiple`. */
+export function withoutPadding(length: number, multiple: number, isPadding: (index: number) => boolean): number {
+  let kept = length;
+  while (length - kept < multiple - 1 && isPadding(kept - 1)) kept--;
+  return kept;
+}
+
+export function holdsForAll(count: number, holds: (index: number) => boolean): boolean {
+  for (let index = 0; index < count; index++) if (!holds(index)) return false;
+  return true;
+}

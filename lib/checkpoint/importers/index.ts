@@ -1,0 +1,65 @@
+/** Recognises other tools' quantized layers by their tensors' names. */
+import { DqError, show } from '../../core/errors.js';
+import { byName, compilePattern } from '../layer-rules.js';
+import type { SourceModel, SourceTensor } from '../source-model.js';
+import { gptqOrAwq } from './gptq-awq.js';
+import { type Convert, ForeignLayer, type Importer, type ImportOptions } from './importer.js';
+import { nunchaku } from './nunchaku.js';
+import { orbitquant } from './orbitquant.js';
+
+/** The roles that give each tool away. */
+const IMPORTERS: [roles: string[], open: (model: SourceModel, first: ForeignLayer) => Promise<Importer>][] = [
+  [['wscales', 'scaled_zeros'], nunchaku],
+  [['qweight'], gptqOrAwq],
+  [['packed_weight_indices', 'packed_weight', 'row_norms'], orbitquant],
+];
+
+export interface ImportedModel {
+  format: string;
+  layers: { name: string; convert: Convert }[];
+  otherTensors: SourceTensor[];
+}
+
+function groupTensors(model: SourceModel, options: ImportOptions): ForeignLayer[] {
+  const groups = new Map<string, ForeignLayer>();
+  for (const [name, tensor] of model.tensors) {
+    const cut = name.lastIndexOf('.');
+    const prefix = name.slice(0, Math.max(cut, 0));
+    const group = groups.get(prefix) ?? new ForeignLayer(prefix, options);
+    groups.set(prefix, group);
+    group.tensors.set(name.slice(cut + 1), tensor);
+  }
+  return [...groups.values()].sort(byName);
+}
+
+function refuseUnmatchedOptions({ shapes = {}, unsignedLayers = [] }: ImportOptions, names: readonly string[]): void {
+  const unmatched = [
+    ...Object.keys(shapes).filter((name) => !names.includes(name)),
+    ...unsignedLayers.filter((pattern) => !names.some((name) => compilePattern(pattern).test(name))),
+  ];
+  if (unmatched.length > 0)
+    throw new DqError('DQ_UNMATCHED_KEYS', `the options name ${show(unmatched)}, but its layers are ${show(names)}`);
+}
+
+/** Undefined if no importer knows the model. */
+export async function importModel(model: SourceModel, options: ImportOptions): Promise<ImportedModel | undefined> {
+  const groups = groupTensors(model, options);
+  for (const [roles, open] of IMPORTERS) {
+    const first = groups.find(({ tensors }) => roles.some((role) => tensors.has(role)));
+    if (first === undefined) continue;
+    const importer = await open(model, first);
+    const imported: ImportedModel = { format: importer.format, layers: [], otherTensors: [] };
+    for (const group of groups) {
+      const convert = importer.recognise(group);
+      if (convert) imported.layers.push({ name: group.name, convert });
+      else for (const tensor of group.tensors.values()) imported.otherTensors.push(tensor);
+    }
+    if (imported.layers.length === 0) continue;
+    refuseUnmatchedOptions(
+      options,
+      imported.layers.map(({ name }) => name),
+    );
+    return imported;
+  }
+  return undefined;
+}

@@ -1,0 +1,77 @@
+/** Quantizes one layer of a model with the model's options, and measures the result. */
+import type { Description } from '../core/description.js';
+import { show, within } from '../core/errors.js';
+import { Random } from '../core/random.js';
+import { sliceRows, Tensor } from '../core/tensor.js';
+import { type CalibrationSource, type Statistics, stackSample } from '../methods/calibration/statistics.js';
+import { addBias, configureQuantizer, type QuantizeOptions } from '../methods/index.js';
+import { outputJudge, relativeError, weightDistance } from '../methods/measure.js';
+import { UNQUANTIZED } from '../methods/method.js';
+import { GELU_SHIFT, type UniformOptions, type UnsignedOption } from '../methods/uniform.js';
+import { type Treatment, usuallyFollowsGelu } from './layer-rules.js';
+import { type LayerSummary, summarizeLayer } from './summary.js';
+
+export interface LayerReport extends LayerSummary {
+  /** |W - quantized W| / |W|. Like the next, it is unknown for an imported layer. */
+  weightError?: number;
+  /** The same ratio for the output, so with the activations' error too: on calibration tokens, or else Gaussian ones. */
+  outputError?: number;
+}
+
+/** No user code may reach the tensors. */
+export interface FloatLayer {
+  name: string;
+  treatment: Treatment;
+  weight: Tensor;
+  bias: Tensor | undefined;
+}
+
+const GAUSSIAN_TOKENS = 16;
+const SAMPLED_TOKENS = 256;
+
+/** The paper's setting for AdaLN layers, but never coarser than the layers around them. */
+function weightOnlyOptions({ weightBits = 4, signal, onProgress }: QuantizeOptions): QuantizeOptions {
+  return {
+    method: 'rtn',
+    weightBits: Math.max(weightBits, 4),
+    activationBits: UNQUANTIZED,
+    groupSize: 64,
+    signal,
+    onProgress,
+  };
+}
+
+/** For a model, `unsigned` means the layers after a GELU. SVDQuant's default is those that calibration confirms. */
+function withUnsigned(options: QuantizeOptions, name: string, statistics: Statistics | undefined): QuantizeOptions {
+  const { unsigned, format = 'int' } = options as UniformOptions & UnsignedOption;
+  if (!(unsigned ?? (options.method === 'svdquant' && format === 'int' && statistics !== undefined))) return options;
+  const fits = statistics?.steps.every(({ least }) => least.every((value) => value >= -GELU_SHIFT)) ?? true;
+  return { ...options, unsigned: fits && usuallyFollowsGelu(name) } as QuantizeOptions;
+}
+
+function probeTokens(inFeatures: number, statistics: Statistics | undefined): Tensor {
+  if (statistics) return sliceRows(stackSample(statistics), 0, SAMPLED_TOKENS);
+  return Tensor.from(new Random(0).normals(GAUSSIAN_TOKENS * inFeatures), [GAUSSIAN_TOKENS, inFeatures]);
+}
+
+export function quantizeLayer(
+  { name, treatment, weight, bias }: FloatLayer,
+  modelOptions: QuantizeOptions,
+  source: CalibrationSource | undefined,
+): Promise<{ description: Description; report: LayerReport }> {
+  return within(`layer ${show(name)}`, async () => {
+    const options = treatment === 'weight-only' ? weightOnlyOptions(modelOptions) : modelOptions;
+    const { signal } = options;
+    const { calibration, wantsGram } = configureQuantizer(options);
+    const statistics = calibration === 'unused' ? undefined : await source?.(wantsGram);
+    const { quantize } = configureQuantizer(withUnsigned(options, name, statistics));
+    const fitted = await quantize(weight, statistics && (async () => statistics));
+    const judge = await outputJudge(probeTokens(fitted.attributes.inFeatures, statistics), weight, signal);
+    const description = addBias(fitted, bias);
+    const weightError = relativeError(await weightDistance(fitted, weight, signal));
+    return {
+      description,
+      report: { ...summarizeLayer(name, description), weightError, outputError: relativeError(await judge(fitted)) },
+    };
+  });
+}

@@ -1,0 +1,71 @@
+/** A model that is quantized already, by us or by another tool, as layer descriptions. */
+import type { Description } from '../core/description.js';
+import { show, within } from '../core/errors.js';
+import { CheckpointReader, isOurCheckpoint } from './checkpoint-reader.js';
+import { TOKENIZER_TENSOR } from './format.js';
+import type { ImportOptions } from './importers/importer.js';
+import { importModel } from './importers/index.js';
+import { checkJsonSize } from './json.js';
+import type { SafetensorsReader } from './safetensors-reader.js';
+import type { SourceModel, SourceTensor } from './source-model.js';
+import { readTokenizer } from './tokenizer-files.js';
+
+export interface QuantizedLayer {
+  readonly name: string;
+  /** Reads the layer, unchecked, and hands it to `use`, whose errors then name the layer and the model. */
+  read<Result>(use: (description: Description) => Result | Promise<Result>): Promise<Result>;
+}
+
+export interface QuantizedModel {
+  /** `dq-kernels`, or the tool that it is imported from. */
+  readonly format: string;
+  readonly formatVersion?: number;
+  readonly layers: readonly QuantizedLayer[];
+  /** The tensors that belong to no layer. */
+  readonly otherTensors: readonly SourceTensor[];
+  /** Checks one of those against its checksum, where the format has them. */
+  verify(tensor: SourceTensor): Promise<void>;
+  readConfig(): Promise<string | undefined>;
+  readTokenizer(): Promise<string | undefined>;
+}
+
+function openOurs(model: SourceModel, file: SafetensorsReader, signal: AbortSignal | undefined): QuantizedModel {
+  const checkpoint = new CheckpointReader(file);
+  return {
+    format: 'dq-kernels',
+    formatVersion: checkpoint.formatVersion,
+    layers: checkpoint.layers.map((layer) => ({
+      name: layer.name,
+      read: (use) => checkpoint.withDescription(layer, signal, use),
+    })),
+    otherTensors: checkpoint.otherTensors.map((tensor) => ({ ...tensor, file })),
+    verify: (tensor) => checkpoint.verify(tensor, signal),
+    readConfig: async () => checkpoint.config,
+    async readTokenizer() {
+      const entry = file.tensors.get(TOKENIZER_TENSOR);
+      if (entry === undefined) return readTokenizer(model);
+      const bytes = Buffer.alloc(checkJsonSize(entry.bytes, `the tokenizer of ${show(file.path)}`));
+      await checkpoint.verify(entry, signal, bytes);
+      return bytes.toString();
+    },
+  };
+}
+
+/** Undefined for a model in float. */
+export async function openQuantized(model: SourceModel, options: ImportOptions): Promise<QuantizedModel | undefined> {
+  const ours = model.files.find(isOurCheckpoint);
+  if (ours) return openOurs(model, ours, options.signal);
+  const imported = await within(show(model.label), () => importModel(model, options));
+  return (
+    imported && {
+      ...imported,
+      layers: imported.layers.map(({ name, convert }) => ({
+        name,
+        read: (use) => within(`${show(model.label)}, layer ${show(name)}`, async () => use(await convert())),
+      })),
+      verify: async () => {},
+      readConfig: async () => model.files[0]?.metadata.get('config') ?? model.readConfig(),
+      readTokenizer: () => readTokenizer(model),
+    }
+  );
+}

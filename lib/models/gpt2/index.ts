@@ -1,0 +1,296 @@
+import { checkPath } from '../../checkpoint/files.js';
+import type { HubOptions } from '../../checkpoint/hub/hub-folder.js';
+import { optionalPatterns } from '../../checkpoint/importers/importer.js';
+import { readJsonFile } from '../../checkpoint/json.js';
+import type { LayerReport } from '../../checkpoint/layer-quantizer.js';
+import { compilePattern } from '../../checkpoint/layer-rules.js';
+import { withModel } from '../../checkpoint/source-model.js';
+import { DqError, show, throwIfAborted } from '../../core/errors.js';
+import type { JobOptions } from '../../core/jobs.js';
+import { logProbabilities, rowCount } from '../../core/ops.js';
+import {
+  type AbortOptions,
+  checkOptionNames,
+  invalid,
+  isRecord,
+  optionalCallback,
+  optionalSignal,
+  readAbortOptions,
+  wholeNumber,
+} from '../../core/options.js';
+import { emptyTensor, sliceRows, type Tensor } from '../../core/tensor.js';
+import { PackedLayer } from '../../layers/packed-layer.js';
+import { type QLinear, wrapLayer } from '../../layers/qlinear.js';
+import { emptyCalibration } from '../../methods/calibration/statistics.js';
+import { configureQuantizer, missingCalibration, type QuantizeOptions } from '../../methods/index.js';
+import { Tokenizer } from '../tokenizer.js';
+import { type Loaded, loadGpt2, saveGpt2 } from './load.js';
+import { checkTokenIds, type History, type Linear, logitsOf, newHistory, runBlocks } from './network.js';
+import { calibrationWindows, quantizeLayers } from './quantize.js';
+
+/** A text, or its token ids. */
+export type Text = string | readonly number[];
+
+export interface Gpt2LoadOptions extends AbortOptions {
+  /** The path of a tokenizer.json, in place of the model's own. */
+  tokenizer?: string | URL;
+}
+
+type WithoutTensors<Options> = Options extends unknown ? Omit<Options, 'bias' | 'calibration'> : never;
+
+export type Gpt2QuantizeOptions = WithoutTensors<QuantizeOptions> & {
+  /** The text to calibrate on. */
+  calibration?: Text;
+  /** How many of its tokens to use, in windows spread over it. Default 16,384. */
+  calibrationTokens?: number;
+  /** Patterns for layers to leave in float. */
+  exclude?: readonly string[];
+};
+
+export interface PerplexityOptions extends JobOptions {
+  /** Read only the first so many tokens. */
+  maxTokens?: number;
+  /** The length of a window. Default: the model's. */
+  contextLength?: number;
+}
+
+export interface Perplexity {
+  perplexity: number;
+  tokens: number;
+  /** All but the first of each window. */
+  scoredTokens: number;
+  contextLength: number;
+  /** Without the time to tokenize. */
+  tokensPerSecond: number;
+}
+
+const CALIBRATION_TOKENS = 16384;
+/** Two batches of the GEMM, which bounds the memory for logits. */
+const SCORED_AT_ONCE = 240;
+const { MAX_SAFE_INTEGER } = Number;
+
+/** For the command, which shows downloads and reports each layer. */
+export let openGpt2: (source: string, options: Gpt2LoadOptions & HubOptions) => Promise<Gpt2>;
+export let quantizeGpt2: (model: Gpt2, options: Gpt2QuantizeOptions) => Promise<LayerReport[]>;
+
+/** GPT-2 and its relatives in the same format, in float or quantized. All calls run off the event loop. */
+export class Gpt2 {
+  readonly contextLength: number;
+  readonly vocabularySize: number;
+  #loaded: Loaded | undefined;
+  #tokenizer: Tokenizer | undefined;
+
+  static {
+    openGpt2 = async (source, options) => {
+      const own = options.tokenizer === undefined ? undefined : (await readJsonFile(checkPath(options.tokenizer))).text;
+      const loaded = await withModel(source, options, (model) => loadGpt2(model, options.signal));
+      return new Gpt2({ ...loaded, tokenizer: own ?? loaded.tokenizer });
+    };
+    quantizeGpt2 = (model, options) => model.#quantize(options);
+  }
+
+  private constructor(loaded: Loaded) {
+    if (!isRecord(loaded) || !(loaded.layers instanceof Map))
+      throw new DqError('DQ_INVALID_ARGUMENT', 'models come from Gpt2.load, not from new Gpt2');
+    this.contextLength = rowCount(loaded.network.positionTable);
+    this.vocabularySize = rowCount(loaded.network.tokenTable);
+    this.#loaded = loaded;
+  }
+
+  /** From a folder, a file or hf:owner/name: in float, as `save` or `dq-kernels quantize` wrote it, or in GPTQ or AWQ. */
+  static async load(source: string | URL, options: Gpt2LoadOptions = {}): Promise<Gpt2> {
+    checkOptionNames(options, ['tokenizer', 'signal'], 'Gpt2.load');
+    throwIfAborted(optionalSignal(options.signal));
+    return openGpt2(checkPath(source), options);
+  }
+
+  /** The quantized layers by name, for `loadLora` or to look at. The model owns them. */
+  get layers(): Record<string, QLinear> {
+    const named = [...this.#live().layers];
+    return Object.fromEntries(
+      named.flatMap(([name, layer]) => (layer instanceof PackedLayer ? [[name, wrapLayer(layer)]] : [])),
+    );
+  }
+
+  async encode(text: string, options: AbortOptions = {}): Promise<number[]> {
+    if (typeof text !== 'string') throw invalid('text', 'a string', text);
+    return this.#idsOf('text', text, MAX_SAFE_INTEGER, readAbortOptions(options, 'encode'));
+  }
+
+  decode(tokens: readonly number[]): string {
+    if (!Array.isArray(tokens)) throw invalid('tokens', 'an array of token ids', tokens);
+    return this.#ownTokenizer().decode(checkTokenIds(this.#live().network, tokens));
+  }
+
+  /** [tokens, vocabularySize], for up to `contextLength` tokens. */
+  async logits(text: Text, options: AbortOptions = {}): Promise<Tensor> {
+    const signal = readAbortOptions(options, 'logits');
+    const loaded = this.#live();
+    const ids = await this.#idsOf('text', text, MAX_SAFE_INTEGER, signal);
+    return logitsOf(loaded.network, await streamOf(loaded, this.#fitted(ids, 0), signal), { signal });
+  }
+
+  /** Continues a prompt with the likeliest token, `maxTokens` times (default 32), and returns the new text. */
+  async generate(prompt: Text, options: AbortOptions & { maxTokens?: number } = {}): Promise<string> {
+    checkOptionNames(options, ['maxTokens', 'signal'], 'generate');
+    const { maxTokens = 32 } = options;
+    wholeNumber('maxTokens', maxTokens, 0, this.contextLength);
+    const signal = optionalSignal(options.signal);
+    const loaded = this.#live();
+    const tokenizer = this.#ownTokenizer();
+    let fresh = this.#fitted(await this.#idsOf('prompt', prompt, MAX_SAFE_INTEGER, signal), maxTokens);
+    const history = newHistory(loaded.network, fresh.length + maxTokens);
+    const generated: number[] = [];
+    while (generated.length < maxTokens) {
+      const last = sliceRows(await streamOf(loaded, fresh, signal, history), fresh.length - 1, 1);
+      const { data } = await logitsOf(loaded.network, last, { signal });
+      let best = 0;
+      for (let id = 1; id < data.length; id++) if ((data[id] as number) > (data[best] as number)) best = id;
+      generated.push(best);
+      fresh = [best];
+    }
+    return tokenizer.decode(generated);
+  }
+
+  /** Over consecutive windows that do not overlap. */
+  async perplexity(text: Text, options: PerplexityOptions = {}): Promise<Perplexity> {
+    checkOptionNames(options, ['maxTokens', 'contextLength', 'signal', 'onProgress'], 'perplexity');
+    const { maxTokens = MAX_SAFE_INTEGER, contextLength = this.contextLength } = options;
+    wholeNumber('contextLength', contextLength, 2, this.contextLength);
+    const [signal, onProgress] = [optionalSignal(options.signal), optionalCallback('onProgress', options.onProgress)];
+    const loaded = this.#live();
+    const ids = await this.#idsOf('text', text, wholeNumber('maxTokens', maxTokens, 2, MAX_SAFE_INTEGER), signal);
+    if (ids.length < 2)
+      throw new DqError('DQ_INVALID_ARGUMENT', `perplexity needs a text of at least 2 tokens, got ${ids.length}`);
+
+    const started = performance.now();
+    const logits = emptyTensor([Math.min(SCORED_AT_ONCE, ids.length), this.vocabularySize], 'f32');
+    let [loss, scoredTokens] = [0, 0];
+    for (let start = 0; start + 1 < ids.length; start += contextLength) {
+      const window = ids.slice(start, start + contextLength);
+      const stream = await streamOf(loaded, window.slice(0, -1), signal);
+      for (let first = 0; first + 1 < window.length; first += SCORED_AT_ONCE) {
+        const targets = Uint32Array.from(window.slice(first + 1, first + 1 + SCORED_AT_ONCE));
+        const out = sliceRows(logits, 0, targets.length);
+        await logitsOf(loaded.network, sliceRows(stream, first, targets.length), { out, signal });
+        for (const logProbability of await logProbabilities(out, targets, signal)) loss -= logProbability;
+        scoredTokens += targets.length;
+      }
+      onProgress?.(start + window.length + 1 >= ids.length ? 1 : (start + window.length) / ids.length);
+    }
+    const tokensPerSecond = (1000 * ids.length) / (performance.now() - started);
+    return {
+      perplexity: Math.exp(loss / scoredTokens),
+      tokens: ids.length,
+      scoredTokens,
+      contextLength,
+      tokensPerSecond,
+    };
+  }
+
+  /** Quantizes the blocks' layers with any method. The model changes only once all of them are done. */
+  async quantize(options: Gpt2QuantizeOptions = {}): Promise<void> {
+    await this.#quantize(options);
+  }
+
+  /** Writes one file with the layers, the other tensors, the config and the tokenizer. */
+  async save(path: string | URL, options: AbortOptions = {}): Promise<void> {
+    const signal = readAbortOptions(options, 'save');
+    throwIfAborted(signal);
+    await saveGpt2(checkPath(path), this.#live(), signal);
+  }
+
+  /** Frees the layers now. Calls that are still running then reject with `DQ_DISPOSED`. */
+  dispose(): void {
+    for (const layer of this.#loaded ? [this.#loaded.network.head, ...this.#loaded.layers.values()] : [])
+      layer.dispose();
+    this.#loaded = undefined;
+  }
+
+  [Symbol.dispose](): void {
+    this.dispose();
+  }
+
+  async #quantize(options: Gpt2QuantizeOptions): Promise<LayerReport[]> {
+    if (!isRecord(options)) throw invalid('the options of quantize', 'an object', options);
+    const {
+      calibration,
+      calibrationTokens = CALIBRATION_TOKENS,
+      exclude,
+      ...layerOptions
+    } = options as Gpt2QuantizeOptions;
+    if ((layerOptions as QuantizeOptions).bias)
+      throw new DqError('DQ_UNKNOWN_OPTION', 'a model has its own biases, so it takes no option "bias"');
+    const demand = configureQuantizer(layerOptions).calibration;
+    if (demand === 'required' && calibration === undefined)
+      throw missingCalibration(layerOptions, 'pass a text as calibration');
+    wholeNumber('calibrationTokens', calibrationTokens, 1, MAX_SAFE_INTEGER);
+    const excluded = (optionalPatterns('exclude', exclude) ?? []).map(compilePattern);
+    const loaded = this.#live();
+    const { network } = loaded;
+    const isChosen = (name: string): boolean =>
+      !(loaded.layers.get(name) instanceof PackedLayer) && !excluded.some((pattern) => pattern.test(name));
+    const chosen = network.blocks.flatMap(({ layers }) => layers).filter(isChosen);
+    if (chosen.length === 0)
+      throw new DqError('DQ_NO_LAYERS', 'every layer of the model is excluded or already quantized');
+
+    const ids =
+      calibration === undefined || demand === 'unused'
+        ? undefined
+        : await this.#idsOf('calibration', calibration, MAX_SAFE_INTEGER, options.signal);
+    if (ids?.length === 0) throw emptyCalibration();
+    const windows = ids && calibrationWindows(ids, calibrationTokens, this.contextLength);
+    const { layers, reports } = await quantizeLayers(network, loaded.layers, chosen, layerOptions, windows);
+    // Only the chosen ones, since another call may have quantized others meanwhile. Running calls keep the old map.
+    const current = this.#live();
+    this.#loaded = {
+      ...current,
+      layers: new Map([...current.layers, ...chosen.map((name) => [name, layers.get(name) as Linear] as const)]),
+    };
+    return reports;
+  }
+
+  #live(): Loaded {
+    if (this.#loaded === undefined) throw new DqError('DQ_DISPOSED', 'the model was disposed');
+    return this.#loaded;
+  }
+
+  #ownTokenizer(): Tokenizer {
+    const { tokenizer } = this.#live();
+    if (tokenizer === undefined)
+      throw new DqError('DQ_NOT_FOUND', 'the model has no tokenizer.json; name one with the option "tokenizer"');
+    this.#tokenizer ??= new Tokenizer(tokenizer);
+    return this.#tokenizer;
+  }
+
+  async #idsOf(name: string, text: Text, limit: number, signal: AbortSignal | undefined): Promise<number[]> {
+    const { network } = this.#live();
+    if (typeof text !== 'string' && !Array.isArray(text))
+      throw invalid(name, 'a string or an array of token ids', text);
+    const ids =
+      typeof text === 'string'
+        ? await this.#ownTokenizer().encode(text, limit, signal)
+        : Array.from(text.slice(0, limit));
+    checkTokenIds(network, ids);
+    return ids;
+  }
+
+  #fitted(ids: number[], more: number): number[] {
+    if (ids.length > 0 && ids.length + more <= this.contextLength) return ids;
+    const room = this.contextLength - more;
+    throw new DqError(
+      'DQ_INVALID_ARGUMENT',
+      `the text must have 1 to ${room} tokens to fit the model's context, got ${show(ids.length)}`,
+    );
+  }
+}
+
+async function streamOf(
+  { network, layers }: Loaded,
+  ids: readonly number[],
+  signal: AbortSignal | undefined,
+  history?: History,
+): Promise<Tensor> {
+  const [stream] = await runBlocks(network, (name) => layers.get(name) as Linear, [ids], { history, signal });
+  return stream as Tensor;
+}

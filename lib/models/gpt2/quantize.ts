@@ -1,0 +1,63 @@
+/** Quantizes GPT-2's layers in the order in which they run, each on the inputs that the quantized ones before it give. */
+import { type LayerReport, quantizeLayer } from '../../checkpoint/layer-quantizer.js';
+import { runJob } from '../../core/jobs.js';
+import { emptyTensor, type Tensor } from '../../core/tensor.js';
+import { FloatLinear } from '../../layers/float-linear.js';
+import { type Norm, prologueOf } from '../../layers/input-options.js';
+import { PackedLayer } from '../../layers/packed-layer.js';
+import { type CalibrationSource, gatherFrom } from '../../methods/calibration/statistics.js';
+import type { QuantizeOptions } from '../../methods/index.js';
+import { stepOf } from '../../methods/method.js';
+import { type Linear, type Network, runBlocks } from './network.js';
+
+/** Windows spread evenly over the text, so that a long text counts whole. */
+export function calibrationWindows(ids: readonly number[], tokens: number, contextLength: number): number[][] {
+  const total = Math.min(tokens, ids.length);
+  const count = Math.ceil(total / contextLength);
+  const gap = (ids.length - total) / count;
+  return Array.from({ length: count }, (_, index) => {
+    const start = index * contextLength + Math.floor(index * gap);
+    return ids.slice(start, start + Math.min(contextLength, total - index * contextLength));
+  });
+}
+
+async function* normalised(
+  inputs: readonly Tensor[],
+  norm: Norm | undefined,
+  signal?: AbortSignal,
+): AsyncGenerator<Tensor> {
+  for (const input of inputs) {
+    const seen = norm ? emptyTensor(input.shape, 'f32') : input;
+    if (norm)
+      await runJob((addon) => addon.prologueJob(input, prologueOf({ norm }, input.shape), seen.data), { signal });
+    yield seen;
+  }
+}
+
+/** Returns all layers, with the `chosen` ones quantized. Without `windows` the model is not run. */
+export async function quantizeLayers(
+  network: Network,
+  before: ReadonlyMap<string, Linear>,
+  chosen: readonly string[],
+  options: QuantizeOptions,
+  windows: readonly (readonly number[])[] | undefined,
+): Promise<{ layers: Map<string, Linear>; reports: LayerReport[] }> {
+  const { signal } = options;
+  const layers = new Map(before);
+  const reports: LayerReport[] = [];
+  const visit = async (name: string, inputs?: readonly Tensor[], norm?: Norm): Promise<Linear> => {
+    const layer = layers.get(name) as Linear;
+    if (!(chosen.includes(name) && layer instanceof FloatLinear)) return layer;
+    const source: CalibrationSource | undefined =
+      inputs && gatherFrom(layer.attributes.inFeatures, () => normalised(inputs, norm, signal), options);
+    const float = { name, treatment: 'quantize', weight: layer.weight(), bias: layer.bias } as const;
+    const { description, report } = await quantizeLayer(float, stepOf(options, reports.length, chosen.length), source);
+    const packed = await PackedLayer.pack(description, signal);
+    layers.set(name, packed);
+    reports.push(report);
+    return packed;
+  };
+  if (windows) await runBlocks(network, visit, windows, { signal });
+  else for (const name of chosen) await visit(name);
+  return { layers, reports };
+}

@@ -1,0 +1,55 @@
+#include "addon/ops.h"
+
+#include "addon/forward.h"
+#include "addon/job.h"
+#include "addon/values.h"
+#include "cpu/attention.h"
+#include "cpu/tokens.h"
+
+namespace dq::addon {
+namespace {
+
+cpu::KvCache cacheShapeFrom(Napi::Value value) {
+  const auto shape = value.As<Napi::Object>();
+  return {sizeFrom(shape.Get("heads")), sizeFrom(shape.Get("headWidth")), sizeFrom(shape.Get("capacity"))};
+}
+
+}  // namespace
+
+Napi::Value prologueJob(const Napi::CallbackInfo& call) {
+  const Matrix input = matrixFrom(call[0], "the input");
+  const cpu::Prologue prologue = prologueFrom(call[1], input);
+  float* out = elementsOf<float>(call[2], input.rows * input.columns, "out");
+  return makeJob(call, [=](const cpu::Context& context) { cpu::applyPrologue(context, prologue, input, out); });
+}
+
+Napi::Value cacheFloats(const Napi::CallbackInfo& call) {
+  return Napi::Number::New(call.Env(), static_cast<double>(cacheShapeFrom(call[0]).floats()));
+}
+
+Napi::Value attendJob(const Napi::CallbackInfo& call) {
+  cpu::KvCache cache = cacheShapeFrom(call[0]);
+  cache.data = elementsOf<float>(call[1], cache.floats(), "the cache");
+  const size_t past = sizeFrom(call[2]);
+  const Matrix qkv = matrixFrom(call[3], "qkv");
+  const float scale = call[4].As<Napi::Number>();
+  expectShape(qkv.dtype == DType::F32 && qkv.columns == 3 * cache.heads * cache.headWidth &&
+              past + qkv.rows <= cache.capacity);
+  float* out = elementsOf<float>(call[5], qkv.rows * qkv.columns / 3, "out");
+  return makeJob(call, [=](const cpu::Context& context) {
+    cpu::attend(context, cache, past, static_cast<const float*>(qkv.data), qkv.rows, scale, out);
+  });
+}
+
+Napi::Value logProbabilitiesJob(const Napi::CallbackInfo& call) {
+  const Matrix logits = matrixFrom(call[0], "the logits");
+  const uint32_t* targets = elementsOf<uint32_t>(call[1], logits.rows, "the targets");
+  expectShape(logits.dtype == DType::F32 &&
+              std::all_of(targets, targets + logits.rows, [&](uint32_t target) { return target < logits.columns; }));
+  double* out = elementsOf<double>(call[2], logits.rows, "out");
+  return makeJob(call, [=](const cpu::Context& context) {
+    cpu::logProbabilities(context, static_cast<const float*>(logits.data), logits.rows, logits.columns, targets, out);
+  });
+}
+
+}  // namespace dq::addon

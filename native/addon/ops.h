@@ -1,0 +1,13 @@
+// What a model needs besides its layers. The arrays must be out of users' reach.
+#pragma once
+
+#include <napi.h>
+
+namespace dq::addon {
+
+Napi::Value prologueJob(const Napi::CallbackInfo& call);
+Napi::Value cacheFloats(const Napi::CallbackInfo& call);
+Napi::Value attendJob(const Napi::CallbackInfo& call);
+Napi::Value logProbabilitiesJob(const Napi::CallbackInfo& call);
+
+}  // namespace dq::addon

@@ -1,0 +1,132 @@
+#include "cpu/transform.h"
+
+#include <cmath>
+#include <numeric>
+
+#include "core/buffer.h"
+#include "cpu/dense.h"
+
+namespace dq::cpu {
+namespace {
+
+// About ten microseconds of work: enough to pay for handing it to another thread.
+constexpr size_t kTaskElements = 12288;
+// The height of a float tile, for the low-rank branch that reads the same rows.
+constexpr size_t kTileRows = 6;
+// A dense rotation's matrix is read once for this many rows.
+constexpr size_t kDenseTileRows = 192;
+
+// Entries past the tensor's stay where they are.
+std::vector<uint32_t> readIndices(const TensorView& view, size_t count) {
+  std::vector<uint32_t> indices(view ? count : 0);
+  std::iota(indices.begin(), indices.end(), 0u);
+  for (size_t index = 0, stored = view ? view.elements() : 0; index < stored; ++index)
+    indices[index] = view.indexAt(index);
+  return indices;
+}
+
+template <class Element>
+const Element* orNull(const std::vector<Element>& elements) {
+  return elements.empty() ? nullptr : elements.data();
+}
+
+}  // namespace
+
+Transform::Transform(const TransformSpec& spec, Side side)
+    : inFeatures_(spec.inFeatures),
+      width_(roundUp(spec.width, kWidthMultiple)),
+      shift_(side == Side::Tokens ? spec.shift : 0),
+      blockSize_(spec.blockSize),
+      rounds_(spec.rounds),
+      permutation_(readIndices(spec.permutation, rounds_ * width_)),
+      signs_(rounds_ * width_),
+      order_(readIndices(spec.order, width_)) {
+  if (spec.matrix) matrix_.assign(spec.matrix.as<float>(), spec.matrix.as<float>() + spec.matrix.elements());
+  for (size_t index = 0; index < signs_.size(); ++index) {
+    signs_[index] = (spec.signs.as<uint8_t>()[index / 8] >> index % 8 & 1) != 0 ? -1 : 1;
+  }
+  if (!spec.smooth && shift_ == 0) return;
+  factors_.resize(width_);
+  for (size_t index = 0; index < inFeatures_; ++index) {
+    const float smooth = spec.smooth ? floatAt(spec.smooth.dtype, spec.smooth.data, index) : 1;
+    factors_[index] = side == Side::Weights ? smooth : 1 / smooth;
+  }
+}
+
+size_t Transform::bytes() const {
+  return 4 * (factors_.size() + permutation_.size() + matrix_.size() + order_.size()) + signs_.size();
+}
+
+size_t Transform::tileRows() const { return matrix_.empty() ? kTileRows : kDenseTileRows; }
+
+size_t Transform::taskRows(const Context& context, size_t rows) const {
+  if (!matrix_.empty()) return kDenseTileRows;
+  // Longer runs when there are rows to spare, since each row prefetches the next.
+  const size_t wanted = std::max(kTaskElements / width_, std::min<size_t>(rows / (8 * context.pool.threads()), 32));
+  return wanted < kTileRows ? wanted : roundUp(wanted, kTileRows);
+}
+
+void Transform::applyToTile(const Context& context, const Matrix& tile, size_t firstIndex, const Visitor& visit) const {
+  const TransformView view{width_,        shift_,        orNull(factors_), blockSize_, rounds_, orNull(permutation_),
+                           signs_.data(), orNull(order_)};
+  Matrix rows = tile;
+  Buffer rotated;
+  if (!matrix_.empty()) {
+    rotated = Buffer::scratch(tile.rows * width_ * sizeof(float));
+    multiplyDense(context, {tile.rows, width_, inFeatures_, strided(tile), strided(matrix_.data(), width_),
+                            rotated.data<float>(), width_});
+    rows = {DType::F32, rotated.data(), tile.rows, width_};
+  }
+  float* scratch = threadScratch<Transform>(2 * width_);
+  for (size_t index = 0; index < rows.rows; ++index) {
+    const ScaledRow row = context.kernels.transformRow(view, rows.dtype, rows.row(index),
+                                                       matrix_.empty() ? inFeatures_ : width_, scratch);
+    // The row ends up in one half of the scratch, and the other half is free.
+    visit(firstIndex + index, row, reinterpret_cast<uint8_t*>(row.values == scratch ? scratch + width_ : scratch));
+  }
+}
+
+void Transform::apply(const Context& context, const Matrix& rows, const Visitor& visit) const {
+  forEachTile(context, rows.rows,
+              [&](size_t first, size_t count) { applyToTile(context, rows.slice(first, count), first, visit); });
+}
+
+void Transform::apply(const Context& context, const Matrix& rows, float* out) const {
+  apply(context, rows, [&](size_t index, ScaledRow row, uint8_t*) {
+    const auto scale = static_cast<float>(row.scale);
+    for (size_t channel = 0; channel < width_; ++channel) out[index * width_ + channel] = row.values[channel] * scale;
+  });
+}
+
+void Transform::undoWeights(const Context& context, float* transformed, size_t count, float* out) const {
+  context.forRanges(count, kTaskElements / width_, [&](size_t begin, size_t end) {
+    float* spare = threadScratch<Transform>(width_);
+    for (size_t index = begin; index < end; ++index) {
+      float* row = transformed + index * width_;
+      undoRow(context.kernels, row, spare);
+      if (matrix_.empty()) std::copy_n(row, inFeatures_, out + index * inFeatures_);
+    }
+  });
+  if (matrix_.empty()) return;
+  multiplyRows(context, {DType::F32, transformed, count, width_}, {DType::F32, matrix_.data(), inFeatures_, width_},
+               out);
+}
+
+void Transform::undoRow(const Kernels& kernels, float* row, float* spare) const {
+  const auto scatter = [&](const uint32_t* sources) {
+    std::copy_n(row, width_, spare);
+    for (size_t index = 0; index < width_; ++index) row[sources[index]] = spare[index];
+  };
+  if (!order_.empty()) scatter(order_.data());
+  for (size_t round = rounds_; round-- > 0;) {
+    // Scaled first, so that no partial sum exceeds the row's norm.
+    const auto factor = static_cast<float>(1 / std::sqrt(static_cast<double>(blockSize_)));
+    for (size_t index = 0; index < width_; ++index) row[index] *= factor;
+    kernels.hadamard(row, width_, blockSize_);
+    for (size_t index = 0; index < width_; ++index) row[index] *= signs_[round * width_ + index];
+    if (!permutation_.empty()) scatter(permutation_.data() + round * width_);
+  }
+  for (size_t index = 0; index < factors_.size(); ++index) row[index] *= factors_[index];
+}
+
+}  // namespace dq::cpu

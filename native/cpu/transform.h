@@ -1,0 +1,70 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <vector>
+
+#include "core/layer_spec.h"
+#include "cpu/context.h"
+#include "cpu/kernels.h"
+
+namespace dq::cpu {
+
+// The map that tokens go through before they are quantized. Weight rows go through one that cancels it in their
+// product.
+class Transform {
+ public:
+  enum class Side {
+    Tokens,
+    Directions,  // as tokens, but with no shift, so the map is linear
+    Weights,
+  };
+
+  explicit Transform(const TransformSpec& spec, Side side = Side::Tokens);
+
+  size_t inFeatures() const { return inFeatures_; }
+  // The transformed width, padded to whole vectors.
+  size_t width() const { return width_; }
+
+  // Gets a row's index, the transformed row, and scratch of 4 * width() bytes. It may overwrite both.
+  using Visitor = std::function<void(size_t index, ScaledRow row, uint8_t* scratch)>;
+  // Transforms the rows on the pool's threads, and hands each to `visit` while it is in the first-level cache.
+  void apply(const Context& context, const Matrix& rows, const Visitor& visit) const;
+  // Writes out[rows.rows][width()].
+  void apply(const Context& context, const Matrix& rows, float* out) const;
+
+  // The two halves of apply(), for a caller with more to do to each few rows while they are in the cache.
+  template <class Body>
+  void forEachTile(const Context& context, size_t rows, const Body& body) const {
+    context.forRanges(rows, taskRows(context, rows), [&](size_t begin, size_t end) {
+      for (size_t first = begin; first < end; first += tileRows()) body(first, std::min(tileRows(), end - first));
+    });
+  }
+  // The tile's columns past inFeatures() are padding.
+  void applyToTile(const Context& context, const Matrix& tile, size_t firstIndex, const Visitor& visit) const;
+
+  // On the tokens' side: takes weight rows back from transformed[count][width()], which it overwrites, to
+  // out[count][inFeatures()].
+  void undoWeights(const Context& context, float* transformed, size_t count, float* out) const;
+
+  size_t bytes() const;
+  bool operator==(const Transform&) const = default;
+
+ private:
+  size_t tileRows() const;
+  size_t taskRows(const Context& context, size_t rows) const;
+  void undoRow(const Kernels& kernels, float* row, float* spare) const;
+
+  size_t inFeatures_;
+  size_t width_;
+  float shift_;
+  size_t blockSize_;
+  size_t rounds_;
+  std::vector<float> factors_;
+  std::vector<uint32_t> permutation_;
+  std::vector<int8_t> signs_;
+  std::vector<float> matrix_;  // [inFeatures][width], for a dense rotation
+  std::vector<uint32_t> order_;
+};
+
+}  // namespace dq::cpu
