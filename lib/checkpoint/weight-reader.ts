@@ -1,7 +1,7 @@
 /** Reads a planned layer's float weights, however the checkpoint stores them. */
 import { type DType, elementCount } from '../core/dtype.js';
 import { DqError, show } from '../core/errors.js';
-import { allocate, bytesOf, viewAs } from '../core/memory.js';
+import { allocate, bytesOf, viewAs, Workspace } from '../core/memory.js';
 import { widen } from '../core/small-floats.js';
 import { Tensor } from '../core/tensor.js';
 import type { PlannedLayer } from './plan.js';
@@ -24,20 +24,6 @@ function readAs({ name, dtype }: SourceTensor): DType {
     'DQ_WRONG_FORMAT',
     `tensor ${show(name)} has dtype ${dtype}, so it may be quantized already; readable are ${Object.keys(READ_AS).join(', ')}`,
   );
-}
-
-/** Memory that is reused from layer to layer, so the peak does not depend on when the collector runs. */
-class Workspace {
-  #bytes: Uint8Array = new Uint8Array(0);
-
-  take(bytes: number): ArrayBufferLike {
-    if (this.#bytes.length < bytes) this.#bytes = allocate('u8', bytes);
-    return this.#bytes.buffer;
-  }
-
-  floats(dtype: DType, length: number): Float32Array | Uint16Array {
-    return viewAs(dtype, this.take(length * (dtype === 'f32' ? 4 : 2)), 0, length);
-  }
 }
 
 async function readFloats(source: SourceTensor, into: Float32Array | Uint16Array, raw: Workspace): Promise<void> {

@@ -1,5 +1,5 @@
 import { constants } from 'node:buffer';
-import { ARRAY_OF, type ArrayOf, type ElementType } from './dtype.js';
+import { ARRAY_OF, type ArrayOf, type DType, type ElementType } from './dtype.js';
 import { DqError } from './errors.js';
 import { native } from './native.js';
 
@@ -47,4 +47,18 @@ export function allocate<Type extends ElementType>(dtype: Type, length: number):
   // Faulting in a large output one small page at a time would take a fifth of its layer's time.
   if (array.byteLength >= LARGE_BYTES) native().adviseHugePages(array);
   return array;
+}
+
+/** Memory that is reused from layer to layer, so that neither the peak nor the time depends on the collector. */
+export class Workspace {
+  #bytes: Uint8Array = new Uint8Array(0);
+
+  take(bytes: number): ArrayBufferLike {
+    if (this.#bytes.length < bytes) this.#bytes = allocate('u8', bytes);
+    return this.#bytes.buffer;
+  }
+
+  floats(dtype: DType, length: number): Float32Array | Uint16Array {
+    return viewAs(dtype, this.take(length * (dtype === 'f32' ? 4 : 2)), 0, length);
+  }
 }

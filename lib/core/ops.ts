@@ -1,9 +1,9 @@
 /** Float operations off the event loop. They work in place, so their tensors must be out of users' reach. */
 import type { StoredTensor } from './description.js';
-import { type JobOptions, runJob } from './jobs.js';
+import { runJob } from './jobs.js';
 import { allocate, allocateZeroed } from './memory.js';
 import { type CacheShape, callNative } from './native.js';
-import { emptyTensor, type Tensor } from './tensor.js';
+import type { Tensor } from './tensor.js';
 
 export function rowCount({ data, shape }: StoredTensor): number {
   return data.length / (shape.at(-1) as number);
@@ -60,9 +60,7 @@ export class KvCache {
   }
 
   /** Causal attention for f32 tokens [count, 3 * width] that follow the first `past` in the cache, to which it adds them. */
-  async attend(qkv: Tensor, past: number, scale: number, { signal }: JobOptions): Promise<Tensor> {
-    const out = emptyTensor([rowCount(qkv), this.#shape.heads * this.#shape.headWidth], 'f32');
+  async attend(qkv: Tensor, past: number, scale: number, out: Tensor, signal?: AbortSignal): Promise<void> {
     await runJob((addon) => addon.attendJob(this.#shape, this.#data, past, qkv, scale, out.data), { signal });
-    return out;
   }
 }

@@ -22,7 +22,7 @@ struct Block {
 };
 
 // Returns the block's sums, [kBlockSide][kBlockSide].
-const float* sumBlock(const Context& context, const DenseProduct& product, const Block& block) {
+float* sumBlock(const Context& context, const DenseProduct& product, const Block& block) {
   float* sums = threadScratch<DenseProduct>(kBlockSide * (kBlockSide + 2 * kBlockDepth));
   float* a = sums + kBlockSide * kBlockSide;
   float* panels = a + kBlockSide * kBlockDepth;
@@ -57,19 +57,26 @@ const float* sumBlock(const Context& context, const DenseProduct& product, const
   return sums;
 }
 
-void writeBlock(const DenseProduct& product, const Block& block, const float* sums) {
-  for (size_t row = block.firstRow; row < block.firstRow + block.rows; ++row, sums += kBlockSide) {
-    float values[kBlockSide] = {};
-    if (product.base.data != nullptr)
-      copyAsFloats(product.base.from(row, block.firstColumn), 1, block.columns, values, 0);
-    for (size_t column = 0; column < block.columns; ++column) values[column] += product.sign * sums[column];
-    const auto put = [&](size_t rowStride, size_t columnStride) {
-      float* out = product.out + row * rowStride + block.firstColumn * columnStride;
-      for (size_t column = 0; column < block.columns; ++column) out[column * columnStride] = values[column];
-    };
-    put(product.outRowStride, product.outColumnStride);
-    if (product.symmetric && block.firstColumn > block.firstRow) put(product.outColumnStride, product.outRowStride);
+void writeBlock(const DenseProduct& product, const Block& block, float* sums) {
+  for (size_t row = 0; row < block.rows; ++row) {
+    float base[kBlockSide] = {};
+    if (product.base.data != nullptr) {
+      copyAsFloats(product.base.from(block.firstRow + row, block.firstColumn), 1, block.columns, base, 0);
+    }
+    float* values = sums + row * kBlockSide;
+    for (size_t column = 0; column < block.columns; ++column)
+      values[column] = base[column] + product.sign * values[column];
   }
+  const auto put = [&](size_t rowStride, size_t columnStride) {
+    float* corner = product.out + block.firstRow * rowStride + block.firstColumn * columnStride;
+    if (columnStride == 1) return copyAsFloats(strided(sums, kBlockSide), block.rows, block.columns, corner, rowStride);
+    for (size_t column = 0; column < block.columns; column += kColumnMultiple) {
+      copyAsFloats(strided(sums + column, kBlockSide).transposed(), std::min(kColumnMultiple, block.columns - column),
+                   block.rows, corner + column * columnStride, columnStride);
+    }
+  };
+  put(product.outRowStride, product.outColumnStride);
+  if (product.symmetric && block.firstColumn > block.firstRow) put(product.outColumnStride, product.outRowStride);
 }
 
 }  // namespace
@@ -80,16 +87,21 @@ void copyAsFloats(const Strided& from, size_t rows, size_t columns, float* to, s
       std::memcpy(to + row * toStride, from.from(row, 0).data, columns * sizeof(float));
     return;
   }
-  // A few columns at a time, so that a transposed source's cache lines are used whole.
-  const size_t band = from.columnStride == 1 ? columns : 8;
-  withConstant<0, static_cast<int>(DType::BF16)>(static_cast<int>(from.dtype), [&](auto type) {
-    for (size_t first = 0; first < columns; first += band) {
+  const size_t rowStride = from.rowStride;
+  const size_t columnStride = from.columnStride;
+  withConstant<0, static_cast<int>(DType::BF16)>(static_cast<int>(from.dtype), [&, data = from.data](auto type) {
+    const auto at = [=](size_t row, size_t column) {
+      return floatAt(static_cast<DType>(type.value), data, row * rowStride + column * columnStride);
+    };
+    size_t first = 0;
+    // A transposed source goes a few columns at a time, so that its cache lines are used whole.
+    for (constexpr size_t kBand = 8; columnStride != 1 && first + kBand <= columns; first += kBand) {
       for (size_t row = 0; row < rows; ++row) {
-        for (size_t column = first, end = std::min(first + band, columns); column < end; ++column) {
-          to[row * toStride + column] =
-              floatAt(static_cast<DType>(type.value), from.data, row * from.rowStride + column * from.columnStride);
-        }
+        for (size_t column = 0; column < kBand; ++column) to[row * toStride + first + column] = at(row, first + column);
       }
+    }
+    for (size_t row = 0; row < rows; ++row) {
+      for (size_t column = first; column < columns; ++column) to[row * toStride + column] = at(row, column);
     }
   });
 }

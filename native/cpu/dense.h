@@ -34,7 +34,7 @@ struct DenseProduct {
   size_t outColumnStride = 1;
   Strided base{};  // optional
   float sign = 1;
-  // The result is known to be symmetric, so only one half is computed. `base` must not be `out`.
+  // The result is known to be symmetric, so only one half is computed.
   bool symmetric = false;
 };
 

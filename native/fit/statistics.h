@@ -21,7 +21,8 @@ void checkFinite(const cpu::Context& context, const Matrix& matrix, const std::s
 // The matrix must be finite, and have a row.
 void measureColumns(const cpu::Context& context, const Matrix& matrix, const ColumnStatistics& out);
 
-// out[columns][columns] = earlier + tokens^T tokens. `earlier` may be null. Throws DQ_NON_FINITE if that overflows.
+// out[columns][columns] = earlier + tokens^T tokens. `earlier` may be null, or `out`. Throws DQ_NON_FINITE if that
+// overflows.
 void addGram(const cpu::Context& context, const Matrix& tokens, const float* earlier, float* out);
 
 // Sums over the elements of a difference, and of the squares of what was expected.

@@ -98,7 +98,7 @@ export class Calibration {
     checkTokenShape(checkTensor('the calibration data', x).shape, this.inFeatures);
     throwIfAborted(signal);
     const tokens = snapshot(x);
-    await this.#change((statistics) => addTokens(statistics, tokens, step, signal));
+    await this.#change((statistics) => addTokens(statistics, tokens, { step, signal }));
   }
 
   /** Adds all that `other` has gathered. */

@@ -116,17 +116,16 @@ function mergeSteps(steps: readonly StepStatistics[]): StepStatistics[] {
   return [...byStep.values()];
 }
 
-/** `tokens` must be out of users' reach. */
+/** `tokens` must be out of users' reach. A caller that has no more use for `earlier` may pass its Gram matrix as `room`. */
 export async function addTokens(
   earlier: Statistics,
   tokens: Tensor,
-  step?: number,
-  signal?: AbortSignal,
+  { step, signal, room }: { step?: number; signal?: AbortSignal; room?: Float32Array },
 ): Promise<Statistics> {
   checkTokenShape(tokens.shape, earlier.inFeatures);
   await checkMatrixFinite('calibration', tokens, signal);
   const added = { step, tokens: rowCount(tokens), ...(await measureColumns(tokens, signal)) };
-  const gram = earlier.keepsGram ? allocate('f32', earlier.inFeatures ** 2) : undefined;
+  const gram = earlier.keepsGram ? (room ?? allocate('f32', earlier.inFeatures ** 2)) : undefined;
   if (gram) await runJob((addon) => addon.gramJob(tokens, earlier.gram, gram), { signal });
   return {
     ...earlier,
@@ -184,7 +183,8 @@ export function gatherFrom(
 ): CalibrationSource {
   return async (keepsGram) => {
     let statistics = emptyStatistics({ inFeatures, sampleTokens: DEFAULT_SAMPLE_TOKENS, keepsGram, seed });
-    for await (const batch of batches()) statistics = await addTokens(statistics, batch, undefined, signal);
+    for await (const batch of batches())
+      statistics = await addTokens(statistics, batch, { signal, room: statistics.gram });
     return statistics;
   };
 }

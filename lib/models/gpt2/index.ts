@@ -18,14 +18,14 @@ import {
   readAbortOptions,
   wholeNumber,
 } from '../../core/options.js';
-import { emptyTensor, sliceRows, type Tensor } from '../../core/tensor.js';
+import { sliceRows, type Tensor } from '../../core/tensor.js';
 import { PackedLayer } from '../../layers/packed-layer.js';
 import { type QLinear, wrapLayer } from '../../layers/qlinear.js';
 import { emptyCalibration } from '../../methods/calibration/statistics.js';
 import { configureQuantizer, missingCalibration, type QuantizeOptions } from '../../methods/index.js';
 import { Tokenizer } from '../tokenizer.js';
 import { type Loaded, loadGpt2, saveGpt2 } from './load.js';
-import { checkTokenIds, type History, type Linear, logitsOf, newHistory, runBlocks } from './network.js';
+import { checkTokenIds, type Linear, logitsOf, runBlocks, Session } from './network.js';
 import { calibrationWindows, quantizeLayers } from './quantize.js';
 
 /** A text, or its token ids. */
@@ -126,8 +126,10 @@ export class Gpt2 {
   async logits(text: Text, options: AbortOptions = {}): Promise<Tensor> {
     const signal = readAbortOptions(options, 'logits');
     const loaded = this.#live();
-    const ids = await this.#idsOf('text', text, MAX_SAFE_INTEGER, signal);
-    return logitsOf(loaded.network, await streamOf(loaded, this.#fitted(ids, 0), signal), { signal });
+    const ids = this.#fitted(await this.#idsOf('text', text, MAX_SAFE_INTEGER, signal), 0);
+    return logitsOf(loaded.network, await streamOf(loaded, ids, new Session(loaded.network, ids.length), signal), {
+      signal,
+    });
   }
 
   /** Continues a prompt with the likeliest token, `maxTokens` times (default 32), and returns the new text. */
@@ -139,11 +141,12 @@ export class Gpt2 {
     const loaded = this.#live();
     const tokenizer = this.#ownTokenizer();
     let fresh = this.#fitted(await this.#idsOf('prompt', prompt, MAX_SAFE_INTEGER, signal), maxTokens);
-    const history = newHistory(loaded.network, fresh.length + maxTokens);
+    const session = new Session(loaded.network, fresh.length + maxTokens, true);
+    const out = session.buffer('logits', 1, this.vocabularySize);
     const generated: number[] = [];
     while (generated.length < maxTokens) {
-      const last = sliceRows(await streamOf(loaded, fresh, signal, history), fresh.length - 1, 1);
-      const { data } = await logitsOf(loaded.network, last, { signal });
+      const last = sliceRows(await streamOf(loaded, fresh, session, signal), fresh.length - 1, 1);
+      const { data } = await logitsOf(loaded.network, last, { out, signal });
       let best = 0;
       for (let id = 1; id < data.length; id++) if ((data[id] as number) > (data[best] as number)) best = id;
       generated.push(best);
@@ -164,14 +167,14 @@ export class Gpt2 {
       throw new DqError('DQ_INVALID_ARGUMENT', `perplexity needs a text of at least 2 tokens, got ${ids.length}`);
 
     const started = performance.now();
-    const logits = emptyTensor([Math.min(SCORED_AT_ONCE, ids.length), this.vocabularySize], 'f32');
+    const session = new Session(loaded.network, contextLength);
     let [loss, scoredTokens] = [0, 0];
     for (let start = 0; start + 1 < ids.length; start += contextLength) {
       const window = ids.slice(start, start + contextLength);
-      const stream = await streamOf(loaded, window.slice(0, -1), signal);
+      const stream = await streamOf(loaded, window.slice(0, -1), session, signal);
       for (let first = 0; first + 1 < window.length; first += SCORED_AT_ONCE) {
         const targets = Uint32Array.from(window.slice(first + 1, first + 1 + SCORED_AT_ONCE));
-        const out = sliceRows(logits, 0, targets.length);
+        const out = session.buffer('logits', targets.length, this.vocabularySize);
         await logitsOf(loaded.network, sliceRows(stream, first, targets.length), { out, signal });
         for (const logProbability of await logProbabilities(out, targets, signal)) loss -= logProbability;
         scoredTokens += targets.length;
@@ -288,9 +291,9 @@ export class Gpt2 {
 async function streamOf(
   { network, layers }: Loaded,
   ids: readonly number[],
-  signal: AbortSignal | undefined,
-  history?: History,
+  session: Session,
+  signal?: AbortSignal,
 ): Promise<Tensor> {
-  const [stream] = await runBlocks(network, (name) => layers.get(name) as Linear, [ids], { history, signal });
+  const [stream] = await runBlocks(network, (name) => layers.get(name) as Linear, [ids], session, signal);
   return stream as Tensor;
 }

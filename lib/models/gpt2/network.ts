@@ -1,7 +1,9 @@
 /** GPT-2's forward pass, written once: the same code runs in float, quantized, and while it is being calibrated. */
 import { DqError, show } from '../../core/errors.js';
+import { Workspace } from '../../core/memory.js';
+import type { CacheShape } from '../../core/native.js';
 import { KvCache, rowCount } from '../../core/ops.js';
-import { emptyTensor, sliceRows, type Tensor } from '../../core/tensor.js';
+import { sliceRows, Tensor } from '../../core/tensor.js';
 import type { FloatLinear } from '../../layers/float-linear.js';
 import { type ForwardOptions, forwardPrivately } from '../../layers/forward-options.js';
 import type { Norm } from '../../layers/input-options.js';
@@ -30,18 +32,37 @@ export interface Network {
 /** Gives the layer to run on these inputs, one for each sequence. Calibration quantizes it first. */
 export type LayerSource = (name: string, inputs: readonly Tensor[], norm: Norm | undefined) => Linear | Promise<Linear>;
 
-/** What a sequence has read so far. */
-export interface History {
-  length: number;
-  readonly caches: readonly KvCache[];
-}
+/** The memory of a series of passes, each on sequences of at most `capacity` tokens. */
+export class Session {
+  /** How many tokens the next pass continues from. */
+  past = 0;
+  readonly #remembers: boolean;
+  readonly #shape: CacheShape;
+  readonly #caches: KvCache[] = [];
+  readonly #buffers = new Map<string, Workspace>();
 
-function newCache({ heads, tokenTable }: Network, capacity: number): KvCache {
-  return new KvCache({ heads, headWidth: (tokenTable.shape[1] as number) / heads, capacity });
-}
+  /** One that `remembers` keeps a cache for each block, and continues its one sequence from pass to pass. */
+  constructor({ heads, tokenTable }: Network, capacity: number, remembers = false) {
+    this.#remembers = remembers;
+    this.#shape = { heads, headWidth: (tokenTable.shape[1] as number) / heads, capacity };
+  }
 
-export function newHistory(network: Network, capacity: number): History {
-  return { length: 0, caches: network.blocks.map(() => newCache(network, capacity)) };
+  cacheFor(block: number): KvCache {
+    const index = this.#remembers ? block : 0;
+    this.#caches[index] ??= new KvCache(this.#shape);
+    return this.#caches[index];
+  }
+
+  /** Valid until the next call with that key. Fresh memory for every layer would cost a third of the time. */
+  buffer(key: string, rows: number, columns: number): Tensor {
+    const workspace = this.#buffers.get(key) ?? new Workspace();
+    this.#buffers.set(key, workspace);
+    return Tensor.from(workspace.floats('f32', rows * columns), [rows, columns]);
+  }
+
+  advance(tokens: number): void {
+    if (this.#remembers) this.past += tokens;
+  }
 }
 
 export function checkTokenIds({ tokenTable }: Network, ids: readonly number[]): readonly number[] {
@@ -53,57 +74,56 @@ export function checkTokenIds({ tokenTable }: Network, ids: readonly number[]): 
   );
 }
 
-function embed({ tokenTable, positionTable }: Network, ids: readonly number[], past: number): Tensor {
+function embed({ tokenTable, positionTable }: Network, ids: readonly number[], past: number, stream: Tensor): Tensor {
   const width = tokenTable.shape[1] as number;
-  const stream = emptyTensor([ids.length, width], 'f32');
+  const positions = sliceRows(positionTable, past, ids.length).toFloat32Array();
   for (const [index, id] of ids.entries()) {
     const row = sliceRows(tokenTable, id, 1).toFloat32Array();
-    const position = sliceRows(positionTable, past + index, 1).toFloat32Array();
-    for (let channel = 0; channel < width; channel++)
-      stream.data[index * width + channel] = (row[channel] as number) + (position[channel] as number);
+    for (let channel = 0, at = index * width; channel < width; channel++, at++)
+      stream.data[at] = (row[channel] as number) + (positions[at] as number);
   }
   return stream;
 }
 
-/**
- * Returns each sequence's residual stream after the last block. All sequences pass one layer before any meets the next.
- * With a `history`, there is one sequence, which continues it.
- */
+/** Returns each sequence's residual stream after the last block. All sequences pass one layer before any meets the next. */
 export async function runBlocks(
   network: Network,
   layerFor: LayerSource,
   sequences: readonly (readonly number[])[],
-  { history, signal }: { history?: History; signal?: AbortSignal },
+  session: Session,
+  signal?: AbortSignal,
 ): Promise<Tensor[]> {
-  const past = history?.length ?? 0;
-  const streams = sequences.map((ids) => embed(network, ids, past));
-  const each = async (
-    inputs: readonly Tensor[],
-    step: (input: Tensor, index: number) => Promise<Tensor>,
-  ): Promise<Tensor[]> => {
-    const outputs: Tensor[] = [];
-    for (const [index, input] of inputs.entries()) outputs.push(await step(input, index));
-    return outputs;
-  };
+  const { past } = session;
+  const width = network.tokenTable.shape[1] as number;
+  const buffers = (key: string, columns: number): Tensor[] =>
+    sequences.map(({ length }, index) => session.buffer(`${key} ${index}`, length, columns));
+  const streams = buffers('stream', width).map((stream, index) =>
+    embed(network, sequences[index] as number[], past, stream),
+  );
   const project = async (name: string, options: ForwardOptions): Promise<Tensor[]> => {
     const layer = await layerFor(name, streams, options.norm);
-    return each(streams, (stream) => forwardPrivately(layer, stream, { ...options, signal }));
+    const outputs = buffers('wide', layer.attributes.outFeatures);
+    for (const [index, stream] of streams.entries())
+      await forwardPrivately(layer, stream, { ...options, out: outputs[index], signal });
+    return outputs;
   };
   const addToStreams = async (name: string, inputs: readonly Tensor[]): Promise<void> => {
     const layer = await layerFor(name, inputs, undefined);
-    await each(inputs, (input, index) =>
-      forwardPrivately(layer, input, { residual: streams[index], out: streams[index], signal }),
-    );
+    for (const [index, input] of inputs.entries()) {
+      await forwardPrivately(layer, input, { residual: streams[index], out: streams[index], signal });
+    }
   };
 
-  for (const [index, { attentionNorm, mlpNorm, attentionScale, layers }] of network.blocks.entries()) {
+  const mixed = buffers('mixed', width);
+  for (const [block, { attentionNorm, mlpNorm, attentionScale, layers }] of network.blocks.entries()) {
     const [qkv, attentionOut, mlpIn, mlpOut] = layers;
-    const attend = (tokens: Tensor): Promise<Tensor> =>
-      (history?.caches[index] ?? newCache(network, rowCount(tokens))).attend(tokens, past, attentionScale, { signal });
-    await addToStreams(attentionOut, await each(await project(qkv, { norm: attentionNorm }), attend));
+    for (const [index, tokens] of (await project(qkv, { norm: attentionNorm })).entries()) {
+      await session.cacheFor(block).attend(tokens, past, attentionScale, mixed[index] as Tensor, signal);
+    }
+    await addToStreams(attentionOut, mixed);
     await addToStreams(mlpOut, await project(mlpIn, { norm: mlpNorm, activation: network.activation }));
   }
-  if (history) history.length += sequences[0]?.length ?? 0;
+  session.advance(sequences[0]?.length ?? 0);
   return streams;
 }
 

@@ -1,14 +1,15 @@
 /** Quantizes GPT-2's layers in the order in which they run, each on the inputs that the quantized ones before it give. */
 import { type LayerReport, quantizeLayer } from '../../checkpoint/layer-quantizer.js';
 import { runJob } from '../../core/jobs.js';
-import { emptyTensor, type Tensor } from '../../core/tensor.js';
+import { Workspace } from '../../core/memory.js';
+import { Tensor } from '../../core/tensor.js';
 import { FloatLinear } from '../../layers/float-linear.js';
 import { type Norm, prologueOf } from '../../layers/input-options.js';
 import { PackedLayer } from '../../layers/packed-layer.js';
 import { type CalibrationSource, gatherFrom } from '../../methods/calibration/statistics.js';
 import type { QuantizeOptions } from '../../methods/index.js';
 import { stepOf } from '../../methods/method.js';
-import { type Linear, type Network, runBlocks } from './network.js';
+import { type Linear, type Network, runBlocks, Session } from './network.js';
 
 /** Windows spread evenly over the text, so that a long text counts whole. */
 export function calibrationWindows(ids: readonly number[], tokens: number, contextLength: number): number[][] {
@@ -26,8 +27,9 @@ async function* normalised(
   norm: Norm | undefined,
   signal?: AbortSignal,
 ): AsyncGenerator<Tensor> {
+  const workspace = new Workspace();
   for (const input of inputs) {
-    const seen = norm ? emptyTensor(input.shape, 'f32') : input;
+    const seen = norm ? Tensor.from(workspace.floats('f32', input.data.length), input.shape) : input;
     if (norm)
       await runJob((addon) => addon.prologueJob(input, prologueOf({ norm }, input.shape), seen.data), { signal });
     yield seen;
@@ -57,7 +59,7 @@ export async function quantizeLayers(
     reports.push(report);
     return packed;
   };
-  if (windows) await runBlocks(network, visit, windows, { signal });
+  if (windows) await runBlocks(network, visit, windows, new Session(network, windows[0]?.length ?? 0), signal);
   else for (const name of chosen) await visit(name);
   return { layers, reports };
 }

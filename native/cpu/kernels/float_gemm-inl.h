@@ -50,12 +50,21 @@ void floatGemm(const Product& product, size_t panel, size_t first, size_t count)
 
 void denseGemm(const Product& product, size_t panel, size_t first, size_t count) {
   const FloatPanelsView& weights = product.floatWeights;
+  const size_t chunkBytes = kChunkLines * weights.panelRows * sizeOf(weights.dtype);
+  const size_t tiles = divideUp(count, kFloatTileTokens);
   alignas(64) float sums[kMaxTaskTokens * kPanelRows];
   std::fill_n(sums, count * kPanelRows, 0.0f);
   for (size_t channel = 0; channel < weights.depth; channel += kChunkLines) {
-    const auto* tokens = reinterpret_cast<const float*>(product.tokens.chunk(channel / kChunkLines, first));
-    multiplyBlock({count, weights.panelRows, std::min(kChunkLines, weights.depth - channel), tokens, kChunkLines, 1,
-                   weights.dtype, weights.at(panel, channel), weights.panelRows, sums, kPanelRows, true});
+    const auto* next = static_cast<const uint8_t*>(weights.at(panel, channel)) + chunkBytes;
+    // A lone tile is a plain stream, which the hardware prefetches.
+    Lookahead lookahead{next, next + chunkBytes, tiles > 1 ? roundUp(chunkBytes / tiles, kCacheLine) : 0};
+    for (size_t token = 0; token < count; token += kFloatTileTokens) {
+      lookahead.step();
+      const auto* values = reinterpret_cast<const float*>(product.tokens.chunk(channel / kChunkLines, first + token));
+      multiplyBlock({std::min<size_t>(kFloatTileTokens, count - token), weights.panelRows,
+                     std::min(kChunkLines, weights.depth - channel), values, kChunkLines, 1, weights.dtype,
+                     weights.at(panel, channel), weights.panelRows, sums + token * kPanelRows, kPanelRows, true});
+    }
   }
   finishFloatSums(product, sums, panel, first, count);
 }

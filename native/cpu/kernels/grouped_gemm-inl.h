@@ -1,5 +1,8 @@
 // Integer GEMM whose scales change along the channels: an exact int32 sum per span, added up in float.
 
+// Spans of a known length prefetch once in this many lines.
+inline constexpr size_t kFixedStepLines = 16;
+
 // What the 64 rows contribute to one span.
 struct alignas(64) SpanRows {
   float scales[kPanelRows];
@@ -13,6 +16,7 @@ struct GroupedChunk {
   size_t lineCount;
   size_t spanLines;
   const SpanRows* spans;
+  SpanTerms terms;
   size_t termsPerToken;
   int weightOffset;
 };
@@ -37,53 +41,98 @@ DQ_KERNEL void describeSpan(const Product& product, size_t panel, size_t group, 
   }
 }
 
-template <class Op, int Tokens, bool ZeroPoints>
-DQ_KERNEL void addGroupedTile(const GroupedChunk& source, const uint8_t* tokens, const SpanTerms& firstTerms,
-                              float* sums, Lookahead& shared) {
+// For spans of four lines, which would otherwise spend as long on their totals as on their products:
+// 12 sums, 12 totals beside them, 4 weight vectors and a broadcast.
+struct HoldingDot : PlainDot {
+  static constexpr int kTokens = 3;
+};
+
+// Hides where a pointer points. Otherwise GCC keeps what it points to in registers that a tile cannot spare.
+template <class Element>
+DQ_INLINE Element* opaque(Element* pointer) {
+#ifdef __GNUC__
+  asm volatile("" : "+r"(pointer));
+#endif
+  return pointer;
+}
+
+// SpanLines is the length of every span, or 0 if that is only known at run time.
+template <class Op, int Tokens, bool ZeroPoints, size_t SpanLines>
+DQ_KERNEL void addGroupedTile(const GroupedChunk& source, const uint8_t* firstTokens, size_t firstTerm, float* sums,
+                              Lookahead& shared) {
+  constexpr bool kHoldsTotals = std::is_same_v<Op, HoldingDot>;
   const GroupedChunk chunk = source;
-  const SpanTerms terms = firstTerms;
+  const size_t spanLines = SpanLines != 0 ? SpanLines : chunk.spanLines;
   Lookahead lookahead = shared;
   for (size_t first = 0; first < kPanelRows; first += kTileVectors * kLanes) {
-    for (size_t line = 0, index = 0; line < chunk.lineCount; line += chunk.spanLines, ++index) {
-      const SpanRows& span = chunk.spans[index];
-      const auto termOf = [&](const auto* array, size_t token) { return array[token * chunk.termsPerToken + index]; };
+    Tile<FloatDot, Tokens> held;
+    if constexpr (kHoldsTotals)
+      held.forEach([&](Floats& total, size_t token, size_t row) {
+        total = loadFloats(sums + token * kPanelRows + first + row);
+      });
+    const SpanRows* span = chunk.spans;
+    size_t index = firstTerm;
+    for (size_t line = 0; line < chunk.lineCount; line += spanLines, ++span, ++index) {
+      const auto termOf = [&](const auto* array, size_t token) { return array[index + token * chunk.termsPerToken]; };
       Tile<Op, Tokens> tile;
       // Each sum starts at minus all that offsets, zero points and pairing will add to it.
       if constexpr (kIsPaired<Op>) {
         tile.forEach([&](Ints& sum, size_t token, size_t row) {
-          sum = sub32(loadInts(span.sums + first + row), splat32(termOf(terms.pairSums, token)));
+          sum = sub32(loadInts(span->sums + first + row), splat32(termOf(chunk.terms.pairSums, token)));
         });
       } else if constexpr (ZeroPoints) {
         tile.forEach([&](Ints& sum, size_t token, size_t row) {
-          sum = mul32(loadInts(span.zeros + first + row), splat32(-termOf(terms.sums, token)));
+          sum = mul32(loadInts(span->zeros + first + row), splat32(-termOf(chunk.terms.sums, token)));
         });
-        if (terms.zeros != nullptr) {
+        if (chunk.terms.zeros != nullptr) {
           tile.forEach([&](Ints& sum, size_t token, size_t row) {
-            sum = sub32(sum, mul32(loadInts(span.sums + first + row), splat32(termOf(terms.zeros, token))));
+            sum = sub32(sum, mul32(loadInts(span->sums + first + row), splat32(termOf(chunk.terms.zeros, token))));
           });
         }
       } else {
-        tile.forEach(
-            [&](Ints& sum, size_t token, size_t) { sum = splat32(-chunk.weightOffset * termOf(terms.sums, token)); });
+        tile.forEach([&](Ints& sum, size_t token, size_t) {
+          sum = splat32(-chunk.weightOffset * termOf(chunk.terms.sums, token));
+        });
       }
-      tile.accumulate(chunk.lines + line * kLineBytes + 4 * first, tokens + 4 * line,
-                      std::min(chunk.spanLines, chunk.lineCount - line), lookahead);
+
+      const uint8_t* lines = chunk.lines + line * kLineBytes + 4 * first;
+      const uint8_t* tokens = firstTokens + 4 * line;
+      if constexpr (SpanLines == 0) {
+        tile.accumulate(lines, tokens, std::min(spanLines, chunk.lineCount - line), lookahead);
+      } else {
+        if (line % kFixedStepLines == 0) lookahead.step();
+        unroll<SpanLines / kLinesPerStep<Op>>([&](auto step) {
+          tile.step(lines + step * kLinesPerStep<Op> * kLineBytes, tokens + step * kLinesPerStep<Op> * 4);
+        });
+      }
+
+      float* totals = opaque(sums + first);
       Floats rowScales[kTileVectors];
-      unroll<kTileVectors>([&](auto vector) { rowScales[vector] = loadFloats(span.scales + first + vector * kLanes); });
+      unroll<kTileVectors>(
+          [&](auto vector) { rowScales[vector] = loadFloats(span->scales + first + vector * kLanes); });
       unroll<Tokens>([&](auto token) {
-        const Floats tokenScale = splat(termOf(terms.scales, token));
+        const Floats tokenScale = splat(termOf(chunk.terms.scales, token));
         unroll<kTileVectors>([&](auto vector) {
-          float* total = sums + token * kPanelRows + first + vector * kLanes;
-          store(total,
-                mulAdd(toFloats(tile.sums[token][vector]), mul(rowScales[vector], tokenScale), loadFloats(total)));
+          const auto added = [&](Floats total) {
+            return mulAdd(toFloats(tile.sums[token][vector]), mul(rowScales[vector], tokenScale), total);
+          };
+          float* total = totals + token * kPanelRows + vector * kLanes;
+          if constexpr (kHoldsTotals) {
+            held.sums[token][vector] = added(held.sums[token][vector]);
+          } else {
+            store(total, added(loadFloats(total)));
+          }
         });
       });
     }
+    if constexpr (kHoldsTotals)
+      held.forEach(
+          [&](Floats& total, size_t token, size_t row) { store(sums + token * kPanelRows + first + row, total); });
   }
   shared.next = lookahead.next;
 }
 
-template <class Op, bool ZeroPoints>
+template <class Op, bool ZeroPoints, size_t SpanLines>
 void groupedGemmWith(const Product& product, size_t panel, size_t first, size_t count) {
   const WeightView& weights = *product.weights;
   const size_t span = product.encoding->span;
@@ -103,26 +152,39 @@ void groupedGemmWith(const Product& product, size_t panel, size_t first, size_t 
       describeSpan<Op, ZeroPoints>(product, panel, weights.groupAt(panel, channel + start),
                                    lines + start / 4 * kLineBytes, std::min(span, channels - start) / 4, spans[index]);
     }
-    const GroupedChunk chunk{lines, channels / 4, span / 4, spans, product.tokens.spans, product.weightOffset};
-    Lookahead lookahead = lookPast<Op>(weights, packed, channels, count);
-    const size_t firstSpan = channel / span;
+    const GroupedChunk chunk{
+        lines, channels / 4, span / 4, spans, product.tokens.terms, product.tokens.spans, product.weightOffset};
+    Lookahead lookahead =
+        lookPast<Op>(weights, packed, channels, count, SpanLines == 0 ? kLinesPerStep<Op> : kFixedStepLines);
+    const size_t firstTerm = first * chunk.termsPerToken + channel / span;
     forEachTile<Op>(
         {product, panel, first, count}, channel / kChunkBytes,
         [&](auto tileTokens, size_t token, const uint8_t* bytes) {
-          addGroupedTile<Op, decltype(tileTokens)::value, ZeroPoints>(
-              chunk, bytes, product.tokens.termsOf(first + token, firstSpan), sums + token * kPanelRows, lookahead);
+          // Only full tiles are worth a copy of the code for each length of span.
+          constexpr int kTokens = decltype(tileTokens)::value;
+          addGroupedTile<Op, kTokens, ZeroPoints, kTokens == Op::kTokens ? SpanLines : 0>(
+              chunk, bytes, firstTerm + token * chunk.termsPerToken, sums + token * kPanelRows, lookahead);
         },
         finish);
   }
 }
 
 void groupedGemm(const Product& product, size_t panel, size_t first, size_t count) {
+  const size_t span = product.encoding->span;
   withIntDot(product.dot, [&]<class Op>(Op) {
     if constexpr (!kIsPaired<Op>) {
       if (product.weights->zeros != nullptr || product.encoding->keepsZeroPoint()) {
-        return groupedGemmWith<Op, true>(product, panel, first, count);
+        return (span == 64 ? groupedGemmWith<Op, true, 16> : groupedGemmWith<Op, true, 0>)(product, panel, first,
+                                                                                           count);
       }
     }
-    groupedGemmWith<Op, false>(product, panel, first, count);
+    if constexpr (std::is_same_v<Op, PlainDot>) {
+      if (span == 16)
+        return groupedGemmWith<std::conditional_t<kRegisters >= 32, HoldingDot, Op>, false, 4>(product, panel, first,
+                                                                                               count);
+    }
+    if (span == 32) return groupedGemmWith<Op, false, 8>(product, panel, first, count);
+    if (span == 64) return groupedGemmWith<Op, false, 16>(product, panel, first, count);
+    groupedGemmWith<Op, false, 0>(product, panel, first, count);
   });
 }

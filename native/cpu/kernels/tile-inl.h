@@ -102,12 +102,12 @@ struct Lookahead {
   }
 };
 
-// `packed` is the present chunk, which `tokens` tokens are about to run over.
+// `packed` is the present chunk, which `tokens` tokens are about to run over, with a step every `stepLines` lines.
 template <class Op>
-inline Lookahead lookPast(const WeightView& weights, const uint8_t* packed, size_t channels, size_t tokens) {
+inline Lookahead lookPast(const WeightView& weights, const uint8_t* packed, size_t channels, size_t tokens,
+                          size_t stepLines = kLinesPerStep<Op>) {
   const size_t bytes = channels / kBlockChannels * weights.blockBytes();
-  const size_t steps =
-      divideUp(tokens, Op::kTokens) * (kPanelVectors / kTileVectors) * (kChunkLines / kLinesPerStep<Op>);
+  const size_t steps = divideUp(tokens, Op::kTokens) * (kPanelVectors / kTileVectors) * (kChunkLines / stepLines);
   return {packed + 2 * bytes, packed + 3 * bytes, roundUp(divideUp(bytes, steps), kCacheLine)};
 }
 
@@ -124,20 +124,31 @@ struct Tile {
     });
   }
 
+  // Takes kLinesPerStep<Op> lines.
+  DQ_INLINE void step(const uint8_t* lines, const uint8_t* tokens) {
+    if constexpr (kIsPaired<Op>) {
+      // Alternating, so that the scheduler always has both kinds in view.
+      static_assert(kPairedQuads == 6 && kBlockQuads == 8);
+      multiply<PairedDot>(lines, tokens, 0);
+      multiply<PlainDot>(lines, tokens, 6);
+      multiply<PairedDot>(lines, tokens, 2);
+      multiply<PlainDot>(lines, tokens, 7);
+      multiply<PairedDot>(lines, tokens, 4);
+    } else {
+      // Written out, because GCC 12 leaves a lambda here out of line, and then the sums go through memory.
+      static_assert(kStepLines == 4);
+      multiply<Op>(lines, tokens, 0);
+      multiply<Op>(lines, tokens, 1);
+      multiply<Op>(lines, tokens, 2);
+      multiply<Op>(lines, tokens, 3);
+    }
+  }
+
   DQ_INLINE void accumulate(const uint8_t* lines, const uint8_t* tokens, size_t lineCount, Lookahead& lookahead) {
     constexpr size_t kStep = kLinesPerStep<Op>;
     for (const uint8_t* end = tokens + 4 * lineCount; tokens < end; tokens += 4 * kStep, lines += kStep * kLineBytes) {
       lookahead.step();
-      if constexpr (kIsPaired<Op>) {
-        // Alternating, so that the scheduler always has both kinds in view.
-        unroll<kPairedQuads / 2>([&](auto pair) {
-          multiply<PairedDot>(lines, tokens, 2 * pair);
-          if constexpr (kPairedQuads + decltype(pair)::value < kBlockQuads)
-            multiply<PlainDot>(lines, tokens, kPairedQuads + pair);
-        });
-      } else {
-        unroll<kStep>([&](auto line) { multiply<Op>(lines, tokens, line); });
-      }
+      step(lines, tokens);
     }
   }
 

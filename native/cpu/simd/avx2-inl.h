@@ -2,6 +2,7 @@
 
 inline constexpr const char* kIsa = "avx2";
 inline constexpr DotInstruction kDotInstruction = DotInstruction::UnsignedBySignedSaturating;
+inline constexpr int kRegisters = 16;
 inline constexpr int kLanes = 8;
 // The integer product needs a temporary and a vector of ones, which leaves 10 of 16 registers for sums.
 inline constexpr int kTileVectors = 2;

@@ -2,6 +2,7 @@
 
 inline constexpr const char* kIsa = "avx512";
 inline constexpr DotInstruction kDotInstruction = DotInstruction::UnsignedBySigned;
+inline constexpr int kRegisters = 32;
 inline constexpr int kLanes = 16;
 // 24 sums, 4 weight vectors and a broadcast: 29 of 32 registers.
 inline constexpr int kTileVectors = 4;

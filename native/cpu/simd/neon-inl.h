@@ -2,6 +2,7 @@
 
 inline constexpr const char* kIsa = "neon";
 inline constexpr DotInstruction kDotInstruction = DotInstruction::SignedBySigned;
+inline constexpr int kRegisters = 32;
 inline constexpr int kLanes = 4;
 // 20 sums, 4 weight vectors and 5 broadcasts: 29 of 32 registers.
 inline constexpr int kTileVectors = 4;

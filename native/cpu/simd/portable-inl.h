@@ -2,6 +2,7 @@
 
 inline constexpr const char* kIsa = "portable";
 inline constexpr DotInstruction kDotInstruction = DotInstruction::SignedBySigned;
+inline constexpr int kRegisters = 16;
 inline constexpr int kLanes = 4;
 inline constexpr int kTileVectors = 2;
 inline constexpr int kIntTileTokens = 4;
