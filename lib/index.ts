@@ -1,6 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 export { loadCalibration, saveCalibration } from './checkpoint/calibration-files.js';
-export type { ImportOptions } from './checkpoint/importers/importer.js';
+export type { ImportOptions } from './checkpoint/importers/options.js';
 export { loadLayers, saveLayers } from './checkpoint/layer-files.js';
 export { type LoadedLora, loadLora } from './checkpoint/lora/index.js';
 export { type Device, type Info, type Isa, info } from './core/devices.js';

@@ -3,9 +3,9 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { native } from '../lib/core/native.js';
 import { info, loadLayers, QLinear, saveLayers } from '../lib/index.js';
-import { temporaryFolders } from './support/files.js';
-import { forward, readLayer } from './support/reference.js';
-import { normal, product, relativeError } from './support/tensors.js';
+import { readLayer, temporaryFolders } from './support/files.js';
+import { misses } from './support/reference.js';
+import { normal, product, relativeError, withOutliers } from './support/tensors.js';
 
 const newFolder = temporaryFolders();
 const { isa: usualIsa, supportedIsas } = info();
@@ -26,6 +26,29 @@ const options = fc.oneof(
     activationBits: fc.constantFrom(2, 3, 4, 5, 6, 7, 8, 16),
     groupSize: fc.constantFrom(undefined, 16, 48, 64, 128),
     symmetric: fc.boolean(),
+    unsigned: fc.boolean(),
+    clip: fc.boolean(),
+  }),
+  fc.record({
+    method: fc.constantFrom('gptq', 'svdquant', 'permuquant'),
+    format: fc.constantFrom('nvfp4', 'mxfp4'),
+    activationBits: fc.constantFrom(4, 4, 8, 16),
+  }),
+  fc.record({
+    method: fc.constant('svdquant'),
+    weightBits: fc.constantFrom(1.58, 3, 4, 8),
+    activationBits: fc.constantFrom(3, 4, 8),
+    rank: fc.constantFrom(0, 5, 32),
+    unsigned: fc.boolean(),
+    smoothing: fc.constant(0.5),
+    refinements: fc.constant(1),
+  }),
+  fc.record({ method: fc.constant('permuquant'), hadamard: fc.boolean(), groupSize: fc.constantFrom(16, 64) }),
+  fc.record({
+    method: fc.constant('robuq'),
+    weightBits: fc.constantFrom(1.58, 2, 3, 4, 8),
+    activationBits: fc.constantFrom(1, 2, 3, 4, 8, 16),
+    grid: fc.constantFrom('uniform', 'lloyd-max', 'integer'),
   }),
 );
 const problem = fc.record({
@@ -45,24 +68,29 @@ describe.each(supportedIsas)('on %s', (isa) => {
     const path = join(newFolder(), 'layer.safetensors');
     const property = fc.asyncProperty(problem, async ({ options, inFeatures, outFeatures, tokens, ...types }) => {
       const bias = normal([outFeatures], 2, types.biasType);
-      using made = await QLinear.quantize(normal([outFeatures, inFeatures], 1, types.weightType), { ...options, bias });
+      using made = await QLinear.quantize(normal([outFeatures, inFeatures], 1, types.weightType), {
+        ...options,
+        bias,
+        calibration: withOutliers([20, inFeatures], 4),
+      });
       await saveLayers(path, { layer: made });
       using layer = (await loadLayers(path)).layer;
       expect(layer.describeKernel(tokens)).toContain(isa);
       const x = normal([tokens, inFeatures], 3, types.inputType);
       const y = (await layer.forward(x, { dtype: 'f32' })).data;
-      const misses = forward(readLayer(path, 'layer'), x.toFloat32Array()).filter(
-        ({ value, slack }, index) => !(Math.abs(y[index] - value) <= slack),
-      );
-      expect(misses).toEqual([]);
+      expect(misses(readLayer(path, 'layer'), x.toFloat32Array(), y)).toEqual([]);
       expect(made.forwardSync(x, { dtype: 'f32' }).data).toEqual(y);
     });
-    await fc.assert(property, { numRuns: 80 });
+    await fc.assert(property, { numRuns: 160 });
   });
 
   test('with float activations the output is x times dequantize()', async () => {
     const property = fc.asyncProperty(problem, async ({ options, inFeatures, tokens }) => {
-      using layer = await QLinear.quantize(normal([65, inFeatures]), { ...options, activationBits: 16 });
+      using layer = await QLinear.quantize(normal([65, inFeatures]), {
+        ...options,
+        activationBits: 16,
+        calibration: normal([20, inFeatures], 4),
+      });
       const x = normal([tokens, inFeatures], 2);
       // A random walk of one rounding per term, over at most 512 terms, on either side.
       expect(relativeError(layer.forwardSync(x).data, product(x, layer.dequantize()))).toBeLessThan(
@@ -73,16 +101,18 @@ describe.each(supportedIsas)('on %s', (isa) => {
   });
 });
 
-test.each([{}, { rounds: 3, unbiased: true, weightBits: 3 }, { method: 'rtn', groupSize: 32, symmetric: false }])(
-  'every instruction set quantizes to the same bytes with %j',
-  async (options) => {
-    const path = join(newFolder(), 'layer.safetensors');
-    const files = new Set();
-    for (const isa of supportedIsas) {
-      native().selectIsa(isa);
-      await saveLayers(path, { layer: await QLinear.quantize(normal([100, 1100]), options) });
-      files.add(readFileSync(path, 'hex'));
-    }
-    expect(files.size).toBe(1);
-  },
-);
+test.each([
+  {},
+  { rounds: 3, unbiased: true, weightBits: 3 },
+  { method: 'rtn', groupSize: 32, symmetric: false },
+  { method: 'rtn', format: 'nvfp4', clip: true },
+])('every instruction set quantizes to the same bytes with %j', async (options) => {
+  const path = join(newFolder(), 'layer.safetensors');
+  const files = new Set();
+  for (const isa of supportedIsas) {
+    native().selectIsa(isa);
+    await saveLayers(path, { layer: await QLinear.quantize(normal([100, 1100]), options) });
+    files.add(readFileSync(path, 'hex'));
+  }
+  expect(files.size).toBe(1);
+});

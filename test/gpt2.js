@@ -1,16 +1,19 @@
 // Downloads GPT-2, quantizes it with the command, loads the result, and checks every layer against a
 // float64 product with the original weights. Prints the command's time and peak memory.
+// Also checks the float model's tokens and logits against those of transformers.
 const assert = require('node:assert/strict');
 const { spawnSync } = require('node:child_process');
 const { mkdtempSync, rmSync } = require('node:fs');
 const { tmpdir } = require('node:os');
 const { join } = require('node:path');
 const { withModel } = require('../dist/checkpoint/source-model.js');
+const { readAs } = require('../dist/checkpoint/importers/importer.js');
 const { Random } = require('../dist/core/random.js');
-const { loadLayers, Tensor } = require('../dist/index.js');
+const { Gpt2, loadLayers, Tensor } = require('../dist/index.js');
 
 const MODEL = 'hf:openai-community/gpt2';
 const TOKENS = 64;
+const LOGIT_STRIDE = 400;
 const PREDICTED_ERROR = 0.139;
 const PRINT_PEAK = "data:text/javascript,process.on('exit', () => console.error(process.resourceUsage().maxRSS))";
 
@@ -56,6 +59,25 @@ function relativeError(layer, weight, bias) {
   return Math.sqrt(error / signal);
 }
 
+/** @param {import('../dist/checkpoint/source-model.js').SourceModel} fixture */
+async function checkLogits({ tensors, files }) {
+  const [ids, logits] = [tensors.get('ids'), tensors.get('logits')];
+  assert.ok(ids && logits);
+  const model = await Gpt2.load(MODEL);
+  const tokens = await model.encode(files[0].metadata.get('text') ?? '');
+  assert.deepEqual(tokens, [...(await readAs('u32', ids))]);
+  const { data } = await model.logits(tokens);
+  const columns = logits.shape[1];
+  let worst = 0;
+  for (const [index, expected] of (await readAs('f32', logits)).entries()) {
+    const actual = data[Math.floor(index / columns) * model.vocabularySize + (index % columns) * LOGIT_STRIDE];
+    worst = Math.max(worst, Math.abs(actual - expected));
+  }
+  console.log(`float logits: at most ${worst.toExponential(1)} from those of transformers in float64`);
+  // They are near -100, where a float's step is 8e-6, and each is a sum of 768 terms.
+  assert.ok(worst < 768 * 8e-6);
+}
+
 const scratch = mkdtempSync(join(tmpdir(), 'dq-gpt2-'));
 withModel(MODEL, {}, async ({ tensors }) => {
   /** @param {string} name */
@@ -77,4 +99,5 @@ withModel(MODEL, {}, async ({ tensors }) => {
   const range = [Math.min(...errors), Math.max(...errors)].map((error) => error.toFixed(4)).join(' to ');
   console.log(`48 layers on ${layers[0][1].describeKernel(TOKENS)}: output error ${mean.toFixed(4)} (${range})`);
   assert.ok(Math.abs(mean / PREDICTED_ERROR - 1) < 0.03);
+await withModel(join(__dirname, 'fixtures', 'gpt2-logits.safetensors'), {}, checkLogits);
 }).finally(() => rmSync(scratch, { recursive: true, force: true }));

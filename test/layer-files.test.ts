@@ -69,7 +69,21 @@ describe('saving and loading', () => {
     const path = fixture('format-v1.safetensors');
     const { tensors } = decode(path);
     const loaded = await loadLayers(path);
-    expect(Object.keys(loaded)).toEqual(['rpbh', 'block', 'full', 'haar', 'rows', 'groups']);
+    expect(Object.keys(loaded)).toEqual([
+      'rpbh',
+      'block',
+      'full',
+      'haar',
+      'rows',
+      'groups',
+      'svd',
+      'nvfp4',
+      'mxfp4',
+      'ordered',
+      'ternary',
+      'clipped',
+      'offsets',
+    ]);
     for (const [name, layer] of Object.entries(loaded)) {
       expect(relativeError(layer.forwardSync(asTensor(tensors.x)).data, tensors[`y.${name}`].data)).toBeLessThan(
         16 * 2 ** -24,
@@ -122,7 +136,7 @@ test.each([
   [() => saveLayers(newPath(), new Map([['a', layers.a]])), 'DQ_INVALID_ARGUMENT', 'Map'],
   [() => saveLayers(newPath(), layers, { force: true }), 'DQ_UNKNOWN_OPTION', 'force'],
   [() => loadLayers(newPath()), 'DQ_NOT_FOUND', 'model.safetensors'],
-  [() => loadLayers(newFolder()), 'DQ_WRONG_FORMAT', 'a folder'],
+  [() => loadLayers(newFolder()), 'DQ_NOT_FOUND', 'no safetensors file'],
   [() => loadLayers(3), 'DQ_INVALID_ARGUMENT', 'path'],
   [() => loadLayers(goodPath, { signal: AbortSignal.abort() }), 'DQ_ABORTED', ''],
 ])('bad arguments are refused by name %#', (action, code, words) => expectError(action, code, words));
@@ -207,7 +221,12 @@ describe('a description that is wrong under right checksums', () => {
     [({ a }) => Object.assign(a.attributes, { blockSize: 96 }), 'blockSize'],
     [({ a }) => Object.assign(a.attributes, { weightBits: 4.5 }), 'weightBits'],
     [({ a }) => Object.assign(a.attributes, { rotation: 'givens' }), 'givens'],
-    [({ a }) => Object.assign(a.attributes, { rank: 32 }), 'unexpected attribute rank'],
+    [({ a }) => Object.assign(a.attributes, { sparsity: 0.5 }), 'unexpected attribute sparsity'],
+    [({ a }) => Object.assign(a.attributes, { rank: 32 }), 'tensor down is missing'],
+    [({ a }) => Object.assign(a.attributes, { weightFormat: 'fp4' }), 'groupSize'],
+    [({ a }) => Object.assign(a.attributes, { weightFormat: 'ternary' }), '1.58'],
+    [({ a }) => Object.assign(a.attributes, { activationFormat: 'nvfp4' }), 'needs fp4 weights'],
+    [({ a }) => Object.assign(a.attributes, { shift: 1e300 }), 'shift'],
     [({ a }) => a.tensors.splice(a.tensors.indexOf('signs'), 1), 'signs is missing'],
     [({ tensors }) => tensors['a.permutation'].data.fill(128, 5, 6), 'permutation'],
     [({ tensors }) => tensors['a.permutation'].data.fill(0), 'permutation'],

@@ -1,18 +1,11 @@
-import { join } from 'node:path';
-import { QLinear, saveLayers, Tensor } from '../lib/index.js';
-import { floatProduct } from '../lib/layers/output-error.js';
+import { floatProduct } from '../lib/core/ops.js';
+import { QLinear, Tensor } from '../lib/index.js';
 import { codebook } from '../lib/methods/orbitquant/codebook.js';
-import { asTensor, decode, fixture, temporaryFolders } from './support/files.js';
-import { codeAt, norm, readLayer, rotate } from './support/reference.js';
+import { asTensor, decode, fixture, stored } from './support/files.js';
+import { codeAt, norm, rotate } from './support/reference.js';
 import { expectWithin, normal, product, relativeError } from './support/tensors.js';
 
-const newFolder = temporaryFolders();
-
-async function saved(weight, options) {
-  const path = join(newFolder(), 'layer.safetensors');
-  await saveLayers(path, { layer: await QLinear.quantize(weight, options) });
-  return readLayer(path, 'layer');
-}
+const saved = async (weight, options) => stored(await QLinear.quantize(weight, options));
 
 function withOutliers(x) {
   const width = x.shape[1];
@@ -50,8 +43,8 @@ describe.each([3072, 1152, 1920, 1000])('at width %i', (width) => {
   const weight = normal([4096, width], 1);
   const inputs = [normal([256, width], 2), withOutliers(normal([256, width], 3))];
   let products = [];
-  beforeAll(() => {
-    products = inputs.map((x) => floatProduct(x, weight));
+  beforeAll(async () => {
+    products = await Promise.all(inputs.map((x) => floatProduct(x, weight)));
   });
 
   test.each([

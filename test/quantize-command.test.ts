@@ -243,7 +243,10 @@ describe('a large model', () => {
 
   test('of 1280 MiB is quantized in a fifth of that', async () => {
     const cwd = writeFiles(largeModel(), {
-      'peak.js': "process.on('exit', () => console.log(process.resourceUsage().maxRSS));",
+      // Not maxRSS where there is a choice: on Linux it starts at the size of the parent, which is jest.
+      'peak.js': `process.on('exit', () => console.log(process.platform === 'linux'
+        ? /VmHWM:\\s*(\\d+)/.exec(require('fs').readFileSync('/proc/self/status', 'utf8'))[1]
+        : process.resourceUsage().maxRSS));`,
     });
     const { stdout, status } = await node(['-r', './peak.js', CLI, ...ARGS], { cwd });
     expect(status).toBe(0);

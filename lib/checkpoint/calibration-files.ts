@@ -129,6 +129,7 @@ async function decode({ attributes, tensors }: Part<object>, signal?: AbortSigna
   };
 }
 
+/** @internal */
 export function readStatistics(
   reader: CheckpointReader,
   entry: StoredLayer,

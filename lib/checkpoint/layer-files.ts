@@ -4,10 +4,11 @@ import { PackedLayer } from '../layers/packed-layer.js';
 import { type QLinear, unwrapNamed, wrapLayer } from '../layers/qlinear.js';
 import { type CheckpointSink, writeCheckpoint } from './checkpoint-writer.js';
 import { checkPath } from './files.js';
-import { checkImportOptions, type ImportOptions } from './importers/importer.js';
+import { checkImportOptions, type ImportOptions } from './importers/options.js';
 import { openQuantized, type QuantizedModel } from './quantized-model.js';
 import { withModel } from './source-model.js';
 
+/** @internal */
 export async function addPackedLayers(
   sink: CheckpointSink,
   layers: Iterable<[string, PackedLayer]>,
@@ -29,6 +30,7 @@ export async function saveLayers(
   await writeCheckpoint(checkPath(path), { signal }, (sink) => addPackedLayers(sink, named, signal));
 }
 
+/** @internal */
 export async function packLayers(model: QuantizedModel, signal?: AbortSignal): Promise<[string, QLinear][]> {
   const layers: [string, QLinear][] = [];
   try {

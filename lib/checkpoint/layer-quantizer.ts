@@ -5,7 +5,7 @@ import { Random } from '../core/random.js';
 import { sliceRows, Tensor } from '../core/tensor.js';
 import { type CalibrationSource, type Statistics, stackSample } from '../methods/calibration/statistics.js';
 import { addBias, configureQuantizer, type QuantizeOptions } from '../methods/index.js';
-import { outputJudge, relativeError, weightDistance } from '../methods/measure.js';
+import { relativeErrors } from '../methods/measure.js';
 import { UNQUANTIZED } from '../methods/method.js';
 import { GELU_SHIFT, type UniformOptions, type UnsignedOption } from '../methods/uniform.js';
 import { type Treatment, usuallyFollowsGelu } from './layer-rules.js';
@@ -66,12 +66,8 @@ export function quantizeLayer(
     const statistics = calibration === 'unused' ? undefined : await source?.(wantsGram);
     const { quantize } = configureQuantizer(withUnsigned(options, name, statistics));
     const fitted = await quantize(weight, statistics && (async () => statistics));
-    const judge = await outputJudge(probeTokens(fitted.attributes.inFeatures, statistics), weight, signal);
+    const errors = await relativeErrors(fitted, weight, probeTokens(fitted.attributes.inFeatures, statistics), signal);
     const description = addBias(fitted, bias);
-    const weightError = relativeError(await weightDistance(fitted, weight, signal));
-    return {
-      description,
-      report: { ...summarizeLayer(name, description), weightError, outputError: relativeError(await judge(fitted)) },
-    };
+    return { description, report: { ...summarizeLayer(name, description), ...errors } };
   });
 }

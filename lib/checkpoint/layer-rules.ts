@@ -69,8 +69,11 @@ export function usuallyFollowsGelu(layer: string): boolean {
 /** A layer's name as all tools agree on it: without the wrappers that they put in front, and with _ for a dot. */
 export function bareName(layer: string): string {
   return layer
-    .replaceAll('.', '_')
-    .replace(/^((base_model|lora|lycoris|module|unet|diffusion_model|model|transformer(?!_blocks))_)+/, '');
+    .replace(
+      /^((base_model|module|unet|diffusion_model|model|transformer)\.)+|^(lora_unet|lora_transformer|lycoris)_/,
+      '',
+    )
+    .replaceAll('.', '_');
 }
 
 /** Sorts blocks in numeric order, whatever order the shards keep them in. */

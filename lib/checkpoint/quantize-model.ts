@@ -9,7 +9,7 @@ import { type CheckpointSink, writeCheckpoint } from './checkpoint-writer.js';
 import { statIfExists } from './files.js';
 import { KEY_PREFIX } from './format.js';
 import type { HubOptions } from './hub/hub-folder.js';
-import type { ImportOptions } from './importers/importer.js';
+import type { ImportOptions } from './importers/options.js';
 import { type LayerReport, quantizeLayer } from './layer-quantizer.js';
 import { type Plan, type PlannedLayer, planModel, type Selection } from './plan.js';
 import { openQuantized, type QuantizedModel } from './quantized-model.js';

@@ -2,6 +2,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { DqError } from '../core/errors.js';
 import { METHOD_NAMES, type QuantizeOptions } from '../methods/index.js';
+import { TERNARY } from '../methods/method.js';
 import { ROTATIONS } from '../methods/orbitquant/index.js';
 import { METRICS } from '../methods/permuquant.js';
 import { GRIDS } from '../methods/robuq.js';
@@ -34,7 +35,9 @@ function methodFlags(): Option[] {
   const GROUPED = 'rtn, gptq, svdquant, permuquant';
   return [
     new Option('--method <name>', 'default orbitquant').choices(METHOD_NAMES),
-    new Option('--weight-bits <n>', '2 to 8, or 1.58 for ternary (default 4; robuq 1.58)').argParser(decimal),
+    new Option('--weight-bits <n>', '2 to 8, or 1.58 for ternary (default 4; robuq 1.58)').argParser((text) =>
+      text === String(TERNARY) ? TERNARY : integer(text),
+    ),
     new Option('--activation-bits <n>', '2 to 8, or 16 for weights only (default 4; gptq 16)').argParser(integer),
     new Option('--seed <n>', 'of rotations, SVDs and the calibration sample (default 0)').argParser(integer),
     new Option('--error-feedback', "GPTQ's rounding; the default with calibration data, except for rtn and permuquant"),

@@ -47,6 +47,14 @@ export class DqError extends Error {
   }
 }
 
+export function unsupported(what: string): DqError {
+  return new DqError('DQ_UNSUPPORTED', `${what} is not supported`);
+}
+
+export function corrupt(reason: string): DqError {
+  return new DqError('DQ_CORRUPT_FILE', reason);
+}
+
 /** A short description of any value, for messages. */
 export function show(value: unknown): string {
   if (typeof value === 'string') return JSON.stringify(value.length > 200 ? `${value.slice(0, 200)}...` : value);

@@ -71,3 +71,9 @@ export function readAbortOptions(options: AbortOptions, owner: string): AbortSig
   checkOptionNames(options, ['signal'], owner);
   return optionalSignal(options.signal);
 }
+
+export function optionalPatterns(name: string, patterns: readonly string[] | undefined): readonly string[] | undefined {
+  if (patterns === undefined || (Array.isArray(patterns) && patterns.every((pattern) => typeof pattern === 'string')))
+    return patterns;
+  throw invalid(name, 'an array of patterns', patterns);
+}

@@ -36,12 +36,10 @@ inline float roundLikeE4m3(float value) {
   return std::bit_cast<float>((bits + 0x7ffff + (bits >> 20 & 1)) & ~0xfffffu);
 }
 
-// For scales, which are never negative. Saturates.
-inline uint8_t floatToE4m3(float value) {
-  // Floats from 2^14 are spaced like E4M3's subnormals, so the addition does the rounding.
-  if (value < kLeastNormalE4m3) return static_cast<uint8_t>(std::bit_cast<uint32_t>(value + 0x1p14f));
-  return static_cast<uint8_t>((std::bit_cast<uint32_t>(roundLikeE4m3(std::min(value, kLargestE4m3))) >> 20) -
-                              (120 << 3));
+// For scales, which are kept among the normal numbers, as NVFP4's other implementations keep them.
+inline uint8_t scaleToE4m3(float value) {
+  const float rounded = roundLikeE4m3(std::clamp(value, kLeastNormalE4m3, kLargestE4m3));
+  return static_cast<uint8_t>((std::bit_cast<uint32_t>(rounded) >> 20) - (120 << 3));
 }
 
 inline float e4m3ToFloat(uint8_t code) {

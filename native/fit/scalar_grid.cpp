@@ -94,7 +94,7 @@ float ScalarGrid::storeScale(double step, double rowScale, size_t slot) const {
     static_cast<uint16_t*>(out_.scales)[slot] = static_cast<uint16_t>((bits + 0xffff) >> 16);
   } else if (out_.scaleType == DType::E4M3) {
     outer = *out_.tensorScale;
-    static_cast<uint8_t*>(out_.scales)[slot] = floatToE4m3(std::max(scale / outer, kLeastNormalE4m3));
+    static_cast<uint8_t*>(out_.scales)[slot] = scaleToE4m3(scale / outer);
   } else {
     static_cast<uint8_t*>(out_.scales)[slot] = static_cast<uint8_t>(bits >> 23);
   }

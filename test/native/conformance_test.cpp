@@ -15,9 +15,7 @@ constexpr float kGuard = 12345;
 std::vector<float> run(const cpu::Context& context, const cpu::Layer& layer, const std::vector<float>& x) {
   const size_t tokens = x.size() / layer.inFeatures();
   std::vector<float> y(tokens * layer.outFeatures() + 64, kGuard);
-  cpu::Epilogue epilogue;
-  epilogue.out = y.data();
-  layer.multiply(context, layer.encode(context, {DType::F32, x.data(), tokens, layer.inFeatures()}), epilogue);
+  layer.forward(context, {DType::F32, x.data(), tokens, layer.inFeatures()}, y.data());
   expect(std::all_of(y.end() - 64, y.end(), [](float value) { return value == kGuard; }));
   y.resize(y.size() - 64);
   return y;
@@ -87,12 +85,38 @@ Recipe randomRecipe(std::mt19937& random) {
   recipe.rotation = levels ? pick({"hadamard", "hadamard", "dense"}) : pick({"none", "none", "hadamard"});
   recipe.rounds = from(1, 3);
   recipe.permuted = pick({true, true, false});
+  if (pick({false, true})) return recipe;
+
+  if (!levels && pick({false, true})) recipe.activationFormat = pick({"int-unsigned", "int-clipped"});
+  if (recipe.activationFormat != "float") recipe.activationBits = std::min(recipe.activationBits, 8);
+  if (levels && from(0, 5) == 0) recipe.activationBits = 1;
+  recipe.weightFormat = pick({"int", "int", "fp4", "fp4", "ternary"});
+  if (recipe.weightFormat != "int") {
+    recipe.largestWeightLevel = 0;
+    recipe.weightZeros = false;
+  }
+  if (recipe.weightFormat == "fp4") {
+    recipe.weightBits = 4;
+    recipe.groupSize = pick({16u, 32u});
+    if (from(0, 2) > 0) {
+      recipe.activationFormat = recipe.groupSize == 16 ? "nvfp4" : "mxfp4";
+      recipe.activationBits = 4;
+    }
+  }
+  recipe.rowScales = pick({false, true});
+  recipe.offsets = recipe.weightFormat == "int" && recipe.activationFormat == "float";
+  recipe.meanNorm = pick({false, true});
+  recipe.smooth = recipe.rotation != "dense" && pick({false, true});
+  recipe.shift = recipe.rotation != "dense" && from(0, 3) == 0 ? 0.75f : 0;
+  recipe.ordered = pick({false, true});
+  recipe.rank = pick({0u, 1u, 16u, 32u, 47u, 70u});
+  recipe.branchType = pick({DType::F32, DType::F16, DType::BF16});
   return recipe;
 }
 
 const Test randomLayers("random layers agree with float64", [] {
   std::mt19937 random(2026);
-  for (uint32_t trial = 0; trial < 250; ++trial) conform(randomRecipe(random), 2 + trial % 12, trial);
+  for (uint32_t trial = 0; trial < 500; ++trial) conform(randomRecipe(random), 2 + trial % 12, trial);
 });
 
 const Test seams("token counts at the seams of tiles and tasks", [] {
@@ -104,6 +128,33 @@ const Test seams("token counts at the seams of tiles and tasks", [] {
   Recipe dense = orbitRecipe(20, 2);
   dense.rotation = "dense";
   conform(dense, 515);
+});
+
+const Test groupSizes("the unrolled group sizes, paired or not, with full and short tiles", [] {
+  for (const size_t groupSize : {16u, 32u, 64u}) {
+    for (const int bits : {4, 8}) {
+      for (const bool zeros : {false, true}) {
+        conform({.inFeatures = 330,
+                 .outFeatures = 70,
+                 .groupSize = groupSize,
+                 .weightZeros = zeros,
+                 .activationBits = bits,
+                 .rank = 32},
+                13);
+      }
+    }
+  }
+  conform({.inFeatures = 70, .outFeatures = 3, .groupSize = 64, .rank = 5}, 250);
+  // The limit of pairing, and one past it.
+  for (const int level : {64, 65}) {
+    conform({.inFeatures = 128,
+             .outFeatures = 1,
+             .largestWeightLevel = level,
+             .groupSize = 64,
+             .activationBits = 7,
+             .extreme = true},
+            std::vector<float>(9 * 128, -1), 1);
+  }
 });
 
 const Test blockSizes("every pass structure of the Hadamard transform", [] {
@@ -141,15 +192,19 @@ const Test magnitudes("huge and tiny tokens lose nothing", [] {
     std::vector<float> x = normals(2 * 192, 5);
     for (float& value : x) value *= magnitude;
     conform(orbitRecipe(192, 9), x, 1);
+    conform({.inFeatures = 192, .groupSize = 32, .smooth = true, .rank = 3}, x, 1);
     conform({.inFeatures = 192, .groupSize = 32}, x, 1);
+    conform({.inFeatures = 192, .groupSize = 16, .activationFormat = "nvfp4", .weightFormat = "fp4"}, x, 1);
+    conform({.inFeatures = 192, .groupSize = 32, .activationFormat = "mxfp4", .weightFormat = "fp4"}, x, 1);
     conform({.inFeatures = 192, .activationFormat = "float", .activationBits = 16}, x, 1);
   }
 });
 
 const Test isolation("a non-finite token gives NaN, a zero token the bias, and neither touches another", [] {
   std::mt19937 random(7);
-  for (uint32_t trial = 0; trial < 40; ++trial) {
-    const Recipe recipe = randomRecipe(random);
+  for (uint32_t trial = 0; trial < 80; ++trial) {
+    Recipe recipe = randomRecipe(random);
+    recipe.shift = 0;
     const SampleLayer sample(recipe, trial);
     const std::vector<float> clean = normals(5 * recipe.inFeatures, trial);
     std::vector<float> x = clean;
@@ -190,36 +245,40 @@ const Test identical("with one scale per row, every instruction set and batch si
   }
 });
 
-const Test roundTrip("packed weights export their tensors, and dequantize through the inverse rotation", [] {
+const Test roundTrip("packed weights export their tensors, and dequantize through the inverse transform", [] {
   std::mt19937 random(11);
-  for (uint32_t trial = 0; trial < 60; ++trial) {
+  for (uint32_t trial = 0; trial < 120; ++trial) {
     const Recipe recipe = randomRecipe(random);
     const SampleLayer sample(recipe, trial);
     const LayerSpec spec = checkLayer(sample.description);
     const cpu::Context context = contextFor(allKernels()[trial % allKernels().size()]);
     const cpu::Layer layer(context, spec);
     std::vector<uint8_t> codes(spec.weight.codes.elements());
-    std::vector<uint8_t> scales(spec.weight.scales.elements() * sizeOf(recipe.scaleType));
+    std::vector<uint8_t> scales(spec.weight.scales.elements() * sizeOf(spec.weight.scales.dtype));
+    std::vector<uint8_t> offsets(scales.size());
     std::vector<uint8_t> zeros(spec.weight.scales.elements());
-    layer.weights().exportTensors(context, codes.data(), scales.data(), zeros.data());
+    layer.weights().exportTensors(context, {codes.data(), scales.data(), zeros.data(), offsets.data()});
+    expect(!recipe.offsets || std::memcmp(offsets.data(), spec.weight.offsets.data, offsets.size()) == 0);
     expect(std::memcmp(codes.data(), spec.weight.codes.data, codes.size()) == 0);
     expect(std::memcmp(scales.data(), spec.weight.scales.data, scales.size()) == 0);
     expect(!recipe.weightZeros || std::memcmp(zeros.data(), spec.weight.zeros.data, zeros.size()) == 0);
 
-    // W x must equal W' (rotated x) for any x.
+    // W x must equal W' (transformed x) plus the branch, for any x.
     std::vector<float> weight(recipe.outFeatures * recipe.inFeatures);
-    layer.dequantize(context, weight.data());
+    layer.dequantize(context, 0, recipe.outFeatures, weight.data());
     const std::vector<float> x = normals(recipe.inFeatures, trial);
-    const std::vector<double> rotated = sample.rotate(x.data());
+    const std::vector<double> rotated = sample.transform(x.data(), 0);
+    const std::vector<Bounded> branch = sample.branch(x.data());
     for (size_t row = 0; row < recipe.outFeatures; ++row) {
-      double difference = 0;
+      double difference = branch[row].value;
       double squaredNorm = 0;
       for (size_t at = 0; at < sample.width(); ++at) {
-        const double stored = sample.rotatedWeights()[row * sample.width() + at];
+        const double stored = sample.transformedWeights()[row * sample.width() + at];
         difference += stored * rotated[at] - (at < x.size() ? double{weight[row * x.size() + at]} * x[at] : 0);
         squaredNorm += stored * stored;
       }
-      expect(std::abs(difference) <= 64 * 0x1p-24 * std::sqrt(squaredNorm), [&] { return recipe.text(); });
+      expect(std::abs(difference) <= 64 * 0x1p-24 * std::sqrt(squaredNorm) + branch[row].slack,
+             [&] { return recipe.text(); });
     }
   }
 });

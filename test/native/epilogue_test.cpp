@@ -2,10 +2,7 @@
 #include <cmath>
 #include <numbers>
 
-#include "cpu/dense.h"
-#include "cpu/rotation.h"
-#include "cpu/schedule.h"
-#include "cpu/tokens.h"
+#include "cpu/layer.h"
 #include "harness.h"
 #include "sample_layer.h"
 
@@ -16,13 +13,13 @@ namespace {
 void finish(const cpu::Kernels& kernels, const std::vector<float>& values, size_t tokens, cpu::Epilogue epilogue) {
   const cpu::Context context = contextFor(kernels);
   const std::vector<float> ones(tokens, 1);
-  const cpu::Rotation padding = cpu::Rotation::identity(1);
-  const cpu::TokenEncoding encoding = cpu::makeEncoding({}, padding.width(), 0);
-  const cpu::Tokens encoded(context, padding, encoding, {DType::F32, ones.data(), tokens, 1});
-  const cpu::DenseView column{DType::F32, values.data(), values.size(), 1, 1, 1};
-  epilogue.columns = values.size();
-  cpu::runProduct(context, kernels.denseGemm,
-                  {nullptr, &column, &encoding, encoded.view(), cpu::Dot::Plain, 0, epilogue});
+  LayerSpec spec;
+  spec.transform.inFeatures = spec.transform.width = 1;
+  spec.weight.rows = values.size();
+  spec.floatWeight = {DType::F32, values.data(), values.size(), 1};
+  const cpu::Layer layer(context, spec);
+  const cpu::Layer* layers[] = {&layer};
+  layer.multiply(context, cpu::Layer::encode(context, layers, {DType::F32, ones.data(), tokens, 1}, {}), epilogue);
 }
 
 double activate(cpu::Activation activation, double x) {
@@ -112,44 +109,11 @@ const Test gated("each run of tokens gets its own gate, and the residual may be 
     std::vector<float> y = residual;
     cpu::Epilogue epilogue;
     epilogue.out = y.data();
-    epilogue.gate = {DType::F32, gate.data(), 2, kColumns};
-    epilogue.tokensPerGate = 3;
+    epilogue.gate = {{DType::F32, gate.data(), 2, kColumns}, 3};
     epilogue.residual = {DType::F32, y.data(), kTokens, kColumns};
     finish(kernels, values, kTokens, epilogue);
     for (size_t at = 0; at < y.size(); ++at) {
       expect(y[at] == residual[at] + gate[at / kColumns / 3 * kColumns + at % kColumns] * values[at % kColumns]);
-    }
-  }
-});
-
-const Test dense("the float GEMM reads 16-bit tokens and weights in either order, with ragged edges", [] {
-  constexpr size_t kTokens = 7;
-  constexpr size_t kChannels = 83;
-  constexpr size_t kRows = 131;
-  for (const DType dtype : {DType::F16, DType::BF16}) {
-    const auto sample = [&](size_t count, uint32_t seed) {
-      std::vector<uint16_t> codes;
-      for (const float value : normals(count, seed))
-        codes.push_back(dtype == DType::F16 ? floatToF16(value) : floatToBf16(value));
-      return codes;
-    };
-    const std::vector<uint16_t> x = sample(kTokens * kChannels, 1);
-    const std::vector<uint16_t> w = sample(kRows * kChannels, 2);
-    for (const auto& [rowStride, channelStride] : {std::pair{kChannels, size_t{1}}, {1, kRows}}) {
-      for (const cpu::Kernels& kernels : allKernels()) {
-        std::vector<float> y(kTokens * kRows);
-        cpu::multiplyDense(contextFor(kernels), {dtype, x.data(), kTokens, kChannels},
-                           {dtype, w.data(), kRows, kChannels, rowStride, channelStride}, y.data());
-        for (size_t at = 0; at < y.size(); ++at) {
-          Bounded sum;
-          for (size_t channel = 0; channel < kChannels; ++channel) {
-            const double term = double{floatAt(dtype, x.data(), at / kRows * kChannels + channel)} *
-                                floatAt(dtype, w.data(), at % kRows * rowStride + channel * channelStride);
-            sum = {sum.value + term, sum.slack + kChannels * 0x1p-24 * std::abs(term)};
-          }
-          expect(std::abs(y[at] - sum.value) <= sum.slack);
-        }
-      }
     }
   }
 });

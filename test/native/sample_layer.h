@@ -28,6 +28,15 @@ struct Recipe {
   DType scaleType = DType::F32;
   // Every weight gets the lowest code.
   bool extreme = false;
+  std::string weightFormat = "int";  // fp4 needs groups of 16 or 32
+  bool rowScales = false;
+  bool offsets = false;
+  bool meanNorm = false;
+  bool smooth = false;
+  float shift = 0;
+  bool ordered = false;
+  size_t rank = 0;
+  DType branchType = DType::BF16;
 
   std::string text() const;
 };
@@ -47,16 +56,24 @@ class SampleLayer {
 
   // Bias included.
   std::vector<Bounded> forward(const float* token) const;
-  std::vector<double> rotate(const float* token) const;
-  const std::vector<double>& rotatedWeights() const { return weights_; }
+  std::vector<double> transform(const float* token, float shift) const;
+  const std::vector<double>& transformedWeights() const { return weights_; }
+  // What the low-rank branch adds to each output.
+  std::vector<Bounded> branch(const float* token) const;
   size_t width() const { return width_; }
 
  private:
   template <class Element>
   const Element* add(const std::string& name, DType dtype, std::vector<size_t> shape,
                      const std::vector<Element>& values);
+  // Returns the values as stored.
+  std::vector<double> addFloats(const std::string& name, DType dtype, std::vector<size_t> shape,
+                                const std::vector<float>& values);
+  std::vector<double> addScales(size_t groups);
+  std::vector<double> rotate(std::vector<double> values) const;
   std::vector<int8_t> mirroredLevels(int bits, int largest);
   void addRotation();
+  void addSmoothingAndOrder();
   void addWeights();
   void addActivation();
   std::vector<Bounded> quantize(const std::vector<double>& rotated) const;
@@ -69,7 +86,13 @@ class SampleLayer {
   std::vector<double> weights_;
   std::vector<double> weightBounds_;  // what rounding errors are proportional to
   std::vector<float> bias_;
+  std::vector<double> smooth_;
+  std::vector<double> down_;
+  std::vector<double> up_;
 };
+
+// The elements of a float dtype, as bytes.
+std::vector<uint8_t> narrow(DType dtype, const std::vector<float>& values);
 
 std::vector<float> normals(size_t count, uint32_t seed);
 

@@ -2,7 +2,7 @@
 import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { Tensor } from '../../lib/index.js';
+import { saveLayers, Tensor } from '../../lib/index.js';
 import { bytes, normal } from './tensors.js';
 
 const ARRAYS = {
@@ -82,4 +82,21 @@ export function tinyLlama(blocks = 2, width = 64, dtype = 'bf16') {
     tensors[`model.layers.${block}.mlp.up_proj.weight`] = normal([2 * width, width], 30 + block, dtype);
   }
   return tensors;
+}
+
+/** Saves a layer, and reads its attributes and tensors back without the library's code. */
+export async function stored(layer) {
+  const folder = mkdtempSync(join(tmpdir(), 'dq-layer-'));
+  try {
+    await saveLayers(join(folder, 'layer'), { layer });
+    return readLayer(join(folder, 'layer'), 'layer');
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
+
+export function readLayer(path, name) {
+  const file = decode(path);
+  const { attributes, tensors } = JSON.parse(file.metadata['dq.layers']).find((layer) => layer.name === name);
+  return { ...attributes, ...Object.fromEntries(tensors.map((role) => [role, file.tensors[`${name}.${role}`]])) };
 }

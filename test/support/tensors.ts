@@ -52,3 +52,48 @@ export function expectSameBits(a, b) {
 export function expectError(action, code, words = '') {
   return expect((async () => action())()).rejects.toMatchObject({ code, message: expect.stringContaining(words) });
 }
+
+/** Gaussian tokens in which every 29th channel is 20 times as large. */
+export function withOutliers(shape, seed = 1) {
+  const x = normal(shape, seed);
+  for (let index = 0; index < x.data.length; index++) if ((index % shape.at(-1)) % 29 === 3) x.data[index] *= 20;
+  return x;
+}
+
+/** Gaussian tokens whose neighbouring channels are alike, which is what error feedback exploits. */
+export function correlated(shape, seed = 1) {
+  const x = normal(shape, seed);
+  for (let index = 0; index < x.data.length; index++)
+    if (index % shape.at(-1) > 0) x.data[index] += 0.95 * x.data[index - 1];
+  return x;
+}
+
+/** Gaussian noise on top of `rank` strong directions of falling size. */
+export function structured([rows, columns], rank, seed = 1) {
+  const weight = normal([rows, columns], seed);
+  const left = normal([rows, rank], seed + 1);
+  const strong = product(
+    Tensor.from(
+      left.data.map((value, index) => value * 0.96 ** (index % rank)),
+      left.shape,
+    ),
+    normal([columns, rank], seed + 2),
+  );
+  return Tensor.from(
+    weight.data.map((value, index) => value + strong[index]),
+    weight.shape,
+  );
+}
+
+/** The relative error of a layer's output. */
+export function errorOf(layer, x, weight, bias = undefined) {
+  return relativeError(layer.forwardSync(x, { dtype: 'f32' }).data, product(x, weight, bias));
+}
+
+export function transposed(matrix) {
+  const [data, [rows, columns]] = [matrix.toFloat32Array(), matrix.shape];
+  return Tensor.from(
+    data.map((_, index) => data[(index % rows) * columns + Math.floor(index / rows)]),
+    [columns, rows],
+  );
+}

@@ -1,6 +1,6 @@
 /** GPTQ as AutoGPTQ, GPTQModel and transformers store it, and AWQ as AutoAWQ stores it for its GEMM kernel. */
 import { type Description, type Features, indexVector, type StoredTensor } from '../../core/description.js';
-import { show } from '../../core/errors.js';
+import { corrupt, show, unsupported } from '../../core/errors.js';
 import { isRecord } from '../../core/options.js';
 import type { SourceModel } from '../source-model.js';
 import { codeAt, packCodes, packWords } from './code-rows.js';
@@ -8,14 +8,12 @@ import {
   anyValueOf,
   checkFields,
   checkStored,
-  corrupt,
   type ForeignLayer,
   type Importer,
   type KnownFields,
   readAs,
   readSettings,
   rearrange,
-  unsupported,
   weightOnly,
 } from './importer.js';
 

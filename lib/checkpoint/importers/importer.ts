@@ -1,39 +1,14 @@
 /** What the importers share: another tool's layers as groups of tensors, read with their dtypes and shapes checked. */
 import type { Description, Features, StoredTensor } from '../../core/description.js';
 import { ARRAY_OF, type ArrayOf, type ElementType } from '../../core/dtype.js';
-import { DqError, show } from '../../core/errors.js';
+import { corrupt, DqError, show, unsupported } from '../../core/errors.js';
 import { allocate, viewAs } from '../../core/memory.js';
-import { type AbortOptions, checkOptionNames, invalid, isRecord, optionalSignal } from '../../core/options.js';
+import { isRecord } from '../../core/options.js';
 import type { Tensor } from '../../core/tensor.js';
 import { parseJsonObject, readJsonFile } from '../json.js';
 import type { SourceModel, SourceTensor } from '../source-model.js';
 import { readFloatTensor } from '../weight-reader.js';
-
-/** For what other tools' files leave unsaid. */
-export interface ImportOptions extends AbortOptions {
-  /** Patterns for the Nunchaku INT4 layers that follow a GELU, in place of the built-in names. */
-  unsignedLayers?: readonly string[];
-  /** [outFeatures, inFeatures] by layer name, in place of what the padding suggests. */
-  shapes?: Readonly<Record<string, readonly [number, number]>>;
-}
-
-export function checkImportOptions(options: ImportOptions, owner: string): void {
-  checkOptionNames(options, ['signal', 'unsignedLayers', 'shapes'], owner);
-  optionalSignal(options.signal);
-  const { unsignedLayers, shapes = {} } = options;
-  optionalPatterns('unsignedLayers', unsignedLayers);
-  const isShape = (shape: unknown): boolean =>
-    Array.isArray(shape) && shape.length === 2 && shape.every((side) => Number.isInteger(side) && side > 0);
-  if (!isRecord(shapes) || !Object.values(shapes).every(isShape)) {
-    throw invalid('shapes', 'an object that maps layer names to [outFeatures, inFeatures]', shapes);
-  }
-}
-
-export function optionalPatterns(name: string, patterns: readonly string[] | undefined): readonly string[] | undefined {
-  if (patterns === undefined || (Array.isArray(patterns) && patterns.every((pattern) => typeof pattern === 'string')))
-    return patterns;
-  throw invalid(name, 'an array of patterns', patterns);
-}
+import type { ImportOptions } from './options.js';
 
 export type Convert = () => Promise<Description>;
 
@@ -41,14 +16,8 @@ export interface Importer {
   readonly format: string;
   /** Undefined for a group of tensors that is not one of its layers. Otherwise it has refused unknown tensors. */
   recognise(layer: ForeignLayer): Convert | undefined;
-}
-
-export function unsupported(what: string): DqError {
-  return new DqError('DQ_UNSUPPORTED', `${what} is not supported`);
-}
-
-export function corrupt(reason: string): DqError {
-  return new DqError('DQ_CORRUPT_FILE', reason);
+  /** For a tool that keeps checksums. */
+  verify?(signal?: AbortSignal): Promise<void>;
 }
 
 /** Each known field of another tool's settings, with the values that we can run. Null allows any. */

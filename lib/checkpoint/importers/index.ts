@@ -3,8 +3,9 @@ import { DqError, show } from '../../core/errors.js';
 import { byName, compilePattern } from '../layer-rules.js';
 import type { SourceModel, SourceTensor } from '../source-model.js';
 import { gptqOrAwq } from './gptq-awq.js';
-import { type Convert, ForeignLayer, type Importer, type ImportOptions } from './importer.js';
+import { type Convert, ForeignLayer, type Importer } from './importer.js';
 import { nunchaku } from './nunchaku.js';
+import type { ImportOptions } from './options.js';
 import { orbitquant } from './orbitquant.js';
 
 /** The roles that give each tool away. */
@@ -59,6 +60,7 @@ export async function importModel(model: SourceModel, options: ImportOptions): P
       options,
       imported.layers.map(({ name }) => name),
     );
+    await importer.verify?.(options.signal);
     return imported;
   }
   return undefined;

@@ -9,7 +9,7 @@ import {
   vector,
 } from '../../core/description.js';
 import { roundUp } from '../../core/dtype.js';
-import { DqError, show } from '../../core/errors.js';
+import { corrupt, DqError, show } from '../../core/errors.js';
 import { floatsOf } from '../../core/tensor.js';
 import { reorderOutputs } from '../../layers/fold-order.js';
 import { GELU_SHIFT } from '../../methods/uniform.js';
@@ -20,7 +20,6 @@ import { codeAt, holdsForAll, packCodes, packWords, withoutPadding } from './cod
 import {
   checkFields,
   checkStored,
-  corrupt,
   type ForeignLayer,
   type Importer,
   type KnownFields,

@@ -1,7 +1,7 @@
 /** The rotations and codebooks of an orbitquant model: from its side files, or made again as the package makes them. */
 import type { Part, StoredTensor, TransformAttributes } from '../../core/description.js';
 import { roundUp } from '../../core/dtype.js';
-import { show } from '../../core/errors.js';
+import { corrupt, show, unsupported } from '../../core/errors.js';
 import { allocateZeroed } from '../../core/memory.js';
 import { RecentResults } from '../../core/recent.js';
 import { lloydMaxCentroids } from '../../methods/orbitquant/codebook.js';
@@ -9,7 +9,7 @@ import { drawHadamard, MAX_DENSE_WIDTH, MIN_BLOCK_SIZE } from '../../methods/rot
 import { withFile } from '../safetensors-reader.js';
 import type { SourceModel, SourceTensor } from '../source-model.js';
 import { codeAt } from './code-rows.js';
-import { checkStored, corrupt, readAs, unsupported } from './importer.js';
+import { checkStored, readAs } from './importer.js';
 
 export interface IntegerLevels {
   levels: Int8Array;

@@ -1,11 +1,15 @@
 /** Artifacts and save_pretrained checkpoints of the Python package orbitquant. */
+
+import { createHash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
 import { type ActivationAttributes, type Description, type Part, vector } from '../../core/description.js';
-import { DqError, show } from '../../core/errors.js';
+import { corrupt, DqError, show, throwIfAborted, unsupported } from '../../core/errors.js';
 import { isRecord } from '../../core/options.js';
 import { floatsOf } from '../../core/tensor.js';
 import { checkWeightShape } from '../../methods/index.js';
 import { MAX_CODEBOOK_BITS } from '../../methods/orbitquant/index.js';
 import { plainActivations } from '../../methods/scalar.js';
+import { CHUNK_BYTES, regularFileSize, withFileErrors } from '../files.js';
 import { readJsonFile } from '../json.js';
 import type { SourceModel } from '../source-model.js';
 import { codeAt, holdsForAll, packCodes, withoutPadding } from './code-rows.js';
@@ -13,18 +17,17 @@ import {
   anyValueOf,
   checkFields,
   checkStored,
-  corrupt,
   type ForeignLayer,
   type Importer,
   type KnownFields,
   readAs,
   readSettings,
-  unsupported,
   weightOnly,
 } from './importer.js';
 import { OrbitQuantTables } from './orbitquant-tables.js';
 
 const BITS = [2, 3, 4, 6, 8];
+const TENSOR_FILES = ['model.safetensors', 'orbitquant_codebooks.safetensors', 'orbitquant_rotations.safetensors'];
 const FIELDS: KnownFields = {
   ...anyValueOf(`rotation_seed block_size activation_eps codebook_dtype row_norm_dtype activation_norm_dtype target_policy adaln_group_size
     modules_to_convert modules_to_use_adaln modules_to_not_convert modules_dtype_dict runtime_mode activation_kernel_backend
@@ -157,6 +160,25 @@ async function convertAdaLn(layer: ForeignLayer, { settings }: Model): Promise<D
   };
 }
 
+/** Checks the tensor files against the manifest, as the package's own loader does. */
+async function verifyChecksums(source: SourceModel, checksums: unknown, signal?: AbortSignal): Promise<void> {
+  for (const name of TENSOR_FILES) {
+    const expected = isRecord(checksums) ? checksums[name] : undefined;
+    const path = expected === undefined ? undefined : await source.beside(name);
+    if (path === undefined) continue;
+    await regularFileSize(path);
+    const hash = createHash('sha256');
+    await withFileErrors('read', path, async () => {
+      for await (const chunk of createReadStream(path, { highWaterMark: CHUNK_BYTES })) {
+        throwIfAborted(signal);
+        hash.update(chunk);
+      }
+    });
+    if (hash.digest('hex') !== expected)
+      throw corrupt(`${show(path)} does not match its checksum in orbitquant_manifest.json`);
+  }
+}
+
 export async function orbitquant(source: SourceModel): Promise<Importer> {
   const stored = await readSettings(source, ['quantization_config.json']);
   if (stored === undefined) {
@@ -174,6 +196,7 @@ export async function orbitquant(source: SourceModel): Promise<Importer> {
   const model = { settings, moduleBits, tables: new OrbitQuantTables(source, settings) };
   return {
     format: 'orbitquant',
+    verify: (signal) => verifyChecksums(source, manifest?.checksums, signal),
     recognise(layer) {
       if (layer.find('packed_weight')) {
         layer.refuseOthers(['packed_weight', 'scales', 'bias']);

@@ -1,7 +1,6 @@
 /** The pairs of factors in a PEFT, diffusers or kohya file, and how strong each is. */
-import { DqError, show } from '../../core/errors.js';
+import { corrupt, DqError, show, unsupported } from '../../core/errors.js';
 import { isRecord } from '../../core/options.js';
-import { corrupt, unsupported } from '../importers/importer.js';
 import { parseJsonObject, readJsonFile } from '../json.js';
 import { bareName } from '../layer-rules.js';
 import type { SourceModel, SourceTensor } from '../source-model.js';

@@ -1,6 +1,6 @@
 import { checkPath } from '../../checkpoint/files.js';
 import type { HubOptions } from '../../checkpoint/hub/hub-folder.js';
-import { optionalPatterns } from '../../checkpoint/importers/importer.js';
+
 import { readJsonFile } from '../../checkpoint/json.js';
 import type { LayerReport } from '../../checkpoint/layer-quantizer.js';
 import { compilePattern } from '../../checkpoint/layer-rules.js';
@@ -14,6 +14,7 @@ import {
   invalid,
   isRecord,
   optionalCallback,
+  optionalPatterns,
   optionalSignal,
   readAbortOptions,
   wholeNumber,
@@ -69,8 +70,9 @@ const CALIBRATION_TOKENS = 16384;
 const SCORED_AT_ONCE = 240;
 const { MAX_SAFE_INTEGER } = Number;
 
-/** For the command, which shows downloads and reports each layer. */
+/** @internal For the command, which shows downloads. */
 export let openGpt2: (source: string, options: Gpt2LoadOptions & HubOptions) => Promise<Gpt2>;
+/** @internal For the command, which reports each layer. */
 export let quantizeGpt2: (model: Gpt2, options: Gpt2QuantizeOptions) => Promise<LayerReport[]>;
 
 /** GPT-2 and its relatives in the same format, in float or quantized. All calls run off the event loop. */

@@ -1,6 +1,5 @@
 /** Reads a GPT-2 checkpoint, in float or quantized, and writes one back. */
 import { writeCheckpoint } from '../../checkpoint/checkpoint-writer.js';
-import { unsupported } from '../../checkpoint/importers/importer.js';
 import { parseJsonObject } from '../../checkpoint/json.js';
 import { addPackedLayers, packLayers } from '../../checkpoint/layer-files.js';
 import { planModel } from '../../checkpoint/plan.js';
@@ -8,7 +7,7 @@ import { openQuantized } from '../../checkpoint/quantized-model.js';
 import type { SourceModel, SourceTensor } from '../../checkpoint/source-model.js';
 import { readTokenizer } from '../../checkpoint/tokenizer-files.js';
 import { readFloatTensor, transpose, WeightReader } from '../../checkpoint/weight-reader.js';
-import { DqError, show, throwIfAborted, within } from '../../core/errors.js';
+import { DqError, show, throwIfAborted, unsupported, within } from '../../core/errors.js';
 import { checkMatrixFinite } from '../../core/ops.js';
 import { emptyTensor, type Tensor } from '../../core/tensor.js';
 import { FloatLinear } from '../../layers/float-linear.js';
