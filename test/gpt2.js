@@ -99,5 +99,5 @@ withModel(MODEL, {}, async ({ tensors }) => {
   const range = [Math.min(...errors), Math.max(...errors)].map((error) => error.toFixed(4)).join(' to ');
   console.log(`48 layers on ${layers[0][1].describeKernel(TOKENS)}: output error ${mean.toFixed(4)} (${range})`);
   assert.ok(Math.abs(mean / PREDICTED_ERROR - 1) < 0.03);
-await withModel(join(__dirname, 'fixtures', 'gpt2-logits.safetensors'), {}, checkLogits);
+  await withModel(join(__dirname, 'fixtures', 'gpt2-logits.safetensors'), {}, checkLogits);
 }).finally(() => rmSync(scratch, { recursive: true, force: true }));

@@ -272,6 +272,16 @@ describe('eval', () => {
     expect(Object.keys(await loadLayers(output))).toEqual(layers.map(({ name }) => name));
   });
 
+  test('quantize goes on without a damaged tokenizer, and says so', async () => {
+    const { warnings } = await cliJson([
+      'quantize',
+      variant({ files: { 'tokenizer.json': '{' } }),
+      '-o',
+      join(newFolder(), 'out'),
+    ]);
+    expect(warnings).toEqual([expect.stringContaining('tokenizer.json')]);
+  });
+
   test('runs a file whose embeddings were quantized too', async () => {
     const output = join(newFolder(), 'gpt2.safetensors');
     await cliJson([

@@ -91,6 +91,7 @@ describe('GPTQ and AWQ', () => {
       'g_idx',
     ],
     ['gptq-4', {}, { 'model.fc.perm': normal([96]) }, 'DQ_UNSUPPORTED', 'model.fc.perm'],
+    ['gptq-4', {}, { 'model.fc.rotation.matrix': normal([96]) }, 'DQ_UNSUPPORTED', 'model.fc.rotation.matrix'],
     ['awq', { version: 'gemv' }, undefined, 'DQ_UNSUPPORTED', 'gemv'],
     [
       'awq',

@@ -213,6 +213,16 @@ test.each([
   }
 });
 
+test('a sparse layer is not taken for a padded one', async () => {
+  const { qweight } = w4a4({ rows: 128, inputs: 128 }).tensors;
+  const tensors = {
+    qweight: { ...qweight, data: new Uint8Array(8192).with(64, 3) },
+    wscales: Tensor.from(Array(256).fill(1), [2, 128], 'bf16'),
+  };
+  const { data, shape } = (await loadLayers(fileOf({ fc: { tensors } }))).fc.dequantize();
+  expect([shape, data[128], data.filter(Boolean).length]).toEqual([[128, 128], 3, 1]);
+});
+
 test('the caller can give the size that padding hides', async () => {
   const path = fileOf({ fc: w4a4({ rows: 200, inputs: 150, rank: 16 }) });
   expect((await loadLayers(path, { shapes: { fc: [201, 160] } })).fc).toMatchObject({

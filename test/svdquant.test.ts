@@ -249,6 +249,27 @@ describe.each(['gptq', 'svdquant', 'permuquant', 'robuq', 'orbitquant'])('%s', (
     expect(errorOf(layer, unseen, own)).toBeLessThan(0.6);
   });
 
+  test('copes with weights of any size that leaves room for their sums', async () => {
+    for (const size of [1e-30, 1e30]) {
+      const scaled = Tensor.from(
+        own.data.map((value) => value * size),
+        own.shape,
+      );
+      expect(
+        errorOf(await QLinear.quantize(scaled, { ...options, calibration: normal([600, 150]) }), unseen, scaled),
+      ).toBeLessThan(0.2);
+    }
+    const largest = Tensor.from(
+      own.data.map((value) => Math.sign(value) * 3.4e38),
+      own.shape,
+    );
+    const outcome = await QLinear.quantize(largest, { ...options, calibration: unseen }).then(
+      () => 'DQ_DONE',
+      ({ code }) => code,
+    );
+    expect(['DQ_DONE', 'DQ_NON_FINITE']).toContain(outcome);
+  });
+
   test('keeps a weight of zeros', async () => {
     const layer = await QLinear.quantize(Tensor.zeros([40, 150]), { ...options, calibration: unseen });
     expect(layer.forwardSync(unseen).data.every((value) => value === 0)).toBe(true);

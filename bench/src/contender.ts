@@ -4,6 +4,8 @@ export interface Contender {
   /** Ratios are taken against the fastest `4-bit peer`. */
   readonly role: 'ours' | '4-bit peer' | 'other peer';
   readonly bitsPerWeight: number;
+  /** Weights that share a scale; 0 for a whole row. */
+  readonly groupSize: number;
   readonly arithmetic: 'int' | 'float';
   /** Runs every copy of the layer once. */
   pass(): unknown;

@@ -70,6 +70,8 @@ export class Ggml {
           name: `ggml ${type.toUpperCase()}${repack ? ' repacked' : ''}`,
           role: '4-bit peer',
           bitsPerWeight: (8 * weight.length) / (inFeatures * outFeatures),
+          // Q4_K's blocks have a scale for every 32 too.
+          groupSize: 32,
           arithmetic: 'int',
           pass: () => product.run(),
           output() {

@@ -4,6 +4,7 @@ import { formatMs, formatShare, report, table } from '../../dist/cli/terminal.js
 import { formatLimits, parseShape, Workload } from '../../dist/cli/workload.js';
 import { info, type QuantizeOptions } from '../../dist/index.js';
 import type { Contender } from './contender.js';
+import { describeFormats, FORMAT_SETTINGS, formatFigures } from './formats.js';
 import { Ggml } from './ggml.js';
 import { onnxruntimeContenders } from './onnxruntime.js';
 import { ourContender } from './ours.js';
@@ -12,6 +13,7 @@ import { type Result, race } from './race.js';
 
 const SUITES: Record<string, string[]> = {
   headline: ['1024x3072x3072', '256x3072x12288', '16x4096x4096', '1x4096x11008'],
+  formats: ['1024x3072x3072'],
   // The attention and the second MLP layer on a prompt, and the first MLP layer while generating.
   gpt2: ['512x768x2304', '512x3072x768', '1x768x3072'],
   // A single-stream block's output, the second MLP layer, and a double-stream block's modulation.
@@ -69,21 +71,28 @@ async function main(): Promise<void> {
   );
 
   const shapes = [];
-  for (const name of [...suites.flatMap((suite) => SUITES[suite] ?? []), ...(flags.shape ?? [])]) {
+  const runs = [
+    ...suites.flatMap((suite) => (SUITES[suite] ?? []).map((name) => ({ name, isFormats: suite === 'formats' }))),
+    ...(flags.shape ?? []).map((name) => ({ name, isFormats: false })),
+  ];
+  for (const { name, isFormats } of runs) {
     const workload = new Workload(parseShape(name));
     const contenders: Contender[] = [];
-    for (const options of SETTINGS) contenders.push(await ourContender(workload, options));
+    for (const options of isFormats ? FORMAT_SETTINGS : SETTINGS)
+      contenders.push(await ourContender(workload, options));
     if (ggml) contenders.push(...ggml.contenders(workload));
     if (!forcedIsa) for await (const contender of onnxruntimeContenders(workload, threads)) contenders.push(contender);
     const { results, limits } = await race(workload, contenders, rounds);
     for (const contender of contenders) await contender.dispose();
-    const encodingShare = (await encodingMs(workload)) / (results[0] as Result).bestMs;
-    shapes.push({ shape: name, copies: workload.copies, limits, encodingShare, results });
+    const formats = isFormats ? await formatFigures(workload, results) : undefined;
+    const encodingShare = formats ? undefined : (await encodingMs(workload)) / (results[0] as Result).bestMs;
+    shapes.push({ shape: name, copies: workload.copies, limits, encodingShare, formats, results });
     say(
       workload.copies > 1 ? `${name}, cold (${workload.copies} layers in turn)` : name,
       ...resultTable(results),
       `Measured limits: ${formatLimits(limits)}.`,
-      `Rotation and coding take at most ${formatShare(encodingShare)} of the first row.`,
+      ...(encodingShare ? [`Rotation and coding take at most ${formatShare(encodingShare)} of the first row.`] : []),
+      ...(formats ? describeFormats(formats) : []),
     );
   }
 

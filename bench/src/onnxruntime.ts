@@ -125,6 +125,7 @@ async function load(workload: Workload, operator: Operator, threads: number): Pr
     name: operator.name,
     role: operator.role,
     bitsPerWeight: (8 * bytes) / workload.weight.data.length,
+    groupSize: operator.attributes.block_size ?? 0,
     arithmetic: 'int',
     async pass() {
       results = await session.run(feeds);

@@ -11,6 +11,7 @@ export async function ourContender(workload: Workload, options: QuantizeOptions)
     name: `dq ${formatMethod(description.attributes)}`,
     role: 'ours',
     bitsPerWeight,
+    groupSize: description.attributes.groupSize,
     arithmetic: activationBits === 16 ? 'float' : 'int',
     pass() {
       for (const layer of layers) layer.forwardSync(workload.x, { out });

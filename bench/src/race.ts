@@ -14,11 +14,12 @@ export interface Result {
   shareOfLimit: number;
   outputError: number;
   bitsPerWeight: number;
+  groupSize: number;
 }
 
 const TURN_MS = 100;
 /** After two rounds, a peer this much slower than the fastest of its kind cannot win, and sits out. */
-const HOPELESS = 1.6;
+const HOPELESS = 2;
 
 /** Contenders take turns, so that a busy spell on the host falls on all of them. */
 export async function race(
@@ -50,7 +51,7 @@ export async function race(
 
   const expected = (await workload.expected()).subarray(0, CHECKED_TOKENS * workload.shape.outFeatures);
   const results = entries.map(({ contender, times }) => {
-    const { name, role, bitsPerWeight, arithmetic } = contender;
+    const { name, role, bitsPerWeight, groupSize, arithmetic } = contender;
     const { best, median } = bestAndMedian(times);
     return {
       name,
@@ -62,6 +63,7 @@ export async function race(
       shareOfLimit: workload.limitMs(limits, bitsPerWeight, arithmetic) / best,
       outputError: outputError(contender.output(), expected),
       bitsPerWeight,
+      groupSize,
     };
   });
   return { results, limits };

@@ -8,6 +8,7 @@ import { addBias, configureQuantizer, type QuantizeOptions } from '../methods/in
 import { relativeErrors } from '../methods/measure.js';
 import { UNQUANTIZED } from '../methods/method.js';
 import { GELU_SHIFT, type UniformOptions, type UnsignedOption } from '../methods/uniform.js';
+import type { FinishedLayers } from './finished-layers.js';
 import { type Treatment, usuallyFollowsGelu } from './layer-rules.js';
 import { type LayerSummary, summarizeLayer } from './summary.js';
 
@@ -58,14 +59,17 @@ export function quantizeLayer(
   { name, treatment, weight, bias }: FloatLayer,
   modelOptions: QuantizeOptions,
   source: CalibrationSource | undefined,
+  finished?: FinishedLayers,
 ): Promise<{ description: Description; report: LayerReport }> {
   return within(`layer ${show(name)}`, async () => {
     const options = treatment === 'weight-only' ? weightOnlyOptions(modelOptions) : modelOptions;
     const { signal } = options;
     const { calibration, wantsGram } = configureQuantizer(options);
     const statistics = calibration === 'unused' ? undefined : await source?.(wantsGram);
-    const { quantize } = configureQuantizer(withUnsigned(options, name, statistics));
-    const fitted = await quantize(weight, statistics && (async () => statistics));
+    const own = withUnsigned(options, name, statistics);
+    const make = (): Promise<Description> =>
+      configureQuantizer(own).quantize(weight, statistics && (async () => statistics));
+    const fitted = await (finished ? finished.through([own, weight, statistics], signal, make) : make());
     const errors = await relativeErrors(fitted, weight, probeTokens(fitted.attributes.inFeatures, statistics), signal);
     const description = addBias(fitted, bias);
     return { description, report: { ...summarizeLayer(name, description), ...errors } };

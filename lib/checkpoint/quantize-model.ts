@@ -7,6 +7,7 @@ import { type CalibrationFile, withCalibrationFile } from './calibration-source.
 import { isOurCheckpoint } from './checkpoint-reader.js';
 import { type CheckpointSink, writeCheckpoint } from './checkpoint-writer.js';
 import { statIfExists } from './files.js';
+import type { FinishedLayers } from './finished-layers.js';
 import { KEY_PREFIX } from './format.js';
 import type { HubOptions } from './hub/hub-folder.js';
 import type { ImportOptions } from './importers/options.js';
@@ -27,6 +28,8 @@ export interface ModelOptions extends Selection, HubOptions, ImportOptions {
   calibration?: string;
   /** Quantizes the layers in place of this module. It runs once the input and the output have been checked. */
   prepareLayers?: () => Promise<LayerProvider>;
+  /** Where slow layers wait until the output is whole. */
+  finished?: FinishedLayers;
   /** `fraction` counts the source's bytes; `name` is the tensor in hand. */
   onProgress?: (fraction: number, name: string) => void;
 }
@@ -39,6 +42,8 @@ export interface ModelReport {
   /** Over the quantized layers. */
   bitsPerWeight: number;
   layers: LayerReport[];
+  /** How many of them an earlier run had finished. */
+  resumedLayers: number;
   keptTensors: number;
   keptBytes: number;
   warnings: string[];
@@ -131,6 +136,7 @@ async function quantizing(
         { ...layer, weight, bias },
         { ...layerOptions, signal, onProgress },
         sources?.get(layer.name),
+        options.finished,
       );
     },
   }));
@@ -197,9 +203,15 @@ async function writeModel(
     [...model.files, ...(calibration ? [calibration] : [])].map(({ path }) => path),
   );
   const imported = await openQuantized(model, options);
+  const warnings: string[] = [];
+  // The layers do not depend on it.
+  const tokenizer = await readTokenizer(model).catch((error) => {
+    if (!(error instanceof DqError) || error.code === 'DQ_ABORTED') throw error;
+    return void warnings.push(`the tokenizer is left out: ${error.message}`);
+  });
   const extras = {
     config: await (imported ?? model).readConfig(),
-    tokenizer: await readTokenizer(model),
+    tokenizer,
     metadata: new Map(model.files.flatMap((file) => [...file.metadata]).filter(([key]) => !key.startsWith(KEY_PREFIX))),
     signal: options.signal,
   };
@@ -210,15 +222,17 @@ async function writeModel(
     work = imported ? converting(model, imported, options) : await quantizing(model, options, calibration);
     layers = await writeWork(sink, work, options);
   });
+  await options.finished?.remove();
   return {
     importedFrom: imported?.format,
     inputBytes: sumOf(model.files, ({ size }) => size),
     outputBytes,
     bitsPerWeight: meanBitsPerWeight(layers),
     layers,
+    resumedLayers: options.finished?.reused ?? 0,
     keptTensors: work.kept.length,
     keptBytes: sumOf(work.kept, ({ bytes }) => bytes),
-    warnings: work.warnings,
+    warnings: [...work.warnings, ...warnings],
   };
 }
 

@@ -1,5 +1,6 @@
 import { Command, Option } from 'commander';
 import { checkPath } from '../checkpoint/files.js';
+import { FinishedLayers } from '../checkpoint/finished-layers.js';
 import type { LayerReport } from '../checkpoint/layer-quantizer.js';
 import type { Selection } from '../checkpoint/plan.js';
 import { type LayerProvider, type ModelReport, quantizeModel } from '../checkpoint/quantize-model.js';
@@ -30,6 +31,7 @@ Built-in rules select the block projections of FLUX, DiT, PixArt, Wan, GPT-2 and
 Llama-style models. A pattern matches whole dot-separated parts of a name, and *
 matches anything. All other tensors, the config and the tokenizer are copied to
 the output. A Nunchaku, orbitquant, GPTQ or AWQ model is converted as it is.
+If a slow run is cut off, the same command goes on from OUTPUT.resume.
 
 Examples:
   dq-kernels quantize hf:openai-community/gpt2 -o gpt2.safetensors
@@ -51,6 +53,7 @@ function describe(result: ModelReport, output: string, seconds: number): string[
     importedFrom
       ? `Layers converted from ${importedFrom}: ${count}.`
       : `Layers quantized: ${count}. Errors are relative; the output error is on calibration tokens, or else Gaussian ones.`,
+    ...(result.resumedLayers > 0 ? [`Layers that an earlier run had finished: ${result.resumedLayers}.`] : []),
     `Tensors left alone: ${result.keptTensors} (${formatBytes(result.keptBytes)}).`,
     `Wrote ${output}: ${formatBytes(result.outputBytes)} from ${formatBytes(result.inputBytes)}, in ${seconds.toFixed(1)} s.`,
     ...result.warnings.map((warning) => `Warning: ${warning}.`),
@@ -58,9 +61,13 @@ function describe(result: ModelReport, output: string, seconds: number): string[
 }
 
 /** Quantizes GPT-2 by running it. */
-async function calibrateByText(input: string, options: Gpt2QuantizeOptions): Promise<LayerProvider> {
+async function calibrateByText(
+  input: string,
+  options: Gpt2QuantizeOptions,
+  finished: FinishedLayers,
+): Promise<LayerProvider> {
   const model = await openGpt2(input, { signal: options.signal });
-  const reports = new Map((await quantizeGpt2(model, options)).map((layer) => [layer.name, layer]));
+  const reports = new Map((await quantizeGpt2(model, options, finished)).map((layer) => [layer.name, layer]));
   const { layers } = model;
   return async (name) => ({
     description: await unwrapLayer(name, layers[name]).describe(options.signal),
@@ -72,6 +79,7 @@ async function run(input: string, flags: Flags): Promise<void> {
   const { output, include, exclude, calibration, unsignedLayers } = flags;
   const started = performance.now();
   const bar = new ProgressBar();
+  const finished = new FinishedLayers(output);
   const layerOptions = methodOptions(flags);
   const text = await calibrationOptions(flags);
   const onProgress = (fraction: number): void => bar.update('calibrating', fraction, '');
@@ -82,12 +90,17 @@ async function run(input: string, flags: Flags): Promise<void> {
       exclude,
       calibration,
       unsignedLayers,
+      finished,
       signal,
       prepareLayers:
         text.calibration === undefined
           ? undefined
           : () =>
-              calibrateByText(input, { ...layerOptions, ...text, exclude, signal, onProgress } as Gpt2QuantizeOptions),
+              calibrateByText(
+                input,
+                { ...layerOptions, ...text, exclude, signal, onProgress } as Gpt2QuantizeOptions,
+                finished,
+              ),
       onDownload: bar.onDownload,
       onProgress: (fraction, name) => bar.update('quantizing', fraction, name),
     }),

@@ -84,7 +84,7 @@ export class Workload {
     ];
     const description = await quantize(
       this.weight,
-      calibration === 'required' ? gatherFrom(inFeatures, batches, {}) : undefined,
+      calibration === 'required' && !options.calibration ? gatherFrom(inFeatures, batches, {}) : undefined,
     );
     const layers = [wrapLayer(await PackedLayer.pack(description))];
     const quantizeMs = performance.now() - started;

@@ -24,7 +24,7 @@ void orthonormalize(const cpu::Context& context, float* rows, size_t count, size
     context.control.throwIfCancelled();
     float* row = rows + index * length;
     for (double before = dotProduct(row, row, length);;) {
-      if (before < 0x1p-100) {
+      if (!(before >= 0x1p-100)) {
         std::generate_n(row, length, [&] { return static_cast<float>(static_cast<int32_t>(random())) * 0x1p-31f; });
         before = dotProduct(row, row, length);
       }

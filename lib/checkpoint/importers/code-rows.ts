@@ -59,7 +59,8 @@ export async function packWords(
 export function withoutPadding(length: number, multiple: number, isPadding: (index: number) => boolean): number {
   let kept = length;
   while (length - kept < multiple - 1 && isPadding(kept - 1)) kept--;
-  return kept;
+  // Where next to nothing is left, or the entries before look like padding too, the layer is just sparse.
+  return kept < 3 || (isPadding(kept - 2) && isPadding(kept - 3)) ? length : kept;
 }
 
 export function holdsForAll(count: number, holds: (index: number) => boolean): boolean {

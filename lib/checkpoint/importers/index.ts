@@ -1,5 +1,5 @@
 /** Recognises other tools' quantized layers by their tensors' names. */
-import { DqError, show } from '../../core/errors.js';
+import { DqError, show, unsupported } from '../../core/errors.js';
 import { byName, compilePattern } from '../layer-rules.js';
 import type { SourceModel, SourceTensor } from '../source-model.js';
 import { gptqOrAwq } from './gptq-awq.js';
@@ -30,7 +30,7 @@ function groupTensors(model: SourceModel, options: ImportOptions): ForeignLayer[
     groups.set(prefix, group);
     group.tensors.set(name.slice(cut + 1), tensor);
   }
-  return [...groups.values()].sort(byName);
+  return [...groups.values()];
 }
 
 function refuseUnmatchedOptions({ shapes = {}, unsignedLayers = [] }: ImportOptions, names: readonly string[]): void {
@@ -40,6 +40,16 @@ function refuseUnmatchedOptions({ shapes = {}, unsignedLayers = [] }: ImportOpti
   ];
   if (unmatched.length > 0)
     throw new DqError('DQ_UNMATCHED_KEYS', `the options name ${show(unmatched)}, but its layers are ${show(names)}`);
+}
+
+/** A linear layer has no parts of its own, so these would be something that we do not apply. */
+function refuseTensorsInsideLayers({ layers, otherTensors }: ImportedModel): void {
+  const names = new Set(layers.map(({ name }) => name));
+  for (const { name } of otherTensors) {
+    for (let dot = name.indexOf('.'); dot > 0; dot = name.indexOf('.', dot + 1)) {
+      if (names.has(name.slice(0, dot))) throw unsupported(`the tensor ${show(name)}`);
+    }
+  }
 }
 
 /** Undefined if no importer knows the model. */
@@ -60,6 +70,8 @@ export async function importModel(model: SourceModel, options: ImportOptions): P
       options,
       imported.layers.map(({ name }) => name),
     );
+    refuseTensorsInsideLayers(imported);
+    imported.layers.sort(byName);
     await importer.verify?.(options.signal);
     return imported;
   }

@@ -190,6 +190,8 @@ export async function orbitquant(source: SourceModel): Promise<Importer> {
   const settings = checkFields(stored, FIELDS, 'the quantization config');
   const path = await source.beside('orbitquant_manifest.json');
   const manifest = path === undefined ? undefined : (await readJsonFile(path)).value;
+  const format = manifest?.artifact_format ?? 'orbitquant-v1';
+  if (format !== 'orbitquant-v1') throw unsupported(`artifact_format = ${show(format)}`);
   const moduleBits = manifest && (manifest.module_bits ?? {});
   if (moduleBits !== undefined && !isRecord(moduleBits))
     throw corrupt(`module_bits in ${show(path)} must be a JSON object`);

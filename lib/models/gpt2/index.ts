@@ -1,4 +1,5 @@
 import { checkPath } from '../../checkpoint/files.js';
+import type { FinishedLayers } from '../../checkpoint/finished-layers.js';
 import type { HubOptions } from '../../checkpoint/hub/hub-folder.js';
 
 import { readJsonFile } from '../../checkpoint/json.js';
@@ -72,8 +73,12 @@ const { MAX_SAFE_INTEGER } = Number;
 
 /** @internal For the command, which shows downloads. */
 export let openGpt2: (source: string, options: Gpt2LoadOptions & HubOptions) => Promise<Gpt2>;
-/** @internal For the command, which reports each layer. */
-export let quantizeGpt2: (model: Gpt2, options: Gpt2QuantizeOptions) => Promise<LayerReport[]>;
+/** @internal For the command, which reports each layer and can resume. */
+export let quantizeGpt2: (
+  model: Gpt2,
+  options: Gpt2QuantizeOptions,
+  finished: FinishedLayers,
+) => Promise<LayerReport[]>;
 
 /** GPT-2 and its relatives in the same format, in float or quantized. All calls run off the event loop. */
 export class Gpt2 {
@@ -88,7 +93,7 @@ export class Gpt2 {
       const loaded = await withModel(source, options, (model) => loadGpt2(model, options.signal));
       return new Gpt2({ ...loaded, tokenizer: own ?? loaded.tokenizer });
     };
-    quantizeGpt2 = (model, options) => model.#quantize(options);
+    quantizeGpt2 = (model, options, finished) => model.#quantize(options, finished);
   }
 
   private constructor(loaded: Loaded) {
@@ -216,7 +221,7 @@ export class Gpt2 {
     this.dispose();
   }
 
-  async #quantize(options: Gpt2QuantizeOptions): Promise<LayerReport[]> {
+  async #quantize(options: Gpt2QuantizeOptions, finished?: FinishedLayers): Promise<LayerReport[]> {
     if (!isRecord(options)) throw invalid('the options of quantize', 'an object', options);
     const {
       calibration,
@@ -245,7 +250,7 @@ export class Gpt2 {
         : await this.#idsOf('calibration', calibration, MAX_SAFE_INTEGER, options.signal);
     if (ids?.length === 0) throw emptyCalibration();
     const windows = ids && calibrationWindows(ids, calibrationTokens, this.contextLength);
-    const { layers, reports } = await quantizeLayers(network, loaded.layers, chosen, layerOptions, windows);
+    const { layers, reports } = await quantizeLayers(network, loaded.layers, chosen, layerOptions, windows, finished);
     // Only the chosen ones, since another call may have quantized others meanwhile. Running calls keep the old map.
     const current = this.#live();
     this.#loaded = {

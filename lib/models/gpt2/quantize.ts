@@ -1,4 +1,5 @@
 /** Quantizes GPT-2's layers in the order in which they run, each on the inputs that the quantized ones before it give. */
+import type { FinishedLayers } from '../../checkpoint/finished-layers.js';
 import { type LayerReport, quantizeLayer } from '../../checkpoint/layer-quantizer.js';
 import { runJob } from '../../core/jobs.js';
 import { Workspace } from '../../core/memory.js';
@@ -43,6 +44,7 @@ export async function quantizeLayers(
   chosen: readonly string[],
   options: QuantizeOptions,
   windows: readonly (readonly number[])[] | undefined,
+  finished?: FinishedLayers,
 ): Promise<{ layers: Map<string, Linear>; reports: LayerReport[] }> {
   const { signal } = options;
   const layers = new Map(before);
@@ -53,7 +55,12 @@ export async function quantizeLayers(
     const source: CalibrationSource | undefined =
       inputs && gatherFrom(layer.attributes.inFeatures, () => normalised(inputs, norm, signal), options);
     const float = { name, treatment: 'quantize', weight: layer.weight(), bias: layer.bias } as const;
-    const { description, report } = await quantizeLayer(float, stepOf(options, reports.length, chosen.length), source);
+    const { description, report } = await quantizeLayer(
+      float,
+      stepOf(options, reports.length, chosen.length),
+      source,
+      finished,
+    );
     const packed = await PackedLayer.pack(description, signal);
     layers.set(name, packed);
     reports.push(report);
