@@ -22,13 +22,15 @@ add_library(cuda_test_device SHARED ${hot_sources} ${cold_sources})
 set_target_properties(cuda_test_device PROPERTIES OUTPUT_NAME cuda-test LINK_DEPENDS ${PROJECT_SOURCE_DIR}/exports.map)
 target_include_directories(cuda_test_device PRIVATE ${PROJECT_SOURCE_DIR})
 target_include_directories(cuda_test_device SYSTEM PUBLIC ${DQ_CUDA_ROOT}/include)
-target_compile_options(cuda_test_device PRIVATE -march=native -fwrapv -fno-strict-aliasing -fno-math-errno
-  -fno-trapping-math -fno-semantic-interposition -Wno-psabi)
+target_compile_options(cuda_test_device PRIVATE -O2 -march=native -fwrapv -fno-strict-aliasing -fno-math-errno
+  -fno-trapping-math -fno-semantic-interposition -Wno-psabi $<$<CXX_COMPILER_ID:GNU>:-fvect-cost-model=dynamic>)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_compile_options(cuda_test_device PRIVATE -mprefer-vector-width=512)
 endif()
-set_source_files_properties(${hot_sources} PROPERTIES COMPILE_OPTIONS "-O2;$<$<CXX_COMPILER_ID:GNU>:-fvect-cost-model=dynamic>")
 set_source_files_properties(${cold_sources} PROPERTIES COMPILE_OPTIONS -O1)
+# Reading the standard headers is otherwise much of the build.
+target_precompile_headers(cuda_test_device PRIVATE <algorithm> <cmath> <condition_variable> <deque> <filesystem>
+  <functional> <map> <memory> <optional> <set> <span> <string> <thread> <unordered_map> <vector>)
 target_link_options(cuda_test_device PRIVATE -Wl,--version-script=${PROJECT_SOURCE_DIR}/exports.map -Wl,--no-undefined)
 target_link_libraries(cuda_test_device PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 

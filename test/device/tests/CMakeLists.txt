@@ -27,6 +27,7 @@ endfunction()
 
 add_kernels(cutlass.cu cutlass 89)
 add_fatbin(cutlass kind=elf,sm=89,file=cutlass.cubin)
+add_kernels(cute_block_scaled.cu cute_block_scaled 120f)
 foreach(target 75 86 120f)
   add_kernels(ordinary.cu ordinary_${target} ${target})
 endforeach()
@@ -34,7 +35,8 @@ add_fatbin(ordinary kind=elf,sm=75,file=ordinary_75.cubin kind=elf,sm=86,file=or
   kind=elf,sm=120f,file=ordinary_120f.cubin kind=ptx,sm=86,file=ordinary_86.ptx)
 
 file(GLOB test_sources CONFIGURE_DEPENDS *.cpp)
-add_executable(dq_device_tests ${test_sources} ${out}/cutlass.fatbin ${out}/ordinary.fatbin)
+add_executable(dq_device_tests ${test_sources} ${out}/cutlass.fatbin ${out}/ordinary.fatbin
+  ${out}/cute_block_scaled.ptx)
 set_target_properties(dq_device_tests PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${out})
 target_compile_definitions(dq_device_tests PRIVATE DQ_BUILD_FOLDER="${out}")
 target_include_directories(dq_device_tests SYSTEM PRIVATE ${DQ_CUTLASS_INCLUDE} ${DQ_CUDA_ROOT}/include/cccl)

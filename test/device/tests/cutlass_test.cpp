@@ -30,7 +30,7 @@ Matrix randomMatrix(int count, int bits, std::mt19937& random) {
   return matrix;
 }
 
-void checkGemm(const std::string& name, int bits, int multiplicationsPerMma) {
+void checkGemm(const std::string& name, int bits, int multiplicationsPerMma, uint64_t conflicts = 0) {
   const LaunchLog log;
   const Gpu gpu;
   const std::string image = builtFile("cutlass.fatbin");
@@ -53,14 +53,16 @@ void checkGemm(const std::string& name, int bits, int multiplicationsPerMma) {
   }
   // The last shape is one whole tile, for which CUTLASS's layouts are free of conflicts and read each byte once.
   CHECK(log.last("mma") == 128u * 128 * 512 / multiplicationsPerMma);
-  CHECK_THAT(log.last("mainLoopBankConflicts") == 0, log.lastLine());
+  CHECK_THAT(log.last("mainLoopBankConflicts") == conflicts, log.lastLine());
   CHECK_THAT(log.last("sectorsRead") == 2u * 128 * 512 * bits / 8 / 32, log.lastLine());
 }
 
 TEST(cutlassInt4) { checkGemm("cutlass_s4", 4, 16 * 8 * 64); }
 TEST(cutlassInt8) { checkGemm("cutlass_s8", 8, 16 * 8 * 32); }
 TEST(cutlassHalf) { checkGemm("cutlass_f16", 16, 16 * 8 * 16); }
-TEST(cutlassTuringInt4) { checkGemm("turing_s4", 4, 8 * 8 * 32); }
+// In this one's PTX each 16-byte store is four 4-byte ones, which ptxas merges and the device does not: 4 warps make
+// 32 such stores in each of 4 rounds, and each takes 3 extra wavefronts.
+TEST(cutlassTuringInt4) { checkGemm("turing_s4", 4, 8 * 8 * 32, 4 * 32 * 4 * 3); }
 
 }  // namespace
 }  // namespace dq::device::test
