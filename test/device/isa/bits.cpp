@@ -133,7 +133,16 @@ void decodePermute(Decoder& d) {
     }
     return result;
   });
-  d.emitUniform(handler, kB32, 3);
+  // A named mode stands for one of four selectors, picked by the low two bits.
+  constexpr uint64_t kSelectors[] = {0x6543'5432'4321'3210, 0x0123'7012'6701'5670, 0x3333'2222'1111'0000,
+                                     0x3333'3222'3211'3210, 0x3210'2210'1110'0000, 0x3232'1010'3232'1010};
+  const int named = d.takeOneOf({"f4e", "b4e", "rc8", "ecl", "ecr", "rc16"});
+  Value selectors = d.in(3, kB32);
+  if (named >= 0) {
+    const Handler pick = lanewise([](uint64_t four, uint32_t which) { return uint32_t(four >> 16 * (which & 3)); });
+    selectors = d.compute(pick, 32, {d.constant(64, kSelectors[named]), selectors});
+  }
+  d.emit(handler, {d.out(0, kB32)}, {d.in(1, kB32), d.in(2, kB32), selectors});
 }
 
 template <class Pick>

@@ -74,9 +74,19 @@ class Comparison {
   const bool flush_;
 };
 
-Handler selectHandler(const Type& type) {
-  return forStorage(type, FOR_TYPE((T a, T b, bool first) { return first ? a : b; }));
+template <class Word>
+void select(Warp& warp, const Instruction& instruction, LaneMask lanes) {
+  const uint32_t* operands = instruction.operands;
+  const Word* first = reinterpret_cast<const Word*>(warp.words(operands[1]));
+  const Word* second = reinterpret_cast<const Word*>(warp.words(operands[2]));
+  const Word choices = warp.predicate(operands[3]);
+  alignas(64) Word results[kLanes];
+  for (int lane = 0; lane < kLanes; ++lane)
+    results[lane] = second[lane] ^ ((first[lane] ^ second[lane]) & -((choices >> lane) & 1));
+  warp.set(operands[0], results, lanes);
 }
+
+Handler selectHandler(const Type& type) { return type.bits == 64 ? select<uint64_t> : select<uint32_t>; }
 
 void decodeSetPredicate(Decoder& d) {
   Comparison comparison(d, d.takeType());
@@ -107,6 +117,7 @@ void decodeSet(Decoder& d) {
 
 void decodeSelect(Decoder& d) {
   const Type type = d.takeType();
+  if (type.bits < 16) d.reject();
   d.emit(selectHandler(type), {d.out(0, type)}, {d.in(1, type), d.in(2, type), d.in(3, kPred)});
 }
 

@@ -40,6 +40,7 @@ Handler forSmallFloat(const Type& type, Pick pick) {
 bool isPair(const Type& type) { return type.name.ends_with("x2"); }
 
 void requireFormat(Decoder& d, const Type& type) {
+  if (type.kind == Type::Kind::IntegerPair) d.reject();
   if (type == "e2m1x2") d.requireBlackwellFamily();
   if (type.name.starts_with('e')) d.requireTarget(89);
   if (type.name.starts_with("bf16")) d.requireTarget(80);

@@ -74,6 +74,13 @@ void decodeExtremum(Decoder& d) {
   const Type type = d.takeType();
   const bool propagateNaN = d.take("NaN");
   if (propagateNaN) d.requireTarget(80);
+  if (type == "f32" && d.operandCount() == 4) {
+    d.requireTarget(100);
+    const Handler ofThree = lanewise([](float a, float b, float c, Mode nan) {
+      return extremum<Max>(extremum<Max>(a, b, bool(nan)), c, bool(nan));
+    });
+    return emitFloat(d, type, 3, ofThree, -1, propagateNaN);
+  }
   emitFloat(d, type, 2, forFloat(d, type, FOR_TYPE((T a, T b, Mode nan) { return extremum<Max>(a, b, bool(nan)); })),
             -1, propagateNaN);
 }

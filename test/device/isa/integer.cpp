@@ -19,10 +19,35 @@ Handler addHandler(const Type& type) {
   return forStorage(type, FOR_TYPE((T a, T b) { return T(a + b); }));
 }
 
+// Applies an operation to both halves of an s16x2 or u16x2.
+template <class Operation>
+Handler pairHandler(Decoder& d, const Type& type, Operation) {
+  d.requireTarget(90);
+  const auto pick = FOR_TYPE((uint32_t a, uint32_t b) {
+    return uint16_t(Operation{}(T(a), T(b))) | uint32_t(Operation{}(T(a >> 16), T(b >> 16))) << 16;
+  });
+  return type == "s16x2" ? pick(int16_t{}) : pick(uint16_t{});
+}
+
+template <bool Max>
+void decodeExtremum(Decoder& d) {
+  const Type type = d.takeType();
+  const Handler handler =
+      type.kind == Type::Kind::IntegerPair
+          ? pairHandler(d, type, [](int a, int b) { return (a > b) == Max ? a : b; })
+          : forInteger(d, type, FOR_TYPE((T a, T b) { return Max ? std::max(a, b) : std::min(a, b); }));
+  d.emitUniform(handler, type, 2);
+  if (type != "s32" || !d.take("relu")) return;
+  d.requireTarget(90);
+  d.emit(lanewise([](int32_t a) { return std::max(a, 0); }), {d.out(0, type)}, {d.in(0, type)});
+}
+
 template <int Sign>
 void decodeAdd(Decoder& d) {
   const Type type = d.takeType();
-  if (type == "s32" && d.take("sat")) {
+  if (type.kind == Type::Kind::IntegerPair) {
+    d.emitUniform(pairHandler(d, type, [](int a, int b) { return a + Sign * b; }), type, 2);
+  } else if (type == "s32" && d.take("sat")) {
     d.emitUniform(lanewise([](int32_t a, int32_t b) { return saturate(int64_t{a} + Sign * int64_t{b}); }), type, 2);
   } else {
     d.emitUniform(forStorage(type, FOR_TYPE((T a, T b) { return T(a + Sign * b); })), type, 2);
@@ -34,6 +59,7 @@ void decodeMultiply(Decoder& d) {
   enum { Low, High, Widening };
   const int part = d.needOneOf({"lo", "hi", "wide"});
   const Type type = d.takeType();
+  if (!type.isInteger()) d.reject();
   if (Add && part == Low) {
     d.emitUniform(forStorage(type, FOR_TYPE((T a, T b, T c) { return T(a * b + c); })), type, 3);
     return;
@@ -119,8 +145,8 @@ OpcodeTable integerOpcodes() {
       {"dp2a", decodeDot<2>},
       {"div", [](Decoder& d) { uniform(d, 2, FOR_TYPE((T a, T b) { return divide(a, b); })); }},
       {"rem", [](Decoder& d) { uniform(d, 2, FOR_TYPE((T a, T b) { return b ? T(a - divide(a, b) * b) : T(-1); })); }},
-      {"min", [](Decoder& d) { uniform(d, 2, FOR_TYPE((T a, T b) { return a < b ? a : b; })); }},
-      {"max", [](Decoder& d) { uniform(d, 2, FOR_TYPE((T a, T b) { return a > b ? a : b; })); }},
+      {"min", decodeExtremum<false>},
+      {"max", decodeExtremum<true>},
       {"abs", [](Decoder& d) { uniform(d, 1, FOR_TYPE((T a) { return a > 0 ? a : T(-a); })); }},
       {"neg", [](Decoder& d) { uniform(d, 1, FOR_TYPE((T a) { return T(-a); })); }},
       {"sad", [](Decoder& d) { uniform(d, 3, FOR_TYPE((T a, T b, T c) { return T(c + (a < b ? b - a : a - b)); })); }},

@@ -60,13 +60,13 @@ template <int Bytes, bool Writing>
         else
           std::memcpy(buffer + lane * Bytes, shared.read<Bytes>(addresses[lane], warp.thread(lane)), Bytes);
       });
+    } else if (!Writing && space != Space::Local && lanes == kAllLanes &&
+               std::count(addresses, addresses + kLanes, addresses[0]) == kLanes) {
+      const uint8_t* place = locatePrivate(warp, space, addresses[0], Bytes, 0, false);
+      for (int lane = 0; lane < kLanes; ++lane) std::memcpy(buffer + lane * Bytes, place, Bytes);
     } else {
-      uint8_t* place = nullptr;
-      uint64_t placed = 0;
       forEachLane(lanes, [&](int lane) {
-        if (!place || space == Space::Local || addresses[lane] != placed) {
-          place = locatePrivate(warp, space, placed = addresses[lane], Bytes, lane, Writing);
-        }
+        uint8_t* place = locatePrivate(warp, space, addresses[lane], Bytes, lane, Writing);
         if (Writing)
           std::memcpy(place, buffer + lane * Bytes, Bytes);
         else

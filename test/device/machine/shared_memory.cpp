@@ -89,6 +89,7 @@ void SharedMemory::checkWrite(uint32_t at, int bytes, uint32_t thread, const uin
   const bool sameValue = value && std::memcmp(value, &data_[at], bytes) == 0;
   for (uint32_t byte = at; byte < at + bytes; ++byte) {
     const Stamp stamp = writes_[byte];
+    if (byte > at && stamp == writes_[byte - 1] && reads_[byte] == reads_[byte - 1]) continue;
     if (stamp >= kInFlight || !(stamp % kTick == thread || sameValue || synced(stamp, thread))) {
       rejectAccess("write", byte, thread, "write", stamp);
     }

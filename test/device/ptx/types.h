@@ -7,7 +7,7 @@
 namespace dq::device {
 
 struct Type {
-  enum class Kind { Predicate, Bits, Unsigned, Signed, Float, SmallFloat };
+  enum class Kind { Predicate, Bits, Unsigned, Signed, Float, SmallFloat, IntegerPair };
   std::string_view name;
   Kind kind;
   int bits;
@@ -42,6 +42,8 @@ constexpr std::optional<Type> findType(std::string_view name) {
       {"e4m3x2", SmallFloat, 16},
       {"e5m2x2", SmallFloat, 16},
       {"e2m1x2", SmallFloat, 8},
+      {"s16x2", IntegerPair, 32},
+      {"u16x2", IntegerPair, 32},
   };
   for (const Type& type : kTypes) {
     if (type.name == name) return type;
