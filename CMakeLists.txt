@@ -1,11 +1,13 @@
-# Builds what the addon does not need: the native tests, their sanitizer and cross builds, and the
+# Builds what is not the addon: the CUDA kernels, the native tests with their sanitizer and cross builds, and the
 # benchmark's bridge to ggml. binding.gyp builds the addon, from the same list of sources.
 cmake_minimum_required(VERSION 3.20)
 project(dq_kernels LANGUAGES CXX)
 
+option(DQ_FATBIN "Build the CUDA kernels (needs DQ_CUDA_ROOT)" OFF)
 option(DQ_TESTS "Build the native tests" OFF)
 option(DQ_GGML_PEER "Build the benchmark's ggml addon (needs cmake-js)" OFF)
 option(DQ_WERROR "Treat warnings as errors" OFF)
+set(DQ_CUDA_ROOT "" CACHE PATH "The folder with bin/nvcc and include/cuda.h")
 set(DQ_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
 
 set(CMAKE_CXX_STANDARD 20)
@@ -30,7 +32,11 @@ list(TRANSFORM sources PREPEND native/)
 find_package(Threads REQUIRED)
 add_library(dq_core STATIC EXCLUDE_FROM_ALL ${sources})
 target_include_directories(dq_core PUBLIC native)
-target_link_libraries(dq_core PUBLIC Threads::Threads)
+target_link_libraries(dq_core PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
+
+if(DQ_FATBIN)
+  include(native/cuda/fatbin.cmake)
+endif()
 
 if(DQ_TESTS)
   file(GLOB tests CONFIGURE_DEPENDS test/native/*.cpp)

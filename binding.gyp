@@ -23,7 +23,7 @@
       "msvs_settings": {"VCCLCompilerTool": {"ExceptionHandling": 1, "AdditionalOptions": ["/std:c++20"]}},
       "conditions": [
         # The pool's threads outlive a worker that loaded the addon, so it must never be unloaded.
-        ["OS == 'linux'", {"ldflags": ["-Wl,-z,nodelete"]}],
+        ["OS == 'linux'", {"ldflags": ["-Wl,-z,nodelete"], "libraries": ["-ldl"]}],
         ["werror == 1", {"cflags_cc": ["-Werror"]}],
       ],
     }

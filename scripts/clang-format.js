@@ -3,9 +3,9 @@ const { readdirSync } = require('node:fs');
 const { join } = require('node:path');
 const { root, run } = require('./run.js');
 
-const sources = ['native', 'test/native', 'bench/ggml'].flatMap((folder) =>
+const sources = ['native', 'test/native', 'test/device', 'bench/ggml'].flatMap((folder) =>
   readdirSync(join(root, folder), { recursive: true, encoding: 'utf8' })
-    .filter((name) => /\.(h|cpp)$/.test(name))
+    .filter((name) => /\.(h|cpp|cu|cuh)$/.test(name))
     .map((name) => join(folder, name)),
 );
 run('clang-format', [...(process.argv.includes('--check') ? ['--dry-run', '--Werror'] : ['-i']), ...sources]);

@@ -1,13 +1,15 @@
 import { Command } from 'commander';
 import { type LayerSummary, summarizeLayer } from '../checkpoint/summary.js';
-import { info } from '../core/devices.js';
+import type { Device } from '../core/devices.js';
+import { info } from '../core/info.js';
 import { callNative, type MachineLimits } from '../core/native.js';
 import { Tensor } from '../core/tensor.js';
 import { outputError } from '../layers/output-error.js';
 import type { QLinear } from '../layers/qlinear.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import { UNQUANTIZED } from '../methods/method.js';
-import { addMethodFlags, collect, jsonFlag, methodOptions } from './flags.js';
+import { benchGpu } from './bench-gpu.js';
+import { addMethodFlags, collect, deviceFlag, jsonFlag, methodOptions } from './flags.js';
 import { formatMethod } from './layer-columns.js';
 import { formatBytes, formatMs, formatShare, type JsonFlag, report, table } from './terminal.js';
 import { bestAndMedian, formatLimits, formatShape, parseShape, type Shape, timePasses, Workload } from './workload.js';
@@ -54,9 +56,10 @@ async function measure(shape: Shape, options: QuantizeOptions, limits: MachineLi
   };
 }
 
-async function run(flags: JsonFlag & { shape?: Shape[] }): Promise<void> {
+async function run(flags: JsonFlag & { shape?: Shape[]; device: Device }): Promise<void> {
   const options = methodOptions(flags);
   configureQuantizer(options);
+  if (flags.device !== 'cpu') return benchGpu(flags, options);
   const { isa, threads } = info();
   const limits = callNative((addon) => addon.measureLimits());
   const results: Result[] = [];
@@ -84,7 +87,12 @@ async function run(flags: JsonFlag & { shape?: Shape[] }): Promise<void> {
 export function benchCommand(): Command {
   const command = new Command('bench')
     .description('Quantize and time a random layer on this machine')
-    .option('--shape <TOKENSxINxOUT>', `repeatable (default ${DEFAULT_SHAPES.join(', ')})`, collect(parseShape))
+    .option(
+      '--shape <TOKENSxINxOUT>',
+      `repeatable (default ${DEFAULT_SHAPES.join(', ')}; on a GPU, those of FLUX and Llama)`,
+      collect(parseShape),
+    )
+    .addOption(deviceFlag('cpu'))
     .addOption(jsonFlag());
   return addMethodFlags(command)
     .addHelpText('after', '\nExample:\n  dq-kernels bench --shape 256x3072x12288 --weight-bits 2')

@@ -2,6 +2,8 @@ import { Command } from 'commander';
 import { checkPath } from '../checkpoint/files.js';
 import { sumOf } from '../checkpoint/summary.js';
 import { weightCount } from '../core/description.js';
+import { type Device, openGpu } from '../core/devices.js';
+import { describeGpu } from '../core/info.js';
 import { unwrapNamed } from '../layers/qlinear.js';
 import { configureQuantizer, missingCalibration } from '../methods/index.js';
 import { type Gpt2QuantizeOptions, openGpt2 } from '../models/gpt2/index.js';
@@ -11,6 +13,7 @@ import {
   type CalibrationTextFlags,
   calibrationOptions,
   collect,
+  deviceFlag,
   integer,
   jsonFlag,
   MODEL_HELP,
@@ -23,6 +26,7 @@ import { readTextFile } from './text-file.js';
 
 interface Flags extends JsonFlag, CalibrationTextFlags {
   text: string;
+  device: Device;
   maxTokens?: number;
   contextLength?: number;
   tokenizer?: string;
@@ -39,12 +43,14 @@ Examples:
   dq-kernels eval hf:openai-community/gpt2 --text test.txt --method svdquant --calibration-text valid.txt`;
 
 async function evaluate(input: string, flags: Flags, bar: ProgressBar, signal: AbortSignal): Promise<void> {
-  const { maxTokens, contextLength, tokenizer, exclude } = flags;
+  const { maxTokens, contextLength, tokenizer, exclude, device } = flags;
   const layerOptions = methodOptions(flags);
   // All that can be checked before a download.
   const demand = configureQuantizer(layerOptions).calibration;
   if (demand === 'required' && !flags.calibrationText)
     throw missingCalibration(layerOptions, 'pass --calibration-text FILE');
+  if (device !== 'cpu') await openGpu(device, signal);
+  const simulated = device !== 'cpu' && describeGpu(device).gpu.simulated;
   const text = await readTextFile(flags.text);
   const options = {
     ...layerOptions,
@@ -61,7 +67,8 @@ async function evaluate(input: string, flags: Flags, bar: ProgressBar, signal: A
     await model.quantize({ ...options, signal, onProgress: (fraction) => bar.update('quantizing', fraction, '') });
     quantizeSeconds = (performance.now() - started) / 1000;
   }
-  const score = await model.perplexity(text, {
+  using placed = await model.to(device, { signal });
+  const { tokensPerSecond: rate, ...score } = await placed.perplexity(text, {
     maxTokens,
     contextLength,
     signal,
@@ -74,15 +81,29 @@ async function evaluate(input: string, flags: Flags, bar: ProgressBar, signal: A
   const weights = sumOf(layers, ({ attributes }) => weightCount(attributes));
   const bitsPerWeight =
     layers.length === 0 ? undefined : (8 * sumOf(layers, ({ storedBytes }) => storedBytes)) / weights;
+  const tokensPerSecond = simulated ? undefined : rate;
   const warnings =
     demand === 'unused' && flags.calibrationText ? ['the method uses no calibration data with these options'] : [];
-  report(flags, { ...score, method, quantizedLayers: layers.length, bitsPerWeight, quantizeSeconds, warnings }, () => [
-    `perplexity  ${score.perplexity.toFixed(2)} over ${score.tokens} tokens, in windows of ${score.contextLength}`,
-    `speed       ${score.tokensPerSecond.toFixed(0)} tokens/s`,
-    `layers      ${method}${bitsPerWeight ? `, ${bitsPerWeight.toFixed(2)} bits per weight` : ''}`,
-    ...(quantizeSeconds === undefined ? [] : [`quantized   in ${quantizeSeconds.toFixed(1)} s`]),
-    ...warnings.map((warning) => `Warning: ${warning}.`),
-  ]);
+  report(
+    flags,
+    {
+      ...score,
+      tokensPerSecond,
+      device,
+      method,
+      quantizedLayers: layers.length,
+      bitsPerWeight,
+      quantizeSeconds,
+      warnings,
+    },
+    () => [
+      `perplexity  ${score.perplexity.toFixed(2)} over ${score.tokens} tokens, in windows of ${score.contextLength}`,
+      `speed       ${tokensPerSecond === undefined ? 'not measured: the GPU is simulated' : `${tokensPerSecond.toFixed(0)} tokens/s`}`,
+      `layers      ${method}${bitsPerWeight ? `, ${bitsPerWeight.toFixed(2)} bits per weight` : ''}`,
+      ...(quantizeSeconds === undefined ? [] : [`quantized   in ${quantizeSeconds.toFixed(1)} s`]),
+      ...warnings.map((warning) => `Warning: ${warning}.`),
+    ],
+  );
 }
 
 export function evalCommand(): Command {
@@ -94,6 +115,7 @@ export function evalCommand(): Command {
     .option('--context-length <n>', "tokens in a window (default: the model's)", integer)
     .option('--tokenizer <file>', "a tokenizer.json, in place of the model's own")
     .option('--exclude <pattern>', 'leave these layers in float; repeatable', collect(String))
+    .addOption(deviceFlag('cpu'))
     .addOption(jsonFlag());
   return addMethodFlags(addCalibrationTextFlags(command))
     .addHelpText('after', MORE_HELP)

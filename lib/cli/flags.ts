@@ -1,5 +1,6 @@
 /** The flags that several commands share. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { checkDevice, type Device } from '../core/devices.js';
 import { DqError } from '../core/errors.js';
 import { METHOD_NAMES, type QuantizeOptions } from '../methods/index.js';
 import { TERNARY } from '../methods/method.js';
@@ -13,6 +14,11 @@ export const MODEL_HELP = 'a safetensors file or index, a model folder, or hf:ow
 
 export function jsonFlag(): Option {
   return new Option('--json', 'print one JSON value on standard output');
+}
+
+export function deviceFlag(usual: Device): Option {
+  const help = `${usual === 'cpu' ? 'cpu, ' : ''}cuda, or a GPU by number such as cuda:1`;
+  return new Option('--device <name>', help).default(usual).argParser(checkDevice);
 }
 
 /** For flags that may be repeated. */

@@ -1,19 +1,23 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
-import { VERSION } from '../core/devices.js';
 import { codeOf, DqError, messageOf } from '../core/errors.js';
+import { VERSION } from '../core/info.js';
 import { benchCommand } from './bench.js';
 import { evalCommand } from './eval.js';
 import { infoCommand } from './info.js';
 import { inspectCommand } from './inspect.js';
 import { quantizeCommand } from './quantize.js';
+import { selftestCommand } from './selftest.js';
 import { report } from './terminal.js';
 
 const ENVIRONMENT_HELP = `
 Environment:
-  DQ_THREADS     threads per call (default: the CPUs this process may use)
-  DQ_ISA         portable, avx2, avx512 or neon (default: the fastest available)
-  DQ_ADDON_PATH  the native addon to load
+  DQ_THREADS       threads per call (default: the CPUs this process may use)
+  DQ_ISA           portable, avx2, avx512 or neon (default: the fastest available)
+  DQ_ADDON_PATH    the native addon to load
+  DQ_CUDA_DRIVER   the CUDA driver's library (default: the system's)
+  DQ_CUDA_KERNELS  the .fatbin file of CUDA kernels (default: the package's)
+  DQ_CUBLAS        cuBLAS's library, for bench to compare with
   HF_HOME, HF_HUB_CACHE, HF_TOKEN, HF_ENDPOINT, HF_HUB_OFFLINE  for hf: models`;
 
 const USAGE_EXIT_CODE = 2;
@@ -25,7 +29,14 @@ function buildProgram(): Command {
     .addHelpText('after', ENVIRONMENT_HELP)
     .configureOutput({ outputError: () => {} })
     .exitOverride();
-  for (const command of [infoCommand(), quantizeCommand(), inspectCommand(), benchCommand(), evalCommand()]) {
+  for (const command of [
+    infoCommand(),
+    quantizeCommand(),
+    inspectCommand(),
+    benchCommand(),
+    evalCommand(),
+    selftestCommand(),
+  ]) {
     program.addCommand(command.copyInheritedSettings(program));
   }
   return program;

@@ -1,5 +1,6 @@
 /** One layer's benchmark problem, and how it is timed. The peer benchmark in bench/ uses it too. */
 import type { Description } from '../core/description.js';
+import type { Device } from '../core/devices.js';
 import { DqError } from '../core/errors.js';
 import type { MachineLimits } from '../core/native.js';
 import { floatProduct } from '../core/ops.js';
@@ -48,7 +49,7 @@ export class Workload {
   /** How many copies of the layer to take in turn, as a model's layers are: 1 unless the run is cold. */
   readonly copies: number;
 
-  constructor(shape: Shape) {
+  constructor(shape: Shape, maxCopies = 256) {
     const { tokens, inFeatures, outFeatures } = shape;
     const weights = inFeatures * outFeatures;
     const random = new Random(1);
@@ -56,7 +57,8 @@ export class Workload {
     this.weight = Tensor.from(random.normals(weights, inFeatures ** -0.5), [outFeatures, inFeatures]);
     this.x = Tensor.from(random.normals(tokens * inFeatures), [tokens, inFeatures]);
 
-    this.copies = tokens > MAX_COLD_TOKENS ? 1 : Math.min(Math.max(Math.ceil(COLD_BYTES / (weights / 2)), 24), 256);
+    this.copies =
+      tokens > MAX_COLD_TOKENS ? 1 : Math.min(Math.max(Math.ceil(COLD_BYTES / (weights / 2)), 24), maxCopies);
   }
 
   expected(): Promise<Float32Array> {
@@ -75,6 +77,7 @@ export class Workload {
 
   async quantize(
     options: QuantizeOptions,
+    device: Device = 'cpu',
   ): Promise<{ layers: QLinear[]; description: Description; quantizeMs: number }> {
     const started = performance.now();
     const { calibration, quantize } = configureQuantizer(options);
@@ -86,9 +89,9 @@ export class Workload {
       this.weight,
       calibration === 'required' && !options.calibration ? gatherFrom(inFeatures, batches, {}) : undefined,
     );
-    const layers = [wrapLayer(await PackedLayer.pack(description))];
+    const layers = [wrapLayer(await PackedLayer.pack(description, undefined, device))];
     const quantizeMs = performance.now() - started;
-    while (layers.length < this.copies) layers.push(wrapLayer(await PackedLayer.pack(description)));
+    while (layers.length < this.copies) layers.push(wrapLayer(await PackedLayer.pack(description, undefined, device)));
     return { layers, description, quantizeMs };
   }
 }

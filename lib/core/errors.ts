@@ -4,9 +4,12 @@ export type ErrorCode =
   | 'DQ_ADDON_LOAD'
   | 'DQ_CORRUPT_FILE'
   | 'DQ_DETACHED'
+  | 'DQ_DEVICE_FAILED'
+  | 'DQ_DEVICE_MISMATCH'
   | 'DQ_DEVICE_UNAVAILABLE'
   | 'DQ_DISPOSED'
   | 'DQ_DOWNLOAD_FAILED'
+  | 'DQ_DRIVER_TOO_OLD'
   | 'DQ_EMPTY_CALIBRATION'
   | 'DQ_INCOMPATIBLE_LAYERS'
   | 'DQ_INTERNAL'
@@ -14,6 +17,7 @@ export type ErrorCode =
   | 'DQ_INVALID_ENVIRONMENT'
   | 'DQ_INVALID_LAYER'
   | 'DQ_IO'
+  | 'DQ_KERNELS_MISSING'
   | 'DQ_LIMIT_EXCEEDED'
   | 'DQ_NEWER_FORMAT'
   | 'DQ_NO_LAYERS'
@@ -25,6 +29,7 @@ export type ErrorCode =
   | 'DQ_UNKNOWN_OPTION'
   | 'DQ_UNMATCHED_KEYS'
   | 'DQ_UNSUPPORTED'
+  | 'DQ_UNSUPPORTED_GPU'
   | 'DQ_WRONG_FORMAT';
 
 /** Escapes the characters that a terminal would obey instead of showing. */

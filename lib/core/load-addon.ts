@@ -4,7 +4,7 @@ import bindings from 'bindings';
 import { DqError, messageOf } from './errors.js';
 
 /** Raised whenever a native signature changes, together with native/addon/module.cpp. */
-const INTERFACE_VERSION = 1;
+const INTERFACE_VERSION = 2;
 
 export interface LoadedAddon {
   exports: unknown;
@@ -25,7 +25,7 @@ function usesMusl(): boolean {
 }
 
 // Bundled as an ES module there is no __dirname, and only DQ_ADDON_PATH can work.
-function packageRoot(): string {
+export function packageRoot(): string {
   return resolve(__dirname, '..', '..');
 }
 

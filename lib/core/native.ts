@@ -2,6 +2,7 @@
 import type { Branch, Description, Features, Part, StoredTensor } from './description.js';
 import { translate } from './errors.js';
 import { type LoadedAddon, loadAddon } from './load-addon.js';
+import type { CudaAddon, DeviceArray } from './native-cuda.js';
 
 declare const brand: unique symbol;
 export type LayerHandle = { readonly [brand]: 'layer' };
@@ -9,27 +10,29 @@ export type LayerHandle = { readonly [brand]: 'layer' };
 export type Job<Result> = { readonly [brand]: Result };
 
 type Floats = Float32Array | Uint16Array;
+/** A tensor's elements, on the device of the layer that they are for. */
+export type Storage = Floats | DeviceArray;
 
 /** One layer of a forward call. `outIsShared` says that user code can reach `out`. */
 export type ForwardTarget = [
   layer: LayerHandle,
-  out: Floats,
+  out: Storage,
   outType: number,
   outIsShared: boolean,
   activation: number,
-  gate: Floats | undefined,
+  gate: Storage | undefined,
   gateType: number,
   gateRows: number,
-  residual: Floats | undefined,
+  residual: Storage | undefined,
   residualType: number,
 ];
 
 /** The kind of norm, its epsilon, and then data, dtype and row count for each of weight, bias, scale and shift. */
-export type Prologue = (Floats | number | undefined)[];
+export type Prologue = (Storage | number | undefined)[];
 
 /** The input and its prologue, then one ForwardTarget after another. */
 export type ForwardArguments = [
-  input: Floats,
+  input: Storage,
   inputType: number,
   tokens: number,
   prologue: Prologue | undefined,
@@ -75,6 +78,8 @@ export interface MachineLimits {
 }
 
 export interface Addon {
+  cuda: CudaAddon;
+
   cpuInfo(): { isa: string; supportedIsas: string[]; threads: number };
   /** Overrides DQ_ISA for layers made from now on, so that one test run covers every instruction set. */
   selectIsa(isa: string): void;
@@ -173,4 +178,8 @@ export function callNative<Result>(call: (addon: Addon) => Result): Result {
   } catch (error) {
     throw translate(error);
   }
+}
+
+export function callCuda<Result>(call: (cuda: CudaAddon) => Result): Result {
+  return callNative((addon) => call(addon.cuda));
 }

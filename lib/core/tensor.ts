@@ -1,9 +1,12 @@
 import type { StoredTensor } from './description.js';
-import { checkDevice, type Device } from './devices.js';
-import { type DType, elementCount, FLOAT_TYPES } from './dtype.js';
-import { DqError, show } from './errors.js';
+import { checkDevice, type Device, finishQueued, gpuHandle, openGpu, wrongDevice } from './devices.js';
+import { ARRAY_OF, type DType, elementCount, FLOAT_TYPES } from './dtype.js';
+import { DqError, show, throwIfAborted } from './errors.js';
+import { runJob } from './jobs.js';
 import { allocate, allocateZeroed, viewAs } from './memory.js';
-import { invalid, oneOf } from './options.js';
+import { callCuda, type Storage } from './native.js';
+import type { DeviceArray } from './native-cuda.js';
+import { type AbortOptions, invalid, oneOf, readAbortOptions } from './options.js';
 import { narrow, widen } from './small-floats.js';
 
 /** What `Tensor.from` reads. A Uint16Array holds the bits of halves. A Float16Array works where Node has it. */
@@ -42,18 +45,34 @@ function adopt(values: TensorValues, wanted: DType | undefined): { data: Float32
   return { data: narrow(wanted, floats, allocateZeroed(wanted, floats.length)), dtype: wanted };
 }
 
-/** A dense, row-major array of floats. */
+/** For the rest of the library. Tensor fills these in. */
+export let storageOf: (tensor: Tensor) => Storage;
+let onDevice: (array: DeviceArray, shape: readonly number[], dtype: DType, device: Device) => Tensor;
+let isDisposed: (tensor: Tensor) => boolean;
+
+/** A dense, row-major array of floats, in the host's memory or a GPU's. */
 export class Tensor {
-  /** The elements themselves, not a copy. For f16 and bf16 these are their bits. */
-  readonly data: Float32Array | Uint16Array;
+  /** The elements themselves, not a copy. For f16 and bf16 these are their bits. Only on the CPU. */
+  declare readonly data: Float32Array | Uint16Array;
   readonly shape: readonly number[];
   readonly dtype: DType;
-  readonly device: Device = 'cpu';
+  readonly device: Device;
+  readonly #storage: Storage;
+  #disposed = false;
 
-  private constructor(data: Float32Array | Uint16Array, shape: number[], dtype: DType) {
-    this.data = data;
+  static {
+    storageOf = (tensor) => tensor.#storage;
+    onDevice = (array, shape, dtype, device) => new Tensor(array, [...shape], dtype, device);
+    isDisposed = (tensor) => tensor.#disposed;
+  }
+
+  private constructor(storage: Storage, shape: number[], dtype: DType, device: Device = 'cpu') {
+    if (device === 'cpu') this.data = storage as Float32Array;
+    else Object.defineProperty(this, 'data', { get: () => checkTensor('a tensor whose data is read', this) });
     this.shape = Object.freeze(shape);
     this.dtype = dtype;
+    this.device = device;
+    this.#storage = storage;
   }
 
   /** Wraps `values` without a copy if they already have the dtype (f32 by default), and converts them if not. */
@@ -70,34 +89,96 @@ export class Tensor {
     return new Tensor(adopted.data, extents, adopted.dtype);
   }
 
-  static zeros(shape: readonly number[], dtype: DType = 'f32'): Tensor {
+  static zeros(shape: readonly number[], dtype: DType = 'f32', device: Device = 'cpu'): Tensor {
     const extents = checkShape(shape);
-    return new Tensor(allocateZeroed(oneOf('dtype', dtype, FLOAT_TYPES), elementCount(extents)), extents, dtype);
+    oneOf('dtype', dtype, FLOAT_TYPES);
+    if (checkDevice(device) === 'cpu') return new Tensor(allocateZeroed(dtype, elementCount(extents)), extents, dtype);
+    const tensor = emptyTensor(extents, dtype, checkDevice(device));
+    callCuda((cuda) => cuda.clear(arrayOf(tensor)));
+    return tensor;
   }
 
-  /** A copy of the elements, as f32. */
+  /** A copy of the elements, as f32. On a GPU it blocks until they are ready; `to("cpu")` does not. */
   toFloat32Array(): Float32Array {
-    const { data, dtype } = checkTensor('the tensor', this);
+    const { shape, dtype, device } = checkTensor('the tensor', this, this.device);
+    const data = device === 'cpu' ? this.data : allocate(dtype, elementCount(shape));
+    if (device !== 'cpu') callCuda((cuda) => cuda.download(arrayOf(this), data));
     const values = allocateZeroed('f32', data.length);
     if (dtype !== 'f32') return widen(dtype, data as Uint16Array, values);
     values.set(data);
     return values;
   }
 
-  /** This tensor on `device`; itself if it is already there. */
-  async to(device: Device): Promise<Tensor> {
-    checkDevice(device);
-    return this;
+  /** A copy on `device`, or this tensor if it is already there. It is read before this returns. */
+  async to(device: Device, options: AbortOptions = {}): Promise<Tensor> {
+    const target = checkDevice(device);
+    const signal = readAbortOptions(options, 'to');
+    checkTensor('the tensor', this, this.device);
+    throwIfAborted(signal);
+    if (target === this.device) return this;
+    const onHost = await copyToHost(this, signal);
+    if (target === 'cpu') return onHost;
+    await openGpu(target, signal);
+    const copy = emptyTensor(this.shape, this.dtype, target);
+    await runJob(({ cuda }) => cuda.uploadJob(arrayOf(copy), onHost.data), { signal });
+    return copy;
+  }
+
+  /** Overwrites this tensor with one of the same shape and dtype, from any device. It is read before this returns. */
+  async copyFrom(source: Tensor, options: AbortOptions = {}): Promise<void> {
+    const signal = readAbortOptions(options, 'copyFrom');
+    const { shape, dtype, device } = checkTensor('the tensor', this, this.device);
+    checkTensor('the source', source, source?.device);
+    if (source.dtype !== dtype || source.shape.join() !== shape.join()) {
+      throw new DqError(
+        'DQ_SHAPE_MISMATCH',
+        `the source must be ${dtype} of shape ${show(shape)}, got ${source.dtype} of shape ${show(source.shape)}`,
+      );
+    }
+    throwIfAborted(signal);
+    if (device !== 'cpu' && source.device === device) {
+      callCuda((cuda) => cuda.copy(arrayOf(this), arrayOf(source)));
+      return finishQueued(device, signal);
+    }
+    const { data } = source.device === device ? source : await copyToHost(source, signal);
+    if (device === 'cpu') checkTensor('the tensor', this).data.set(data);
+    else await runJob(({ cuda }) => cuda.uploadJob(arrayOf(this), data), { signal });
+  }
+
+  /** Frees a GPU's memory now; calls already made still finish. On the CPU it does nothing. */
+  dispose(): void {
+    if (this.device === 'cpu') return;
+    callCuda((cuda) => cuda.disposeArray(arrayOf(this)));
+    this.#disposed = true;
+  }
+
+  [Symbol.dispose](): void {
+    this.dispose();
   }
 }
 
-/** Refuses anything but a Tensor that still has its memory. */
-export function checkTensor(name: string, value: unknown): Tensor {
+/** Refuses anything but a Tensor on `device` that still has its memory. */
+export function checkTensor(name: string, value: unknown, device: Device = 'cpu'): Tensor {
   if (!(value instanceof Tensor)) throw invalid(name, 'a Tensor (see Tensor.from)', value);
-  if (value.data.length !== elementCount(value.shape)) {
+  if (isDisposed(value)) throw new DqError('DQ_DISPOSED', `${name} was disposed`);
+  if (value.device !== device) throw wrongDevice(name, value.device, device);
+  if (device === 'cpu' && value.data.length !== elementCount(value.shape)) {
     throw new DqError('DQ_DETACHED', `the buffer of ${name} was transferred or resized`);
   }
   return value;
+}
+
+/** For a tensor that is known to be on a GPU. */
+export function arrayOf(tensor: Tensor): DeviceArray {
+  return storageOf(tensor) as DeviceArray;
+}
+
+/** A copy that no user code can reach. It takes what it needs of the tensor before it returns. */
+async function copyToHost(tensor: Tensor, signal: AbortSignal | undefined): Promise<Tensor> {
+  if (tensor.device === 'cpu') return snapshot(tensor);
+  const copy = emptyTensor(tensor.shape, tensor.dtype);
+  await runJob(({ cuda }) => cuda.downloadJob(arrayOf(tensor), copy.data), { signal });
+  return copy;
 }
 
 /** A copy of a description's float tensor, as f32. */
@@ -112,16 +193,41 @@ export function checkFinite(name: string, values: Float32Array): Float32Array {
   return values;
 }
 
-/** `count` rows of a matrix, sharing its memory. */
+/** A tensor's elements from `first` on, in another shape, sharing its memory. */
+export function viewOf(tensor: Tensor, first: number, shape: readonly number[]): Tensor {
+  const { dtype, device } = tensor;
+  const length = elementCount(shape);
+  if (device === 'cpu') return Tensor.from(tensor.data.subarray(first, first + length), shape, dtype);
+  const size = ARRAY_OF[dtype].BYTES_PER_ELEMENT;
+  return onDevice(
+    callCuda((cuda) => cuda.slice(arrayOf(tensor), first * size, length * size)),
+    shape,
+    dtype,
+    device,
+  );
+}
+
+/** Up to `count` rows of a matrix, sharing its memory. */
 export function sliceRows(matrix: Tensor, first: number, count: number): Tensor {
   const columns = matrix.shape.at(-1) as number;
-  const data = matrix.data.subarray(first * columns, (first + count) * columns);
-  return Tensor.from(data, [data.length / columns, columns], matrix.dtype);
+  return viewOf(matrix, first * columns, [
+    Math.max(Math.min(count, elementCount(matrix.shape) / columns - first), 0),
+    columns,
+  ]);
 }
 
 /** A tensor that the caller must write all of. */
-export function emptyTensor(shape: readonly number[], dtype: DType): Tensor {
-  return Tensor.from(allocate(dtype, elementCount(shape)), shape, dtype);
+export function emptyTensor(shape: readonly number[], dtype: DType, device: Device = 'cpu'): Tensor {
+  if (device === 'cpu') return Tensor.from(allocate(dtype, elementCount(shape)), shape, dtype);
+  const bytes = elementCount(shape) * ARRAY_OF[dtype].BYTES_PER_ELEMENT;
+  if (!Number.isSafeInteger(bytes))
+    throw new DqError('DQ_LIMIT_EXCEEDED', `no device can hold a tensor of shape ${show(shape)}`);
+  return onDevice(
+    callCuda((cuda) => cuda.allocate(gpuHandle(device), bytes)),
+    shape,
+    dtype,
+    device,
+  );
 }
 
 /** A copy that no user code can reach, so it is safe to read from another thread. */

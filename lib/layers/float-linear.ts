@@ -1,8 +1,10 @@
 import type { Features } from '../core/description.js';
+import { type Device, openGpu } from '../core/devices.js';
 import { runJob } from '../core/jobs.js';
 import { callNative, type LayerHandle } from '../core/native.js';
 import { checkMatrixFinite } from '../core/ops.js';
-import { emptyTensor, type Tensor } from '../core/tensor.js';
+import { emptyTensor, snapshot, type Tensor } from '../core/tensor.js';
+import { freeLayer } from './back-end.js';
 import type { Runnable } from './forward-options.js';
 
 /** A layer of a model that is not quantized. It takes the same prologue and epilogue as one that is. */
@@ -10,33 +12,55 @@ export class FloatLinear implements Runnable {
   readonly handle: LayerHandle;
   readonly attributes: Features;
   readonly bias: Tensor | undefined;
+  readonly device: Device;
+  /** A GPU holds 23 of an f32's 24 bits, so the host keeps the weight too. */
+  #hostWeight: Tensor | undefined;
 
-  private constructor(handle: LayerHandle, attributes: Features, bias: Tensor | undefined) {
+  private constructor(handle: LayerHandle, attributes: Features, bias: Tensor | undefined, device: Device) {
     this.handle = handle;
     this.attributes = attributes;
     this.bias = bias;
+    this.device = device;
   }
 
   /** No user code may reach the tensors. The weight is [outFeatures, inFeatures], and free again afterwards. */
   static async pack(weight: Tensor, bias: Tensor | undefined, signal?: AbortSignal): Promise<FloatLinear> {
-    const [outFeatures = 0, inFeatures = 0] = weight.shape;
-    const attributes = { inFeatures, outFeatures };
     await checkMatrixFinite('weight', weight, signal);
+    return FloatLinear.#packOn('cpu', weight, bias, signal);
+  }
+
+  static async #packOn(
+    device: Device,
+    weight: Tensor,
+    bias: Tensor | undefined,
+    signal?: AbortSignal,
+  ): Promise<FloatLinear> {
+    const [outFeatures = 0, inFeatures = 0] = weight.shape;
+    const description = { attributes: { inFeatures, outFeatures }, tensors: { weight, ...(bias && { bias }) } };
+    const gpu = device === 'cpu' ? undefined : await openGpu(device, signal);
     const handle = await runJob(
-      (addon) => addon.packFloatJob({ attributes, tensors: { weight, ...(bias && { bias }) } }),
+      (addon) => (gpu ? addon.cuda.packFloatJob(gpu, description) : addon.packFloatJob(description)),
       { signal },
     );
-    return new FloatLinear(handle, attributes, bias);
+    const layer = new FloatLinear(handle, description.attributes, bias, device);
+    if (gpu) layer.#hostWeight = weight;
+    return layer;
+  }
+
+  /** A copy. */
+  to(device: Device, signal?: AbortSignal): Promise<FloatLinear> {
+    return FloatLinear.#packOn(device, this.weight(), this.bias, signal);
   }
 
   /** A copy, as f32. */
   weight(): Tensor {
+    if (this.#hostWeight) return snapshot(this.#hostWeight);
     const weight = emptyTensor([this.attributes.outFeatures, this.attributes.inFeatures], 'f32');
     callNative((addon) => addon.dequantize(this.handle, weight.data));
     return weight;
   }
 
   dispose(): void {
-    callNative((addon) => addon.disposeLayer(this.handle));
+    freeLayer(this.handle, this.device);
   }
 }

@@ -1,17 +1,20 @@
 /** Checks a forward call's input and options, and lays them out for the addon. */
 import type { Features } from '../core/description.js';
+import { type Device, finishQueued, wrongDevice } from '../core/devices.js';
 import { type DType, FLOAT_TYPES, nativeIndex } from '../core/dtype.js';
-import { DqError, show } from '../core/errors.js';
+import { DqError, show, throwIfAborted } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
-import type { ForwardArguments, ForwardTarget, LayerHandle } from '../core/native.js';
+import { callCuda, callNative, type ForwardArguments, type ForwardTarget, type LayerHandle } from '../core/native.js';
+import { rowCount } from '../core/ops.js';
 import { type AbortOptions, oneOf } from '../core/options.js';
-import { checkTensor, emptyTensor, type Tensor } from '../core/tensor.js';
+import { checkTensor, emptyTensor, storageOf, type Tensor } from '../core/tensor.js';
 import { checkRepeatedRows, INPUT_OPTIONS, type InputOptions, prologueOf } from './input-options.js';
 
 /** Any layer that a back end has packed. */
 export interface Runnable {
   readonly handle: LayerHandle;
   readonly attributes: Features;
+  readonly device: Device;
 }
 
 /** In the order of the native enum. */
@@ -38,16 +41,16 @@ export const FORWARD_OPTIONS: readonly string[] = [...INPUT_OPTIONS, ...OUTPUT_O
 
 /** Checks the input, and starts the addon's arguments with it. */
 export function startCall(layer: Runnable, input: Tensor, options: InputOptions): ForwardArguments {
-  const { shape, data, dtype } = checkTensor('the input', input);
+  const { shape, dtype, device } = checkTensor('the input', input, layer.device);
   const { inFeatures } = layer.attributes;
   if (shape[shape.length - 1] !== inFeatures) {
     throw new DqError('DQ_SHAPE_MISMATCH', `the input must have shape [..., ${inFeatures}], got ${show(shape)}`);
   }
-  return [data, nativeIndex(dtype), data.length / inFeatures, prologueOf(options, shape)];
+  return [storageOf(input), nativeIndex(dtype), rowCount(input), prologueOf(options, shape, device)];
 }
 
-function checkResultShape(name: string, tensor: Tensor, shape: readonly number[]): void {
-  const actual = checkTensor(name, tensor).shape;
+function checkResultShape(name: string, tensor: Tensor, shape: readonly number[], device: Device): void {
+  const actual = checkTensor(name, tensor, device).shape;
   if (actual.length !== shape.length || shape.some((extent, axis) => extent !== actual[axis])) {
     throw new DqError('DQ_SHAPE_MISMATCH', `${name} must have shape ${show(shape)}, got ${show(actual)}`);
   }
@@ -57,36 +60,52 @@ function checkResultShape(name: string, tensor: Tensor, shape: readonly number[]
 export function addTarget(call: ForwardArguments, layer: Runnable, input: Tensor, options: OutputOptions): Tensor {
   const { out, dtype, activation, gate, residual } = options;
   const { outFeatures } = layer.attributes;
+  const { device } = input;
+  if (layer.device !== device) throw wrongDevice('one of the layers', layer.device, device);
   const shape = [...input.shape];
   shape[shape.length - 1] = outFeatures;
-  if (out !== undefined) checkResultShape('out', out, shape);
-  if (residual !== undefined) checkResultShape('residual', residual, shape);
-  if (gate !== undefined) checkRepeatedRows('gate', gate, shape);
+  if (out !== undefined) checkResultShape('out', out, shape, device);
+  if (residual !== undefined) checkResultShape('residual', residual, shape, device);
+  if (gate !== undefined) checkRepeatedRows('gate', gate, shape, device);
   if (dtype !== undefined) oneOf(out ? 'dtype, with this out,' : 'dtype', dtype, out ? [out.dtype] : FLOAT_TYPES);
   const activationIndex =
     activation === undefined ? 0 : ACTIVATIONS.indexOf(oneOf('activation', activation, ACTIVATIONS));
 
-  const result = out ?? emptyTensor(shape, dtype ?? input.dtype);
+  const result = out ?? emptyTensor(shape, dtype ?? input.dtype, device);
   const target: ForwardTarget = [
     layer.handle,
-    result.data,
+    storageOf(result),
     nativeIndex(result.dtype),
     out !== undefined,
     activationIndex,
-    gate?.data,
+    gate && storageOf(gate),
     gate ? nativeIndex(gate.dtype) : 0,
-    gate ? gate.data.length / outFeatures : 0,
-    residual?.data,
+    gate ? rowCount(gate) : 0,
+    residual && storageOf(residual),
     residual ? nativeIndex(residual.dtype) : 0,
   ];
   call.push(...target);
   return result;
 }
 
-/** A forward call off the event loop that copies nothing, for tensors that no user code can reach. */
+/** On a GPU it only queues the call, which later calls and copies then wait for. */
+export function runCallSync(call: ForwardArguments, device: Device, signal: AbortSignal | undefined): void {
+  throwIfAborted(signal);
+  if (device === 'cpu') callNative((addon) => addon.forwardSync(...call));
+  else callCuda((cuda) => cuda.forward(...call));
+}
+
+export function runCall(call: ForwardArguments, device: Device, signal: AbortSignal | undefined): Promise<void> {
+  if (device === 'cpu') return runJob((addon) => addon.forwardJob(...call), { signal });
+  runCallSync(call, device, signal);
+  return finishQueued(device, signal);
+}
+
+/** A forward call that copies nothing and never blocks, for tensors that no user code can reach. A GPU only queues it. */
 export async function forwardPrivately(layer: Runnable, input: Tensor, options: ForwardOptions): Promise<Tensor> {
   const call = startCall(layer, input, options);
   const result = addTarget(call, layer, input, options);
-  await runJob((addon) => addon.privateForwardJob(...call), options);
+  if (layer.device === 'cpu') await runJob((addon) => addon.privateForwardJob(...call), options);
+  else runCallSync(call, layer.device, options.signal);
   return result;
 }

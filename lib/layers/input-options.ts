@@ -1,9 +1,11 @@
 /** Checks what a forward call does to its input first, and lays it out for the addon. */
+import type { Device } from '../core/devices.js';
 import { nativeIndex } from '../core/dtype.js';
 import { DqError, show } from '../core/errors.js';
 import type { Prologue } from '../core/native.js';
+import { rowCount } from '../core/ops.js';
 import { checkOptionNames, numberBetween, oneOf } from '../core/options.js';
-import { checkTensor, type Tensor } from '../core/tensor.js';
+import { checkTensor, storageOf, type Tensor } from '../core/tensor.js';
 
 /** In the order of the native enum, which starts with no norm. */
 const NORMS = ['layer', 'rms'] as const;
@@ -33,8 +35,8 @@ export interface InputOptions {
 export const INPUT_OPTIONS: readonly string[] = ['norm', 'modulation'];
 
 /** Such a tensor broadcasts as in NumPy, provided that each of its rows serves one run of consecutive tokens. */
-export function checkRepeatedRows(name: string, rows: Tensor, shape: readonly number[]): void {
-  const actual = checkTensor(name, rows).shape;
+export function checkRepeatedRows(name: string, rows: Tensor, shape: readonly number[], device: Device): void {
+  const actual = checkTensor(name, rows, device).shape;
   const missing = shape.length - actual.length;
   const leading = shape.slice(0, -1);
   const extentAt = (axis: number): number => actual[axis - missing] ?? 1;
@@ -46,18 +48,21 @@ export function checkRepeatedRows(name: string, rows: Tensor, shape: readonly nu
   }
 }
 
-function operand(name: string, rows: Tensor | undefined, shape: readonly number[]): Prologue {
-  if (rows === undefined) return [undefined, 0, 0];
-  checkRepeatedRows(name, rows, shape);
-  return [rows.data, nativeIndex(rows.dtype), rows.data.length / (shape.at(-1) as number)];
-}
-
-/** `shape` is the input's. */
-export function prologueOf({ norm, modulation }: InputOptions, shape: readonly number[]): Prologue | undefined {
+/** `shape` and `device` are the input's. */
+export function prologueOf(
+  { norm, modulation }: InputOptions,
+  shape: readonly number[],
+  device: Device = 'cpu',
+): Prologue | undefined {
   if (norm === undefined && modulation === undefined) return undefined;
   if (norm !== undefined) checkOptionNames(norm, ['kind', 'epsilon', 'weight', 'bias'], 'norm');
   if (modulation !== undefined) checkOptionNames(modulation, ['scale', 'shift'], 'modulation');
   const { kind = 'layer', epsilon = 1e-5, weight, bias } = norm ?? {};
+  const operand = (name: string, rows: Tensor | undefined, served: readonly number[]): Prologue => {
+    if (rows === undefined) return [undefined, 0, 0];
+    checkRepeatedRows(name, rows, served, device);
+    return [storageOf(rows), nativeIndex(rows.dtype), rowCount(rows)];
+  };
   return [
     norm ? 1 + NORMS.indexOf(oneOf('norm.kind', kind, NORMS)) : 0,
     numberBetween('norm.epsilon', epsilon, 0, 1),

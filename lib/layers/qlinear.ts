@@ -1,18 +1,19 @@
 import { type Description, weightCount } from '../core/description.js';
 import { checkDevice, type Device } from '../core/devices.js';
 import { DqError, show, throwIfAborted } from '../core/errors.js';
-import { runJob } from '../core/jobs.js';
-import { callNative, type ForwardArguments } from '../core/native.js';
+import type { ForwardArguments } from '../core/native.js';
 import {
   type AbortOptions,
   checkOptionNames,
   invalid,
   isRecord,
   optionalSignal,
+  readAbortOptions,
   wholeNumber,
 } from '../core/options.js';
-import { checkTensor, emptyTensor, snapshot, type Tensor } from '../core/tensor.js';
+import { checkTensor, snapshot, type Tensor } from '../core/tensor.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
+import { onBackEnd } from './back-end.js';
 import { foldOrder } from './fold-order.js';
 import {
   addTarget,
@@ -20,6 +21,8 @@ import {
   type ForwardOptions,
   OUTPUT_OPTIONS,
   type OutputOptions,
+  runCall,
+  runCallSync,
   startCall,
 } from './forward-options.js';
 import { INPUT_OPTIONS, type InputOptions } from './input-options.js';
@@ -48,7 +51,7 @@ export class QLinear {
   /** 16 means that activations stay in float. */
   readonly activationBits: number;
 
-  readonly device: Device = 'cpu';
+  readonly device: Device;
   readonly #packed: PackedLayer;
 
   static {
@@ -69,6 +72,7 @@ export class QLinear {
     this.method = attributes.method;
     this.weightBits = attributes.weightBits;
     this.activationBits = attributes.activationBits;
+    this.device = packed.device;
     this.#packed = packed;
   }
 
@@ -94,15 +98,17 @@ export class QLinear {
   /** Runs the layer on `x`, of shape [..., inFeatures], off the event loop. Inputs are read before this returns. */
   async forward(x: Tensor, options: ForwardOptions = {}): Promise<Tensor> {
     const { call, result, signal } = this.#prepare(x, options);
-    await runJob((addon) => addon.forwardJob(...call), { signal });
+    await runCall(call, x.device, signal);
     return result;
   }
 
-  /** The same on the calling thread and the pool, with no copies. A signal is checked once, at the start. */
+  /**
+   * The same on the calling thread and the pool, with no copies. A signal is checked once, at the start.
+   * On a GPU it queues the call and returns at once; whatever reads the result waits for it.
+   */
   forwardSync(x: Tensor, options: ForwardOptions = {}): Tensor {
     const { call, result, signal } = this.#prepare(x, options);
-    throwIfAborted(signal);
-    callNative((addon) => addon.forwardSync(...call));
+    runCallSync(call, x.device, signal);
     return result;
   }
 
@@ -113,7 +119,7 @@ export class QLinear {
     options: SharedOptions = {},
   ): Promise<SharedResults<Layers>> {
     const { call, results, signal } = prepareShared(layers, x, options);
-    await runJob((addon) => addon.forwardJob(...call), { signal });
+    await runCall(call, x.device, signal);
     return results as SharedResults<Layers>;
   }
 
@@ -123,8 +129,7 @@ export class QLinear {
     options: SharedOptions = {},
   ): SharedResults<Layers> {
     const { call, results, signal } = prepareShared(layers, x, options);
-    throwIfAborted(signal);
-    callNative((addon) => addon.forwardSync(...call));
+    runCallSync(call, x.device, signal);
     return results as SharedResults<Layers>;
   }
 
@@ -138,7 +143,11 @@ export class QLinear {
   ): Promise<[QLinear, ...{ -readonly [Index in keyof Producers]: QLinear }]> {
     const packed = [unwrapLayer('the layer', layer), ...unwrapLayers('producers', producers)];
     const [consumer, ...others] = await Promise.all(packed.map((each) => each.describe()));
-    const folded = await Promise.all(foldOrder(consumer as Description, others).map((each) => PackedLayer.pack(each)));
+    const folded = await Promise.all(
+      foldOrder(consumer as Description, others).map((each, index) =>
+        PackedLayer.pack(each, undefined, packed[index]?.device),
+      ),
+    );
     return folded.map(wrapLayer) as never;
   }
 
@@ -150,27 +159,25 @@ export class QLinear {
     return attachUpdates([{ layer, ...checkFactors(options, this) }], scale);
   }
 
-  /** The weight that the layer stands for: f32, [outFeatures, inFeatures], in the original basis. */
+  /** The weight that the layer stands for: f32, [outFeatures, inFeatures], in the original basis, on the CPU. */
   dequantize(): Tensor {
-    const { handle } = this.#live();
-    const weight = emptyTensor([this.outFeatures, this.inFeatures], 'f32');
-    callNative((addon) => addon.dequantize(handle, weight.data));
-    return weight;
+    return this.#live().dequantize();
   }
 
   /** The kernel that runs this many tokens, in words meant for people. */
   describeKernel(tokens: number): string {
-    const { handle } = this.#live();
-    return callNative((addon) =>
-      addon.describeKernel(handle, wholeNumber('tokens', tokens, 0, Number.MAX_SAFE_INTEGER)),
-    );
+    const { handle, device } = this.#live();
+    wholeNumber('tokens', tokens, 0, Number.MAX_SAFE_INTEGER);
+    return onBackEnd(device, (backEnd) => backEnd.describeKernel(handle, tokens));
   }
 
-  /** This layer on `device`; itself if it is already there. */
-  async to(device: Device): Promise<QLinear> {
-    this.#live();
-    checkDevice(device);
-    return this;
+  /** A copy on `device`, or this layer if it is already there. The copy keeps the adapters as they are now. */
+  async to(device: Device, options: AbortOptions = {}): Promise<QLinear> {
+    const packed = this.#live();
+    const target = checkDevice(device);
+    const signal = readAbortOptions(options, 'to');
+    throwIfAborted(signal);
+    return target === this.device ? this : new QLinear(await packed.to(target, signal));
   }
 
   /** Frees the weights now. Calls already made still finish; later ones throw `DQ_DISPOSED`. */

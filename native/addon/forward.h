@@ -1,15 +1,9 @@
-// Running one input through one or more layers. The arguments are flat, since reading properties from
-// native code would cost more than a small layer does.
+// Running one input through one or more layers on the CPU.
 #pragma once
 
 #include <napi.h>
 
-#include "cpu/kernels.h"
-
 namespace dq::addon {
-
-// Undefined gives an empty one.
-cpu::Prologue prologueFrom(Napi::Value value, const Matrix& input);
 
 Napi::Value forwardSync(const Napi::CallbackInfo& call);
 Napi::Value forwardJob(const Napi::CallbackInfo& call);

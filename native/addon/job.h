@@ -4,6 +4,7 @@
 #include <napi.h>
 
 #include <functional>
+#include <memory>
 
 #include "cpu/context.h"
 
@@ -14,11 +15,23 @@ using Work = std::function<void(const cpu::Context&)>;
 // Runs on the event loop after the work succeeded, with the arguments that the job was made from.
 using Finish = std::function<Napi::Value(Napi::Array arguments)>;
 
+// The kernels for new layers in this environment.
+const cpu::Kernels& activeKernels(Napi::Env env);
+
 // The call's arguments stay alive until the job ends.
 Napi::Value makeJob(const Napi::CallbackInfo& call, const cpu::Kernels& kernels, Work work, Finish finish = nullptr);
 
 // With the kernels for new layers, and no result.
 Napi::Value makeJob(const Napi::CallbackInfo& call, Work work);
+
+// The same for work that returns a value, which becomes convert(env, value).
+template <class Body, class Convert>
+Napi::Value makeValueJob(const Napi::CallbackInfo& call, Body work, Convert convert) {
+  const auto result = std::make_shared<std::invoke_result_t<Body, const cpu::Context&>>();
+  return makeJob(
+      call, activeKernels(call.Env()), [=](const cpu::Context& context) { *result = work(context); },
+      [=](Napi::Array arguments) -> Napi::Value { return convert(arguments.Env(), std::move(*result)); });
+}
 
 Napi::Value startJob(const Napi::CallbackInfo& call);
 Napi::Value cancelJob(const Napi::CallbackInfo& call);
@@ -30,8 +43,5 @@ void runNow(const cpu::Kernels& kernels, const Body& work) {
   Control control;
   work(cpu::Context{kernels, ThreadPool::shared(), control});
 }
-
-// The kernels for new layers in this environment.
-const cpu::Kernels& activeKernels(Napi::Env env);
 
 }  // namespace dq::addon

@@ -7,46 +7,17 @@ namespace dq::addon {
 namespace {
 
 using SharedLayer = std::shared_ptr<const cpu::Layer>;
-using LayerHandle = Napi::External<SharedLayer>;
-
-// Lets the collector weigh a small handle by the memory behind it.
-void reportMemory(napi_env env, const cpu::Layer& layer, int sign) {
-  int64_t total = 0;
-  napi_adjust_external_memory(env, sign * static_cast<int64_t>(layer.bytes()), &total);
-}
-
-void release(napi_env env, SharedLayer& layer) {
-  if (layer) reportMemory(env, *layer, -1);
-  layer.reset();
-}
-
-Napi::Value makeHandle(Napi::Env env, SharedLayer layer) {
-  auto owner = std::make_unique<SharedLayer>(std::move(layer));
-  const auto handle = LayerHandle::New(env, owner.get(), [](Napi::Env finalizing, SharedLayer* owned) {
-    release(finalizing, *owned);
-    delete owned;
-  });
-  reportMemory(env, **owner.release(), 1);
-  return handle;
-}
 
 Napi::Value packWith(const Napi::CallbackInfo& call, LayerSpec (*check)(const Description&)) {
-  const auto result = std::make_shared<SharedLayer>();
-  return makeJob(
-      call, activeKernels(call.Env()),
-      [result, check, description = descriptionFrom(call[0])](const cpu::Context& context) {
-        *result = std::make_shared<const cpu::Layer>(context, check(description));
+  return makeValueJob(
+      call,
+      [check, description = descriptionFrom(call[0])](const cpu::Context& context) {
+        return std::make_shared<const cpu::Layer>(context, check(description));
       },
-      [result](Napi::Array arguments) { return makeHandle(arguments.Env(), std::move(*result)); });
+      Handles<cpu::Layer>::make);
 }
 
 }  // namespace
-
-const SharedLayer& layerFrom(Napi::Value handle) {
-  const SharedLayer& layer = *handle.As<LayerHandle>().Data();
-  if (!layer) fail(code::kDisposed, "the layer was disposed");
-  return layer;
-}
 
 Napi::Value checkLayer(const Napi::CallbackInfo& call) {
   dq::checkLayer(descriptionFrom(call[0]));
@@ -63,7 +34,7 @@ Napi::Value withBranch(const Napi::CallbackInfo& call) {
   SharedLayer result;
   runNow(layer.kernels(),
          [&](const cpu::Context& context) { result = std::make_shared<const cpu::Layer>(context, layer, branch); });
-  return makeHandle(call.Env(), std::move(result));
+  return Handles<cpu::Layer>::make(call.Env(), std::move(result));
 }
 
 Napi::Value exportJob(const Napi::CallbackInfo& call) {
@@ -88,11 +59,6 @@ Napi::Value dequantize(const Napi::CallbackInfo& call) {
 
 Napi::Value describeKernel(const Napi::CallbackInfo& call) {
   return Napi::String::New(call.Env(), layerFrom(call[0])->describeKernel(sizeFrom(call[1])));
-}
-
-Napi::Value disposeLayer(const Napi::CallbackInfo& call) {
-  release(call.Env(), *call[0].As<LayerHandle>().Data());
-  return {};
 }
 
 }  // namespace dq::addon

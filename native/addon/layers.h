@@ -5,12 +5,14 @@
 
 #include <memory>
 
+#include "addon/handles.h"
 #include "cpu/layer.h"
 
 namespace dq::addon {
 
-// Throws DQ_DISPOSED. A call that copies the pointer keeps the layer through a later dispose.
-const std::shared_ptr<const cpu::Layer>& layerFrom(Napi::Value handle);
+inline const std::shared_ptr<const cpu::Layer>& layerFrom(Napi::Value handle) {
+  return Handles<cpu::Layer>::from(handle);
+}
 
 Napi::Value checkLayer(const Napi::CallbackInfo& call);
 Napi::Value packJob(const Napi::CallbackInfo& call);
@@ -19,6 +21,5 @@ Napi::Value withBranch(const Napi::CallbackInfo& call);
 Napi::Value exportJob(const Napi::CallbackInfo& call);
 Napi::Value dequantize(const Napi::CallbackInfo& call);
 Napi::Value describeKernel(const Napi::CallbackInfo& call);
-Napi::Value disposeLayer(const Napi::CallbackInfo& call);
 
 }  // namespace dq::addon

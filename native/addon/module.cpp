@@ -1,5 +1,6 @@
 #include <napi.h>
 
+#include "addon/cuda.h"
 #include "addon/fitting.h"
 #include "addon/forward.h"
 #include "addon/job.h"
@@ -11,14 +12,7 @@
 namespace {
 
 // Raised whenever a signature changes, together with lib/core/load-addon.ts.
-constexpr int kInterfaceVersion = 1;
-
-template <Napi::Value (*Function)(const Napi::CallbackInfo&)>
-void define(Napi::Object exports, const char* name) {
-  napi_value function = nullptr;
-  napi_create_function(exports.Env(), name, NAPI_AUTO_LENGTH, dq::addon::guarded<Function>, nullptr, &function);
-  exports.Set(name, function);
-}
+constexpr int kInterfaceVersion = 2;
 
 Napi::Object initialize(Napi::Env, Napi::Object exports) {
   using namespace dq::addon;
@@ -37,7 +31,7 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<exportJob>(exports, "exportJob");
   define<dequantize>(exports, "dequantize");
   define<describeKernel>(exports, "describeKernel");
-  define<disposeLayer>(exports, "disposeLayer");
+  define<Handles<dq::cpu::Layer>::dispose>(exports, "disposeLayer");
   define<forwardSync>(exports, "forwardSync");
   define<forwardJob>(exports, "forwardJob");
   define<privateForwardJob>(exports, "privateForwardJob");
@@ -55,6 +49,10 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<weightDistanceJob>(exports, "weightDistanceJob");
   define<haarJob>(exports, "haarJob");
   define<productJob>(exports, "productJob");
+  const auto cuda = Napi::Object::New(exports.Env());
+  for (const auto defineAll : {defineCudaDevices, defineCudaArrays, defineCudaLayers, defineCudaOps, defineCudaGraphs})
+    defineAll(cuda);
+  exports.Set("cuda", cuda);
   return exports;
 }
 

@@ -1,24 +1,21 @@
 #include "addon/ops.h"
 
-#include "addon/forward.h"
+#include "addon/call.h"
 #include "addon/job.h"
 #include "addon/values.h"
 #include "cpu/attention.h"
 #include "cpu/tokens.h"
 
 namespace dq::addon {
-namespace {
 
 cpu::KvCache cacheShapeFrom(Napi::Value value) {
   const auto shape = value.As<Napi::Object>();
   return {sizeFrom(shape.Get("heads")), sizeFrom(shape.Get("headWidth")), sizeFrom(shape.Get("capacity"))};
 }
 
-}  // namespace
-
 Napi::Value prologueJob(const Napi::CallbackInfo& call) {
   const Matrix input = matrixFrom(call[0], "the input");
-  const cpu::Prologue prologue = prologueFrom(call[1], input);
+  const Prologue prologue = prologueFrom(call[1], input, kHostMatrix);
   float* out = elementsOf<float>(call[2], input.rows * input.columns, "out");
   return makeJob(call, [=](const cpu::Context& context) { cpu::applyPrologue(context, prologue, input, out); });
 }

@@ -3,7 +3,12 @@
 
 #include <napi.h>
 
+#include "cpu/attention.h"
+
 namespace dq::addon {
+
+// With no data.
+cpu::KvCache cacheShapeFrom(Napi::Value value);
 
 Napi::Value prologueJob(const Napi::CallbackInfo& call);
 Napi::Value cacheFloats(const Napi::CallbackInfo& call);

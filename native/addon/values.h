@@ -55,4 +55,11 @@ napi_value guarded(napi_env env, napi_callback_info info) noexcept {
   }
 }
 
+template <Napi::Value (*Function)(const Napi::CallbackInfo&)>
+void define(Napi::Object exports, const char* name) {
+  napi_value function = nullptr;
+  napi_create_function(exports.Env(), name, NAPI_AUTO_LENGTH, guarded<Function>, nullptr, &function);
+  exports.Set(name, function);
+}
+
 }  // namespace dq::addon

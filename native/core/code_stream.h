@@ -6,6 +6,8 @@
 #include <cstdint>
 #include <cstring>
 
+#include "core/constant.h"
+
 namespace dq {
 
 // Writes ceil(count * bits / 8) bytes.
@@ -38,6 +40,22 @@ uint64_t readEightCodes(const uint8_t* stream) {
   spread(2 * Bits, 16, 0x0000000100000001);
   spread(Bits, 8, 0x0001000100010001);
   return word;
+}
+
+// The inverse of writeCodes().
+inline void readCodes(const uint8_t* stream, size_t count, int bits, uint8_t* codes) {
+  withConstant<2, 8>(bits, [&](auto constant) {
+    constexpr size_t kBits = decltype(constant)::value;
+    const size_t whole = count / 8;
+    for (size_t index = 0; index < whole; ++index) {
+      const uint64_t eight = readEightCodes<kBits>(stream + index * kBits);
+      std::memcpy(codes + 8 * index, &eight, 8);
+    }
+    uint8_t last[8] = {};
+    std::memcpy(last, stream + whole * kBits, (count % 8 * kBits + 7) / 8);
+    const uint64_t rest = readEightCodes<kBits>(last);
+    std::memcpy(codes + 8 * whole, &rest, count % 8);
+  });
 }
 
 inline constexpr size_t kTritsPerByte = 5;

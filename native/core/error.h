@@ -10,15 +10,23 @@ namespace dq {
 namespace code {
 inline constexpr const char* kAborted = "DQ_ABORTED";
 inline constexpr const char* kDetached = "DQ_DETACHED";
+inline constexpr const char* kDeviceFailed = "DQ_DEVICE_FAILED";
+inline constexpr const char* kDeviceMismatch = "DQ_DEVICE_MISMATCH";
+inline constexpr const char* kDeviceUnavailable = "DQ_DEVICE_UNAVAILABLE";
 inline constexpr const char* kDisposed = "DQ_DISPOSED";
+inline constexpr const char* kDriverTooOld = "DQ_DRIVER_TOO_OLD";
 inline constexpr const char* kIncompatibleLayers = "DQ_INCOMPATIBLE_LAYERS";
 inline constexpr const char* kInternal = "DQ_INTERNAL";
 inline constexpr const char* kInvalidArgument = "DQ_INVALID_ARGUMENT";
 inline constexpr const char* kInvalidEnvironment = "DQ_INVALID_ENVIRONMENT";
 inline constexpr const char* kInvalidLayer = "DQ_INVALID_LAYER";
+inline constexpr const char* kKernelsMissing = "DQ_KERNELS_MISSING";
+inline constexpr const char* kLimitExceeded = "DQ_LIMIT_EXCEEDED";
 inline constexpr const char* kNonFinite = "DQ_NON_FINITE";
+inline constexpr const char* kNotFound = "DQ_NOT_FOUND";
 inline constexpr const char* kOutOfMemory = "DQ_OUT_OF_MEMORY";
 inline constexpr const char* kShapeMismatch = "DQ_SHAPE_MISMATCH";
+inline constexpr const char* kUnsupportedGpu = "DQ_UNSUPPORTED_GPU";
 }  // namespace code
 
 class Error : public std::runtime_error {

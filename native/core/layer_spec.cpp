@@ -191,6 +191,15 @@ LayerSpec readLayer(const Description& description, bool fitted) {
 
 }  // namespace
 
+LevelTable WeightSpec::levelTable() const {
+  LevelTable result{};
+  const size_t count = bits <= kMaxTableBits ? size_t{1} << bits : 0;
+  const int8_t* table = format == WeightFormat::Fp4 ? kE2m1Halves.data() : levels.as<int8_t>();
+  for (size_t code = 0; code < count; ++code)
+    result[code] = table != nullptr ? table[code] : static_cast<int8_t>(code - count / 2);
+  return result;
+}
+
 LayerSpec checkLayer(const Description& description) { return readLayer(description, true); }
 
 LayerSpec checkUnfittedLayer(const Description& description) { return readLayer(description, false); }

@@ -15,6 +15,8 @@ inline constexpr size_t kMinBlockSize = 64;
 inline constexpr size_t kGroupMultiple = 16;
 inline constexpr int kMaxTableBits = 6;
 
+using LevelTable = std::array<int8_t, size_t{1} << kMaxTableBits>;
+
 enum class RotationKind { None, Hadamard, Dense };
 
 // What happens to a token before it is quantized: shift, smoothing, rotation, then a new channel order.
@@ -35,6 +37,11 @@ struct TransformSpec {
 enum class ActivationFormat { Float, Int, IntZeroPoint, IntUnsigned, IntClipped, Levels, Nvfp4, Mxfp4 };
 enum class VectorNorm { L2, L1 };
 
+// Below 8 bits a token's zero point is subtracted while coding, since the difference still fits a byte.
+constexpr bool keepsZeroPoint(ActivationFormat format, int bits) {
+  return (format == ActivationFormat::IntZeroPoint || format == ActivationFormat::IntUnsigned) && bits == 8;
+}
+
 struct ActivationSpec {
   ActivationFormat format = ActivationFormat::Float;
   int bits = 16;
@@ -42,6 +49,8 @@ struct ActivationSpec {
   float step = 0;  // the value of level 1, as a fraction of the token's norm
   VectorNorm norm = VectorNorm::L2;
   bool unbiased = false;
+
+  bool keepsZeroPoint() const { return dq::keepsZeroPoint(format, bits); }
 };
 
 enum class WeightFormat { Int, Fp4, Ternary };
@@ -55,6 +64,11 @@ struct CodeLayout {
   size_t rowBytes() const {
     return format == WeightFormat::Ternary ? divideUp(width, kTritsPerByte)
                                            : divideUp(width * static_cast<size_t>(bits), 8);
+  }
+  // To one code per byte.
+  void readRow(const uint8_t* stream, uint8_t* codes) const {
+    if (format == WeightFormat::Ternary) return readTrits(stream, width, codes);
+    readCodes(stream, width, bits, codes);
   }
   // From one code per byte.
   void writeRow(const uint8_t* codes, uint8_t* stream) const {
@@ -74,6 +88,8 @@ struct WeightSpec : CodeLayout {
   TensorView levels;     // optional; an integer code c stands for c - 2^(bits - 1) without it
 
   size_t groups() const { return groupSize == 0 ? 1 : divideUp(width, groupSize); }
+  // What each code of up to kMaxTableBits stands for. FP4's levels count halves.
+  LevelTable levelTable() const;
 };
 
 // Adds up * (down * x) to the output, where x is the token before its transform. Rank 0 means none.

@@ -5,13 +5,12 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "core/call.h"
 #include "core/layer_spec.h"
 #include "core/numbers.h"
 #include "cpu/layout.h"
 
 namespace dq::cpu {
-
-using LevelTable = std::array<int8_t, size_t{1} << kMaxTableBits>;
 
 struct TransformView {
   size_t width = 0;  // a multiple of kWidthMultiple
@@ -22,28 +21,6 @@ struct TransformView {
   const uint32_t* permutation = nullptr;  // [rounds][width], or none
   const int8_t* signs = nullptr;          // [rounds][width]; negative flips the sign
   const uint32_t* order = nullptr;        // [width], or none
-};
-
-// Rows that each serve one run of consecutive tokens.
-struct RepeatedRows : Matrix {
-  size_t tokensPerRow = 1;
-
-  const void* rowFor(size_t token) const { return data == nullptr ? nullptr : row(token / tokensPerRow); }
-};
-
-// The order is shared with lib/layers/input-options.ts.
-enum class Norm { None, Layer, Rms };
-
-// x = (norm(x) * weight + bias) * (1 + scale) + shift. Every part is optional.
-struct Prologue {
-  Norm norm = Norm::None;
-  double epsilon = 0;
-  RepeatedRows weight;
-  RepeatedRows bias;
-  RepeatedRows scale;
-  RepeatedRows shift;
-
-  bool empty() const { return norm == Norm::None && scale.data == nullptr && shift.data == nullptr; }
 };
 
 // A vector as values * scale, with values far from overflow. The scale is NaN if the source was not finite.
@@ -66,10 +43,7 @@ struct TokenEncoding {
   bool unbiased = false;
 
   size_t spans() const { return divideUp(width, span); }
-  // Below 8 bits the zero point is subtracted while coding, since the difference still fits a byte.
-  bool keepsZeroPoint() const {
-    return (format == ActivationFormat::IntZeroPoint || format == ActivationFormat::IntUnsigned) && bits == 8;
-  }
+  bool keepsZeroPoint() const { return dq::keepsZeroPoint(format, bits); }
   bool operator==(const TokenEncoding&) const = default;
 };
 
@@ -150,21 +124,13 @@ struct FloatBlock {
   bool accumulate = false;
 };
 
-// The order is shared with lib/layers/forward-options.ts.
-enum class Activation { None, Gelu, GeluTanh, Silu };
-
-// out = residual + gate * activation(product + up * hidden + bias)
-struct Epilogue {
-  DType outType = DType::F32;
-  void* out = nullptr;
+// The layer's result is product + up * hidden + bias.
+struct Epilogue : Output {
   size_t columns = 0;
   FloatPanelsView up;             // optional
   const float* hidden = nullptr;  // [token][hiddenStride]
   size_t hiddenStride = 0;
   const float* bias = nullptr;  // padded to whole panels, or none
-  Activation activation = Activation::None;
-  RepeatedRows gate;  // optional
-  Matrix residual;    // optional
 };
 
 enum class Dot {

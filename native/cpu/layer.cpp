@@ -95,7 +95,7 @@ Tokens Layer::encode(const Context& context, std::span<const Layer* const> layer
   return Tokens(context, body.transform, body.encoding, input, prologue, downs);
 }
 
-void Layer::multiply(const Context& context, const Tokens& tokens, const Epilogue& epilogue) const {
+void Layer::multiply(const Context& context, const Tokens& tokens, const Output& output) const {
   const Body& body = *body_;
   const Plan& plan = body.planFor(tokens.view().count);
   Product product{body.weights ? &body.weights->view() : nullptr,
@@ -104,7 +104,8 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Epilogu
                   tokens.view(),
                   plan.dot,
                   plan.weightOffset,
-                  epilogue};
+                  {}};
+  static_cast<Output&>(product.epilogue) = output;
   product.epilogue.columns = outFeatures();
   product.epilogue.bias = body.bias.empty() ? nullptr : body.bias.data();
   if (down_.paddedRows() > 0) {
@@ -117,9 +118,9 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Epilogu
 
 void Layer::forward(const Context& context, const Matrix& input, float* out) const {
   const Layer* self = this;
-  Epilogue epilogue;
-  epilogue.out = out;
-  multiply(context, encode(context, {&self, 1}, input, {}), epilogue);
+  Output output;
+  output.out = out;
+  multiply(context, encode(context, {&self, 1}, input, {}), output);
 }
 
 void Layer::dequantize(const Context& context, size_t first, size_t count, float* out) const {

@@ -35,8 +35,7 @@ class Layer {
   // Tokens for all of these layers, which must share them.
   static Tokens encode(const Context& context, std::span<const Layer* const> layers, const Matrix& input,
                        const Prologue& prologue);
-  // The layer fills in the epilogue's branch, bias and column count.
-  void multiply(const Context& context, const Tokens& tokens, const Epilogue& epilogue) const;
+  void multiply(const Context& context, const Tokens& tokens, const Output& output) const;
   // Both steps, into out[input.rows][outFeatures()].
   void forward(const Context& context, const Matrix& input, float* out) const;
 

@@ -94,15 +94,6 @@ void interleaveFloats(const WeightSpec& spec, size_t panel, const TensorView& fr
                : interleavePanel<uint8_t>)(spec, panel, from.data, 0, to);
 }
 
-LevelTable levelsOf(const WeightSpec& spec) {
-  LevelTable levels{};
-  const size_t count = spec.bits <= kMaxTableBits ? size_t{1} << spec.bits : 0;
-  const int8_t* table = spec.format == WeightFormat::Fp4 ? kE2m1Halves.data() : spec.levels.as<int8_t>();
-  for (size_t code = 0; code < count; ++code)
-    levels[code] = table != nullptr ? table[code] : static_cast<int8_t>(code - count / 2);
-  return levels;
-}
-
 void fillRowScales(const WeightSpec& spec, float* rowScales) {
   const size_t step = spec.rowScales && spec.rowScales.elements() > 1 ? 1 : 0;
   for (size_t row = 0; row < roundUp(spec.rows, kPanelRows); ++row) {
@@ -121,7 +112,7 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : s
   view_.groupSize = spec.groupSize == 0 ? view_.width : spec.groupSize;
   view_.groups = spec.groups();
   view_.scaleType = spec.scales.dtype;
-  view_.levels = levelsOf(spec);
+  view_.levels = spec.levelTable();
 
   const size_t panels = divideUp(spec.rows, kPanelRows);
   const size_t rowTermBytes = panels * kPanelRows * sizeof(float);

@@ -66,9 +66,12 @@ size_t Transform::taskRows(const Context& context, size_t rows) const {
   return wanted < kTileRows ? wanted : roundUp(wanted, kTileRows);
 }
 
+TransformView Transform::view() const {
+  return {width_, shift_, orNull(factors_), blockSize_, rounds_, orNull(permutation_), signs_.data(), orNull(order_)};
+}
+
 void Transform::applyToTile(const Context& context, const Matrix& tile, size_t firstIndex, const Visitor& visit) const {
-  const TransformView view{width_,        shift_,        orNull(factors_), blockSize_, rounds_, orNull(permutation_),
-                           signs_.data(), orNull(order_)};
+  const TransformView steps = view();
   Matrix rows = tile;
   Buffer rotated;
   if (!matrix_.empty()) {
@@ -79,7 +82,7 @@ void Transform::applyToTile(const Context& context, const Matrix& tile, size_t f
   }
   float* scratch = threadScratch<Transform>(2 * width_);
   for (size_t index = 0; index < rows.rows; ++index) {
-    const ScaledRow row = context.kernels.transformRow(view, rows.dtype, rows.row(index),
+    const ScaledRow row = context.kernels.transformRow(steps, rows.dtype, rows.row(index),
                                                        matrix_.empty() ? inFeatures_ : width_, scratch);
     // The row ends up in one half of the scratch, and the other half is free.
     visit(firstIndex + index, row, reinterpret_cast<uint8_t*>(row.values == scratch ? scratch + width_ : scratch));

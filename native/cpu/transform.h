@@ -25,6 +25,8 @@ class Transform {
   size_t inFeatures() const { return inFeatures_; }
   // The transformed width, padded to whole vectors.
   size_t width() const { return width_; }
+  // All but a dense rotation.
+  TransformView view() const;
 
   // Gets a row's index, the transformed row, and scratch of 4 * width() bytes. It may overwrite both.
   using Visitor = std::function<void(size_t index, ScaledRow row, uint8_t* scratch)>;

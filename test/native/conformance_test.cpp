@@ -1,24 +1,42 @@
-// Every kernel of every instruction set against the float64 reference.
+// Every kernel of every back end against the float64 reference.
 #include <cmath>
 #include <cstring>
 #include <limits>
 
+#include "backend.h"
 #include "cpu/layer.h"
+#include "cpu/tokens.h"
 #include "harness.h"
 #include "sample_layer.h"
 
 namespace dq::test {
 namespace {
 
-constexpr float kGuard = 12345;
+constexpr uint8_t kGuard = 0xa5;
 
-std::vector<float> run(const cpu::Context& context, const cpu::Layer& layer, const std::vector<float>& x) {
-  const size_t tokens = x.size() / layer.inFeatures();
-  std::vector<float> y(tokens * layer.outFeatures() + 64, kGuard);
-  layer.forward(context, {DType::F32, x.data(), tokens, layer.inFeatures()}, y.data());
-  expect(std::all_of(y.end() - 64, y.end(), [](float value) { return value == kGuard; }));
-  y.resize(y.size() - 64);
-  return y;
+struct Types {
+  DType input = DType::F32;
+  DType output = DType::F32;
+};
+
+std::vector<float> widen(DType dtype, const std::vector<uint8_t>& bytes) {
+  std::vector<float> values(bytes.size() / sizeOf(dtype));
+  for (size_t index = 0; index < values.size(); ++index) values[index] = floatAt(dtype, bytes.data(), index);
+  return values;
+}
+
+std::vector<float> run(const PackedLayer& layer, const Recipe& recipe, const std::vector<float>& x, Types types = {},
+                       bool other = false, const Prologue& prologue = {}) {
+  const size_t tokens = x.size() / recipe.inFeatures;
+  const std::vector<uint8_t> input = narrow(types.input, x);
+  std::vector<uint8_t> y(tokens * recipe.outFeatures * sizeOf(types.output) + 256, kGuard);
+  Output output;
+  output.outType = types.output;
+  output.out = y.data();
+  layer.forward({types.input, input.data(), tokens, recipe.inFeatures}, prologue, output, other);
+  expect(std::all_of(y.end() - 256, y.end(), [](uint8_t value) { return value == kGuard; }));
+  y.resize(y.size() - 256);
+  return widen(types.output, y);
 }
 
 bool sameBits(const std::vector<float>& a, const std::vector<float>& b) {
@@ -26,31 +44,41 @@ bool sameBits(const std::vector<float>& a, const std::vector<float>& b) {
                     [](float x, float y) { return std::bit_cast<uint32_t>(x) == std::bit_cast<uint32_t>(y); });
 }
 
+// Half a unit in the last place.
+double roundingOf(DType dtype, double size) {
+  return dtype == DType::F32 ? 0 : dtype == DType::F16 ? std::max(size * 0x1p-11, 0x1p-25) : size * 0x1p-8;
+}
+
 // Runs the batch, and its first token alone, which takes the GEMV.
-void conform(const Recipe& recipe, const std::vector<float>& x, uint32_t seed) {
+void conform(const Recipe& recipe, const std::vector<float>& unrounded, uint32_t seed, Types types = {}) {
   const SampleLayer sample(recipe, seed);
+  const LayerSpec spec = checkLayer(sample.description);
+  const std::vector<float> x = widen(types.input, narrow(types.input, unrounded));
   std::vector<Bounded> expected;
   for (size_t start = 0; start < x.size(); start += recipe.inFeatures) {
-    for (const Bounded& value : sample.forward(x.data() + start)) expected.push_back(value);
+    const double productError = allBackends().front()->productError(types.input, types.output);
+    for (const Bounded& value : sample.forward(x.data() + start, productError)) expected.push_back(value);
   }
-  for (const cpu::Kernels& kernels : allKernels()) {
-    const cpu::Layer layer(contextFor(kernels), checkLayer(sample.description));
+  for (const auto& backend : allBackends()) {
+    const auto layer = backend->pack(spec);
+    expect(std::ranges::equal(layer->codes(), std::span(spec.weight.codes.as<uint8_t>(), spec.weight.codes.elements())));
     for (const auto& input : {x, std::vector(x.data(), x.data() + recipe.inFeatures)}) {
-      const std::vector<float> y = run(contextFor(kernels), layer, input);
+      const std::vector<float> y = run(*layer, recipe, input, types);
       for (size_t at = 0; at < y.size(); ++at) {
-        expect(std::abs(y[at] - expected[at].value) <= expected[at].slack, [&] {
-          return recipe.text() + " on " + layer.describeKernel(input.size() / recipe.inFeatures) + ": output " +
+        const auto [value, slack] = expected[at];
+        expect(std::abs(y[at] - value) <= slack + roundingOf(types.output, std::abs(value) + slack), [&] {
+          return recipe.text() + " on " + layer->describeKernel(input.size() / recipe.inFeatures) + ": output " +
                  std::to_string(at) + " is " + std::to_string(y[at]) + ", expected " +
                  std::to_string(expected[at].value) + " +- " + std::to_string(expected[at].slack);
         });
       }
-      expect(sameBits(y, run(contextFor(kernels, 1), layer, input)));
+      expect(sameBits(y, run(*layer, recipe, input, types, true)));
     }
   }
 }
 
-void conform(const Recipe& recipe, size_t tokens, uint32_t seed = 1) {
-  conform(recipe, normals(tokens * recipe.inFeatures, seed + 100), seed);
+void conform(const Recipe& recipe, size_t tokens, uint32_t seed = 1, Types types = {}) {
+  conform(recipe, normals(tokens * recipe.inFeatures, seed + 100), seed, types);
 }
 
 Recipe orbitRecipe(size_t inFeatures, size_t outFeatures) {
@@ -114,13 +142,51 @@ Recipe randomRecipe(std::mt19937& random) {
   return recipe;
 }
 
-const Test randomLayers("random layers agree with float64", [] {
+const ConformanceTest randomLayers("random layers agree with float64", [] {
   std::mt19937 random(2026);
   for (uint32_t trial = 0; trial < 500; ++trial) conform(randomRecipe(random), 2 + trial % 12, trial);
 });
 
-const Test seams("token counts at the seams of tiles and tasks", [] {
-  for (const size_t tokens : {119u, 120u, 128u, 129u, 248u, 249u}) {
+const ConformanceTest batches("random layers agree with float64 on batches, in all dtypes", [] {
+  std::mt19937 random(4);
+  for (uint32_t trial = 0; trial < 72; ++trial) {
+    Recipe recipe = randomRecipe(random);
+    recipe.inFeatures = std::min<size_t>(recipe.inFeatures, 330);
+    // bf16 has f32's range; f16 needs outputs below 65504.
+    const Types types{static_cast<DType>(trial % 3), trial % 2 == 0 ? DType::F32 : DType::BF16};
+    conform(recipe, trial % 8 == 0 ? 7 : 33 + trial % 5, trial, types);
+  }
+});
+
+const ConformanceTest commonFormats("the formats that have kernels of their own, in every tile", [] {
+  const Recipe formats[] = {
+      {},
+      {.groupSize = 64, .scaleType = DType::BF16, .smooth = true, .rank = 32},
+      {.groupSize = 128, .activationFormat = "int-unsigned", .scaleType = DType::F16, .shift = 0.75f},
+      {.activationBits = 8},
+      {.groupSize = 64, .activationBits = 8, .scaleType = DType::F16},
+      orbitRecipe(0, 0),
+      {.weightBits = 2, .largestWeightLevel = 63},
+      {.weightBits = 3, .largestWeightLevel = 127},
+      {.weightBits = 8, .activationBits = 8},
+      {.groupSize = 16, .activationFormat = "nvfp4", .weightFormat = "fp4", .rowScales = true, .rank = 32},
+      {.groupSize = 32, .activationFormat = "mxfp4", .weightFormat = "fp4"},
+      {.groupSize = 128, .weightZeros = true, .activationFormat = "float", .activationBits = 16, .scaleType = DType::F16},
+  };
+  for (Recipe recipe : formats) {
+    // One more block than the deepest pipeline has stages, and one more panel than the widest tile.
+    recipe.inFeatures = 300;
+    recipe.outFeatures = 259;
+    conform(recipe, 109, 1, {DType::F16, DType::F16});
+  }
+});
+
+const ConformanceTest bands("a batch of more tiles than run together", [] {
+  conform({.inFeatures = 20, .outFeatures = 259}, 1030);
+});
+
+const ConformanceTest seams("token counts at the seams of tiles and tasks", [] {
+  for (const size_t tokens : {8u, 9u, 32u, 33u, 119u, 120u, 128u, 129u, 248u, 249u}) {
     conform(orbitRecipe(64, 65), tokens);
     conform({.inFeatures = 40, .outFeatures = 3, .groupSize = 16}, tokens);
     conform({.inFeatures = 33, .outFeatures = 3, .activationFormat = "float", .activationBits = 16}, tokens);
@@ -130,7 +196,7 @@ const Test seams("token counts at the seams of tiles and tasks", [] {
   conform(dense, 515);
 });
 
-const Test groupSizes("the unrolled group sizes, paired or not, with full and short tiles", [] {
+const ConformanceTest groupSizes("the unrolled group sizes, paired or not, with full and short tiles", [] {
   for (const size_t groupSize : {16u, 32u, 64u}) {
     for (const int bits : {4, 8}) {
       for (const bool zeros : {false, true}) {
@@ -157,11 +223,11 @@ const Test groupSizes("the unrolled group sizes, paired or not, with full and sh
   }
 });
 
-const Test blockSizes("every pass structure of the Hadamard transform", [] {
+const ConformanceTest blockSizes("every pass structure of the Hadamard transform", [] {
   for (size_t width = 64; width <= 4096; width *= 2) conform(orbitRecipe(width, 5), 2);
 });
 
-const Test extremes("the largest levels neither saturate nor overflow", [] {
+const ConformanceTest extremes("the largest levels neither saturate nor overflow", [] {
   for (const size_t width : {size_t{320}, size_t{65536}, size_t{140000}}) {
     for (const float sign : {1.0f, -1.0f}) {
       const std::vector<float> x(2 * width, sign);
@@ -187,7 +253,7 @@ const Test extremes("the largest levels neither saturate nor overflow", [] {
   }
 });
 
-const Test magnitudes("huge and tiny tokens lose nothing", [] {
+const ConformanceTest magnitudes("huge and tiny tokens lose nothing", [] {
   for (const float magnitude : {1e-30f, 1e30f}) {
     std::vector<float> x = normals(2 * 192, 5);
     for (float& value : x) value *= magnitude;
@@ -200,7 +266,7 @@ const Test magnitudes("huge and tiny tokens lose nothing", [] {
   }
 });
 
-const Test isolation("a non-finite token gives NaN, a zero token the bias, and neither touches another", [] {
+const ConformanceTest isolation("a non-finite token gives NaN, a zero token the bias, and neither touches another", [] {
   std::mt19937 random(7);
   for (uint32_t trial = 0; trial < 80; ++trial) {
     Recipe recipe = randomRecipe(random);
@@ -211,37 +277,71 @@ const Test isolation("a non-finite token gives NaN, a zero token the bias, and n
     x[2 * recipe.inFeatures - 1] = std::numeric_limits<float>::quiet_NaN();
     x[2 * recipe.inFeatures] = -std::numeric_limits<float>::infinity();
     std::fill_n(x.data() + 3 * recipe.inFeatures, recipe.inFeatures, 0.0f);
-    for (const cpu::Kernels& kernels : allKernels()) {
-      const cpu::Context context = contextFor(kernels);
-      const cpu::Layer layer(context, checkLayer(sample.description));
-      const std::vector<float> y = run(context, layer, x);
-      const std::vector<float> usual = run(context, layer, clean);
-      const std::vector<float> alone =
-          run(context, layer, {x.data() + recipe.inFeatures, x.data() + 2 * recipe.inFeatures});
+    for (const auto& backend : allBackends()) {
+      const auto layer = backend->pack(checkLayer(sample.description));
+      const std::vector<float> y = run(*layer, recipe, x);
+      const std::vector<float> usual = run(*layer, recipe, clean);
+      const std::vector<float> alone = run(*layer, recipe, {x.data() + recipe.inFeatures, x.data() + 2 * recipe.inFeatures});
       for (size_t row = 0, n = recipe.outFeatures; row < n; ++row) {
         expect(y[row] == usual[row] && y[4 * n + row] == usual[4 * n + row]);
         expect(std::isnan(y[n + row]) && std::isnan(y[2 * n + row]) && std::isnan(alone[row]));
         expect(y[3 * n + row] == sample.description.tensors.at("bias").as<float>()[row]);
       }
-      expect(run(context, layer, {}).empty());
+      expect(run(*layer, recipe, {}).empty());
     }
   }
 });
 
-const Test identical("with one scale per row, every instruction set and batch size gives the same bits", [] {
-  Recipe recipe = orbitRecipe(1100, 70);
-  recipe.rounds = 2;
-  recipe.unbiased = true;
-  const SampleLayer sample(recipe, 3);
-  const std::vector<float> x = normals(50 * recipe.inFeatures, 4);
-  std::vector<float> first;
+const ConformanceTest identical("with one scale per row, every back end and batch size gives the portable kernels' bits", [] {
+  Recipe rotated = orbitRecipe(1100, 70);
+  rotated.rounds = 2;
+  rotated.unbiased = true;
+  Recipe twoBuffers = orbitRecipe(16384, 3);
+  twoBuffers.rounds = 2;
+  const Recipe recipes[] = {rotated, {.inFeatures = 1100, .outFeatures = 70}, {.inFeatures = 1100, .outFeatures = 70, .weightBits = 8, .activationBits = 8},
+                            orbitRecipe(16384, 3), twoBuffers, orbitRecipe(65536, 3)};
+  for (const Recipe& recipe : recipes) {
+    const SampleLayer sample(recipe, 3);
+    const LayerSpec spec = checkLayer(sample.description);
+    const std::vector<float> x = normals((recipe.inFeatures < 2000 ? 50 : 2) * recipe.inFeatures, 4);
+    const std::vector<float> first = run(*cpuBackends().front()->pack(spec), recipe, x);
+    for (const auto& backend : allBackends()) {
+      const auto layer = backend->pack(spec);
+      expect(sameBits(first, run(*layer, recipe, x)), [&] { return recipe.text(); });
+      expect(sameBits({first.data(), first.data() + recipe.outFeatures}, run(*layer, recipe, {x.data(), x.data() + recipe.inFeatures})));
+    }
+  }
+});
+
+const Test pairing("a batch is paired wherever the instruction set pairs", [] {
+  const SampleLayer sample(orbitRecipe(1100, 70), 3);
   for (const cpu::Kernels& kernels : allKernels()) {
-    const cpu::Context context = contextFor(kernels);
-    const cpu::Layer layer(context, checkLayer(sample.description));
+    const cpu::Layer layer(contextFor(kernels), checkLayer(sample.description));
     expect((layer.describeKernel(50).find("paired") != std::string::npos) == kernels.pairing);
-    if (first.empty()) first = run(context, layer, x);
-    expect(sameBits(first, run(context, layer, x)));
-    expect(sameBits({first.data(), first.data() + 70}, run(context, layer, {x.data(), x.data() + 1100})));
+  }
+});
+
+const ConformanceTest fusedPrologue("a fused norm and modulation give the bits of running them first", [] {
+  constexpr size_t kTokens = 18;
+  std::mt19937 random(5);
+  for (uint32_t trial = 0; trial < 45; ++trial) {
+    const Recipe recipe = randomRecipe(random);
+    const SampleLayer sample(recipe, trial);
+    const size_t width = recipe.inFeatures;
+    std::vector<float> x = normals(kTokens * width, trial);
+    for (float& value : x) value = (value + 2) * std::array{1.0f, 1e-25f, 1e30f}[trial / 9 % 3];
+    const auto dtype = static_cast<DType>(trial / 3 % 3);
+    const std::vector<uint8_t> operands = narrow(dtype, normals(7 * width, 2));
+    const auto rows = [&](size_t first, size_t count) {
+      return random() % 4 == 0 ? RepeatedRows{} : RepeatedRows{Matrix{dtype, operands.data(), 7, width}.slice(first, count), kTokens / count};
+    };
+    const Prologue prologue{static_cast<Norm>(trial % 3), 1e-5, rows(0, 1), rows(1, 1), rows(2, 2), rows(4, 3)};
+    std::vector<float> prepared(x.size());
+    cpu::applyPrologue(contextFor(allKernels().front()), prologue, {DType::F32, x.data(), kTokens, width}, prepared.data());
+    for (const auto& backend : allBackends()) {
+      const auto layer = backend->pack(checkLayer(sample.description));
+      expect(sameBits(run(*layer, recipe, x, {}, false, prologue), run(*layer, recipe, prepared)), [&] { return recipe.text(); });
+    }
   }
 });
 

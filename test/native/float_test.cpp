@@ -1,7 +1,7 @@
-// The float operations, on every instruction set: products, norms, attention and softmax.
+// The float operations, on every back end that has them: products, norms, attention and softmax.
 #include <cmath>
 
-#include "cpu/attention.h"
+#include "backend.h"
 #include "cpu/dense.h"
 #include "cpu/layer.h"
 #include "harness.h"
@@ -16,11 +16,11 @@ double at(const cpu::Strided& matrix, size_t row, size_t column) {
   return floatAt(matrix.dtype, matrix.from(row, column).data, 0);
 }
 
-Bounded productAt(const cpu::Strided& a, const cpu::Strided& b, size_t depth, size_t row, size_t column) {
+Bounded productAt(const cpu::Strided& a, const cpu::Strided& b, size_t depth, size_t row, size_t column, double productError = 0) {
   Bounded sum;
   for (size_t step = 0; step < depth; ++step) {
     const double term = at(a, row, step) * at(b, step, column);
-    sum = {sum.value + term, sum.slack + (2 + std::sqrt(depth)) * kEpsilon * std::abs(term)};
+    sum = {sum.value + term, sum.slack + ((2 + std::sqrt(depth)) * kEpsilon + productError) * std::abs(term)};
   }
   return sum;
 }
@@ -63,27 +63,41 @@ const Test dense("the float GEMM takes any dtype and order, with ragged edges an
   }
 });
 
-const Test floatLayers("a float layer multiplies in its own dtype, and gives its weight back", [] {
+Description floatLayer(DType dtype, const std::vector<uint8_t>& weight, size_t rows, size_t columns) {
+  return {{{"inFeatures", static_cast<double>(columns)}, {"outFeatures", static_cast<double>(rows)}},
+          {{"weight", {dtype, {rows, columns}, weight.data()}}}};
+}
+
+const ConformanceTest floatLayers("a float layer multiplies in any dtype", [] {
+  constexpr size_t kChannels = 283;
   for (const DType dtype : {DType::F32, DType::F16, DType::BF16}) {
-    for (const size_t rows : {5u, 40u, 131u}) {
-      constexpr size_t kTokens = 7, kChannels = 83;
-      const std::vector<float> x = normals(kTokens * kChannels, 1);
+    for (const auto& [rows, tokens] : {std::pair<size_t, size_t>{5, 7}, {40, 70}, {131, 7}, {131, 33}}) {
+      const std::vector<float> x = normals(tokens * kChannels, 1);
       const std::vector<uint8_t> weight = narrow(dtype, normals(rows * kChannels, 2));
-      Description description{{{"inFeatures", double{kChannels}}, {"outFeatures", static_cast<double>(rows)}},
-                              {{"weight", {dtype, {rows, kChannels}, weight.data()}}}};
-      for (const cpu::Kernels& kernels : allKernels()) {
-        const cpu::Layer layer(contextFor(kernels), checkFloatLayer(description));
-        std::vector<float> y(kTokens * rows);
-        layer.forward(contextFor(kernels), {DType::F32, x.data(), kTokens, kChannels}, y.data());
+      for (const auto& backend : allBackends()) {
+        std::vector<float> y(tokens * rows);
+        Output output;
+        output.out = y.data();
+        backend->pack(checkFloatLayer(floatLayer(dtype, weight, rows, kChannels)))->forward({DType::F32, x.data(), tokens, kChannels}, {}, output);
         for (size_t index = 0; index < y.size(); ++index) {
-          const Bounded sum = productAt(cpu::strided(x.data(), kChannels), {dtype, weight.data(), 1, kChannels},
-                                        kChannels, index / rows, index % rows);
+          const Bounded sum = productAt(cpu::strided(x.data(), kChannels), {dtype, weight.data(), 1, kChannels}, kChannels,
+                                        index / rows, index % rows, backend->productError(DType::F32, DType::F32));
           expect(std::abs(y[index] - sum.value) <= sum.slack);
         }
-        std::vector<float> restored(rows * kChannels);
-        layer.dequantize(contextFor(kernels), 0, rows, restored.data());
-        expect(narrow(dtype, restored) == weight);
       }
+    }
+  }
+});
+
+const Test floatWeights("a float layer gives its weight back", [] {
+  constexpr size_t kChannels = 83;
+  for (const DType dtype : {DType::F32, DType::F16, DType::BF16}) {
+    for (const size_t rows : {5u, 40u, 131u}) {
+      const std::vector<uint8_t> weight = narrow(dtype, normals(rows * kChannels, 2));
+      const cpu::Context context = contextFor(allKernels().back());
+      std::vector<float> restored(rows * kChannels);
+      cpu::Layer(context, checkFloatLayer(floatLayer(dtype, weight, rows, kChannels))).dequantize(context, 0, rows, restored.data());
+      expect(narrow(dtype, restored) == weight);
     }
   }
 });
@@ -92,14 +106,14 @@ const Test prologues("norms and modulation agree with float64 at any magnitude, 
   constexpr size_t kTokens = 6;
   for (const size_t width : {1u, 37u, 200u}) {
     for (const float magnitude : {1.0f, 1e-25f, 1e30f}) {
-      for (const cpu::Norm norm : {cpu::Norm::None, cpu::Norm::Layer, cpu::Norm::Rms}) {
+      for (const Norm norm : {Norm::None, Norm::Layer, Norm::Rms}) {
         std::vector<float> x = normals(kTokens * width, 1);
         for (float& value : x) value = (value + 2) * magnitude;
         const std::vector<uint8_t> operands = narrow(DType::BF16, normals(7 * width, 2));
         const auto rows = [&](size_t first, size_t count) {
-          return cpu::RepeatedRows{Matrix{DType::BF16, operands.data(), 7, width}.slice(first, count), kTokens / count};
+          return RepeatedRows{Matrix{DType::BF16, operands.data(), 7, width}.slice(first, count), kTokens / count};
         };
-        const cpu::Prologue prologue{norm, 1e-5, rows(0, 1), rows(1, 1), rows(2, 2), rows(4, 3)};
+        const Prologue prologue{norm, 1e-5, rows(0, 1), rows(1, 1), rows(2, 2), rows(4, 3)};
         std::vector<float> first;
         for (const cpu::Kernels& kernels : allKernels()) {
           std::vector<float> y(x.size());
@@ -110,13 +124,13 @@ const Test prologues("norms and modulation agree with float64 at any magnitude, 
         for (size_t token = 0; token < kTokens; ++token) {
           const float* row = &x[token * width];
           double mean = 0, variance = 0;
-          for (size_t index = 0; index < width && norm == cpu::Norm::Layer; ++index)
+          for (size_t index = 0; index < width && norm == Norm::Layer; ++index)
             mean += row[index] / static_cast<double>(width);
           for (size_t index = 0; index < width; ++index)
             variance += std::pow(row[index] - mean, 2) / static_cast<double>(width);
-          const double factor = norm == cpu::Norm::None ? 1 : 1 / std::sqrt(variance + prologue.epsilon);
+          const double factor = norm == Norm::None ? 1 : 1 / std::sqrt(variance + prologue.epsilon);
           for (size_t index = 0; index < width; ++index) {
-            const auto of = [&](const cpu::RepeatedRows& operand) {
+            const auto of = [&](const RepeatedRows& operand) {
               return double{floatAt(DType::BF16, operand.rowFor(token), index)};
             };
             const double gain = 1 + of(prologue.scale);
@@ -124,7 +138,7 @@ const Test prologues("norms and modulation agree with float64 at any magnitude, 
                 ((row[index] - mean) * factor * of(prologue.weight) + of(prologue.bias)) * gain + of(prologue.shift);
             // The mean's own error counts in full, but one value's mean is exact.
             const double size =
-                width == 1 && norm == cpu::Norm::Layer ? 0 : (std::abs(row[index]) + std::abs(mean)) * factor;
+                width == 1 && norm == Norm::Layer ? 0 : (std::abs(row[index]) + std::abs(mean)) * factor;
             const double terms = (size * std::abs(of(prologue.weight)) + std::abs(of(prologue.bias))) * std::abs(gain) +
                                  std::abs(of(prologue.shift));
             expect(std::abs(first[token * width + index] - expected) <= 8 * kEpsilon * terms);
@@ -135,7 +149,7 @@ const Test prologues("norms and modulation agree with float64 at any magnitude, 
   }
 });
 
-const Test attention("attention agrees with float64, at once or a few tokens at a time", [] {
+const ConformanceTest attention("attention agrees with float64, at once or a few tokens at a time", [] {
   constexpr size_t kHeads = 2, kTokens = 70;
   constexpr float kScale = 0.4f;
   for (const size_t headWidth : {7u, 80u}) {
@@ -160,16 +174,9 @@ const Test attention("attention agrees with float64, at once or a few tokens at 
         }
       }
     }
-    for (const cpu::Kernels& kernels : allKernels()) {
+    for (const auto& backend : allBackends()) {
       for (const size_t step : {kTokens, size_t{1}, size_t{33}}) {
-        cpu::KvCache cache{kHeads, headWidth, kTokens};
-        std::vector<float> memory(cache.floats());
-        cache.data = memory.data();
-        std::vector<float> y(expected.size());
-        for (size_t past = 0; past < kTokens; past += step) {
-          cpu::attend(contextFor(kernels), cache, past, &qkv[past * 3 * width], std::min(step, kTokens - past), kScale,
-                      &y[past * width]);
-        }
+        const std::vector<float> y = backend->attend({kHeads, headWidth, kTokens}, qkv, step, kScale);
         for (size_t index = 0; index < y.size(); ++index)
           expect(std::abs(y[index] - expected[index].value) <= expected[index].slack);
       }
@@ -177,16 +184,15 @@ const Test attention("attention agrees with float64, at once or a few tokens at 
   }
 });
 
-const Test softmax("log probabilities survive any offset, and a NaN stays in its row", [] {
+const ConformanceTest softmax("log probabilities survive any offset, and a NaN stays in its row", [] {
   constexpr size_t kClasses = 301;
   std::vector<float> logits = normals(4 * kClasses, 1);
   for (size_t index = 0; index < logits.size(); ++index)
     logits[index] = 5 * logits[index] + std::array{0.0f, -900.0f, 900.0f, 0.0f}[index / kClasses];
   logits.back() = std::nanf("");
-  const uint32_t targets[] = {0, 17, 300, 1};
-  for (const cpu::Kernels& kernels : allKernels()) {
-    double out[4];
-    cpu::logProbabilities(contextFor(kernels), logits.data(), 4, kClasses, targets, out);
+  const std::vector<uint32_t> targets = {0, 17, 300, 1};
+  for (const auto& backend : allBackends()) {
+    const std::vector<double> out = backend->logProbabilities(logits, targets);
     for (size_t row = 0; row < 3; ++row) {
       double total = 0;
       for (size_t index = 0; index < kClasses; ++index)

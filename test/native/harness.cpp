@@ -2,21 +2,31 @@
 
 #include <cstdio>
 #include <string_view>
-#include <utility>
 
+#include "backend.h"
 #include "cpu/isa.h"
 
 namespace dq::test {
 namespace {
 
-std::vector<std::pair<std::string, void (*)()>>& registry() {
-  static std::vector<std::pair<std::string, void (*)()>> tests;
+struct Entry {
+  std::string name;
+  void (*body)();
+  bool anyDevice;
+};
+
+std::vector<Entry>& registry() {
+  static std::vector<Entry> tests;
   return tests;
 }
 
+Backends backends;
+
 }  // namespace
 
-Test::Test(const char* name, void (*body)()) { registry().emplace_back(name, body); }
+Test::Test(const char* name, void (*body)(), bool anyDevice) { registry().push_back({name, body, anyDevice}); }
+
+const Backends& allBackends() { return backends; }
 
 const std::vector<cpu::Kernels>& allKernels() {
   static const std::vector<cpu::Kernels> all = [] {
@@ -40,13 +50,17 @@ cpu::Context contextFor(const cpu::Kernels& kernels, size_t threads) {
 }  // namespace dq::test
 
 // dq_tests [ISA]: fails unless ISA is the fastest set found, so that a run cannot pass by testing less.
+// dq_tests cuda FATBIN: runs the conformance tests on every GPU.
 int main(int argc, char** argv) {
+  const bool onGpus = argc == 3 && std::string_view(argv[1]) == "cuda";
   const char* fastest = dq::cpu::supportedKernels().back().isa;
-  std::printf("instruction sets up to %s\n", fastest);
-  int failed = argc > 1 && std::string_view(argv[1]) != fastest ? 1 : 0;
+  if (!onGpus) std::printf("instruction sets up to %s\n", fastest);
+  dq::test::backends = onGpus ? dq::test::cudaBackends(argv[2]) : dq::test::cpuBackends();
+  int failed = dq::test::backends.empty() || (argc > 1 && !onGpus && std::string_view(argv[1]) != fastest) ? 1 : 0;
   if (failed != 0) std::printf("FAIL expected %s\n", argv[1]);
   int passed = 0;
-  for (const auto& [name, body] : dq::test::registry()) {
+  for (const auto& [name, body, anyDevice] : dq::test::registry()) {
+    if (onGpus && !anyDevice) continue;
     try {
       body();
       ++passed;

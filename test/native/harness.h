@@ -12,7 +12,12 @@ namespace dq::test {
 
 // Define one at namespace scope for each test.
 struct Test {
-  Test(const char* name, void (*body)());
+  Test(const char* name, void (*body)(), bool anyDevice = false);
+};
+
+// A test of allBackends(), which runs on GPUs too.
+struct ConformanceTest : Test {
+  ConformanceTest(const char* name, void (*body)()) : Test(name, body, true) {}
 };
 
 // `detail` is called only on failure.

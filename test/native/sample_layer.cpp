@@ -364,8 +364,8 @@ std::vector<Bounded> SampleLayer::quantize(const std::vector<double>& rotated) c
   return result;
 }
 
-std::vector<Bounded> SampleLayer::branch(const float* token) const {
-  const double relative = (4 + std::sqrt(recipe_.inFeatures + recipe_.rank)) * kEpsilon;
+std::vector<Bounded> SampleLayer::branch(const float* token, double productError) const {
+  const double relative = (4 + std::sqrt(recipe_.inFeatures + recipe_.rank)) * kEpsilon + 2 * productError;
   std::vector<Bounded> y(recipe_.outFeatures);
   for (size_t index = 0; index < recipe_.rank; ++index) {
     Bounded hidden;
@@ -381,12 +381,12 @@ std::vector<Bounded> SampleLayer::branch(const float* token) const {
   return y;
 }
 
-std::vector<Bounded> SampleLayer::forward(const float* token) const {
+std::vector<Bounded> SampleLayer::forward(const float* token, double productError) const {
   const std::vector<Bounded> x = quantize(transform(token, recipe_.shift));
   // Integer sums are exact, so only spans are rounded. Rounding errors of a float sum add like a random walk.
   const double terms = static_cast<double>(width_) / (recipe_.activationFormat == "float" ? 1 : 16);
-  const double relative = (4 + std::sqrt(terms + static_cast<double>(recipe_.rank))) * kEpsilon;
-  std::vector<Bounded> y = branch(token);
+  const double relative = (4 + std::sqrt(terms + static_cast<double>(recipe_.rank))) * kEpsilon + (recipe_.activationFormat == "float" ? productError : 0);
+  std::vector<Bounded> y = branch(token, productError);
   for (size_t row = 0; row < y.size(); ++row) {
     y[row] = {y[row].value + bias_[row], y[row].slack + 2 * kEpsilon * std::abs(bias_[row])};
     for (size_t at = 0; at < width_; ++at) {

@@ -54,12 +54,12 @@ class SampleLayer {
 
   Description description;
 
-  // Bias included.
-  std::vector<Bounded> forward(const float* token) const;
+  // Bias included. Backend explains `productError`.
+  std::vector<Bounded> forward(const float* token, double productError) const;
   std::vector<double> transform(const float* token, float shift) const;
   const std::vector<double>& transformedWeights() const { return weights_; }
   // What the low-rank branch adds to each output.
-  std::vector<Bounded> branch(const float* token) const;
+  std::vector<Bounded> branch(const float* token, double productError = 0) const;
   size_t width() const { return width_; }
 
  private:

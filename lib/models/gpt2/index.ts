@@ -6,9 +6,10 @@ import { readJsonFile } from '../../checkpoint/json.js';
 import type { LayerReport } from '../../checkpoint/layer-quantizer.js';
 import { compilePattern } from '../../checkpoint/layer-rules.js';
 import { withModel } from '../../checkpoint/source-model.js';
+import { checkDevice, type Device, finishQueued, wrongDevice } from '../../core/devices.js';
 import { DqError, show, throwIfAborted } from '../../core/errors.js';
 import type { JobOptions } from '../../core/jobs.js';
-import { logProbabilities, rowCount } from '../../core/ops.js';
+import { rowCount } from '../../core/ops.js';
 import {
   type AbortOptions,
   checkOptionNames,
@@ -20,6 +21,7 @@ import {
   readAbortOptions,
   wholeNumber,
 } from '../../core/options.js';
+import { likeliest, logProbabilities } from '../../core/sequence-ops.js';
 import { sliceRows, type Tensor } from '../../core/tensor.js';
 import { PackedLayer } from '../../layers/packed-layer.js';
 import { type QLinear, wrapLayer } from '../../layers/qlinear.js';
@@ -27,6 +29,7 @@ import { emptyCalibration } from '../../methods/calibration/statistics.js';
 import { configureQuantizer, missingCalibration, type QuantizeOptions } from '../../methods/index.js';
 import { Tokenizer } from '../tokenizer.js';
 import { type Loaded, loadGpt2, saveGpt2 } from './load.js';
+import { copyModel, disposeModel } from './move.js';
 import { checkTokenIds, type Linear, logitsOf, runBlocks, Session } from './network.js';
 import { calibrationWindows, quantizeLayers } from './quantize.js';
 
@@ -84,6 +87,7 @@ export let quantizeGpt2: (
 export class Gpt2 {
   readonly contextLength: number;
   readonly vocabularySize: number;
+  readonly device: Device;
   #loaded: Loaded | undefined;
   #tokenizer: Tokenizer | undefined;
 
@@ -101,6 +105,7 @@ export class Gpt2 {
       throw new DqError('DQ_INVALID_ARGUMENT', 'models come from Gpt2.load, not from new Gpt2');
     this.contextLength = rowCount(loaded.network.positionTable);
     this.vocabularySize = rowCount(loaded.network.tokenTable);
+    this.device = loaded.network.tokenTable.device;
     this.#loaded = loaded;
   }
 
@@ -119,6 +124,15 @@ export class Gpt2 {
     );
   }
 
+  /** A copy on `device`, or this model if it is already there. */
+  async to(device: Device, options: AbortOptions = {}): Promise<Gpt2> {
+    const loaded = this.#live();
+    const target = checkDevice(device);
+    const signal = readAbortOptions(options, 'to');
+    throwIfAborted(signal);
+    return target === this.device ? this : new Gpt2(await copyModel(loaded, target, signal));
+  }
+
   async encode(text: string, options: AbortOptions = {}): Promise<number[]> {
     if (typeof text !== 'string') throw invalid('text', 'a string', text);
     return this.#idsOf('text', text, MAX_SAFE_INTEGER, readAbortOptions(options, 'encode'));
@@ -129,14 +143,15 @@ export class Gpt2 {
     return this.#ownTokenizer().decode(checkTokenIds(this.#live().network, tokens));
   }
 
-  /** [tokens, vocabularySize], for up to `contextLength` tokens. */
+  /** [tokens, vocabularySize] on the model's device, for up to `contextLength` tokens. */
   async logits(text: Text, options: AbortOptions = {}): Promise<Tensor> {
     const signal = readAbortOptions(options, 'logits');
     const loaded = this.#live();
     const ids = this.#fitted(await this.#idsOf('text', text, MAX_SAFE_INTEGER, signal), 0);
-    return logitsOf(loaded.network, await streamOf(loaded, ids, new Session(loaded.network, ids.length), signal), {
-      signal,
-    });
+    using session = new Session(loaded.network, ids.length);
+    const logits = await logitsOf(loaded.network, await streamOf(loaded, ids, session, signal), { signal });
+    await finishQueued(this.device, signal);
+    return logits;
   }
 
   /** Continues a prompt with the likeliest token, `maxTokens` times (default 32), and returns the new text. */
@@ -148,14 +163,12 @@ export class Gpt2 {
     const loaded = this.#live();
     const tokenizer = this.#ownTokenizer();
     let fresh = this.#fitted(await this.#idsOf('prompt', prompt, MAX_SAFE_INTEGER, signal), maxTokens);
-    const session = new Session(loaded.network, fresh.length + maxTokens, true);
+    using session = new Session(loaded.network, fresh.length + maxTokens, true);
     const out = session.buffer('logits', 1, this.vocabularySize);
     const generated: number[] = [];
     while (generated.length < maxTokens) {
       const last = sliceRows(await streamOf(loaded, fresh, session, signal), fresh.length - 1, 1);
-      const { data } = await logitsOf(loaded.network, last, { out, signal });
-      let best = 0;
-      for (let id = 1; id < data.length; id++) if ((data[id] as number) > (data[best] as number)) best = id;
+      const best = await likeliest(await logitsOf(loaded.network, last, { out, signal }), signal);
       generated.push(best);
       fresh = [best];
     }
@@ -174,7 +187,7 @@ export class Gpt2 {
       throw new DqError('DQ_INVALID_ARGUMENT', `perplexity needs a text of at least 2 tokens, got ${ids.length}`);
 
     const started = performance.now();
-    const session = new Session(loaded.network, contextLength);
+    using session = new Session(loaded.network, contextLength);
     let [loss, scoredTokens] = [0, 0];
     for (let start = 0; start + 1 < ids.length; start += contextLength) {
       const window = ids.slice(start, start + contextLength);
@@ -212,8 +225,7 @@ export class Gpt2 {
 
   /** Frees the layers now. Calls that are still running then reject with `DQ_DISPOSED`. */
   dispose(): void {
-    for (const layer of this.#loaded ? [this.#loaded.network.head, ...this.#loaded.layers.values()] : [])
-      layer.dispose();
+    if (this.#loaded) disposeModel(this.#loaded);
     this.#loaded = undefined;
   }
 
@@ -237,6 +249,7 @@ export class Gpt2 {
     wholeNumber('calibrationTokens', calibrationTokens, 1, MAX_SAFE_INTEGER);
     const excluded = (optionalPatterns('exclude', exclude) ?? []).map(compilePattern);
     const loaded = this.#live();
+    if (this.device !== 'cpu') throw wrongDevice('a model to be quantized', this.device, 'cpu');
     const { network } = loaded;
     const isChosen = (name: string): boolean =>
       !(loaded.layers.get(name) instanceof PackedLayer) && !excluded.some((pattern) => pattern.test(name));

@@ -1,9 +1,10 @@
 /** GPT-2's forward pass, written once: the same code runs in float, quantized, and while it is being calibrated. */
+import type { Device } from '../../core/devices.js';
 import { DqError, show } from '../../core/errors.js';
-import { Workspace } from '../../core/memory.js';
 import type { CacheShape } from '../../core/native.js';
-import { KvCache, rowCount } from '../../core/ops.js';
-import { sliceRows, Tensor } from '../../core/tensor.js';
+import { rowCount } from '../../core/ops.js';
+import { embed, KvCache } from '../../core/sequence-ops.js';
+import { emptyTensor, type Tensor, viewOf } from '../../core/tensor.js';
 import type { FloatLinear } from '../../layers/float-linear.js';
 import { type ForwardOptions, forwardPrivately } from '../../layers/forward-options.js';
 import type { Norm } from '../../layers/input-options.js';
@@ -39,29 +40,38 @@ export class Session {
   readonly #remembers: boolean;
   readonly #shape: CacheShape;
   readonly #caches: KvCache[] = [];
-  readonly #buffers = new Map<string, Workspace>();
+  readonly #buffers = new Map<string, Tensor>();
+  readonly #device: Device;
 
   /** One that `remembers` keeps a cache for each block, and continues its one sequence from pass to pass. */
   constructor({ heads, tokenTable }: Network, capacity: number, remembers = false) {
     this.#remembers = remembers;
+    this.#device = tokenTable.device;
     this.#shape = { heads, headWidth: (tokenTable.shape[1] as number) / heads, capacity };
   }
 
   cacheFor(block: number): KvCache {
     const index = this.#remembers ? block : 0;
-    this.#caches[index] ??= new KvCache(this.#shape);
+    this.#caches[index] ??= new KvCache(this.#shape, this.#device);
     return this.#caches[index];
   }
 
   /** Valid until the next call with that key. Fresh memory for every layer would cost a third of the time. */
   buffer(key: string, rows: number, columns: number): Tensor {
-    const workspace = this.#buffers.get(key) ?? new Workspace();
-    this.#buffers.set(key, workspace);
-    return Tensor.from(workspace.floats('f32', rows * columns), [rows, columns]);
+    let memory = this.#buffers.get(key);
+    if (memory === undefined || (memory.shape[0] as number) < rows * columns) {
+      memory = emptyTensor([rows * columns], 'f32', this.#device);
+      this.#buffers.set(key, memory);
+    }
+    return viewOf(memory, 0, [rows, columns]);
   }
 
   advance(tokens: number): void {
     if (this.#remembers) this.past += tokens;
+  }
+
+  [Symbol.dispose](): void {
+    for (const held of [...this.#caches, ...this.#buffers.values()]) held.dispose();
   }
 }
 
@@ -72,17 +82,6 @@ export function checkTokenIds({ tokenTable }: Network, ids: readonly number[]): 
     'DQ_INVALID_ARGUMENT',
     `token ${bad} is ${show(ids[bad])}, but the model's ids run from 0 to ${rowCount(tokenTable) - 1}`,
   );
-}
-
-function embed({ tokenTable, positionTable }: Network, ids: readonly number[], past: number, stream: Tensor): Tensor {
-  const width = tokenTable.shape[1] as number;
-  const positions = sliceRows(positionTable, past, ids.length).toFloat32Array();
-  for (const [index, id] of ids.entries()) {
-    const row = sliceRows(tokenTable, id, 1).toFloat32Array();
-    for (let channel = 0, at = index * width; channel < width; channel++, at++)
-      stream.data[at] = (row[channel] as number) + (positions[at] as number);
-  }
-  return stream;
 }
 
 /** Returns each sequence's residual stream after the last block. All sequences pass one layer before any meets the next. */
@@ -97,9 +96,10 @@ export async function runBlocks(
   const width = network.tokenTable.shape[1] as number;
   const buffers = (key: string, columns: number): Tensor[] =>
     sequences.map(({ length }, index) => session.buffer(`${key} ${index}`, length, columns));
-  const streams = buffers('stream', width).map((stream, index) =>
-    embed(network, sequences[index] as number[], past, stream),
-  );
+  const streams = buffers('stream', width);
+  for (const [index, stream] of streams.entries()) {
+    await embed(network.tokenTable, network.positionTable, sequences[index] as number[], past, stream);
+  }
   const project = async (name: string, options: ForwardOptions): Promise<Tensor[]> => {
     const layer = await layerFor(name, streams, options.norm);
     const outputs = buffers('wide', layer.attributes.outFeatures);

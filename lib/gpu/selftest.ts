@@ -1,0 +1,262 @@
+/** Checks every kernel of a GPU against the CPU. */
+import { type Device, openGpu } from '../core/devices.js';
+import type { DType } from '../core/dtype.js';
+import { messageOf, throwIfAborted } from '../core/errors.js';
+import type { JobOptions } from '../core/jobs.js';
+import { callCuda } from '../core/native.js';
+import { Random } from '../core/random.js';
+import { embed, KvCache, likeliest, logProbabilities } from '../core/sequence-ops.js';
+import { emptyTensor, sliceRows, Tensor } from '../core/tensor.js';
+import { FloatLinear } from '../layers/float-linear.js';
+import { type ForwardOptions, forwardPrivately } from '../layers/forward-options.js';
+import { outputError } from '../layers/output-error.js';
+import { QLinear } from '../layers/qlinear.js';
+import type { QuantizeOptions } from '../methods/index.js';
+import { TILES, tileKey, withTile } from './autotune.js';
+import { Graph } from './graph.js';
+
+export interface Check {
+  name: string;
+  passed: boolean;
+  /** Its worst relative error as a share of what rounding allows; 0 if all bits are the CPU's. */
+  shareOfTolerance?: number;
+  failure?: string;
+}
+
+export interface Selftest {
+  passed: boolean;
+  checks: Check[];
+  kernels: number;
+  untestedKernels: string[];
+}
+
+/** Ragged, and past one large tile and two turns of the GEMV. */
+const [IN_FEATURES, OUT_FEATURES, FEW_TOKENS, MANY_TOKENS] = [1100, 270, 3, 131];
+/** Beyond the shared memory of any card. */
+const WIDE_FEATURES = 66_000;
+
+/**
+ * For f32, a tensor core truncates about once in each of 18 blocks, and activation functions are approximate: 64 times
+ * 2^-23 covers both. Halves may round to either neighbour, and are themselves rounded once more on their way in.
+ */
+const TOLERANCE: Record<DType, number> = { f32: 2 ** -17, f16: 2 ** -10, bf16: 2 ** -7 };
+
+/** `exact` ones have one integer sum for each output, so they must give the CPU's bits. */
+const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean][] = [
+  ['orbitquant W4A4', {}, true],
+  ['orbitquant W2A4, three rounds, unbiased', { weightBits: 2, rounds: 3, unbiased: true }, true],
+  ['orbitquant W3A3', { weightBits: 3, activationBits: 3 }, true],
+  ['orbitquant W6A6', { weightBits: 6, activationBits: 6 }, true],
+  ['orbitquant W8A8', { weightBits: 8, activationBits: 8 }, true],
+  ['orbitquant W4A16', { activationBits: 16 }],
+  ['rtn W4A4', { method: 'rtn' }, true],
+  ['rtn W4A8', { method: 'rtn', activationBits: 8 }, true],
+  ['rtn W4A8 in groups of 128', { method: 'rtn', activationBits: 8, groupSize: 128 }],
+  ['rtn W4A4 in groups of 64, unsigned', { method: 'rtn', groupSize: 64, unsigned: true }],
+  [
+    'rtn W5A8 in groups of 64, zero points',
+    { method: 'rtn', weightBits: 5, activationBits: 8, groupSize: 64, symmetric: false },
+  ],
+  ['rtn W7A4 in groups of 32', { method: 'rtn', weightBits: 7, groupSize: 32 }],
+  [
+    'rtn W8A8 in groups of 48, zero points',
+    { method: 'rtn', weightBits: 8, activationBits: 8, groupSize: 48, symmetric: false },
+  ],
+  ['rtn MXFP4', { method: 'rtn', format: 'mxfp4' }],
+  ['rtn W4A16 in groups of 128, zero points', { method: 'rtn', activationBits: 16, groupSize: 128, symmetric: false }],
+  ['rtn W3A16 in groups of 32', { method: 'rtn', weightBits: 3, activationBits: 16, groupSize: 32 }],
+  ['rtn NVFP4 weights only', { method: 'rtn', format: 'nvfp4', activationBits: 16 }],
+  ['svdquant INT4', { method: 'svdquant', refinements: 1 }],
+  ['svdquant NVFP4', { method: 'svdquant', format: 'nvfp4', refinements: 1 }],
+  ['robuq ternary', { method: 'robuq' }],
+];
+
+class Comparison {
+  worst = 0;
+  readonly #random = new Random(1);
+  readonly #copies: Tensor[] = [];
+
+  constructor(readonly device: Device) {}
+
+  normal(shape: readonly number[], dtype: DType = 'f32', deviation = 1): Tensor {
+    return Tensor.from(
+      this.#random.normals(
+        shape.reduce((a, b) => a * b),
+        deviation,
+      ),
+      shape,
+      dtype,
+    );
+  }
+
+  async copy(tensor: Tensor): Promise<Tensor> {
+    const copy = await tensor.to(this.device);
+    this.#copies.push(copy);
+    return copy;
+  }
+
+  /** Row by row, so that one wrong token cannot hide among many. */
+  async expect(what: string, actual: Tensor, expected: Tensor, tolerance: number): Promise<void> {
+    const onHost = await actual.to('cpu');
+    for (let row = 0; row < (expected.shape[0] as number); row++) {
+      const error = outputError(
+        sliceRows(onHost, row, 1).toFloat32Array(),
+        sliceRows(expected, row, 1).toFloat32Array(),
+      );
+      if (!(error <= tolerance))
+        throw new Error(`${what}: row ${row} has a relative error of ${error}; ${tolerance} is allowed`);
+      if (error > 0) this.worst = Math.max(this.worst, error / tolerance);
+    }
+  }
+
+  [Symbol.dispose](): void {
+    for (const copy of this.#copies) copy.dispose();
+  }
+}
+
+async function checkLayer(
+  comparison: Comparison,
+  options: QuantizeOptions,
+  exact: boolean,
+  inFeatures = IN_FEATURES,
+): Promise<void> {
+  const wide = inFeatures !== IN_FEATURES;
+  const outFeatures = wide ? 8 : OUT_FEATURES;
+  const weight = comparison.normal([outFeatures, inFeatures], 'f32', inFeatures ** -0.5);
+  using onCpu = await QLinear.quantize(weight, { ...options, bias: comparison.normal([outFeatures]) });
+  using layer = await onCpu.to(comparison.device);
+  const runs: [number, DType][] = wide
+    ? [[2, 'f32']]
+    : [
+        [FEW_TOKENS, 'f32'],
+        [40, 'f32'],
+        [MANY_TOKENS, 'f16'],
+      ];
+  for (const [tokens, dtype] of runs) {
+    const x = comparison.normal([tokens, inFeatures], dtype);
+    const input = await comparison.copy(x);
+    const key = dtype === 'f16' ? tileKey(layer, tokens) : undefined;
+    using first =
+      key === undefined ? layer.forwardSync(input) : withTile(key, TILES[0], () => layer.forwardSync(input));
+    using second =
+      key === undefined ? layer.forwardSync(input) : withTile(key, TILES[1], () => layer.forwardSync(input));
+    await comparison.expect(`${tokens} ${dtype} tokens`, first, await onCpu.forward(x), exact ? 0 : TOLERANCE[dtype]);
+    await comparison.expect(`${tokens} ${dtype} tokens, a second time`, second, await first.to('cpu'), 0);
+  }
+}
+
+async function checkFusions(comparison: Comparison): Promise<void> {
+  const tokens = 20;
+  using onCpu = await QLinear.quantize(comparison.normal([OUT_FEATURES, IN_FEATURES], 'f32', 0.03), {
+    method: 'svdquant',
+    refinements: 1,
+  });
+  using layer = await onCpu.to(comparison.device);
+  for (const [dtype, activation] of [
+    ['f32', 'gelu'],
+    ['f16', 'gelu-tanh'],
+    ['bf16', 'silu'],
+  ] as const) {
+    const shapes = [
+      [2, tokens, IN_FEATURES],
+      [IN_FEATURES],
+      [2, 1, IN_FEATURES],
+      [2, 1, OUT_FEATURES],
+      [2, tokens, OUT_FEATURES],
+    ];
+    const tensors = shapes.map((shape) => comparison.normal(shape, dtype));
+    const run = (each: QLinear, [x, weight, scale, gate, residual]: Tensor[]): Tensor => {
+      const options: ForwardOptions = {
+        norm: { weight, bias: weight },
+        modulation: { scale, shift: scale },
+        activation,
+        gate,
+        residual,
+      };
+      return each.forwardSync(x as Tensor, options);
+    };
+    const copies = await Promise.all(tensors.map((tensor) => comparison.copy(tensor)));
+    using graph = Graph.capture(() => run(layer, copies));
+    using result = graph.result;
+    await comparison.expect(`${activation} in ${dtype}`, result, run(onCpu, tensors), TOLERANCE[dtype]);
+    tensors[0] = comparison.normal([2, tokens, IN_FEATURES], dtype);
+    await copies[0]?.copyFrom(tensors[0]);
+    await comparison.expect(
+      `a graph's replay in ${dtype}`,
+      await graph.replay(),
+      run(onCpu, tensors),
+      TOLERANCE[dtype],
+    );
+  }
+}
+
+async function checkModelOps(comparison: Comparison): Promise<void> {
+  const [heads, headWidth, tokens, vocabulary] = [2, 80, 290, 700];
+  const width = 3 * heads * headWidth;
+  const tables = [comparison.normal([vocabulary, width], 'bf16'), comparison.normal([tokens, width])] as const;
+  const ids = Array.from({ length: tokens }, (_, index) => (index * 131) % vocabulary);
+  const head = await FloatLinear.pack(comparison.normal([vocabulary, width / 3]), undefined);
+  const runOn = async (device: Device): Promise<Tensor[]> => {
+    const [tokenTable, positionTable] =
+      device === 'cpu' ? tables : [await comparison.copy(tables[0]), await comparison.copy(tables[1])];
+    const [qkv, mixed] = [emptyTensor([tokens, width], 'f32', device), emptyTensor([tokens, width / 3], 'f32', device)];
+    await embed(tokenTable, positionTable, ids, 0, qkv);
+    const cache = new KvCache({ heads, headWidth, capacity: tokens }, device);
+    for (const [first, count] of [
+      [0, tokens - 1],
+      [tokens - 1, 1],
+    ] as const) {
+      await cache.attend(sliceRows(qkv, first, count), first, headWidth ** -0.5, sliceRows(mixed, first, count));
+    }
+    const layer = await head.to(device);
+    const many = await forwardPrivately(layer, sliceRows(mixed, 0, 40), {});
+    const one = await forwardPrivately(layer, sliceRows(mixed, tokens - 1, 1), {});
+    const scores = Tensor.from(await logProbabilities(many, Uint32Array.from(ids.slice(0, 40))), [1, 40]);
+    layer.dispose();
+    return [qkv, mixed, many, one, scores, Tensor.from([1 + (await likeliest(one))], [1, 1])];
+  };
+  const [expected, actual] = [await runOn('cpu'), await runOn(comparison.device)];
+  for (const [index, name] of [
+    'embedding',
+    'attention',
+    'float GEMM',
+    'float GEMV',
+    'log-probabilities',
+    'likeliest token',
+  ].entries()) {
+    await comparison.expect(name, actual[index] as Tensor, expected[index] as Tensor, TOLERANCE.f32);
+  }
+}
+
+export async function selftest(device: Device, { signal, onProgress }: JobOptions = {}): Promise<Selftest> {
+  const gpu = await openGpu(device, signal);
+  const cases: [string, (comparison: Comparison) => Promise<void>][] = [
+    ...LAYERS.map(([name, options, exact = false]): (typeof cases)[number] => [
+      name,
+      (each) => checkLayer(each, options, exact),
+    ]),
+    ['a token wider than shared memory', (each) => checkLayer(each, {}, false, WIDE_FEATURES)],
+    ['norm, modulation, activation, gate, residual and graphs', checkFusions],
+    ['embedding, attention, float layers and scoring', checkModelOps],
+  ];
+  const checks: Check[] = [];
+  for (const [name, run] of cases) {
+    throwIfAborted(signal);
+    using comparison = new Comparison(device);
+    try {
+      await run(comparison);
+      checks.push({ name, passed: true, shareOfTolerance: comparison.worst });
+    } catch (error) {
+      checks.push({ name, passed: false, failure: messageOf(error) });
+    }
+    onProgress?.(checks.length / cases.length);
+  }
+  const { all, used } = callCuda((cuda) => cuda.kernels(gpu));
+  const untestedKernels = all.filter((name) => !used.includes(name));
+  return {
+    passed: checks.every(({ passed }) => passed) && untestedKernels.length === 0,
+    checks,
+    kernels: all.length,
+    untestedKernels,
+  };
+}

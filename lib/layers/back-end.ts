@@ -1,0 +1,14 @@
+import { type Device, trimSoon } from '../core/devices.js';
+import { type Addon, callNative, type LayerHandle } from '../core/native.js';
+
+type LayerCalls = Pick<Addon, 'withBranch' | 'describeKernel' | 'disposeLayer'>;
+
+/** Makes one of the calls that every back end has. */
+export function onBackEnd<Result>(device: Device, call: (backEnd: LayerCalls) => Result): Result {
+  return callNative((addon) => call(device === 'cpu' ? addon : addon.cuda));
+}
+
+export function freeLayer(handle: LayerHandle, device: Device): void {
+  onBackEnd(device, (backEnd) => backEnd.disposeLayer(handle));
+  if (device !== 'cpu') trimSoon(device);
+}

@@ -1,0 +1,112 @@
+#include "cuda/encoder.h"
+
+#include <cmath>
+
+#include "cuda/transfer.h"
+
+namespace dq::cuda {
+namespace {
+
+template <class Element>
+std::span<const Element> optional(const Element* elements, size_t count) {
+  return {elements, elements == nullptr ? 0 : count};
+}
+
+std::vector<uint32_t> withFirstRoundInverted(const cpu::TransformView& view) {
+  const std::span<const uint32_t> sources = optional(view.permutation, view.rounds * view.width);
+  std::vector<uint32_t> permutation(sources.begin(), sources.end());
+  for (uint32_t index = 0; index < std::min(view.width, sources.size()); ++index) permutation[sources[index]] = index;
+  return permutation;
+}
+
+// Cell c holds the magnitudes from c / 2 up to (c + 1) / 2, in units of level 1.
+std::vector<uint8_t> cellLevelsOf(const TensorView& levels) {
+  std::vector<uint8_t> cells(levels ? 256 : 0);
+  size_t nearest = levels.elements() / 2;
+  for (size_t cell = 0; cell < cells.size(); ++cell) {
+    const int8_t* level = levels.as<int8_t>();
+    while (nearest + 1 < levels.elements() && static_cast<int>(cell) >= level[nearest] + level[nearest + 1]) ++nearest;
+    cells[cell] = static_cast<uint8_t>(level[nearest]);
+  }
+  return cells;
+}
+
+InputParams paramsOf(const Input& input) {
+  const Prologue& prologue = input.prologue;
+  const auto repeated = [](const RepeatedRows& rows) { return rowsOf(rows, rows.tokensPerRow); };
+  return {rowsOf(input.tokens),
+          static_cast<uint32_t>(input.tokens.rows),
+          static_cast<uint32_t>(input.tokens.columns),
+          !prologue.empty(),
+          prologue.norm,
+          prologue.epsilon,
+          {repeated(prologue.weight), repeated(prologue.bias), repeated(prologue.scale), repeated(prologue.shift)}};
+}
+
+}  // namespace
+
+Encoder::Encoder(Device& device, const TransformSpec& transform, const ActivationSpec& activation, size_t groupSize) {
+  const cpu::Transform host(transform);
+  const cpu::TransformView view = host.view();
+  factors_ = uploaded(device, optional(view.factors, view.width));
+  permutation_ = uploaded(device, withFirstRoundInverted(view));
+  signs_ = uploaded(device, optional(transform.signs.as<uint8_t>(), view.rounds * view.width / 8));
+  order_ = uploaded(device, optional(view.order, view.width));
+  cellLevels_ = uploaded(device, cellLevelsOf(activation.levels));
+
+  double gain = 1;
+  for (size_t round = 0; round < view.rounds; ++round) gain /= std::sqrt(static_cast<double>(view.blockSize));
+  int exponent = 0;
+  const bool fp4 = activation.format == ActivationFormat::Nvfp4 || activation.format == ActivationFormat::Mxfp4;
+  const double oddGain = fp4 ? 2 * std::frexp(gain, &exponent) : 1;
+  transform_ = {static_cast<uint32_t>(view.width),
+                view.shift,
+                factors_->as<float>(),
+                static_cast<uint32_t>(view.blockSize),
+                static_cast<uint32_t>(view.rounds),
+                permutation_->as<uint32_t>(),
+                signs_->as(),
+                order_->as<uint32_t>(),
+                gain / oddGain,
+                static_cast<float>(oddGain)};
+  coding_ = {activation.format,   activation.bits,  static_cast<uint32_t>(groupSize), activation.step, activation.norm,
+             activation.unbiased, cellLevels_->as()};
+}
+
+EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout, std::span<const DownParams> downs,
+                              uint32_t hiddenParts) const {
+  const size_t octets = octetsFor(input.tokens.rows);
+  const size_t valueBytes = transform_.width / kBlockChannels * octets * layout.bytes();
+  EncodeParams params{paramsOf(input),
+                      transform_,
+                      coding_,
+                      layout,
+                      static_cast<uint32_t>(octets),
+                      work.scratch(valueBytes + octets * kOctet * sizeof(float)),
+                      nullptr,
+                      nullptr,
+                      transform_.rounds > 1 && transform_.permutation != nullptr ? 2u : 1u,
+                      0,
+                      hiddenParts,
+                      {}};
+  params.tokenScales = reinterpret_cast<float*>(addressOf(params.values) + valueBytes);
+  const size_t bufferBytes = params.buffers * transform_.width * sizeof(float);
+  const bool wide = kReductionBytes + bufferBytes > work.device().info().sharedBytes;
+  if (wide) params.spill = reinterpret_cast<float*>(work.scratch(input.tokens.rows * bufferBytes));
+  const char* kernel = wide ? "encode_wide" : downs.empty() ? "encode" : "encode_with_branch";
+  const size_t sharedBytes =
+      kReductionBytes + std::max<size_t>(wide ? 0 : bufferBytes, downs.empty() ? 0 : kDownSharedBytes);
+
+  for (size_t tokenJobs = octets * kOctet; tokenJobs > 0 || !downs.empty(); tokenJobs = 0) {
+    size_t downJobs = 0;
+    for (size_t index = 0; index < kMaxDowns && !downs.empty(); ++index, downs = downs.subspan(1)) {
+      params.downs[index] = downs.front();
+      downJobs += downs.front().chunks * divideUp(octets * kOctet, kDownTokens);
+    }
+    params.downJobs = static_cast<uint32_t>(downJobs);
+    work.launch(kernel, {downJobs + tokenJobs}, kEncodeThreads, sharedBytes, params);
+  }
+  return {layout, input.tokens.rows, params.values, params.tokenScales};
+}
+
+}  // namespace dq::cuda

@@ -1,0 +1,39 @@
+#pragma once
+
+#include <span>
+
+#include "cpu/transform.h"
+#include "cuda/weights.h"
+
+namespace dq::cuda {
+
+// The tokens of a call, and what is done to them first.
+struct Input {
+  Matrix tokens;
+  Prologue prologue;
+};
+
+// The launch that takes tokens from their dtype to a GEMM's operand. It does no dense rotation.
+class Encoder {
+ public:
+  Encoder(Device& device, const TransformSpec& transform, const ActivationSpec& activation, size_t groupSize);
+
+  size_t bytes() const {
+    return factors_->bytes() + permutation_->bytes() + signs_->bytes() + order_->bytes() + cellLevels_->bytes();
+  }
+
+  // The same launch runs the first kMaxDowns down projections.
+  EncodedTokens encode(Work& work, const Input& input, TokenBlock layout, std::span<const DownParams> downs,
+                       uint32_t hiddenParts) const;
+
+ private:
+  SharedMemory factors_;
+  SharedMemory permutation_;
+  SharedMemory signs_;
+  SharedMemory order_;
+  SharedMemory cellLevels_;
+  TransformParams transform_;
+  CodingParams coding_;
+};
+
+}  // namespace dq::cuda

@@ -1,0 +1,98 @@
+// The GEMM kernels that the fatbin holds: each scheme below, in each tile that suits it.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+#include "cuda/layout.h"
+
+// X(name, mma, codes, span, scales). The host takes the first scheme that fits a layer and that the card's code has.
+// Later cards only emulate s4, so they widen it.
+#define DQ_S4_SCHEMES(X)                 \
+  X(s4_row, S4, Direct4, 0, None)        \
+  X(s4_group64, S4, Direct4, 64, Halves) \
+  X(u4_group64, U4, Direct4, 64, Halves)
+
+#define DQ_FP4_SCHEMES(X)            \
+  X(nvfp4, Nvfp4, Direct4, 16, E4m3) \
+  X(mxfp4, Mxfp4, Direct4, 32, E8m0)
+
+#define DQ_FP4_TABLE_SCHEMES(X)           \
+  X(s8_table_nvfp4, S8, Table4, 16, E4m3) \
+  X(s8_table_mxfp4, S8, Table4, 32, E8m0)
+
+#define DQ_COMMON_SCHEMES(X)                      \
+  X(s8_widened_row, S8, Widened4, 0, None)        \
+  X(s8_table_row, S8, Table4, 0, None)            \
+  X(s8_table2_row, S8, Table2, 0, None)           \
+  X(s8_byte_row, S8, Bytes, 0, None)              \
+  X(s8_any_row, S8, Any, 0, None)                 \
+  X(s8_widened_group64, S8, Widened4, 64, Halves) \
+  X(f16_int4, F16, Halves4, 64, Any)
+
+// These take what is left, and have no large tile.
+#define DQ_GENERAL_SCHEMES(X)           \
+  X(s8_any_group64, S8, Any, 64, Any)   \
+  X(s8_any_group32, S8, Any, 32, Any)   \
+  X(s8_any_group16, S8, Any, 16, Any)   \
+  X(f16_any_group64, F16, Any, 64, Any) \
+  X(f16_any_group32, F16, Any, 32, Any) \
+  X(f16_any_group16, F16, Any, 16, Any) \
+  X(f16_dense, F16, Floats, 64, None)
+
+namespace dq::cuda {
+
+// `Gemv` deals a row's blocks out to its warps. The other two add in the same order, so they give the same bits.
+enum class TileKind { Gemv, Medium, Large };
+
+// A warp computes one panel for `octets` octets.
+struct Tile {
+  uint32_t panels;
+  uint32_t tokenWarps;
+  uint32_t octets;
+  uint32_t depthWarps;
+  uint32_t maxParts;
+
+  constexpr uint32_t threads() const { return panels * tokenWarps * depthWarps * kWarp; }
+  constexpr uint32_t tokens() const { return tokenWarps * octets * kOctet; }
+};
+
+constexpr Tile tileOf(Scheme scheme, TileKind kind) {
+  if (kind == TileKind::Gemv) return {1, 1, 1, 8, 2};
+  // 256 by 128 is the least that keeps 4-bit tensor cores within the bandwidth of L2.
+  if (kind == TileKind::Large) return {4, 2, 8, 1, 1};
+  return scheme.codes == Codes::Floats ? Tile{1, 4, 2, 1, 2} : Tile{2, 2, 4, 1, 2};
+}
+
+inline constexpr uint32_t kMaxGemvTokens = 32;
+// A tile copies whole, so both operands are padded to the largest.
+inline constexpr uint32_t kMaxTilePanels = 4;
+inline constexpr uint32_t kMaxTileTokens = 128;
+
+// Each thread parks one octet's sums in shared memory, so that the epilogue can be a loop.
+inline constexpr uint32_t kStashBytes = 64;
+
+// The shared memory of a GEMM.
+struct Stages {
+  uint32_t weightBytes;
+  uint32_t tokenBytes;
+  uint32_t count;
+
+  constexpr uint32_t stride() const { return weightBytes + tokenBytes; }
+};
+
+constexpr Stages stagesOf(Scheme scheme, Tile tile, bool hasAsyncCopy) {
+  constexpr uint32_t kSmallestLimit = 99 * 1024;
+  Stages stages{tile.panels * largestBlock(scheme).bytes(),
+                tile.tokens() / kOctet * tokenBlock(scheme, tile.maxParts).bytes(), 2};
+  if (hasAsyncCopy) stages.count = std::min(4u, kSmallestLimit / stages.stride());
+  return stages;
+}
+
+constexpr uint32_t sharedBytesOf(Scheme scheme, TileKind kind, bool hasAsyncCopy) {
+  const Tile tile = tileOf(scheme, kind);
+  const Stages stages = stagesOf(scheme, tile, hasAsyncCopy);
+  return std::max(kind == TileKind::Gemv ? 0 : stages.count * stages.stride(), tile.threads() * kStashBytes);
+}
+
+}  // namespace dq::cuda

@@ -1,0 +1,73 @@
+// Every kernel's entry point. One unit, because a fatbin gives the driver one image for each target.
+#include "cuda/kernels/attention.cuh"
+#include "cuda/kernels/coding.cuh"
+#include "cuda/kernels/down.cuh"
+#include "cuda/kernels/gemm.cuh"
+#include "cuda/kernels/language.cuh"
+#include "cuda/kernels/spin.cuh"
+
+using namespace dq::cuda;
+
+// `blocks` must fit on a multiprocessor at once, which bounds the registers.
+#define DQ_KERNEL(name, Params, threads, blocks) \
+  extern "C" __global__ void __launch_bounds__(threads, blocks) name(const __grid_constant__ Params params)
+
+#define DQ_SCHEME(mma, codes, span, scales) (Scheme{Mma::mma, Codes::codes, span, Scales::scales})
+
+#define DQ_SMALL_TILES(name, ...)                                                                            \
+  DQ_KERNEL(gemv_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Gemv).threads(), 1) {          \
+    gemv<DQ_SCHEME(__VA_ARGS__)>(params);                                                                    \
+  }                                                                                                          \
+  DQ_KERNEL(gemm_medium_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Medium).threads(), 2) { \
+    gemm<DQ_SCHEME(__VA_ARGS__), TileKind::Medium>(params);                                                  \
+  }
+
+#if __CUDA_ARCH__ >= 800
+#define DQ_ALL_TILES(name, ...)                                                                            \
+  DQ_SMALL_TILES(name, __VA_ARGS__)                                                                        \
+  DQ_KERNEL(gemm_large_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Large).threads(), 1) { \
+    gemm<DQ_SCHEME(__VA_ARGS__), TileKind::Large>(params);                                                 \
+  }
+#else
+// Turing stages tiles through registers, and the large one leaves it none.
+#define DQ_ALL_TILES DQ_SMALL_TILES
+#endif
+
+#if __CUDA_ARCH__ < 900
+DQ_S4_SCHEMES(DQ_ALL_TILES)
+DQ_KERNEL(spin_s4, SpinParams, kOpThreads, 1) { spin<Mma::S4>(params); }
+#endif
+#if __CUDA_ARCH__ / 100 == 12
+DQ_FP4_SCHEMES(DQ_ALL_TILES)
+DQ_KERNEL(spin_fp4, SpinParams, kOpThreads, 1) { spin<Mma::Nvfp4>(params); }
+#else
+DQ_FP4_TABLE_SCHEMES(DQ_ALL_TILES)
+#endif
+DQ_COMMON_SCHEMES(DQ_ALL_TILES)
+DQ_GENERAL_SCHEMES(DQ_SMALL_TILES)
+DQ_KERNEL(spin_s8, SpinParams, kOpThreads, 1) { spin<Mma::S8>(params); }
+DQ_KERNEL(spin_f16, SpinParams, kOpThreads, 1) { spin<Mma::F16>(params); }
+
+DQ_KERNEL(encode, EncodeParams, kEncodeThreads, 4) {
+  encodeToken(params, blockIdx.x, reinterpret_cast<float*>(sharedMemory + kReductionBytes));
+}
+
+DQ_KERNEL(encode_with_branch, EncodeParams, kEncodeThreads, 2) {
+  if (blockIdx.x < params.downJobs) return projectDown(params, blockIdx.x);
+  encodeToken(params, blockIdx.x - params.downJobs, reinterpret_cast<float*>(sharedMemory + kReductionBytes));
+}
+
+DQ_KERNEL(encode_wide, EncodeParams, kEncodeThreads, 2) {
+  if (blockIdx.x < params.downJobs) return projectDown(params, blockIdx.x);
+  const uint32_t token = blockIdx.x - params.downJobs;
+  encodeToken(params, token, params.spill + uint64_t{token} * params.buffers * params.transform.width);
+}
+
+DQ_KERNEL(attention_remember, AttentionParams, kOpThreads, 1) { remember(params); }
+DQ_KERNEL(attention, AttentionParams, kOpThreads, 2) { attend(params); }
+DQ_KERNEL(embed_tokens, EmbedParams, kOpThreads, 1) { embed(params); }
+DQ_KERNEL(log_probability, LogitParams, kOpThreads, 1) { logProbability(params); }
+DQ_KERNEL(likeliest_token, LogitParams, kOpThreads, 1) { likeliest(params); }
+
+// native/cuda/device.cpp looks for this name.
+extern "C" __global__ void interface_1() {}

@@ -1,0 +1,150 @@
+// Scales, the up projection, bias, activation function, gate and residual, on a warp's sums before their one write.
+#pragma once
+
+#include "cuda/kernels/products.cuh"
+
+namespace dq::cuda {
+
+// Where a warp's sums belong.
+struct Place {
+  uint32_t panel;
+  uint32_t octet;
+
+  DQ_DEVICE uint32_t column() const { return panel * kPanelRows + laneIndex() / 4 * 8; }
+  DQ_DEVICE int32_t octetsLeft(const GemmParams& params) const {
+    return (params.output.tokens + kOctet - 1) / kOctet - octet;
+  }
+  DQ_DEVICE uint32_t token(uint32_t index) const { return (octet + index) * kOctet + laneIndex() % 4 * 2; }
+};
+
+template <class Value, uint32_t Count>
+DQ_DEVICE Sums<float, Count> scaleSums(const GemmParams& params, Place place, const Sums<Value, Count>& sums) {
+  const auto rowScales = load<Floats<8>>(params.rowScales + place.column());
+  // In the same registers. The octets that are skipped hold no tokens.
+  Sums<float, Count> scaled;
+  memcpy(&scaled, &sums, sizeof scaled);
+  forEachOctet<Count>(place.octetsLeft(params), [&](uint32_t octet) {
+    const auto tokenScales = load<Floats<2>>(params.tokenScales + place.token(octet));
+    unroll<16>([&](uint32_t index) {
+      const auto sum = static_cast<float>(sums.at[octet][index / 4][index % 4]);
+      // An exact sum is scaled in the CPU's order, and so gives the CPU's bits.
+      scaled.at[octet][index / 4][index % 4] = std::is_integral_v<Value>
+                                                   ? sum * (rowScales[index / 2] * tokenScales[index % 2])
+                                                   : sum * rowScales[index / 2] * tokenScales[index % 2];
+    });
+  });
+  return scaled;
+}
+
+template <uint32_t Count>
+DQ_DEVICE void addBranch(const GemmParams& params, Place place, Sums<float, Count>& sums) {
+  const UpParams& up = params.up;
+  const uint32_t stride = hiddenBytes(up.hiddenParts);
+#pragma unroll 1
+  for (uint32_t chunk = 0; chunk < up.chunks; ++chunk) {
+    const uint8_t* factors = up.factors + (uint64_t{chunk} * params.panels + place.panel) * up.parts * kFactorPartBytes;
+    const uint8_t* hidden = up.hidden + (uint64_t{chunk} * params.octets + place.octet) * stride;
+    forEachTerm(up.parts, up.hiddenParts, [&](Term term) {
+      const Panel panel{factors + term.weightPart * kFactorPartBytes, {}};
+      Words<4> weights[2 * kPanelTiles];
+      unroll<2 * kPanelTiles>([&](uint32_t line) { weights[line] = panel.line(line); });
+      forEachOctet<Count>(place.octetsLeft(params), [&](uint32_t octet) {
+        const uint8_t* unit = hidden + octet * stride;
+        const auto values = load<Words<4>>(unit + term.tokenPart * kLineBytes + laneIndex() * 16);
+        const auto scales = load<Floats<2>>(unit + up.hiddenParts * kLineBytes + laneIndex() % 4 * 8);
+        unroll<kPanelTiles>([&](uint32_t tile) {
+          Quad partial{};
+          unroll<2>([&](uint32_t step) { mmaF16(partial, weights[2 * tile + step].at, values.at + 2 * step); });
+          unroll<4>(
+              [&](uint32_t v) { sums.at[octet][tile][v] = fmaf(partial[v], scales[v % 2], sums.at[octet][tile][v]); });
+        });
+      });
+    });
+  }
+}
+
+DQ_DEVICE float approximateInverse(float value) {
+  float result;
+  asm("rcp.approx.ftz.f32 %0, %1;" : "=f"(result) : "f"(value));
+  return result;
+}
+
+DQ_DEVICE float approximateExp2(float value) {
+  float result;
+  asm("ex2.approx.ftz.f32 %0, %1;" : "=f"(result) : "f"(value));
+  return result;
+}
+
+inline constexpr float kLog2E = 1.44269504f;
+
+// x * P(x), for a distribution function with P(-x) = 1 - P(x), given P(-|x|).
+DQ_DEVICE float timesDistribution(float x, float lowerTail) { return x * (x < 0 ? lowerTail : 1 - lowerTail); }
+
+// Abramowitz and Stegun 7.1.26: erfc to 1.5e-7.
+DQ_DEVICE float gelu(float x) {
+  const float t = approximateInverse(fmaf(fabsf(x), 0.3275911f * 0.70710678f, 1));
+  const float series =
+      fmaf(fmaf(fmaf(fmaf(1.061405429f, t, -1.453152027f), t, 1.421413741f), t, -0.284496736f), t, 0.254829592f);
+  return timesDistribution(x, series * (t * 0.5f) * approximateExp2(x * x * (-0.5f * kLog2E)));
+}
+
+DQ_DEVICE void activate(Activation activation, Floats<8>& values) {
+  if (activation == Activation::None) return;
+  if (activation == Activation::Gelu) return unroll<8>([&](uint32_t index) { values[index] = gelu(values[index]); });
+  // (1 + tanh u) / 2 is the logistic function of 2u, with u = sqrt(2 / pi) (x + 0.044715 x^3).
+  const bool silu = activation == Activation::Silu;
+  const float cubic = silu ? 0 : 0.0713548163f * kLog2E;
+  const float linear = silu ? kLog2E : 1.5957691216f * kLog2E;
+  unroll<8>([&](uint32_t index) {
+    const float x = values[index];
+    const float decay = approximateExp2(-fabsf(x * fmaf(x * cubic, x, linear)));
+    values[index] = timesDistribution(x, decay * approximateInverse(1 + decay));
+  });
+}
+
+// Slot `index` of a thread's four in shared memory.
+DQ_DEVICE uint8_t* stashOf(uint32_t thread, uint32_t index) {
+  return sharedMemory + (index * blockDim.x + thread) * 16;
+}
+
+// The stash must be free.
+template <class Value, uint32_t Count>
+DQ_DEVICE void finish(const GemmParams& params, Place place, const Sums<Value, Count>& products) {
+  const OutputParams& output = params.output;
+  if (place.panel >= params.panels || place.octet * kOctet >= output.tokens) return;
+  Sums<float, Count> sums = scaleSums(params, place, products);
+  addBranch(params, place, sums);
+  const uint32_t column = place.column();
+  const Floats<8> bias = output.bias == nullptr ? Floats<8>{} : load<Floats<8>>(output.bias + column);
+
+  // Unrolled over the tokens, all these choices would be several times the size of the main loop.
+#pragma unroll 1
+  for (uint32_t octet = 0; octet < min(Count, place.octetsLeft(params)); ++octet) {
+    unroll<Count>([&](uint32_t chosen) {
+      if (chosen == octet)
+        unroll<kPanelTiles>([&](uint32_t tile) { store(stashOf(threadIdx.x, tile), sums.at[chosen][tile]); });
+    });
+    Quad tiles[kPanelTiles];
+    unroll<kPanelTiles>([&](uint32_t tile) { tiles[tile] = load<Quad>(stashOf(threadIdx.x, tile)); });
+#pragma unroll 1
+    for (uint32_t token = place.token(octet); token < min(place.token(octet) + 2, output.tokens); ++token) {
+      Floats<8> values;
+      unroll<8>([&](uint32_t row) {
+        values[row] = (token % 2 == 0 ? tiles[row / 2][row % 2 * 2] : tiles[row / 2][row % 2 * 2 + 1]) + bias[row];
+      });
+      activate(output.activation, values);
+      if (output.gate.data != nullptr) {
+        const Floats<8> gate = rowFor(output.gate, token, output.columns).read<8>(column);
+        unroll<8>([&](uint32_t row) { values[row] *= gate[row]; });
+      }
+      if (output.residual.data != nullptr) {
+        const Floats<8> residual =
+            rowAt(output.residual.data, output.residual.dtype, token, output.columns).read<8>(column);
+        unroll<8>([&](uint32_t row) { values[row] += residual[row]; });
+      }
+      rowAt(output.data, output.dtype, token, output.columns).write(column, values);
+    }
+  }
+}
+
+}  // namespace dq::cuda

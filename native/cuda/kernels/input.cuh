@@ -1,0 +1,109 @@
+// Reading a token through its norm and modulation. Sums run in the CPU's order, so both pick the same codes.
+#pragma once
+
+#include "cuda/kernels/basics.cuh"
+
+namespace dq::cuda {
+
+template <class Map>
+DQ_DEVICE Quad mapQuad(const Map& map) {
+  return {map(0), map(1), map(2), map(3)};
+}
+
+DQ_DEVICE uint32_t largestBitsOf(const Quad& quad) {
+  return max(max(magnitudeBits(quad[0]), magnitudeBits(quad[1])), max(magnitudeBits(quad[2]), magnitudeBits(quad[3])));
+}
+
+DQ_DEVICE uint32_t inWholeBlocks(uint32_t channels) {
+  return (channels + kBlockChannels - 1) / kBlockChannels * kBlockChannels;
+}
+
+// One warp adds up termAt(channel) as 64 running sums, and then those as a tree. Both halves of it do the same.
+template <class TermAt>
+DQ_DEVICE float orderedSum(uint32_t width, const TermAt& termAt) {
+  Quad sums{};
+  for (uint32_t channel = laneIndex() % 16 * 4; channel < width; channel += kBlockChannels) {
+    const Quad terms = termAt(channel);
+    unroll<4>([&](uint32_t index) { sums[index] += terms[index]; });
+  }
+  unroll<4>([&](uint32_t index) { sums[index] = sumAcross(sums[index], 16); });
+  return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+}
+
+// norm(x) = (x * toUnits - mean) * factor
+struct alignas(16) Centring {
+  float toUnits = 1;
+  float mean = 0;
+  float factor = 1;
+  float padding = 0;  // written, so that all four can be loaded at once
+};
+
+// By one warp. quadAt(channel) is zero past the token's end.
+template <class QuadAt>
+DQ_DEVICE Centring measureToken(const InputParams& input, uint32_t largest, const QuadAt& quadAt) {
+  if (largest >= kInfinityBits) return {1, 0, notANumber()};
+  const uint32_t width = inWholeBlocks(input.columns);
+  const float unit = unitOf(largest);
+  Centring centring{inverseOf(unit)};
+  const auto centred = [&](uint32_t channel) {
+    const Quad quad = quadAt(channel);
+    return mapQuad([&](uint32_t index) {
+      return channel + index < input.columns ? quad[index] * centring.toUnits - centring.mean : 0;
+    });
+  };
+  if (input.norm == Norm::Layer) centring.mean = orderedSum(width, centred) / static_cast<float>(input.columns);
+  const double squares = orderedSum(width, [&](uint32_t channel) {
+    const Quad quad = centred(channel);
+    return mapQuad([&](uint32_t index) { return quad[index] * quad[index]; });
+  });
+  const double toUnits = centring.toUnits;
+  centring.factor =
+      squares == 0 ? 0 : static_cast<float>(1 / sqrt(squares / input.columns + input.epsilon * (toUnits * toUnits)));
+  return centring;
+}
+
+// A token as the layer sees it.
+class TokenReader {
+ public:
+  // Past the last token, it reads zeros.
+  DQ_DEVICE TokenReader(const InputParams& input, uint32_t token)
+      : input_(input), token_(token), x_(rowAt(input.x.data, input.x.dtype, token, input.columns)) {
+    if (token >= input.tokens) x_.length = 0;
+  }
+
+  Centring centring;
+
+  DQ_DEVICE Quad raw(uint32_t channel) const { return x_.read<4>(channel); }
+
+  template <uint32_t Count>
+  DQ_DEVICE Floats<Count> read(uint32_t channel) const {
+    Floats<Count> values = x_.read<Count>(channel);
+    if (!input_.hasPrologue || channel >= x_.length) return values;
+    unroll<Count>([&](uint32_t index) {
+      values[index] =
+          channel + index < x_.length ? (values[index] * centring.toUnits - centring.mean) * centring.factor : 0;
+    });
+    // Weight, bias, scale and shift, as a loop, since each may have any dtype.
+#pragma unroll 1
+    for (uint32_t operand = 0; operand < 4; ++operand) {
+      const Rows& rows = input_.operands[operand];
+      if (rows.data == nullptr) continue;
+      const Floats<Count> other = rowFor(rows, token_, x_.length).read<Count>(channel);
+      if (operand % 2 == 1) {
+        unroll<Count>([&](uint32_t index) { values[index] += other[index]; });
+      } else {
+        // Adding -0 changes nothing.
+        const float one = operand == 0 ? -0.0f : 1;
+        unroll<Count>([&](uint32_t index) { values[index] *= one + other[index]; });
+      }
+    }
+    return values;
+  }
+
+ private:
+  const InputParams& input_;
+  uint32_t token_;
+  Row x_;
+};
+
+}  // namespace dq::cuda

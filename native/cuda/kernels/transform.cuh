@@ -1,0 +1,169 @@
+// One block takes one token through its prologue, smoothing and Hadamard rounds. Stages run narrowest first, as on
+// the CPU: two in registers, five by shuffles, and the rest three at a time through the token's buffer.
+#pragma once
+
+#include "cuda/kernels/input.cuh"
+
+namespace dq::cuda {
+
+// The start of the encoder's shared memory. Each field is written once.
+struct Reductions {
+  uint32_t rawLargest[kEncodeThreads / kWarp];
+  uint32_t largest[kEncodeThreads / kWarp];
+  int32_t above[kEncodeThreads / kWarp];
+  int32_t below[kEncodeThreads / kWarp];
+  Centring centring;
+  float toLevels;
+};
+static_assert(sizeof(Reductions) <= kReductionBytes);
+
+DQ_DEVICE Reductions& reductions() { return *reinterpret_cast<Reductions*>(sharedMemory); }
+
+template <class Value>
+DQ_DEVICE Value largestInBlock(Value value, Value* slots) {
+  return acrossBlock<kEncodeThreads>(value, slots, [](Value a, Value b) { return max(a, b); });
+}
+
+template <class Body>
+DQ_DEVICE void forEachQuad(uint32_t width, const Body& body) {
+  for (uint32_t channel = threadIdx.x * 4; channel < width; channel += kEncodeThreads * 4) body(channel);
+}
+
+DQ_DEVICE Quad gather(const float* values, const uint32_t* sources, uint32_t channel) {
+  if (sources == nullptr) return load<Quad>(values + channel);
+  const auto indices = load<Words<4>>(sources + channel);
+  return mapQuad([&](uint32_t index) { return values[indices[index]]; });
+}
+
+// A transformed token is values * factor * scale, read through `order`. The scale is NaN if it was not finite.
+struct Transformed {
+  const float* values;
+  const uint32_t* order;
+  float factor;
+  double scale;
+
+  DQ_DEVICE Quad read(uint32_t channel) const {
+    const Quad quad = gather(values, order, channel);
+    return mapQuad([&](uint32_t index) { return quad[index] * factor; });
+  }
+};
+
+DQ_DEVICE void measureNorm(const InputParams& input, TokenReader& reader, float* values) {
+  uint32_t largest = 0;
+  forEachQuad(inWholeBlocks(input.columns), [&](uint32_t channel) {
+    const Quad quad = reader.raw(channel);
+    largest = max(largest, largestBitsOf(quad));
+    store(values + channel, quad);
+  });
+  largest = largestInBlock(largest, reductions().rawLargest);
+  if (warpIndex() == 0) {
+    const Centring centring =
+        measureToken(input, largest, [&](uint32_t channel) { return load<Quad>(values + channel); });
+    if (laneIndex() == 0) reductions().centring = centring;
+  }
+  __syncthreads();
+  reader.centring = reductions().centring;
+}
+
+// Returns the bits of the largest magnitude.
+DQ_DEVICE uint32_t loadToken(const TransformParams& transform, const TokenReader& reader, float* values) {
+  uint32_t largest = 0;
+  forEachQuad(transform.width, [&](uint32_t channel) {
+    Quad quad = reader.read<4>(channel);
+    if (transform.factors != nullptr) {
+      const auto factors = load<Quad>(transform.factors + channel);
+      quad = mapQuad([&](uint32_t index) { return (quad[index] + transform.shift) * factors[index]; });
+    }
+    largest = max(largest, largestBitsOf(quad));
+    if (transform.permutation == nullptr) return store(values + channel, quad);
+    const auto places = load<Words<4>>(transform.permutation + channel);
+    unroll<4>([&](uint32_t index) { values[places[index]] = quad[index]; });
+  });
+  return largestInBlock(largest, reductions().largest);
+}
+
+template <uint32_t Radix>
+DQ_DEVICE void butterflies(Floats<Radix>& values) {
+#pragma unroll
+  for (uint32_t distance = 1; distance < Radix; distance *= 2) {
+    unroll<Radix>([&](uint32_t low) {
+      if ((low & distance) != 0) return;
+      const float sum = values[low] + values[low + distance];
+      values[low + distance] = values[low] - values[low + distance];
+      values[low] = sum;
+    });
+  }
+}
+
+inline constexpr uint32_t kWarpChannels = 4 * kWarp;
+
+DQ_DEVICE void hadamardInWarps(const TransformParams& transform, uint32_t round, float factor, const float* from,
+                               const uint32_t* sources, float* to) {
+  for (uint32_t start = warpIndex() * kWarpChannels; start < transform.width; start += kEncodeThreads * 4) {
+    const uint32_t channel = start + laneIndex() * 4;
+    Quad quad{};
+    if (channel < transform.width) {
+      const Quad read = gather(from, sources, channel);
+      const uint32_t signs = transform.signs[(round * transform.width + channel) / 8] >> channel % 8;
+      quad = mapQuad([&](uint32_t index) {
+        return __uint_as_float(__float_as_uint(read[index] * factor) ^ (signs >> index << 31));
+      });
+    }
+    butterflies(quad);
+#pragma unroll
+    for (uint32_t distance = 1; distance < kWarp; distance *= 2) {
+      if (4 * distance >= kMinBlockSize && transform.blockSize == kMinBlockSize) break;
+      const float sign = (laneIndex() & distance) == 0 ? 1 : -1;
+      quad = mapQuad(
+          [&](uint32_t index) { return fmaf(quad[index], sign, __shfl_xor_sync(kAllLanes, quad[index], distance)); });
+    }
+    if (channel < transform.width) store(to + channel, quad);
+  }
+}
+
+template <uint32_t Radix>
+DQ_DEVICE void hadamardPass(float* values, uint32_t width, uint32_t stride) {
+  for (uint32_t task = threadIdx.x; task < width / Radix; task += kEncodeThreads) {
+    float* first = values + (task & ~(stride - 1)) * Radix + (task & (stride - 1));
+    Floats<Radix> group;
+    unroll<Radix>([&](uint32_t member) { group[member] = first[member * stride]; });
+    butterflies(group);
+    unroll<Radix>([&](uint32_t member) { first[member * stride] = group[member]; });
+  }
+}
+
+// `values` has a second buffer after it if a later round permutes.
+DQ_DEVICE Transformed transformToken(const EncodeParams& params, uint32_t token, float* values) {
+  const TransformParams& transform = params.transform;
+  TokenReader reader(params.input, token);
+  if (params.input.norm != Norm::None) measureNorm(params.input, reader, values);
+  const uint32_t largest = loadToken(transform, reader, values);
+  if (largest >= kInfinityBits) return {values, nullptr, 0, static_cast<double>(notANumber())};
+
+  const float unit = unitOf(largest);
+  float factor = inverseOf(unit);
+  uint32_t current = 0;
+  for (uint32_t round = 0; round < transform.rounds; ++round) {
+    const bool permutes = round > 0 && transform.permutation != nullptr;
+    const float* from = values + current;
+    if (permutes) current = transform.width - current;
+    float* to = values + current;
+    hadamardInWarps(transform, round, factor, from,
+                    permutes ? transform.permutation + round * transform.width : nullptr, to);
+    factor = 1;
+    __syncthreads();
+    for (uint32_t stride = kWarpChannels; stride < transform.blockSize; stride *= 8) {
+      if (transform.blockSize == 2 * stride) {
+        hadamardPass<2>(to, transform.width, stride);
+      } else if (transform.blockSize == 4 * stride) {
+        hadamardPass<4>(to, transform.width, stride);
+      } else {
+        hadamardPass<8>(to, transform.width, stride);
+      }
+      __syncthreads();
+    }
+  }
+  return {values + current, transform.order, factor, unit * transform.gain};
+}
+
+}  // namespace dq::cuda

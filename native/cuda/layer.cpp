@@ -1,0 +1,114 @@
+#include "cuda/layer.h"
+
+#include <algorithm>
+
+#include "core/error.h"
+#include "cpu/tokens.h"
+
+namespace dq::cuda {
+namespace {
+
+// Far above what any card's memory holds of a real layer, and low enough for 32-bit token numbers.
+constexpr size_t kMaxTokens = size_t{1} << 30;
+
+TransformSpec identity(size_t width) {
+  TransformSpec spec;
+  spec.inFeatures = spec.width = width;
+  return spec;
+}
+
+TransformSpec afterDenseRotation(const TransformSpec& spec) {
+  if (spec.rotation != RotationKind::Dense) return spec;
+  TransformSpec rest = identity(spec.width);
+  rest.order = spec.order;
+  return rest;
+}
+
+std::shared_ptr<const Branch> packBranch(const cpu::Context& context, Device& device, const BranchSpec& spec) {
+  return spec.rank() == 0 ? nullptr : std::make_shared<const Branch>(context, device, spec);
+}
+
+}  // namespace
+
+Layer::Body::Body(const cpu::Context& context, Device& home, const LayerSpec& spec)
+    : device(home),
+      transform(spec.transform),
+      encoding(cpu::makeEncoding(spec.activation, transform.width(), spec.weight.groupSize)),
+      encoder(home, afterDenseRotation(spec.transform), spec.activation, spec.weight.groupSize),
+      weights(context, home, spec) {
+  if (spec.transform.rotation != RotationKind::Dense) return;
+  LayerSpec dense;
+  dense.transform = identity(spec.transform.inFeatures);
+  dense.weight.rows = spec.transform.width;
+  dense.floatWeight = {DType::F32, spec.transform.matrix.data, spec.transform.inFeatures, spec.transform.width};
+  rotation.emplace(Rotation{{home, dense.transform, dense.activation, 0}, {context, home, dense, true}});
+}
+
+Layer::Layer(const cpu::Context& context, Device& device, const LayerSpec& spec)
+    : body_(std::make_shared<const Body>(context, device, spec)), branch_(packBranch(context, device, spec.branch)) {}
+
+Layer::Layer(const cpu::Context& context, const Layer& other, const BranchSpec& branch)
+    : body_(other.body_), branch_(packBranch(context, other.device(), branch)) {}
+
+size_t Layer::bytes() const {
+  return body_->encoder.bytes() + body_->weights.bytes() + (body_->rotation ? body_->rotation->matrix.bytes() : 0) +
+         (branch_ ? branch_->bytes() : 0);
+}
+
+bool Layer::sharesTokensWith(const Layer& other) const {
+  return &device() == &other.device() && body_->encoding == other.body_->encoding &&
+         body_->transform == other.body_->transform;
+}
+
+std::string Layer::describeKernel(size_t tokens) const {
+  const Problem problem = weights().problem(tokens, 1);
+  return "sm_" + std::to_string(device().info().capability) + " " + problem.named.kernel(chooseTile(device(), problem));
+}
+
+void Layer::forward(Work& work, const Input& given, std::span<const Layer* const> layers,
+                    std::span<const Output> outputs) {
+  const size_t count = given.tokens.rows;
+  if (count == 0) return;
+  if (count > kMaxTokens)
+    fail(code::kLimitExceeded, "a call on a GPU takes at most ", kMaxTokens, " tokens, got ", count);
+  // Between 16-bit tensors, one f16 is as precise as the call's own numbers, and takes half the MMAs of two.
+  const bool precise = given.tokens.dtype == DType::F32 ||
+                       std::ranges::any_of(outputs, [](const Output& output) { return output.outType == DType::F32; });
+  const uint32_t parts = precise ? 2 : 1;
+
+  std::vector<DownParams> downs;
+  std::vector<UpParams> ups(layers.size());
+  for (size_t index = 0; index < layers.size(); ++index) {
+    work.hold(layers[index]->body_);
+    if (const auto& branch = layers[index]->branch_) {
+      work.hold(branch);
+      std::tie(downs.emplace_back(), ups[index]) = branch->prepare(work, octetsFor(count), parts);
+    }
+  }
+
+  const Body& first = *layers.front()->body_;
+  Input input = given;
+  if (const auto& rotation = first.rotation) {
+    const EncodedTokens tokens =
+        rotation->encoder.encode(work, input, rotation->matrix.tokenLayout(2), std::exchange(downs, {}), parts);
+    Output rotated;
+    rotated.out = work.scratch(count * rotation->matrix.rows() * sizeof(float));
+    rotation->matrix.multiply(work, tokens, {}, rotated);
+    input = {{DType::F32, rotated.out, count, rotation->matrix.rows()}, {}};
+  }
+
+  // Layers of different widths may want the same codes as nibbles and as bytes. All encoding comes first, since an
+  // output may be the input.
+  std::vector<EncodedTokens> encoded;
+  for (const Layer* layer : layers) {
+    const TokenBlock layout = layer->weights().tokenLayout(parts);
+    const auto found = std::ranges::find(encoded, layout, &EncodedTokens::layout);
+    const EncodedTokens tokens =
+        found != encoded.end() ? *found : first.encoder.encode(work, input, layout, std::exchange(downs, {}), parts);
+    encoded.push_back(tokens);
+  }
+  for (size_t index = 0; index < layers.size(); ++index)
+    layers[index]->weights().multiply(work, encoded[index], ups[index], outputs[index]);
+}
+
+}  // namespace dq::cuda

@@ -1,0 +1,25 @@
+// What a model needs between its layers, which already hold its norms, activation functions and residuals.
+// All pointers are device addresses.
+#pragma once
+
+#include "core/numbers.h"
+#include "cpu/attention.h"
+#include "cuda/work.h"
+
+namespace dq::cuda {
+
+// As cpu::attend(). The cache needs no initial value.
+void attend(Work& work, const cpu::KvCache& cache, size_t past, const float* qkv, size_t count, float scale,
+            float* out);
+
+// out[i] = tokenTable[ids[i]] + positionTable[past + i]
+void embed(Work& work, const Matrix& tokenTable, const Matrix& positionTable, const uint32_t* ids, size_t past,
+           size_t count, float* out);
+
+// For each row of f32 logits, the log of the softmax at its target.
+void logProbabilities(Work& work, const Matrix& logits, const uint32_t* targets, double* out);
+
+// For each row of f32 logits, the index of the largest.
+void likeliest(Work& work, const Matrix& logits, uint32_t* out);
+
+}  // namespace dq::cuda

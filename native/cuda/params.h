@@ -1,0 +1,167 @@
+// The kernels' arguments. Each takes one of these structs by value. All pointers are device addresses.
+#pragma once
+
+#include <cstdint>
+
+#include "core/call.h"
+#include "core/layer_spec.h"
+#include "cuda/layout.h"
+
+namespace dq::cuda {
+
+// A row-major float matrix, or nothing.
+struct Rows {
+  const uint8_t* data;
+  DType dtype;
+  uint32_t tokensPerRow;
+};
+
+// The tokens as a layer sees them: core/call.h's Prologue, applied to x.
+struct InputParams {
+  Rows x;
+  uint32_t tokens;
+  uint32_t columns;
+  bool hasPrologue;
+  Norm norm;
+  double epsilon;
+  Rows operands[4];  // weight, bias, scale and shift
+};
+
+struct TransformParams {
+  uint32_t width;  // in whole blocks
+  float shift;
+  const float* factors;  // [width], or none, and then no shift either
+  uint32_t blockSize;
+  uint32_t rounds;
+  // [rounds][width], or none. The first round's is inverted, so that it can be applied while a token is loaded.
+  const uint32_t* permutation;
+  const uint8_t* signs;
+  const uint32_t* order;  // [width], or none
+  double gain;            // what makes the Hadamard rounds orthonormal
+  float oddGain;          // for FP4, the part of it that is no power of two, and is then missing from `gain`
+};
+
+struct CodingParams {
+  ActivationFormat format;
+  int bits;
+  uint32_t groupSize;  // 0: the whole token
+  float step;
+  VectorNorm norm;
+  bool unbiased;
+  const uint8_t* cellLevels;  // the level nearest to each of 256 half units
+};
+
+struct DownParams {
+  const uint8_t* factors;   // [chunk][block][part]
+  const float* rankScales;  // [chunk][kRankChunk]
+  uint8_t* hidden;          // [chunk][octet]
+  uint32_t chunks;
+  uint32_t parts;
+};
+
+inline constexpr uint32_t kEncodeThreads = 256;
+inline constexpr uint32_t kMaxDowns = 4;
+inline constexpr uint32_t kDownTokens = 16;
+// Shared memory: what reductions need, then either a token's buffers or each warp's part of a down projection.
+inline constexpr uint32_t kReductionBytes = 256;
+inline constexpr uint32_t kDownSharedBytes = kEncodeThreads * 64;
+
+// The grid's first `downJobs` blocks project kDownTokens tokens onto a chunk of ranks. Each other one codes a token.
+struct EncodeParams {
+  InputParams input;
+  TransformParams transform;
+  CodingParams coding;
+  TokenBlock layout;
+  uint32_t octets;
+  uint8_t* values;
+  float* tokenScales;
+  float* spill;  // [token][buffers][width], for tokens that do not fit in shared memory
+  uint32_t buffers;
+  uint32_t downJobs;
+  uint32_t hiddenParts;
+  DownParams downs[kMaxDowns];
+};
+
+struct UpParams {
+  const uint8_t* factors;  // [chunk][panel][part]
+  const uint8_t* hidden;
+  uint32_t chunks;
+  uint32_t parts;
+  uint32_t hiddenParts;
+};
+
+struct OutputParams {
+  uint8_t* data;
+  DType dtype;
+  uint32_t tokens;
+  uint32_t columns;
+  const float* bias;  // in whole panels, or none
+  Activation activation;
+  Rows gate;
+  Rows residual;
+};
+
+struct GemmParams {
+  const uint8_t* weights;
+  const uint8_t* tokens;
+  uint32_t blocks;
+  uint32_t panels;
+  uint32_t octets;
+  WeightBlock weightBlock;
+  DType scaleType;
+  uint32_t tokenParts;
+  uint32_t levels[16];  // four to a word
+  const float* rowScales;
+  const float* tokenScales;
+  UpParams up;
+  OutputParams output;
+};
+
+inline constexpr uint32_t kOpThreads = 256;
+inline constexpr uint32_t kAttentionQueries = 8;
+inline constexpr uint32_t kAttentionColumns = 64;
+
+// Keys are [head][headWidth][capacity], and values [head][capacity][headWidth].
+struct AttentionParams {
+  const float* qkv;
+  float* keys;
+  float* values;
+  float* out;
+  uint32_t heads;
+  uint32_t headWidth;
+  uint32_t capacity;
+  uint32_t past;
+  uint32_t count;
+  float scale;
+};
+
+// The queries, then for each warp its weights, its sums and their totals.
+constexpr uint32_t attentionSharedBytes(uint32_t headWidth) {
+  return 4 * kAttentionQueries * (headWidth + kOpThreads / kWarp * (kWarp + kAttentionColumns + 2));
+}
+
+struct EmbedParams {
+  Rows tokenTable;
+  Rows positionTable;
+  const uint32_t* ids;
+  float* out;
+  uint32_t past;
+  uint32_t width;
+};
+
+// A block for each row of logits.
+struct LogitParams {
+  const float* logits;
+  uint32_t classes;
+  const uint32_t* targets;
+  void* out;
+};
+
+inline constexpr uint32_t kSpinMmas = 8;
+
+struct SpinParams {
+  uint32_t rounds;
+  uint32_t* out;  // a word for each thread
+};
+
+}  // namespace dq::cuda

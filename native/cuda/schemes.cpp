@@ -1,0 +1,147 @@
+#include "cuda/schemes.h"
+
+#include <numeric>
+
+#include "core/error.h"
+
+namespace dq::cuda {
+namespace {
+
+#define DQ_ENTRY(name, mma, codes, span, scales) {#name, {Mma::mma, Codes::codes, span, Scales::scales}},
+constexpr NamedScheme kSchemes[] = {DQ_S4_SCHEMES(DQ_ENTRY) DQ_FP4_SCHEMES(DQ_ENTRY) DQ_FP4_TABLE_SCHEMES(DQ_ENTRY)
+                                        DQ_COMMON_SCHEMES(DQ_ENTRY) DQ_GENERAL_SCHEMES(DQ_ENTRY)};
+#undef DQ_ENTRY
+
+constexpr TileKind kTiles[] = {TileKind::Gemv, TileKind::Medium, TileKind::Large};
+
+// 128 * 128 * 65536 fits an int32.
+constexpr size_t kMaxRowChannels = 65536;
+
+bool takesTokens(Mma mma, const ActivationSpec& activation) {
+  using enum ActivationFormat;
+  const ActivationFormat format = activation.format;
+  switch (mma) {
+    case Mma::S4:
+      // Less its zero point, a code needs one more bit.
+      return ((format == Int || format == IntClipped) && activation.bits <= 4) ||
+             (format == IntZeroPoint && activation.bits <= 3);
+    case Mma::U4:
+      return format == IntUnsigned && activation.bits <= 4;
+    case Mma::S8:
+      return format != Float;
+    case Mma::F16:
+      return format == Float;
+    case Mma::Nvfp4:
+      return format == Nvfp4;
+    case Mma::Mxfp4:
+      return format == Mxfp4;
+  }
+  return false;
+}
+
+bool takesCodes(Scheme scheme, const WeightSpec& weight) {
+  if (!weight.codes || scheme.codes == Codes::Floats) return !weight.codes && scheme.codes == Codes::Floats;
+  if (scheme.codes == Codes::Any || scheme.isFp4()) return true;
+  if (static_cast<uint32_t>(weight.bits) != mostLinesOf(scheme.codes)) return false;
+  if (scheme.codes == Codes::Table4 || scheme.codes == Codes::Table2) return true;
+  return weight.format == WeightFormat::Int && !weight.levels;
+}
+
+bool takesScales(Scheme scheme, const WeightSpec& weight, const ActivationSpec& activation) {
+  if (scheme.codes == Codes::Floats) return true;
+  const WeightBlock block = largestBlock(scheme);
+  if (((weight.zeros || activation.keepsZeroPoint()) && !block.hasZeros) || (weight.offsets && !block.hasOffsets))
+    return false;
+  if (scheme.span == 0) return weight.groupSize == 0 && weight.width <= kMaxRowChannels;
+  if (scheme.span != std::gcd(weight.groupSize, size_t{kBlockChannels})) return false;
+  const DType dtype = weight.scales.dtype;
+  return scheme.scales == Scales::Any || (scheme.scales == Scales::E4m3 && dtype == DType::E4M3) ||
+         (scheme.scales == Scales::E8m0 && dtype == DType::E8M0) ||
+         (scheme.scales == Scales::Halves && sizeOf(dtype) == 2 && weight.groupSize != 0);
+}
+
+// What a tile costs if every multiprocessor works at the same rate, the last wave included.
+size_t costOf(const Problem& problem, TileKind kind, size_t multiprocessors) {
+  const Tile tile = tileOf(problem.named.scheme, kind);
+  const size_t tiles = divideUp(problem.panels, tile.panels) * divideUp(problem.tokens, tile.tokens());
+  return divideUp(tiles, multiprocessors) * tile.panels * tile.tokens();
+}
+
+struct Preferences {
+  std::mutex mutex;
+  std::map<std::string, TileKind> tiles;
+};
+
+Preferences& preferences() {
+  static auto& all = *new Preferences;
+  return all;
+}
+
+}  // namespace
+
+std::string NamedScheme::kernel(TileKind tile) const {
+  return std::string(tile == TileKind::Gemv     ? "gemv_"
+                     : tile == TileKind::Medium ? "gemm_medium_"
+                                                : "gemm_large_") +
+         name;
+}
+
+const NamedScheme& chooseScheme(Device& device, const LayerSpec& spec) {
+  for (const NamedScheme& named : kSchemes) {
+    if (takesTokens(named.scheme.mma, spec.activation) && takesCodes(named.scheme, spec.weight) &&
+        takesScales(named.scheme, spec.weight, spec.activation) && device.hasKernel(named.kernel(TileKind::Gemv))) {
+      return named;
+    }
+  }
+  fail(code::kInternal, "no CUDA kernel fits the layer");
+}
+
+bool Problem::hasChoice(Device& device) const {
+  return tokens > kMaxGemvTokens && tokenParts <= tileOf(named.scheme, TileKind::Large).maxParts &&
+         device.hasKernel(named.kernel(TileKind::Large));
+}
+
+std::string Problem::key(const Device& device) const {
+  return device.info().name + ", " + named.name + ", " +
+         std::to_string(roundUp(tokens, tileOf(named.scheme, TileKind::Medium).tokens())) + "x" +
+         std::to_string(blocks * kBlockChannels) + "x" + std::to_string(panels * kPanelRows);
+}
+
+TileKind chooseTile(Device& device, const Problem& problem) {
+  if (problem.tokens <= kMaxGemvTokens) return TileKind::Gemv;
+  if (!problem.hasChoice(device)) return TileKind::Medium;
+  {
+    Preferences& preferred = preferences();
+    const std::lock_guard lock(preferred.mutex);
+    const auto found = preferred.tiles.empty() ? preferred.tiles.end() : preferred.tiles.find(problem.key(device));
+    if (found != preferred.tiles.end()) return found->second;
+  }
+  // The medium tile moves twice the bytes for each MMA. That this costs it a quarter more time is an estimate.
+  const size_t multiprocessors = device.info().multiprocessors;
+  return 4 * costOf(problem, TileKind::Large, multiprocessors) <= 5 * costOf(problem, TileKind::Medium, multiprocessors)
+             ? TileKind::Large
+             : TileKind::Medium;
+}
+
+void preferTile(const std::string& key, std::optional<TileKind> tile) {
+  Preferences& preferred = preferences();
+  const std::lock_guard lock(preferred.mutex);
+  if (tile) {
+    preferred.tiles[key] = *tile;
+  } else {
+    preferred.tiles.erase(key);
+  }
+}
+
+std::vector<std::string> listKernels(Device& device) {
+  std::vector<std::string> names = {"encode",    "encode_with_branch", "encode_wide",     "attention_remember",
+                                    "attention", "embed_tokens",       "log_probability", "likeliest_token"};
+  for (const NamedScheme& named : kSchemes) {
+    for (const TileKind tile : kTiles) {
+      if (device.hasKernel(named.kernel(tile))) names.push_back(named.kernel(tile));
+    }
+  }
+  return names;
+}
+
+}  // namespace dq::cuda

@@ -1,0 +1,46 @@
+// Which kernel runs a layer, and in which tile.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "core/layer_spec.h"
+#include "cuda/device.h"
+#include "cuda/instances.h"
+
+namespace dq::cuda {
+
+struct NamedScheme {
+  const char* name;
+  Scheme scheme;
+
+  std::string kernel(TileKind tile) const;
+};
+
+// The first that fits the layer, of those that the device's code has.
+const NamedScheme& chooseScheme(Device& device, const LayerSpec& spec);
+
+// What the choice of a tile depends on.
+struct Problem {
+  const NamedScheme& named;
+  size_t panels;
+  size_t blocks;
+  size_t tokens;
+  size_t tokenParts;
+
+  // Whether both the medium and the large tile can run it. Nothing else is ever tuned, since only they give the same
+  // bits.
+  bool hasChoice(Device& device) const;
+  // Equal for problems that take the same time on the same model of card.
+  std::string key(const Device& device) const;
+};
+
+TileKind chooseTile(Device& device, const Problem& problem);
+
+// Overrides the rule for the problems with this key, or with no tile restores it.
+void preferTile(const std::string& key, std::optional<TileKind> tile);
+
+// Every kernel that does work for users, of those that the device's code has.
+std::vector<std::string> listKernels(Device& device);
+
+}  // namespace dq::cuda

@@ -1,0 +1,180 @@
+#include "cuda/weights.h"
+
+#include <cstring>
+
+#include "core/block_floats.h"
+#include "cuda/code_layout.h"
+#include "cuda/half_parts.h"
+#include "cuda/transfer.h"
+
+namespace dq::cuda {
+namespace {
+
+uint32_t narrow(size_t value) { return static_cast<uint32_t>(value); }
+
+float rowScaleOf(const WeightSpec& spec, size_t row) {
+  return spec.rowScales ? spec.rowScales.as<float>()[spec.rowScales.elements() > 1 ? row : 0] : 1;
+}
+
+// What undoes the powers of two by which a kernel finds it cheaper to be wrong.
+float correctionFor(Scheme scheme, const WeightSpec& spec) {
+  if (scheme.isFp4()) return 1;
+  float correction = 1;
+  if (spec.format == WeightFormat::Fp4) correction /= 2;
+  if (spec.scales.dtype == DType::E4M3) correction *= 256;
+  if (scheme.codes == Codes::Widened4) correction /= 16;
+  if (scheme.mma == Mma::F16) correction /= kHalfRange;
+  return correction;
+}
+
+}  // namespace
+
+size_t octetsFor(size_t tokens) { return roundUp(tokens, tokens <= kMaxGemvTokens ? kOctet : kMaxTileTokens) / kOctet; }
+
+Rows rowsOf(const Matrix& matrix, size_t tokensPerRow) {
+  return {static_cast<const uint8_t*>(matrix.data), matrix.dtype, narrow(tokensPerRow)};
+}
+
+Weights::Weights(const cpu::Context& context, Device& device, const LayerSpec& spec, bool transposed)
+    : named_(chooseScheme(device, spec)),
+      stored_(spec.weight),
+      rows_(spec.weight.rows),
+      panels_(divideUp(rows_, kPanelRows)),
+      blockCount_(divideUp(spec.transform.width, kBlockChannels)),
+      levels_(spec.weight.levelTable()) {
+  std::vector<float> rowScales(panels_ * kPanelRows);
+  if (spec.weight.codes) {
+    packCodes(context, device, spec.weight, rowScales.data());
+  } else {
+    packFloats(context, device, spec.floatWeight, transposed, rowScales.data());
+  }
+  rowScales_ = uploaded(device, rowScales);
+  std::vector<float> bias(spec.bias ? rowScales.size() : 0);
+  for (size_t row = 0; spec.bias && row < rows_; ++row) bias[row] = floatAt(spec.bias.dtype, spec.bias.data, row);
+  bias_ = uploaded(device, bias);
+}
+
+template <class PackPanel>
+void Weights::packPanels(const cpu::Context& context, Device& device, const PackPanel& packPanel) {
+  // A ragged tile copies on into the next block, and the last block's into this tail. Its sums are dropped.
+  const size_t used = blockAt(blockCount_, 0);
+  const size_t tail = (roundUp(panels_, kMaxTilePanels) - panels_) * layout_.bytes();
+  const Buffer packed(used + tail);
+  std::memset(packed.data() + used, 0, tail);
+  context.forRanges(panels_, 1, [&](size_t panel, size_t) { packPanel(panel, packed.data()); });
+  blocks_ = uploaded(device, std::span<const uint8_t>(packed.data(), used + tail));
+}
+
+void Weights::packFloats(const cpu::Context& context, Device& device, const Matrix& matrix, bool transposed,
+                         float* rowScales) {
+  const ScaledRows scaled(context, matrix, transposed);
+  layout_ = {scaled.parts() * kPartLines, 1, 0, false, false};
+  for (size_t row = 0; row < rows_; ++row) rowScales[row] = scaled.unit(row) / (kHalfRange * kHalfRange);
+  packPanels(context, device, [&](size_t panel, uint8_t* packed) {
+    for (size_t block = 0; block < blockCount_; ++block) {
+      packHalves(kPartLines, scaled.parts(), packed + blockAt(block, panel), [&](Fragment at) {
+        return scaled.at(
+            panel * kPanelRows + 8 * at.g + at.line / kSteps * 2 + at.word % 2,
+            block * kBlockChannels + at.line % kSteps * kStepChannels + 4 * at.t + (at.word & 2) + at.element);
+      });
+    }
+  });
+}
+
+void Weights::packCodes(const cpu::Context& context, Device& device, const WeightSpec& spec, float* rowScales) {
+  const Scheme scheme = named_.scheme;
+  // A row's one scale waits for the epilogue. With offsets nothing can, since they are not scaled.
+  const bool scalesInBlocks = spec.groupSize != 0 || spec.offsets;
+  scaleType_ = spec.offsets && spec.rowScales ? DType::F32 : spec.scales.dtype;
+  layout_ = {narrow(static_cast<size_t>(spec.bits)), scheme.spans(), scalesInBlocks ? narrow(sizeOf(scaleType_)) : 0,
+             static_cast<bool>(spec.offsets), static_cast<bool>(spec.zeros)};
+  for (size_t row = 0; row < rows_; ++row) {
+    const float scale = scalesInBlocks ? 1 : floatAt(spec.scales.dtype, spec.scales.data, row);
+    rowScales[row] = (spec.offsets ? 1 : scale * rowScaleOf(spec, row)) * correctionFor(scheme, spec);
+  }
+  const size_t width = blockCount_ * kBlockChannels;
+  const CodeShuffle shuffle(scheme, spec.bits, width);
+  packPanels(context, device, [&](size_t panel, uint8_t* packed) {
+    std::vector<uint8_t> codes(kPanelRows * width);
+    for (size_t row = panel * kPanelRows; row < std::min(rows_, (panel + 1) * kPanelRows); ++row) {
+      spec.readRow(spec.codes.as<uint8_t>() + row * spec.rowBytes(), codes.data() + row % kPanelRows * width);
+    }
+    for (size_t block = 0; block < blockCount_; ++block) {
+      shuffle.pack(codes.data() + block * kBlockChannels, packed + blockAt(block, panel));
+      packTerms(spec, block, panel, packed + blockAt(block, panel));
+    }
+  });
+}
+
+// A group that is longer than a block has its terms in each. Padding takes those of the last row or group.
+void Weights::packTerms(const WeightSpec& spec, size_t block, size_t panel, uint8_t* out) const {
+  const size_t size = layout_.scaleBytes;
+  const size_t groups = spec.groups();
+  for (uint32_t span = 0; span < layout_.spans; ++span) {
+    const size_t channel = block * kBlockChannels + span * named_.scheme.span;
+    const size_t group = spec.groupSize == 0 ? 0 : std::min(channel / spec.groupSize, groups - 1);
+    for (size_t index = 0; index < kPanelRows; ++index) {
+      const size_t row = std::min(panel * kPanelRows + index, rows_ - 1);
+      const size_t from = row * groups + group;
+      const auto put = [&](size_t offset, const TensorView& terms, float factor) {
+        if (spec.offsets && spec.rowScales) {
+          reinterpret_cast<float*>(out + offset)[index] = floatAt(terms.dtype, terms.data, from) * factor;
+        } else {
+          std::memcpy(out + offset + index * size, elementAt(terms.dtype, terms.data, from), size);
+        }
+      };
+      if (named_.scheme.isFp4()) {
+        // [eight rows][upper or lower][tile][span]
+        out[layout_.scalesAt(0) + (index / 8 * 8 + index % 2 * 4 + index / 2 % 4) * layout_.spans + span] =
+            spec.scales.as<uint8_t>()[from];
+      } else if (size > 0) {
+        put(layout_.scalesAt(span), spec.scales, rowScaleOf(spec, row));
+      }
+      if (spec.offsets) put(layout_.offsetsAt(span), spec.offsets, 1);
+      if (spec.zeros)
+        out[layout_.zerosAt(span) + index] =
+            static_cast<uint8_t>(spec.zeros.as<uint8_t>()[from] - (1 << (spec.bits - 1)));
+    }
+  }
+}
+
+void Weights::exportCodes(const cpu::Context& context, uint8_t* codes) const {
+  const Buffer packed(blocks_->bytes());
+  download(blocks_->device(), packed.data(), blocks_->address(), blocks_->bytes());
+  const size_t width = blockCount_ * kBlockChannels;
+  const CodeShuffle shuffle(named_.scheme, stored_.bits, width);
+  context.forRanges(panels_, 1, [&](size_t panel, size_t) {
+    std::vector<uint8_t> rows(kPanelRows * width);
+    for (size_t block = 0; block < blockCount_; ++block) {
+      shuffle.unpack(packed.data() + blockAt(block, panel), rows.data() + block * kBlockChannels);
+    }
+    for (size_t row = panel * kPanelRows; row < std::min(rows_, (panel + 1) * kPanelRows); ++row) {
+      stored_.writeRow(rows.data() + row % kPanelRows * width, codes + row * stored_.rowBytes());
+    }
+  });
+}
+
+void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output) const {
+  GemmParams params{
+      blocks_->as(),
+      tokens.values,
+      narrow(blockCount_),
+      narrow(panels_),
+      narrow(octetsFor(tokens.count)),
+      layout_,
+      scaleType_,
+      tokens.layout.parts,
+      {},
+      rowScales_->as<float>(),
+      tokens.scales,
+      up,
+      {static_cast<uint8_t*>(output.out), output.outType, narrow(tokens.count), narrow(rows_), bias_->as<float>(),
+       output.activation, rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)}};
+  std::memcpy(params.levels, levels_.data(), sizeof params.levels);
+  const TileKind kind = chooseTile(work.device(), problem(tokens.count, tokens.layout.parts));
+  const Tile tile = tileOf(named_.scheme, kind);
+  work.launch(named_.kernel(kind), {divideUp(panels_, tile.panels) * divideUp(tokens.count, tile.tokens())},
+              tile.threads(), sharedBytesOf(named_.scheme, kind, work.device().info().capability >= 80), params);
+}
+
+}  // namespace dq::cuda

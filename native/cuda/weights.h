@@ -1,0 +1,65 @@
+#pragma once
+
+#include "cpu/context.h"
+#include "cuda/params.h"
+#include "cuda/schemes.h"
+#include "cuda/work.h"
+
+namespace dq::cuda {
+
+// What the encoder made of a batch.
+struct EncodedTokens {
+  TokenBlock layout{};
+  size_t count = 0;
+  const uint8_t* values = nullptr;
+  const float* scales = nullptr;
+};
+
+// How many octets a batch takes, padding included.
+size_t octetsFor(size_t tokens);
+
+// A layer's matrix and bias on a device, in the fragment order of the kernel that multiplies it.
+class Weights {
+ public:
+  // It reads the spec's weight, activation format and bias. A float matrix may be `transposed`.
+  Weights(const cpu::Context& context, Device& device, const LayerSpec& spec, bool transposed = false);
+
+  size_t rows() const { return rows_; }
+  size_t bytes() const { return blocks_->bytes() + rowScales_->bytes() + bias_->bytes(); }
+  size_t storedCodeBytes() const { return rows_ * stored_.rowBytes(); }
+
+  // `parts` counts only if the tokens are halves.
+  TokenBlock tokenLayout(uint32_t parts) const { return tokenBlock(named_.scheme, parts); }
+  Problem problem(size_t tokens, uint32_t parts) const {
+    return {named_, panels_, blockCount_, tokens, tokenLayout(parts).parts};
+  }
+
+  void multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output) const;
+
+  // Reads the codes back, as the description had them.
+  void exportCodes(const cpu::Context& context, uint8_t* codes) const;
+
+ private:
+  size_t blockAt(size_t block, size_t panel) const { return (block * panels_ + panel) * layout_.bytes(); }
+  template <class PackPanel>
+  void packPanels(const cpu::Context& context, Device& device, const PackPanel& packPanel);
+  void packFloats(const cpu::Context& context, Device& device, const Matrix& matrix, bool transposed, float* rowScales);
+  void packCodes(const cpu::Context& context, Device& device, const WeightSpec& spec, float* rowScales);
+  void packTerms(const WeightSpec& spec, size_t block, size_t panel, uint8_t* out) const;
+
+  const NamedScheme& named_;
+  CodeLayout stored_;
+  size_t rows_;
+  size_t panels_;
+  size_t blockCount_;
+  WeightBlock layout_{};
+  DType scaleType_ = DType::F32;
+  LevelTable levels_;
+  SharedMemory blocks_;
+  SharedMemory rowScales_;
+  SharedMemory bias_;
+};
+
+Rows rowsOf(const Matrix& matrix, size_t tokensPerRow = 1);
+
+}  // namespace dq::cuda

@@ -1,0 +1,66 @@
+// Finds the CUDA compiler and the tools that the tests need, or installs pinned wheels of them into a local cache.
+const { spawnSync } = require('node:child_process');
+const { existsSync, mkdirSync, realpathSync, renameSync, rmSync } = require('node:fs');
+const { delimiter, dirname, join } = require('node:path');
+const { root } = require('./run.js');
+
+const CACHE = process.env.DQ_CUDA_CACHE ?? join(root, 'node_modules', '.cache', 'dq-kernels');
+const COMPILER_WHEELS = [
+  'nvidia-cuda-nvcc==13.0.88',
+  'nvidia-cuda-crt==13.0.88',
+  'nvidia-nvvm==13.0.88',
+  'nvidia-cuda-runtime==13.0.96',
+  'nvidia-cuda-cccl==13.0.85',
+];
+const CHECKER_WHEELS = ['nvidia-cutlass==4.2.0.0', 'nvidia-cuda-cuobjdump==13.2.86', 'nvidia-cuda-nvdisasm==13.2.86'];
+
+/**
+ * Returns the folder that holds the wheels. Throws if pip cannot install them.
+ * @param {string[]} wheels
+ */
+function install(wheels) {
+  const folder = join(CACHE, String(wheels[0]).replace('==', '-'));
+  if (existsSync(folder)) return folder;
+  console.error(`Installing ${wheels.join(', ')} into ${folder}`);
+  // Renamed once whole, so that an interrupted install is not taken for a finished one.
+  const partial = `${folder}.partial`;
+  rmSync(partial, { recursive: true, force: true });
+  mkdirSync(CACHE, { recursive: true });
+  const flags = ['--quiet', '--no-deps', '--only-binary=:all:', '--disable-pip-version-check', '--target', partial];
+  const python = process.platform === 'win32' ? 'python' : 'python3';
+  const { status, stderr, error } = spawnSync(python, ['-m', 'pip', 'install', ...flags, ...wheels], {
+    encoding: 'utf8',
+  });
+  if (status !== 0)
+    throw new Error(`pip could not install ${wheels[0]}: ${error?.message ?? stderr.trim().split('\n').at(-1)}`);
+  renameSync(partial, folder);
+  return folder;
+}
+
+/** The root of an installed toolkit of CUDA 13, if there is one. */
+function installedToolkit() {
+  const homes = [process.env.CUDA_HOME, process.env.CUDA_PATH].flatMap((home) => (home ? [join(home, 'bin')] : []));
+  const nvcc = [...homes, ...(process.env.PATH ?? '').split(delimiter), '/usr/local/cuda/bin']
+    .map((folder) => join(folder, process.platform === 'win32' ? 'nvcc.exe' : 'nvcc'))
+    .find(
+      (path) =>
+        existsSync(path) && /release 13\./.test(spawnSync(path, ['--version'], { encoding: 'utf8' }).stdout ?? ''),
+    );
+  return nvcc && dirname(dirname(realpathSync(nvcc)));
+}
+
+/** The folder with bin/nvcc and include/cuda.h. */
+function cudaRoot() {
+  return installedToolkit() ?? join(install(COMPILER_WHEELS), 'nvidia', 'cu13');
+}
+
+/** CUTLASS's headers, and the folder with the disassembler. */
+function checkers() {
+  const folder = install(CHECKER_WHEELS);
+  return {
+    cutlass: join(folder, 'cutlass_library', 'source', 'include'),
+    tools: join(folder, 'nvidia', 'cu13', 'bin'),
+  };
+}
+
+module.exports = { cudaRoot, checkers };
