@@ -1,3 +1,10 @@
+const { existsSync } = require('node:fs');
+const { FATBIN, GENERATIONS, TEST_DEVICE, testDeviceEnvironment } = require('./scripts/test-device.js');
+
+// Here, because a test's own process.env is a copy that native code cannot see.
+if (existsSync(FATBIN) && existsSync(TEST_DEVICE)) Object.assign(process.env, testDeviceEnvironment(GENERATIONS));
+else console.error('SKIPPED the CUDA tests: run "npm run build:cuda -- --test-device" first');
+
 module.exports = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],

@@ -3,7 +3,7 @@ const { readdirSync } = require('node:fs');
 const { join } = require('node:path');
 const { root, run } = require('./run.js');
 
-const sources = ['native', 'test/native', 'test/device', 'bench/ggml'].flatMap((folder) =>
+const sources = ['native', 'test/native', 'test/device', 'test/scenarios', 'bench/ggml'].flatMap((folder) =>
   readdirSync(join(root, folder), { recursive: true, encoding: 'utf8' })
     .filter((name) => /\.(h|cpp|cu|cuh)$/.test(name))
     .map((name) => join(folder, name)),

@@ -27,7 +27,8 @@ function mainLoop(code) {
     const [first, last] = [Math.min(...around.map((loop) => loop.first)), Math.max(...around.map((loop) => loop.last))];
     const body = code.filter((each) => first <= each.address && each.address <= last);
     return {
-      instructions: body.length,
+      // ptxas pads waits with NOPs, which do no work.
+      instructions: body.filter(({ opcode }) => opcode !== 'NOP').length,
       mmas: body.filter(isMma).map(({ opcode }) => opcode),
     };
   }

@@ -10,7 +10,9 @@ const { FATBIN, GENERATIONS, hasTestDevice, testDeviceEnvironment } = require('.
 async function takeTurns(waiting) {
   for (let generation = waiting.shift(); generation !== undefined; generation = waiting.shift()) {
     const env = { ...process.env, ...testDeviceEnvironment([generation]) };
-    const { stdout, stderr } = await promisify(execFile)(join(root, 'build-native', 'dq_tests'), ['cuda', FATBIN], { env }).catch((failure) => {
+    const { stdout, stderr } = await promisify(execFile)(join(root, 'build-native', 'dq_tests'), ['cuda', FATBIN], {
+      env,
+    }).catch((failure) => {
       process.exitCode = 1;
       return { stdout: failure.stdout, stderr: failure.stderr || `${failure.message}\n` };
     });

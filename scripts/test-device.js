@@ -23,4 +23,4 @@ function testDeviceEnvironment(generations) {
   return { DQ_CUDA_DRIVER: TEST_DEVICE, DQ_TEST_DEVICE: generations.join() };
 }
 
-module.exports = { FATBIN, GENERATIONS, hasTestDevice, testDeviceEnvironment };
+module.exports = { FATBIN, GENERATIONS, TEST_DEVICE, hasTestDevice, testDeviceEnvironment };

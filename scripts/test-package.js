@@ -7,6 +7,7 @@ const { tmpdir } = require('node:os');
 const { join } = require('node:path');
 const { pathToFileURL } = require('node:url');
 const { root, run } = require('./run.js');
+const { hasTestDevice, testDeviceEnvironment } = require('./test-device.js');
 
 const example = /```js\n(.*?)```/s.exec(readFileSync(join(root, 'README.md'), 'utf8'))?.[1] ?? '';
 const scratch = mkdtempSync(join(tmpdir(), 'dq-package-'));
@@ -41,6 +42,11 @@ function tryInstall(name, installArguments, addonFolder) {
 try {
   run('npm', ['pack', '--silent', '--pack-destination', scratch]);
   tryInstall('tarball', ['--ignore-scripts', join(scratch, String(readdirSync(scratch)[0]))], 'prebuilds');
+  if (hasTestDevice("the check of the tarball's CUDA kernels")) {
+    const options = { cwd: join(scratch, 'tarball'), env: { ...env, ...testDeviceEnvironment(['120']) } };
+    execFileSync('npx', ['--no-install', 'dq-kernels', 'selftest'], { ...options, stdio: 'pipe' });
+    console.log('tarball: its CUDA kernels pass the self-test on the test device');
+  }
   tryInstall('git', [`git+${pathToFileURL(root)}`], 'build');
 } finally {
   rmSync(scratch, { recursive: true, force: true });

@@ -14,8 +14,13 @@ test.each([[[]], [['info']], [['quantize']], [['inspect']], [['bench']]])('%j ha
 });
 
 test('info prints clean JSON, and says why CUDA is missing', async () => {
-  const { stdout, stderr } = await cli(['info', '--json']);
-  expect(JSON.parse(stdout)).toEqual({ ...info(), devices: ['cpu'], unavailable: { cuda: expect.any(String) } });
+  const { stdout, stderr } = await cli(['info', '--json'], { env: { DQ_CUDA_DRIVER: 'libcuda-absent.so' } });
+  expect(JSON.parse(stdout)).toEqual({
+    ...info(),
+    devices: ['cpu'],
+    gpus: [],
+    unavailable: { cuda: expect.stringContaining('libcuda-absent.so') },
+  });
   expect(stderr).toBe('');
 });
 

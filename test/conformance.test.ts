@@ -4,12 +4,16 @@ import fc from 'fast-check';
 import { native } from '../lib/core/native.js';
 import { info, loadLayers, QLinear, saveLayers } from '../lib/index.js';
 import { readLayer, temporaryFolders } from './support/files.js';
+import { describeOnGpus, GPUS } from './support/gpus.js';
 import { misses } from './support/reference.js';
 import { normal, product, relativeError, withOutliers } from './support/tensors.js';
 
 const newFolder = temporaryFolders();
 const { isa: usualIsa, supportedIsas } = info();
 afterEach(() => native().selectIsa(usualIsa));
+
+/** A GPU holds a float as two halves, within 2^-23, and leaves out the product of the low ones, 2^-22. */
+const SPLIT_ERROR = 2 ** -21;
 
 const dtype = fc.constantFrom('f32', 'f16', 'bf16');
 const options = fc.oneof(
@@ -61,28 +65,39 @@ const problem = fc.record({
   inputType: dtype,
 });
 
+/** `kernel` is how its kernels' names start. */
+async function conform(device, kernel, numRuns) {
+  const path = join(newFolder(), 'layer.safetensors');
+  const property = fc.asyncProperty(problem, async ({ options, inFeatures, outFeatures, tokens, ...types }) => {
+    const bias = normal([outFeatures], 2, types.biasType);
+    using made = await QLinear.quantize(normal([outFeatures, inFeatures], 1, types.weightType), {
+      ...options,
+      bias,
+      calibration: withOutliers([20, inFeatures], 4),
+    });
+    await saveLayers(path, { layer: made });
+    using layer = await (await loadLayers(path)).layer.to(device);
+    expect(layer.describeKernel(tokens)).toContain(kernel);
+    const x = normal([tokens, inFeatures], 3, types.inputType);
+    const input = await x.to(device);
+    const y = (await layer.forward(input, { dtype: 'f32' })).toFloat32Array();
+    expect(misses(readLayer(path, 'layer'), x.toFloat32Array(), y, device === 'cpu' ? 0 : SPLIT_ERROR)).toEqual([]);
+    using original = await made.to(device);
+    expect(original.forwardSync(input, { dtype: 'f32' }).toFloat32Array()).toEqual(y);
+  });
+  await fc.assert(property, { numRuns });
+}
+
+const CONFORMS = 'a saved layer runs as its description says, for any options, shape and dtypes';
+
+describeOnGpus('on the test device', () => {
+  test.each(GPUS)(`${CONFORMS}, on %s`, (device) => conform(device, 'sm_', 60));
+});
+
 describe.each(supportedIsas)('on %s', (isa) => {
   beforeEach(() => native().selectIsa(isa));
 
-  test('a saved layer runs as its description says, for any options, shape and dtypes', async () => {
-    const path = join(newFolder(), 'layer.safetensors');
-    const property = fc.asyncProperty(problem, async ({ options, inFeatures, outFeatures, tokens, ...types }) => {
-      const bias = normal([outFeatures], 2, types.biasType);
-      using made = await QLinear.quantize(normal([outFeatures, inFeatures], 1, types.weightType), {
-        ...options,
-        bias,
-        calibration: withOutliers([20, inFeatures], 4),
-      });
-      await saveLayers(path, { layer: made });
-      using layer = (await loadLayers(path)).layer;
-      expect(layer.describeKernel(tokens)).toContain(isa);
-      const x = normal([tokens, inFeatures], 3, types.inputType);
-      const y = (await layer.forward(x, { dtype: 'f32' })).data;
-      expect(misses(readLayer(path, 'layer'), x.toFloat32Array(), y)).toEqual([]);
-      expect(made.forwardSync(x, { dtype: 'f32' }).data).toEqual(y);
-    });
-    await fc.assert(property, { numRuns: 160 });
-  });
+  test(CONFORMS, () => conform('cpu', isa, 160));
 
   test('with float activations the output is x times dequantize()', async () => {
     const property = fc.asyncProperty(problem, async ({ options, inFeatures, tokens }) => {

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { Gpt2, loadLayers, loadLora, QLinear, Tensor } from '../lib/index.js';
 import { calibrationWindows } from '../lib/models/gpt2/quantize.js';
 import { asTensor, decode, encode, fixture, stored, temporaryFolders, writeFiles } from './support/files.js';
+import { describeOnGpus, GPUS, gpuOf } from './support/gpus.js';
 import { cli, cliJson } from './support/processes.js';
 import { expectError, expectSameBits, normal, relativeError, transposed } from './support/tensors.js';
 
@@ -32,7 +33,7 @@ async function quantized(options) {
   return model;
 }
 
-const logitError = async (model) => relativeError((await model.logits(WINDOW)).data, expected.logits.data);
+const logitError = async (model) => relativeError((await model.logits(WINDOW)).toFloat32Array(), expected.logits.data);
 
 describe('in float', () => {
   test('tokens, logits, perplexity and greedy text are those of transformers', async () => {
@@ -314,5 +315,58 @@ describe('eval', () => {
       code,
       message: expect.stringContaining(words),
     });
+  });
+});
+
+describeOnGpus('on the test device', () => {
+  test.each(GPUS)('logits, perplexity and greedy text are those of transformers, on %s', async (device) => {
+    using model = await (await Gpt2.load(FOLDER)).to(device);
+    expect([model.device, (await model.logits([1])).device]).toEqual([device, device]);
+    expect(await logitError(model)).toBeLessThan(32 * 2 ** -24);
+    expect((await model.perplexity(TEXT)).perplexity / expected.perplexity.data[0]).toBeCloseTo(1, 5);
+    expect(await model.generate(IDS.slice(0, 50), { maxTokens: 20 })).toBe(model.decode([...expected.greedy.data]));
+  });
+
+  test.each([
+    ['89', { activationBits: 16 }],
+    ['75', { method: 'svdquant', rank: 4, groupSize: 16, activationBits: 16 }],
+    ['120', { method: 'rtn', format: 'nvfp4', activationBits: 16 }],
+  ])('with weights quantized it gives the logits of the CPU, as sm_%s with %j', async (generation, options) => {
+    using onCpu = await quantized(options);
+    using model = await onCpu.to(gpuOf(generation));
+    const logits = (await model.logits(WINDOW)).toFloat32Array();
+    expect(relativeError(logits, (await onCpu.logits(WINDOW)).data)).toBeLessThan(64 * 2 ** -24);
+  });
+
+  test.each([
+    ['89', {}],
+    ['86', { method: 'svdquant', rank: 4 }],
+    ['120', { method: 'svdquant', rank: 4, format: 'nvfp4' }],
+  ])('at W4A4 it scores as on the CPU, and saves the same file, as sm_%s with %j', async (generation, options) => {
+    using onCpu = await quantized(options);
+    using model = await onCpu.to(gpuOf(generation));
+    // Rounding may move a few codes in later layers, which is far less than quantizing moves.
+    const [here, there] = [await model.perplexity(TEXT), await onCpu.perplexity(TEXT)];
+    expect(here.perplexity / there.perplexity).toBeCloseTo(1, 2);
+    const paths = ['gpu', 'cpu'].map((name) => join(newFolder(), name));
+    await Promise.all([model.save(paths[0]), onCpu.save(paths[1])]);
+    expect(readFileSync(paths[0]).equals(readFileSync(paths[1]))).toBe(true);
+    using back = await model.to('cpu');
+    expectSameBits(await back.logits(WINDOW), await onCpu.logits(WINDOW));
+  });
+
+  test('quantizing belongs on the CPU, and a disposed model refuses', async () => {
+    const model = await (await Gpt2.load(FOLDER)).to('cuda');
+    await expectError(() => model.quantize(), 'DQ_DEVICE_MISMATCH', 'to("cpu")');
+    const running = model.perplexity(TEXT);
+    model.dispose();
+    await expectError(() => running, 'DQ_DISPOSED');
+  });
+
+  test('eval scores on it, and claims no speed', async () => {
+    const folder = writeFiles(newFolder(), { 'text.txt': TEXT });
+    const score = await cliJson(['eval', FOLDER, '--text', join(folder, 'text.txt'), '--device', 'cuda']);
+    expect(score.perplexity / expected.perplexity.data[0]).toBeCloseTo(1, 5);
+    expect([score.device, score.tokensPerSecond]).toEqual(['cuda', undefined]);
   });
 });

@@ -87,7 +87,7 @@ describe('a layer', () => {
 
   test('stays on the CPU, and refuses a device that is not there', async () => {
     expect(await layer.to('cpu')).toBe(layer);
-    await expectError(() => layer.to('cuda'), 'DQ_DEVICE_UNAVAILABLE', 'cuda');
+    await expectError(() => layer.to('cuda:99'), 'DQ_DEVICE_UNAVAILABLE', 'driver');
     await expectError(() => layer.to('tpu'), 'DQ_INVALID_ARGUMENT', 'tpu');
   });
 });

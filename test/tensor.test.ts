@@ -45,7 +45,7 @@ test.each([
   [() => Tensor.from([[1], [2]], [2, 1]), 'DQ_INVALID_ARGUMENT', 'flat array'],
   [() => Tensor.from([1], [1], 'float16'), 'DQ_INVALID_ARGUMENT', 'dtype'],
   [() => Tensor.zeros([2 ** 30, 2 ** 30]), 'DQ_LIMIT_EXCEEDED', 'limit'],
-  [() => Tensor.zeros([1]).to('cuda'), 'DQ_DEVICE_UNAVAILABLE', 'cuda'],
+  [() => Tensor.zeros([1]).to('cuda:99'), 'DQ_DEVICE_UNAVAILABLE', 'driver'],
 ])('refuses bad input %#', (action, code, words) => expectError(action, code, words));
 
 test.each(['e4m3', 'e5m2'])('every %s code has the value that ml-dtypes gives it', (format) => {

@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import type { Device } from '../core/devices.js';
+import { type Device, openGpu } from '../core/devices.js';
 import { describeGpu, VERSION } from '../core/info.js';
 import { invalid } from '../core/options.js';
 import { selftest } from '../gpu/selftest.js';
@@ -11,9 +11,10 @@ import { formatShare, type JsonFlag, ProgressBar, report, table } from './termin
 async function run(flags: JsonFlag & { device: Device }, bar: ProgressBar, signal: AbortSignal): Promise<void> {
   const { device } = flags;
   if (device === 'cpu') throw invalid('--device', 'a GPU, since the CPU is what it is compared with', device);
+  await openGpu(device, signal);
+  const { gpu } = describeGpu(device);
   const result = await selftest(device, { signal, onProgress: (fraction) => bar.update('checking', fraction, '') });
   bar.clear();
-  const { gpu } = describeGpu(device);
   const { passed, checks, kernels, untestedKernels } = result;
   const platform = `${process.platform}-${process.arch}`;
   report(flags, { version: VERSION, platform, gpu, simulated: gpu.simulated, ...result }, () => [

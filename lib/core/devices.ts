@@ -60,6 +60,23 @@ export async function finishQueued(device: Device, signal?: AbortSignal): Promis
   if (device !== 'cpu') await runJob(({ cuda }) => cuda.waitJob(gpuHandle(device)), { signal });
 }
 
+let capturing = false;
+
+/** Runs `calls`, during which a layer on the CPU refuses to run: a replay would leave it out. */
+export function whileCapturing<Result>(calls: () => Result): Result {
+  capturing = true;
+  try {
+    return calls();
+  } finally {
+    capturing = false;
+  }
+}
+
+export function refuseWhileCapturing(): void {
+  if (!capturing) return;
+  throw new DqError('DQ_DEVICE_MISMATCH', 'a graph cannot replay a layer that is on the CPU. Move it with to("cuda")');
+}
+
 const toTrim = new Set<Device>();
 
 /** Has the memory of disposed layers go back to the driver, which a wait does. */

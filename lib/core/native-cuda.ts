@@ -48,7 +48,7 @@ export interface CudaAddon {
   cublasJob(gpu: GpuHandle, problem: CublasProblem): Job<number>;
 
   allocate(gpu: GpuHandle, bytes: number): DeviceArray;
-  /** It keeps the whole alive. */
+  /** It keeps the whole from the collector, but not from disposal. */
   slice(array: DeviceArray, offset: number, bytes: number): DeviceArray;
   clear(array: DeviceArray): void;
   copy(to: DeviceArray, from: DeviceArray): void;

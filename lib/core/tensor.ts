@@ -147,7 +147,7 @@ export class Tensor {
 
   /** Frees a GPU's memory now; calls already made still finish. On the CPU it does nothing. */
   dispose(): void {
-    if (this.device === 'cpu') return;
+    if (this.device === 'cpu' || this.#disposed) return;
     callCuda((cuda) => cuda.disposeArray(arrayOf(this)));
     this.#disposed = true;
   }

@@ -1,4 +1,4 @@
-import { type Device, finishQueued, gpuNamed } from '../core/devices.js';
+import { type Device, finishQueued, gpuNamed, whileCapturing } from '../core/devices.js';
 import { DqError, throwIfAborted } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
 import { callCuda } from '../core/native.js';
@@ -36,7 +36,7 @@ export class Graph<Result = void> {
     if (Object.prototype.toString.call(calls) !== '[object Function]') throw notSync();
     callCuda((cuda) => cuda.beginCapture());
     try {
-      const result = calls();
+      const result = whileCapturing(calls);
       if (typeof (result as { then?: unknown } | null | undefined)?.then === 'function') throw notSync();
       return new Graph(KEY, result);
     } finally {

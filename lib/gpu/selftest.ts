@@ -230,6 +230,8 @@ async function checkModelOps(comparison: Comparison): Promise<void> {
 
 export async function selftest(device: Device, { signal, onProgress }: JobOptions = {}): Promise<Selftest> {
   const gpu = await openGpu(device, signal);
+  // Looked up first, since a kernel's fault would make that fail too.
+  const { all } = callCuda((cuda) => cuda.kernels(gpu));
   const cases: [string, (comparison: Comparison) => Promise<void>][] = [
     ...LAYERS.map(([name, options, exact = false]): (typeof cases)[number] => [
       name,
@@ -251,7 +253,7 @@ export async function selftest(device: Device, { signal, onProgress }: JobOption
     }
     onProgress?.(checks.length / cases.length);
   }
-  const { all, used } = callCuda((cuda) => cuda.kernels(gpu));
+  const { used } = callCuda((cuda) => cuda.kernels(gpu));
   const untestedKernels = all.filter((name) => !used.includes(name));
   return {
     passed: checks.every(({ passed }) => passed) && untestedKernels.length === 0,

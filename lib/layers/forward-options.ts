@@ -1,6 +1,6 @@
 /** Checks a forward call's input and options, and lays them out for the addon. */
 import type { Features } from '../core/description.js';
-import { type Device, finishQueued, wrongDevice } from '../core/devices.js';
+import { type Device, finishQueued, refuseWhileCapturing, wrongDevice } from '../core/devices.js';
 import { type DType, FLOAT_TYPES, nativeIndex } from '../core/dtype.js';
 import { DqError, show, throwIfAborted } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
@@ -42,6 +42,7 @@ export const FORWARD_OPTIONS: readonly string[] = [...INPUT_OPTIONS, ...OUTPUT_O
 /** Checks the input, and starts the addon's arguments with it. */
 export function startCall(layer: Runnable, input: Tensor, options: InputOptions): ForwardArguments {
   const { shape, dtype, device } = checkTensor('the input', input, layer.device);
+  if (device === 'cpu') refuseWhileCapturing();
   const { inFeatures } = layer.attributes;
   if (shape[shape.length - 1] !== inFeatures) {
     throw new DqError('DQ_SHAPE_MISMATCH', `the input must have shape [..., ${inFeatures}], got ${show(shape)}`);

@@ -9,18 +9,6 @@
 
 namespace dq::addon {
 
-// A range of device memory.
-struct DeviceArray {
-  cuda::SharedMemory memory;
-  size_t offset = 0;
-  size_t length = 0;
-  bool isView = false;
-
-  cuda::Address address() const { return memory->address() + offset; }
-  // What the collector should weigh it by.
-  size_t bytes() const { return isView ? 0 : length; }
-};
-
 cuda::Device& deviceFrom(Napi::Value handle);
 cuda::Device& deviceOfArray(Napi::Value array, const char* name);
 

@@ -46,7 +46,7 @@ Branch::Branch(const cpu::Context& context, Device& device, const BranchSpec& sp
 
 std::pair<DownParams, UpParams> Branch::prepare(Work& work, size_t octets, uint32_t parts) const {
   uint8_t* hidden = work.scratch(chunks_ * octets * hiddenBytes(parts));
-  return {{down_->as(), rankScales_->as<float>(), hidden, chunks_, downParts_},
+  return {{down_->as(), rankScales_->as<float>(), hidden, chunks_, downParts_, parts},
           {up_->as(), hidden, chunks_, upParts_, parts}};
 }
 

@@ -6,6 +6,7 @@
 
 #include "core/error.h"
 #include "core/numbers.h"
+#include "cuda/fingerprint.h"
 
 namespace dq::cuda {
 namespace {
@@ -13,8 +14,6 @@ namespace {
 constexpr int kLeastCapability = 75;
 constexpr const char* kBuildAdvice =
     "Run \"npm run build:cuda\" in the package's folder, or set DQ_CUDA_KERNELS to a built .fatbin file";
-// A kernel that does nothing. Its number is raised in kernels.cu too whenever a layout or an argument changes.
-constexpr const char* kInterfaceMarker = "interface_1";
 
 DeviceInfo describeDevice(int ordinal) {
   const Driver& api = driver();
@@ -124,7 +123,7 @@ void Device::loadKernels(const std::string& path) {
     fail(code::kDriverTooOld, "the driver is older than the compiler that made ", path, ". Update the NVIDIA driver");
   }
   check(status, "cuModuleLoadData");
-  if (!hasKernel(kInterfaceMarker))
+  if (!hasKernel("_Z13fingerprintedILj" + std::to_string(kFingerprint) + "EEvv"))
     fail(code::kKernelsMissing, path, " was built for another version of dq-kernels. ", kBuildAdvice);
 }
 

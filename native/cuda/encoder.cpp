@@ -73,21 +73,21 @@ Encoder::Encoder(Device& device, const TransformSpec& transform, const Activatio
              activation.unbiased, cellLevels_->as()};
 }
 
-EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout, std::span<const DownParams> downs,
-                              uint32_t hiddenParts) const {
+EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout,
+                              std::span<const DownParams> downs) const {
   const size_t octets = octetsFor(input.tokens.rows);
   const size_t valueBytes = transform_.width / kBlockChannels * octets * layout.bytes();
   EncodeParams params{paramsOf(input),
                       transform_,
                       coding_,
                       layout,
+                      layout.bytes(),
                       static_cast<uint32_t>(octets),
                       work.scratch(valueBytes + octets * kOctet * sizeof(float)),
                       nullptr,
                       nullptr,
                       transform_.rounds > 1 && transform_.permutation != nullptr ? 2u : 1u,
                       0,
-                      hiddenParts,
                       {}};
   params.tokenScales = reinterpret_cast<float*>(addressOf(params.values) + valueBytes);
   const size_t bufferBytes = params.buffers * transform_.width * sizeof(float);

@@ -23,8 +23,7 @@ class Encoder {
   }
 
   // The same launch runs the first kMaxDowns down projections.
-  EncodedTokens encode(Work& work, const Input& input, TokenBlock layout, std::span<const DownParams> downs,
-                       uint32_t hiddenParts) const;
+  EncodedTokens encode(Work& work, const Input& input, TokenBlock layout, std::span<const DownParams> downs) const;
 
  private:
   SharedMemory factors_;

@@ -42,8 +42,19 @@
 
 namespace dq::cuda {
 
+struct NamedScheme {
+  const char* name;
+  Scheme scheme;
+};
+
+#define DQ_ENTRY(name, mma, codes, span, scales) {#name, {Mma::mma, Codes::codes, span, Scales::scales}},
+inline constexpr NamedScheme kSchemes[] = {DQ_S4_SCHEMES(DQ_ENTRY) DQ_FP4_SCHEMES(DQ_ENTRY) DQ_FP4_TABLE_SCHEMES(
+    DQ_ENTRY) DQ_COMMON_SCHEMES(DQ_ENTRY) DQ_GENERAL_SCHEMES(DQ_ENTRY)};
+#undef DQ_ENTRY
+
 // `Gemv` deals a row's blocks out to its warps. The other two add in the same order, so they give the same bits.
 enum class TileKind { Gemv, Medium, Large };
+inline constexpr TileKind kTileKinds[] = {TileKind::Gemv, TileKind::Medium, TileKind::Large};
 
 // A warp computes one panel for `octets` octets.
 struct Tile {
@@ -83,9 +94,12 @@ struct Stages {
 
 constexpr Stages stagesOf(Scheme scheme, Tile tile, bool hasAsyncCopy) {
   constexpr uint32_t kSmallestLimit = 99 * 1024;
+  constexpr uint32_t kHalfOfIt = 49 * 1024;
   Stages stages{tile.panels * largestBlock(scheme).bytes(),
                 tile.tokens() / kOctet * tokenBlock(scheme, tile.maxParts).bytes(), 2};
-  if (hasAsyncCopy) stages.count = std::min(4u, kSmallestLimit / stages.stride());
+  // Four warps cannot hide their own waits, so two such blocks share a multiprocessor where they can.
+  const bool shares = tile.threads() <= 4 * kWarp && 2 * stages.stride() <= kHalfOfIt;
+  if (hasAsyncCopy) stages.count = std::min(4u, (shares ? kHalfOfIt : kSmallestLimit) / stages.stride());
   return stages;
 }
 

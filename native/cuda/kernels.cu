@@ -1,4 +1,5 @@
 // Every kernel's entry point. One unit, because a fatbin gives the driver one image for each target.
+#include "cuda/fingerprint.h"
 #include "cuda/kernels/attention.cuh"
 #include "cuda/kernels/coding.cuh"
 #include "cuda/kernels/down.cuh"
@@ -40,6 +41,9 @@ DQ_KERNEL(spin_s4, SpinParams, kOpThreads, 1) { spin<Mma::S4>(params); }
 #if __CUDA_ARCH__ / 100 == 12
 DQ_FP4_SCHEMES(DQ_ALL_TILES)
 DQ_KERNEL(spin_fp4, SpinParams, kOpThreads, 1) { spin<Mma::Nvfp4>(params); }
+#elif __CUDA_ARCH__ >= 900
+// For sm_90 the large tile of these would spill registers.
+DQ_FP4_TABLE_SCHEMES(DQ_SMALL_TILES)
 #else
 DQ_FP4_TABLE_SCHEMES(DQ_ALL_TILES)
 #endif
@@ -69,5 +73,7 @@ DQ_KERNEL(embed_tokens, EmbedParams, kOpThreads, 1) { embed(params); }
 DQ_KERNEL(log_probability, LogitParams, kOpThreads, 1) { logProbability(params); }
 DQ_KERNEL(likeliest_token, LogitParams, kOpThreads, 1) { likeliest(params); }
 
-// native/cuda/device.cpp looks for this name.
-extern "C" __global__ void interface_1() {}
+// It does nothing. The host looks for its mangled name.
+template <uint32_t Fingerprint>
+__global__ void fingerprinted() {}
+template __global__ void fingerprinted<kFingerprint>();

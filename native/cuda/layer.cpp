@@ -62,7 +62,8 @@ bool Layer::sharesTokensWith(const Layer& other) const {
 
 std::string Layer::describeKernel(size_t tokens) const {
   const Problem problem = weights().problem(tokens, 1);
-  return "sm_" + std::to_string(device().info().capability) + " " + problem.named.kernel(chooseTile(device(), problem));
+  return "sm_" + std::to_string(device().info().capability) + " " +
+         kernelName(problem.named, chooseTile(device(), problem));
 }
 
 void Layer::forward(Work& work, const Input& given, std::span<const Layer* const> layers,
@@ -72,9 +73,9 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
   if (count > kMaxTokens)
     fail(code::kLimitExceeded, "a call on a GPU takes at most ", kMaxTokens, " tokens, got ", count);
   // Between 16-bit tensors, one f16 is as precise as the call's own numbers, and takes half the MMAs of two.
-  const bool precise = given.tokens.dtype == DType::F32 ||
-                       std::ranges::any_of(outputs, [](const Output& output) { return output.outType == DType::F32; });
-  const uint32_t parts = precise ? 2 : 1;
+  const auto partsFor = [&](size_t index) {
+    return given.tokens.dtype == DType::F32 || outputs[index].outType == DType::F32 ? 2u : 1u;
+  };
 
   std::vector<DownParams> downs;
   std::vector<UpParams> ups(layers.size());
@@ -82,7 +83,7 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
     work.hold(layers[index]->body_);
     if (const auto& branch = layers[index]->branch_) {
       work.hold(branch);
-      std::tie(downs.emplace_back(), ups[index]) = branch->prepare(work, octetsFor(count), parts);
+      std::tie(downs.emplace_back(), ups[index]) = branch->prepare(work, octetsFor(count), partsFor(index));
     }
   }
 
@@ -90,21 +91,21 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
   Input input = given;
   if (const auto& rotation = first.rotation) {
     const EncodedTokens tokens =
-        rotation->encoder.encode(work, input, rotation->matrix.tokenLayout(2), std::exchange(downs, {}), parts);
+        rotation->encoder.encode(work, input, rotation->matrix.tokenLayout(2), std::exchange(downs, {}));
     Output rotated;
     rotated.out = work.scratch(count * rotation->matrix.rows() * sizeof(float));
     rotation->matrix.multiply(work, tokens, {}, rotated);
     input = {{DType::F32, rotated.out, count, rotation->matrix.rows()}, {}};
   }
 
-  // Layers of different widths may want the same codes as nibbles and as bytes. All encoding comes first, since an
-  // output may be the input.
+  // Layers of different widths may want the same codes as nibbles and as bytes, or in one half and two. All encoding
+  // comes first, since an output may be the input.
   std::vector<EncodedTokens> encoded;
-  for (const Layer* layer : layers) {
-    const TokenBlock layout = layer->weights().tokenLayout(parts);
+  for (size_t index = 0; index < layers.size(); ++index) {
+    const TokenBlock layout = layers[index]->weights().tokenLayout(partsFor(index));
     const auto found = std::ranges::find(encoded, layout, &EncodedTokens::layout);
     const EncodedTokens tokens =
-        found != encoded.end() ? *found : first.encoder.encode(work, input, layout, std::exchange(downs, {}), parts);
+        found != encoded.end() ? *found : first.encoder.encode(work, input, layout, std::exchange(downs, {}));
     encoded.push_back(tokens);
   }
   for (size_t index = 0; index < layers.size(); ++index)

@@ -47,6 +47,9 @@ enum class Codes {
 // The type of the scales within a block. `Any` also allows zero points, offsets, and no scales at all.
 enum class Scales { None, Halves, E4m3, E8m0, Any };
 
+// How many spans of 16, 32 or 64 channels a block has, with no division for a kernel to do.
+constexpr uint32_t spansOf(uint32_t span) { return span == 0 ? 0 : 4 >> span / 32; }
+
 // What a GEMM kernel is compiled for.
 struct Scheme {
   Mma mma;
@@ -54,7 +57,7 @@ struct Scheme {
   uint32_t span;  // the channels that share a scale within a block; 0 for one exact sum over the row
   Scales scales;
 
-  constexpr uint32_t spans() const { return span == 0 ? 0 : kBlockChannels / span; }
+  constexpr uint32_t spans() const { return spansOf(span); }
   constexpr bool isFp4() const { return mma == Mma::Nvfp4 || mma == Mma::Mxfp4; }
   constexpr bool hasNibbleTokens() const { return mma != Mma::S8 && mma != Mma::F16; }
   constexpr bool operator==(const Scheme&) const = default;
@@ -97,12 +100,12 @@ struct TokenBlock {
   uint32_t scaleBytes;  // 4 for floats, 1 for FP4's own scales
   bool hasZeros;
 
-  constexpr uint32_t spans() const { return span == 0 ? 0 : kBlockChannels / span; }
+  constexpr uint32_t spans() const { return spansOf(span); }
   constexpr uint32_t partBytes() const { return 4 * kWarp * quadBytes; }
   // A lane loads this many quads at once: a span's, but at most 16 bytes.
   constexpr uint32_t quadsPerLoad() const {
     const uint32_t inSpan = (span == 0 ? kBlockChannels : span) / kStepChannels;
-    return inSpan * quadBytes > 16 ? 16 / quadBytes : inSpan;
+    return quadBytes == 8 && inSpan > 2 ? 2 : inSpan;
   }
   // For bytes and halves.
   constexpr uint32_t quadAt(uint32_t lane, uint32_t step) const {

@@ -57,13 +57,14 @@ struct DownParams {
   uint8_t* hidden;          // [chunk][octet]
   uint32_t chunks;
   uint32_t parts;
+  uint32_t hiddenParts;
 };
 
 inline constexpr uint32_t kEncodeThreads = 256;
 inline constexpr uint32_t kMaxDowns = 4;
 inline constexpr uint32_t kDownTokens = 16;
 // Shared memory: what reductions need, then either a token's buffers or each warp's part of a down projection.
-inline constexpr uint32_t kReductionBytes = 256;
+inline constexpr uint32_t kReductionBytes = 512;
 inline constexpr uint32_t kDownSharedBytes = kEncodeThreads * 64;
 
 // The grid's first `downJobs` blocks project kDownTokens tokens onto a chunk of ranks. Each other one codes a token.
@@ -72,13 +73,13 @@ struct EncodeParams {
   TransformParams transform;
   CodingParams coding;
   TokenBlock layout;
+  uint32_t blockBytes;  // of that layout
   uint32_t octets;
   uint8_t* values;
   float* tokenScales;
   float* spill;  // [token][buffers][width], for tokens that do not fit in shared memory
   uint32_t buffers;
   uint32_t downJobs;
-  uint32_t hiddenParts;
   DownParams downs[kMaxDowns];
 };
 

@@ -7,13 +7,6 @@
 namespace dq::cuda {
 namespace {
 
-#define DQ_ENTRY(name, mma, codes, span, scales) {#name, {Mma::mma, Codes::codes, span, Scales::scales}},
-constexpr NamedScheme kSchemes[] = {DQ_S4_SCHEMES(DQ_ENTRY) DQ_FP4_SCHEMES(DQ_ENTRY) DQ_FP4_TABLE_SCHEMES(DQ_ENTRY)
-                                        DQ_COMMON_SCHEMES(DQ_ENTRY) DQ_GENERAL_SCHEMES(DQ_ENTRY)};
-#undef DQ_ENTRY
-
-constexpr TileKind kTiles[] = {TileKind::Gemv, TileKind::Medium, TileKind::Large};
-
 // 128 * 128 * 65536 fits an int32.
 constexpr size_t kMaxRowChannels = 65536;
 
@@ -79,17 +72,18 @@ Preferences& preferences() {
 
 }  // namespace
 
-std::string NamedScheme::kernel(TileKind tile) const {
+std::string kernelName(const NamedScheme& named, TileKind tile) {
   return std::string(tile == TileKind::Gemv     ? "gemv_"
                      : tile == TileKind::Medium ? "gemm_medium_"
                                                 : "gemm_large_") +
-         name;
+         named.name;
 }
 
 const NamedScheme& chooseScheme(Device& device, const LayerSpec& spec) {
   for (const NamedScheme& named : kSchemes) {
     if (takesTokens(named.scheme.mma, spec.activation) && takesCodes(named.scheme, spec.weight) &&
-        takesScales(named.scheme, spec.weight, spec.activation) && device.hasKernel(named.kernel(TileKind::Gemv))) {
+        takesScales(named.scheme, spec.weight, spec.activation) &&
+        device.hasKernel(kernelName(named, TileKind::Gemv))) {
       return named;
     }
   }
@@ -98,7 +92,7 @@ const NamedScheme& chooseScheme(Device& device, const LayerSpec& spec) {
 
 bool Problem::hasChoice(Device& device) const {
   return tokens > kMaxGemvTokens && tokenParts <= tileOf(named.scheme, TileKind::Large).maxParts &&
-         device.hasKernel(named.kernel(TileKind::Large));
+         device.hasKernel(kernelName(named, TileKind::Large));
 }
 
 std::string Problem::key(const Device& device) const {
@@ -137,8 +131,8 @@ std::vector<std::string> listKernels(Device& device) {
   std::vector<std::string> names = {"encode",    "encode_with_branch", "encode_wide",     "attention_remember",
                                     "attention", "embed_tokens",       "log_probability", "likeliest_token"};
   for (const NamedScheme& named : kSchemes) {
-    for (const TileKind tile : kTiles) {
-      if (device.hasKernel(named.kernel(tile))) names.push_back(named.kernel(tile));
+    for (const TileKind tile : kTileKinds) {
+      if (device.hasKernel(kernelName(named, tile))) names.push_back(kernelName(named, tile));
     }
   }
   return names;

@@ -10,12 +10,7 @@
 
 namespace dq::cuda {
 
-struct NamedScheme {
-  const char* name;
-  Scheme scheme;
-
-  std::string kernel(TileKind tile) const;
-};
+std::string kernelName(const NamedScheme& named, TileKind tile);
 
 // The first that fits the layer, of those that the device's code has.
 const NamedScheme& chooseScheme(Device& device, const LayerSpec& spec);

@@ -173,7 +173,7 @@ void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& 
   std::memcpy(params.levels, levels_.data(), sizeof params.levels);
   const TileKind kind = chooseTile(work.device(), problem(tokens.count, tokens.layout.parts));
   const Tile tile = tileOf(named_.scheme, kind);
-  work.launch(named_.kernel(kind), {divideUp(panels_, tile.panels) * divideUp(tokens.count, tile.tokens())},
+  work.launch(kernelName(named_, kind), {divideUp(panels_, tile.panels) * divideUp(tokens.count, tile.tokens())},
               tile.threads(), sharedBytesOf(named_.scheme, kind, work.device().info().capability >= 80), params);
 }
 

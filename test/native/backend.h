@@ -16,7 +16,8 @@ class PackedLayer {
   virtual ~PackedLayer() = default;
 
   // The `other` way of running must give the same bits: on one thread, or in the other tile.
-  virtual void forward(const Matrix& input, const Prologue& prologue, const Output& output, bool other = false) const = 0;
+  virtual void forward(const Matrix& input, const Prologue& prologue, const Output& output,
+                       bool other = false) const = 0;
   virtual std::string describeKernel(size_t tokens) const = 0;
   virtual std::vector<uint8_t> codes() const = 0;
 };
@@ -29,8 +30,10 @@ class Backend {
   // The relative error that a product of two floats has from how they are held, beyond f32's own rounding.
   virtual double productError(DType input, DType output) const = 0;
   // A whole sequence, `step` tokens at a time.
-  virtual std::vector<float> attend(cpu::KvCache shape, const std::vector<float>& qkv, size_t step, float scale) const = 0;
-  virtual std::vector<double> logProbabilities(const std::vector<float>& logits, const std::vector<uint32_t>& targets) const = 0;
+  virtual std::vector<float> attend(cpu::KvCache shape, const std::vector<float>& qkv, size_t step,
+                                    float scale) const = 0;
+  virtual std::vector<double> logProbabilities(const std::vector<float>& logits,
+                                               const std::vector<uint32_t>& targets) const = 0;
 };
 
 using Backends = std::vector<std::unique_ptr<Backend>>;

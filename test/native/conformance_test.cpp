@@ -61,7 +61,8 @@ void conform(const Recipe& recipe, const std::vector<float>& unrounded, uint32_t
   }
   for (const auto& backend : allBackends()) {
     const auto layer = backend->pack(spec);
-    expect(std::ranges::equal(layer->codes(), std::span(spec.weight.codes.as<uint8_t>(), spec.weight.codes.elements())));
+    expect(
+        std::ranges::equal(layer->codes(), std::span(spec.weight.codes.as<uint8_t>(), spec.weight.codes.elements())));
     for (const auto& input : {x, std::vector(x.data(), x.data() + recipe.inFeatures)}) {
       const std::vector<float> y = run(*layer, recipe, input, types);
       for (size_t at = 0; at < y.size(); ++at) {
@@ -171,7 +172,11 @@ const ConformanceTest commonFormats("the formats that have kernels of their own,
       {.weightBits = 8, .activationBits = 8},
       {.groupSize = 16, .activationFormat = "nvfp4", .weightFormat = "fp4", .rowScales = true, .rank = 32},
       {.groupSize = 32, .activationFormat = "mxfp4", .weightFormat = "fp4"},
-      {.groupSize = 128, .weightZeros = true, .activationFormat = "float", .activationBits = 16, .scaleType = DType::F16},
+      {.groupSize = 128,
+       .weightZeros = true,
+       .activationFormat = "float",
+       .activationBits = 16,
+       .scaleType = DType::F16},
   };
   for (Recipe recipe : formats) {
     // One more block than the deepest pipeline has stages, and one more panel than the widest tile.
@@ -181,9 +186,8 @@ const ConformanceTest commonFormats("the formats that have kernels of their own,
   }
 });
 
-const ConformanceTest bands("a batch of more tiles than run together", [] {
-  conform({.inFeatures = 20, .outFeatures = 259}, 1030);
-});
+const ConformanceTest bands("a batch of more tiles than run together",
+                            [] { conform({.inFeatures = 20, .outFeatures = 259}, 1030); });
 
 const ConformanceTest seams("token counts at the seams of tiles and tasks", [] {
   for (const size_t tokens : {8u, 9u, 32u, 33u, 119u, 120u, 128u, 129u, 248u, 249u}) {
@@ -281,7 +285,8 @@ const ConformanceTest isolation("a non-finite token gives NaN, a zero token the 
       const auto layer = backend->pack(checkLayer(sample.description));
       const std::vector<float> y = run(*layer, recipe, x);
       const std::vector<float> usual = run(*layer, recipe, clean);
-      const std::vector<float> alone = run(*layer, recipe, {x.data() + recipe.inFeatures, x.data() + 2 * recipe.inFeatures});
+      const std::vector<float> alone =
+          run(*layer, recipe, {x.data() + recipe.inFeatures, x.data() + 2 * recipe.inFeatures});
       for (size_t row = 0, n = recipe.outFeatures; row < n; ++row) {
         expect(y[row] == usual[row] && y[4 * n + row] == usual[4 * n + row]);
         expect(std::isnan(y[n + row]) && std::isnan(y[2 * n + row]) && std::isnan(alone[row]));
@@ -292,26 +297,32 @@ const ConformanceTest isolation("a non-finite token gives NaN, a zero token the 
   }
 });
 
-const ConformanceTest identical("with one scale per row, every back end and batch size gives the portable kernels' bits", [] {
-  Recipe rotated = orbitRecipe(1100, 70);
-  rotated.rounds = 2;
-  rotated.unbiased = true;
-  Recipe twoBuffers = orbitRecipe(16384, 3);
-  twoBuffers.rounds = 2;
-  const Recipe recipes[] = {rotated, {.inFeatures = 1100, .outFeatures = 70}, {.inFeatures = 1100, .outFeatures = 70, .weightBits = 8, .activationBits = 8},
-                            orbitRecipe(16384, 3), twoBuffers, orbitRecipe(65536, 3)};
-  for (const Recipe& recipe : recipes) {
-    const SampleLayer sample(recipe, 3);
-    const LayerSpec spec = checkLayer(sample.description);
-    const std::vector<float> x = normals((recipe.inFeatures < 2000 ? 50 : 2) * recipe.inFeatures, 4);
-    const std::vector<float> first = run(*cpuBackends().front()->pack(spec), recipe, x);
-    for (const auto& backend : allBackends()) {
-      const auto layer = backend->pack(spec);
-      expect(sameBits(first, run(*layer, recipe, x)), [&] { return recipe.text(); });
-      expect(sameBits({first.data(), first.data() + recipe.outFeatures}, run(*layer, recipe, {x.data(), x.data() + recipe.inFeatures})));
-    }
-  }
-});
+const ConformanceTest identical(
+    "with one scale per row, every back end and batch size gives the portable kernels' bits", [] {
+      Recipe rotated = orbitRecipe(1100, 70);
+      rotated.rounds = 2;
+      rotated.unbiased = true;
+      Recipe twoBuffers = orbitRecipe(16384, 3);
+      twoBuffers.rounds = 2;
+      const Recipe recipes[] = {rotated,
+                                {.inFeatures = 1100, .outFeatures = 70},
+                                {.inFeatures = 1100, .outFeatures = 70, .weightBits = 8, .activationBits = 8},
+                                orbitRecipe(16384, 3),
+                                twoBuffers,
+                                orbitRecipe(65536, 3)};
+      for (const Recipe& recipe : recipes) {
+        const SampleLayer sample(recipe, 3);
+        const LayerSpec spec = checkLayer(sample.description);
+        const std::vector<float> x = normals((recipe.inFeatures < 2000 ? 50 : 2) * recipe.inFeatures, 4);
+        const std::vector<float> first = run(*cpuBackends().front()->pack(spec), recipe, x);
+        for (const auto& backend : allBackends()) {
+          const auto layer = backend->pack(spec);
+          expect(sameBits(first, run(*layer, recipe, x)), [&] { return recipe.text(); });
+          expect(sameBits({first.data(), first.data() + recipe.outFeatures},
+                          run(*layer, recipe, {x.data(), x.data() + recipe.inFeatures})));
+        }
+      }
+    });
 
 const Test pairing("a batch is paired wherever the instruction set pairs", [] {
   const SampleLayer sample(orbitRecipe(1100, 70), 3);
@@ -333,14 +344,18 @@ const ConformanceTest fusedPrologue("a fused norm and modulation give the bits o
     const auto dtype = static_cast<DType>(trial / 3 % 3);
     const std::vector<uint8_t> operands = narrow(dtype, normals(7 * width, 2));
     const auto rows = [&](size_t first, size_t count) {
-      return random() % 4 == 0 ? RepeatedRows{} : RepeatedRows{Matrix{dtype, operands.data(), 7, width}.slice(first, count), kTokens / count};
+      return random() % 4 == 0
+                 ? RepeatedRows{}
+                 : RepeatedRows{Matrix{dtype, operands.data(), 7, width}.slice(first, count), kTokens / count};
     };
     const Prologue prologue{static_cast<Norm>(trial % 3), 1e-5, rows(0, 1), rows(1, 1), rows(2, 2), rows(4, 3)};
     std::vector<float> prepared(x.size());
-    cpu::applyPrologue(contextFor(allKernels().front()), prologue, {DType::F32, x.data(), kTokens, width}, prepared.data());
+    cpu::applyPrologue(contextFor(allKernels().front()), prologue, {DType::F32, x.data(), kTokens, width},
+                       prepared.data());
     for (const auto& backend : allBackends()) {
       const auto layer = backend->pack(checkLayer(sample.description));
-      expect(sameBits(run(*layer, recipe, x, {}, false, prologue), run(*layer, recipe, prepared)), [&] { return recipe.text(); });
+      expect(sameBits(run(*layer, recipe, x, {}, false, prologue), run(*layer, recipe, prepared)),
+             [&] { return recipe.text(); });
     }
   }
 });

@@ -21,7 +21,8 @@ class CpuLayer : public PackedLayer {
     const cpu::PackedWeights& weights = layer_.weights();
     std::vector<uint8_t> stream(weights.view().rows * weights.storedRowBytes());
     std::vector<uint8_t> unused(weights.view().rows * weights.view().groups * sizeof(float));
-    weights.exportTensors(contextFor(layer_.kernels(), 1), {stream.data(), unused.data(), unused.data(), unused.data()});
+    weights.exportTensors(contextFor(layer_.kernels(), 1),
+                          {stream.data(), unused.data(), unused.data(), unused.data()});
     return stream;
   }
 
@@ -33,23 +34,29 @@ class CpuBackend : public Backend {
  public:
   explicit CpuBackend(const cpu::Kernels& kernels) : kernels_(kernels) {}
 
-  std::unique_ptr<PackedLayer> pack(const LayerSpec& spec) const override { return std::make_unique<CpuLayer>(kernels_, spec); }
+  std::unique_ptr<PackedLayer> pack(const LayerSpec& spec) const override {
+    return std::make_unique<CpuLayer>(kernels_, spec);
+  }
   double productError(DType, DType) const override { return 0; }
 
-  std::vector<float> attend(cpu::KvCache cache, const std::vector<float>& qkv, size_t step, float scale) const override {
+  std::vector<float> attend(cpu::KvCache cache, const std::vector<float>& qkv, size_t step,
+                            float scale) const override {
     const size_t width = cache.heads * cache.headWidth;
     std::vector<float> memory(cache.floats());
     cache.data = memory.data();
     std::vector<float> y(qkv.size() / 3);
     for (size_t past = 0; past < cache.capacity; past += step) {
-      cpu::attend(contextFor(kernels_), cache, past, &qkv[past * 3 * width], std::min(step, cache.capacity - past), scale, &y[past * width]);
+      cpu::attend(contextFor(kernels_), cache, past, &qkv[past * 3 * width], std::min(step, cache.capacity - past),
+                  scale, &y[past * width]);
     }
     return y;
   }
 
-  std::vector<double> logProbabilities(const std::vector<float>& logits, const std::vector<uint32_t>& targets) const override {
+  std::vector<double> logProbabilities(const std::vector<float>& logits,
+                                       const std::vector<uint32_t>& targets) const override {
     std::vector<double> out(targets.size());
-    cpu::logProbabilities(contextFor(kernels_), logits.data(), out.size(), logits.size() / out.size(), targets.data(), out.data());
+    cpu::logProbabilities(contextFor(kernels_), logits.data(), out.size(), logits.size() / out.size(), targets.data(),
+                          out.data());
     return out;
   }
 

@@ -36,7 +36,8 @@ class CudaLayer : public PackedLayer {
     cuda::Input input{tokens, prologue};
     Output output = given;
     Prologue& before = input.prologue;
-    for (Matrix* matrix : std::initializer_list<Matrix*>{&input.tokens, &before.weight, &before.bias, &before.scale, &before.shift, &output.gate, &output.residual}) {
+    for (Matrix* matrix : std::initializer_list<Matrix*>{&input.tokens, &before.weight, &before.bias, &before.scale,
+                                                         &before.shift, &output.gate, &output.residual}) {
       place(work, *matrix);
     }
     const size_t bytes = tokens.rows * layer_.outFeatures() * sizeOf(output.outType);
@@ -65,7 +66,9 @@ class CudaBackend : public Backend {
  public:
   explicit CudaBackend(cuda::Device& device) : device_(device) {}
 
-  std::unique_ptr<PackedLayer> pack(const LayerSpec& spec) const override { return std::make_unique<CudaLayer>(device_, spec); }
+  std::unique_ptr<PackedLayer> pack(const LayerSpec& spec) const override {
+    return std::make_unique<CudaLayer>(device_, spec);
+  }
 
   // Two halves are within 2^-23 of a float, on both sides, and the product of the low ones, 2^-22, is left out.
   // Between 16-bit tensors a token is one half.
@@ -73,7 +76,8 @@ class CudaBackend : public Backend {
     return 0x1p-21 + (input != DType::F32 && output != DType::F32 ? 0x1p-11 : 0);
   }
 
-  std::vector<float> attend(cpu::KvCache cache, const std::vector<float>& qkv, size_t step, float scale) const override {
+  std::vector<float> attend(cpu::KvCache cache, const std::vector<float>& qkv, size_t step,
+                            float scale) const override {
     const size_t width = cache.heads * cache.headWidth;
     const cuda::Memory memory(device_, cache.floats() * sizeof(float));
     cache.data = memory.as<float>();
@@ -89,12 +93,14 @@ class CudaBackend : public Backend {
     return y;
   }
 
-  std::vector<double> logProbabilities(const std::vector<float>& logits, const std::vector<uint32_t>& targets) const override {
+  std::vector<double> logProbabilities(const std::vector<float>& logits,
+                                       const std::vector<uint32_t>& targets) const override {
     std::vector<double> results(targets.size());
     cuda::Work work(device_);
     auto* out = reinterpret_cast<double*>(work.scratch(results.size() * sizeof(double)));
-    cuda::logProbabilities(work, {DType::F32, place(work, logits.data(), logits.size()), targets.size(), logits.size() / targets.size()},
-                           place(work, targets.data(), targets.size()), out);
+    cuda::logProbabilities(
+        work, {DType::F32, place(work, logits.data(), logits.size()), targets.size(), logits.size() / targets.size()},
+        place(work, targets.data(), targets.size()), out);
     work.submit();
     cuda::download(device_, results.data(), cuda::addressOf(out), results.size() * sizeof(double));
     return results;

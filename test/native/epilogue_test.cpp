@@ -50,8 +50,7 @@ const ConformanceTest activations("activation functions are within a few roundin
       for (size_t at = 0; at + 1 < x.size(); ++at) {
         // The erfc formula's 0.75e-7, and five roundings of a factor of at most 1. Far below zero the factor is 0.
         const double slack = (0.75e-7 + 5 * 0x1p-24) * std::abs(std::max(x[at], -100.0f));
-        expect(std::abs(y[at] - activate(activation, x[at])) <= slack,
-               [&] { return "at " + std::to_string(x[at]); });
+        expect(std::abs(y[at] - activate(activation, x[at])) <= slack, [&] { return "at " + std::to_string(x[at]); });
       }
       expect(std::isnan(y.back()));
     }

@@ -16,7 +16,8 @@ double at(const cpu::Strided& matrix, size_t row, size_t column) {
   return floatAt(matrix.dtype, matrix.from(row, column).data, 0);
 }
 
-Bounded productAt(const cpu::Strided& a, const cpu::Strided& b, size_t depth, size_t row, size_t column, double productError = 0) {
+Bounded productAt(const cpu::Strided& a, const cpu::Strided& b, size_t depth, size_t row, size_t column,
+                  double productError = 0) {
   Bounded sum;
   for (size_t step = 0; step < depth; ++step) {
     const double term = at(a, row, step) * at(b, step, column);
@@ -78,10 +79,12 @@ const ConformanceTest floatLayers("a float layer multiplies in any dtype", [] {
         std::vector<float> y(tokens * rows);
         Output output;
         output.out = y.data();
-        backend->pack(checkFloatLayer(floatLayer(dtype, weight, rows, kChannels)))->forward({DType::F32, x.data(), tokens, kChannels}, {}, output);
+        backend->pack(checkFloatLayer(floatLayer(dtype, weight, rows, kChannels)))
+            ->forward({DType::F32, x.data(), tokens, kChannels}, {}, output);
         for (size_t index = 0; index < y.size(); ++index) {
-          const Bounded sum = productAt(cpu::strided(x.data(), kChannels), {dtype, weight.data(), 1, kChannels}, kChannels,
-                                        index / rows, index % rows, backend->productError(DType::F32, DType::F32));
+          const Bounded sum =
+              productAt(cpu::strided(x.data(), kChannels), {dtype, weight.data(), 1, kChannels}, kChannels,
+                        index / rows, index % rows, backend->productError(DType::F32, DType::F32));
           expect(std::abs(y[index] - sum.value) <= sum.slack);
         }
       }
@@ -96,7 +99,8 @@ const Test floatWeights("a float layer gives its weight back", [] {
       const std::vector<uint8_t> weight = narrow(dtype, normals(rows * kChannels, 2));
       const cpu::Context context = contextFor(allKernels().back());
       std::vector<float> restored(rows * kChannels);
-      cpu::Layer(context, checkFloatLayer(floatLayer(dtype, weight, rows, kChannels))).dequantize(context, 0, rows, restored.data());
+      cpu::Layer(context, checkFloatLayer(floatLayer(dtype, weight, rows, kChannels)))
+          .dequantize(context, 0, rows, restored.data());
       expect(narrow(dtype, restored) == weight);
     }
   }

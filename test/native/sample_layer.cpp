@@ -385,7 +385,8 @@ std::vector<Bounded> SampleLayer::forward(const float* token, double productErro
   const std::vector<Bounded> x = quantize(transform(token, recipe_.shift));
   // Integer sums are exact, so only spans are rounded. Rounding errors of a float sum add like a random walk.
   const double terms = static_cast<double>(width_) / (recipe_.activationFormat == "float" ? 1 : 16);
-  const double relative = (4 + std::sqrt(terms + static_cast<double>(recipe_.rank))) * kEpsilon + (recipe_.activationFormat == "float" ? productError : 0);
+  const double relative = (4 + std::sqrt(terms + static_cast<double>(recipe_.rank))) * kEpsilon +
+                          (recipe_.activationFormat == "float" ? productError : 0);
   std::vector<Bounded> y = branch(token, productError);
   for (size_t row = 0; row < y.size(); ++row) {
     y[row] = {y[row].value + bias_[row], y[row].slack + 2 * kEpsilon * std::abs(bias_[row])};

@@ -137,11 +137,12 @@ function quantize(layer, rotated) {
 }
 
 /** For each output, its value and how far from it float32 arithmetic may land. */
-export function forward(layer, x) {
+export function forward(layer, x, productError = 0) {
   const { inFeatures, outFeatures, width, weightBits: bits, rank = 0 } = layer;
   const scales = scalesOf(layer);
   const [bias, offsets, down, up] = [layer.bias, layer.offsets, layer.down, layer.up].map(floats);
   const relative = (4 + sqrt(width + rank)) * EPSILON;
+  const floatError = layer.activationFormat === 'float' ? productError : 0;
   const outputs = [];
   for (let start = 0; start < x.length; start += inFeatures) {
     const raw = x.subarray(start, start + inFeatures);
@@ -158,12 +159,13 @@ export function forward(layer, x) {
         const zero = layer.zeros ? layer.zeros.data[group] - 2 ** (bits - 1) : 0;
         const offset = offsets?.[group] ?? 0;
         value += (scales[group] * (weight - zero) + offset) * level;
-        slack += (scales[group] * (abs(weight) + abs(zero)) + abs(offset)) * (doubt + relative * abs(level));
+        slack +=
+          (scales[group] * (abs(weight) + abs(zero)) + abs(offset)) * (doubt + (relative + floatError) * abs(level));
       }
       for (const [index, terms] of hidden.entries()) {
         for (const term of terms) {
           value += up[row * rank + index] * term;
-          slack += relative * abs(up[row * rank + index] * term);
+          slack += (relative + 2 * productError) * abs(up[row * rank + index] * term);
         }
       }
       outputs.push({ value, slack });
@@ -173,6 +175,6 @@ export function forward(layer, x) {
 }
 
 /** The outputs that are further from the reference than float32 arithmetic explains. */
-export function misses(layer, x, y) {
-  return forward(layer, x).filter(({ value, slack }, index) => !(abs(y[index] - value) <= slack));
+export function misses(layer, x, y, productError = 0) {
+  return forward(layer, x, productError).filter(({ value, slack }, index) => !(abs(y[index] - value) <= slack));
 }

@@ -26,7 +26,7 @@ DQ_DEVICE void measureNorms(const InputParams& input, uint32_t firstToken, Token
       largest = max(largest, largestBitsOf(reader.raw(channel)));
     }
     const Centring centring =
-        measureToken(input, largestAcross(largest), [&](uint32_t channel) { return reader.raw(channel); });
+        measureToken<1>(input, largestAcross(largest), [&](uint32_t channel) { return reader.raw(channel); });
     if (laneIndex() == 0) centrings[token] = centring;
   }
   __syncthreads();
@@ -109,7 +109,7 @@ DQ_DEVICE void projectDown(const EncodeParams& params, uint32_t job) {
 #pragma unroll 1
   for (uint32_t block = warpIndex(); block < blocks && firstToken < params.input.tokens; block += kEncodeWarps) {
     const uint8_t* factors = down.factors + (uint64_t{chunk} * blocks + block) * down.parts * kFactorPartBytes;
-    projectBlock(readers, block, factors, down.parts, params.hiddenParts, sums);
+    projectBlock(readers, block, factors, down.parts, down.hiddenParts, sums);
   }
 
   auto* slots = reinterpret_cast<Quad*>(sharedMemory + kReductionBytes);
@@ -126,8 +126,8 @@ DQ_DEVICE void projectDown(const EncodeParams& params, uint32_t job) {
   unroll<2>([&](uint32_t half) {
     const uint32_t octet = firstToken / kOctet + half;
     if (octet >= params.octets) return;
-    writeHidden(sums, half, down.rankScales + chunk * kRankChunk, params.hiddenParts,
-                down.hidden + (uint64_t{chunk} * params.octets + octet) * hiddenBytes(params.hiddenParts));
+    writeHidden(sums, half, down.rankScales + chunk * kRankChunk, down.hiddenParts,
+                down.hidden + (uint64_t{chunk} * params.octets + octet) * hiddenBytes(down.hiddenParts));
   });
 }
 

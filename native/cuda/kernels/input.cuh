@@ -19,9 +19,10 @@ DQ_DEVICE uint32_t inWholeBlocks(uint32_t channels) {
 }
 
 // One warp adds up termAt(channel) as 64 running sums, and then those as a tree. Both halves of it do the same.
-template <class TermAt>
+template <uint32_t Unroll, class TermAt>
 DQ_DEVICE float orderedSum(uint32_t width, const TermAt& termAt) {
   Quad sums{};
+#pragma unroll Unroll
   for (uint32_t channel = laneIndex() % 16 * 4; channel < width; channel += kBlockChannels) {
     const Quad terms = termAt(channel);
     unroll<4>([&](uint32_t index) { sums[index] += terms[index]; });
@@ -39,7 +40,7 @@ struct alignas(16) Centring {
 };
 
 // By one warp. quadAt(channel) is zero past the token's end.
-template <class QuadAt>
+template <uint32_t Unroll, class QuadAt>
 DQ_DEVICE Centring measureToken(const InputParams& input, uint32_t largest, const QuadAt& quadAt) {
   if (largest >= kInfinityBits) return {1, 0, notANumber()};
   const uint32_t width = inWholeBlocks(input.columns);
@@ -51,8 +52,8 @@ DQ_DEVICE Centring measureToken(const InputParams& input, uint32_t largest, cons
       return channel + index < input.columns ? quad[index] * centring.toUnits - centring.mean : 0;
     });
   };
-  if (input.norm == Norm::Layer) centring.mean = orderedSum(width, centred) / static_cast<float>(input.columns);
-  const double squares = orderedSum(width, [&](uint32_t channel) {
+  if (input.norm == Norm::Layer) centring.mean = orderedSum<Unroll>(width, centred) / static_cast<float>(input.columns);
+  const double squares = orderedSum<Unroll>(width, [&](uint32_t channel) {
     const Quad quad = centred(channel);
     return mapQuad([&](uint32_t index) { return quad[index] * quad[index]; });
   });
@@ -73,6 +74,8 @@ class TokenReader {
 
   Centring centring;
 
+  DQ_DEVICE const Row& row() const { return x_; }
+  DQ_DEVICE bool hasPrologue() const { return input_.hasPrologue; }
   DQ_DEVICE Quad raw(uint32_t channel) const { return x_.read<4>(channel); }
 
   template <uint32_t Count>

@@ -61,7 +61,7 @@ template <Scheme S, uint32_t Count>
 DQ_DEVICE void multiplyRows(const Decoding& decoding, const Panel& panel, const Octets& tokens,
                             SumsOf<S, Count>& sums) {
   const Levels levels = decodeLevels<S.codes>(panel, decoding);
-  unroll<Count>([&](uint32_t octet) {
+  forEachOctet<Count>(S.codes == Codes::Any ? tokens.present : Count, [&](uint32_t octet) {
     const auto values = loadIntTokens<S, kBlockChannels>(tokens, octet, 0);
     unroll<kPanelTiles>(
         [&](uint32_t tile) { mmaInt<S.mma, kBlockChannels>(sums.at[octet][tile], levels.tiles[tile].at, values.at); });
@@ -78,7 +78,7 @@ DQ_DEVICE void multiplyGroups(const Decoding& decoding, const Panel& panel, cons
                               SumsOf<S, Count>& sums) {
   constexpr bool kHasZeros = S.scales == Scales::Any;
   // The others fit in the registers without it, and are shorter by the copies that it brings.
-  constexpr bool kNeedsBranch = S.mma == Mma::S8 && (S.span == kBlockChannels || __CUDA_ARCH__ >= 900);
+  constexpr bool kNeedsBranch = S.mma == Mma::S8 && S.span == kBlockChannels;
   constexpr uint32_t kOnes[8] = {0x01010101u, 0x01010101u, 0x01010101u, 0x01010101u,
                                  0x01010101u, 0x01010101u, 0x01010101u, 0x01010101u};
   const Levels levels = decodeLevels<S.codes>(panel, decoding);

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cuda/kernels/input.cuh"
+#include "cuda/kernels/token_writer.cuh"
 
 namespace dq::cuda {
 
@@ -14,6 +15,7 @@ struct Reductions {
   int32_t below[kEncodeThreads / kWarp];
   Centring centring;
   float toLevels;
+  uint8_t cellLevels[256];
 };
 static_assert(sizeof(Reductions) <= kReductionBytes);
 
@@ -26,7 +28,8 @@ DQ_DEVICE Value largestInBlock(Value value, Value* slots) {
 
 template <class Body>
 DQ_DEVICE void forEachQuad(uint32_t width, const Body& body) {
-  for (uint32_t channel = threadIdx.x * 4; channel < width; channel += kEncodeThreads * 4) body(channel);
+#pragma unroll 1
+  for (uint32_t channel = threadIdx.x * 4; channel < width; channel += kTurnChannels) body(channel);
 }
 
 DQ_DEVICE Quad gather(const float* values, const uint32_t* sources, uint32_t channel) {
@@ -41,6 +44,7 @@ struct Transformed {
   const uint32_t* order;
   float factor;
   double scale;
+  float largest = -1;  // of values * factor, where it is known
 
   DQ_DEVICE Quad read(uint32_t channel) const {
     const Quad quad = gather(values, order, channel);
@@ -58,7 +62,7 @@ DQ_DEVICE void measureNorm(const InputParams& input, TokenReader& reader, float*
   largest = largestInBlock(largest, reductions().rawLargest);
   if (warpIndex() == 0) {
     const Centring centring =
-        measureToken(input, largest, [&](uint32_t channel) { return load<Quad>(values + channel); });
+        measureToken<4>(input, largest, [&](uint32_t channel) { return load<Quad>(values + channel); });
     if (laneIndex() == 0) reductions().centring = centring;
   }
   __syncthreads();
@@ -68,8 +72,7 @@ DQ_DEVICE void measureNorm(const InputParams& input, TokenReader& reader, float*
 // Returns the bits of the largest magnitude.
 DQ_DEVICE uint32_t loadToken(const TransformParams& transform, const TokenReader& reader, float* values) {
   uint32_t largest = 0;
-  forEachQuad(transform.width, [&](uint32_t channel) {
-    Quad quad = reader.read<4>(channel);
+  const auto place = [&](uint32_t channel, Quad quad) {
     if (transform.factors != nullptr) {
       const auto factors = load<Quad>(transform.factors + channel);
       quad = mapQuad([&](uint32_t index) { return (quad[index] + transform.shift) * factors[index]; });
@@ -78,7 +81,30 @@ DQ_DEVICE uint32_t loadToken(const TransformParams& transform, const TokenReader
     if (transform.permutation == nullptr) return store(values + channel, quad);
     const auto places = load<Words<4>>(transform.permutation + channel);
     unroll<4>([&](uint32_t index) { values[places[index]] = quad[index]; });
-  });
+  };
+  // The usual token needs no checks, and has several loads in flight before it uses the first.
+  constexpr uint32_t kTurns = 4;
+  const auto placeAll = [&]<class Stored>(Stored, const auto& toFloats) {
+    const auto* row = reinterpret_cast<const Stored*>(reader.row().data);
+#pragma unroll 1
+    for (uint32_t first = 4 * threadIdx.x; first < transform.width; first += kTurns * kTurnChannels) {
+      Stored stored[kTurns] = {};
+      const auto forEachTurn = [&](const auto& body) {
+        unroll<kTurns>([&](uint32_t turn) {
+          if (first + turn * kTurnChannels < transform.width) body(turn, first + turn * kTurnChannels);
+        });
+      };
+      forEachTurn([&](uint32_t turn, uint32_t channel) { stored[turn] = row[channel / 4]; });
+      forEachTurn([&](uint32_t turn, uint32_t channel) { place(channel, toFloats(stored[turn])); });
+    }
+  };
+  if (reader.hasPrologue() || !reader.row().isWhole<4>(transform.width - 4)) {
+    forEachQuad(transform.width, [&](uint32_t channel) { place(channel, reader.read<4>(channel)); });
+  } else if (reader.row().dtype == DType::F32) {
+    placeAll(Quad{}, [](const Quad& quad) { return quad; });
+  } else {
+    placeAll(Words<2>{}, [&](const Words<2>& pairs) { return widen(reader.row().dtype, pairs); });
+  }
   return largestInBlock(largest, reductions().largest);
 }
 
@@ -99,7 +125,7 @@ inline constexpr uint32_t kWarpChannels = 4 * kWarp;
 
 DQ_DEVICE void hadamardInWarps(const TransformParams& transform, uint32_t round, float factor, const float* from,
                                const uint32_t* sources, float* to) {
-  for (uint32_t start = warpIndex() * kWarpChannels; start < transform.width; start += kEncodeThreads * 4) {
+  for (uint32_t start = warpIndex() * kWarpChannels; start < transform.width; start += kTurnChannels) {
     const uint32_t channel = start + laneIndex() * 4;
     Quad quad{};
     if (channel < transform.width) {
@@ -163,7 +189,8 @@ DQ_DEVICE Transformed transformToken(const EncodeParams& params, uint32_t token,
       __syncthreads();
     }
   }
-  return {values + current, transform.order, factor, unit * transform.gain};
+  return {values + current, transform.order, factor, unit * transform.gain,
+          transform.rounds == 0 ? __uint_as_float(largest) * factor : -1};
 }
 
 }  // namespace dq::cuda

@@ -14,7 +14,8 @@ namespace {
 template <class Ours, class Theirs>
 constexpr bool passesAlike() {
   if constexpr (std::is_enum_v<Theirs>) return sizeof(Ours) == sizeof(Theirs) && !std::is_pointer_v<Ours>;
-  return std::is_same_v<Ours, Theirs> || (std::is_same_v<Ours, const PoolProperties*> && std::is_same_v<Theirs, const CUmemPoolProps*>);
+  return std::is_same_v<Ours, Theirs> ||
+         (std::is_same_v<Ours, const PoolProperties*> && std::is_same_v<Theirs, const CUmemPoolProps*>);
 }
 
 template <class... Ours, class... Theirs>
@@ -24,7 +25,7 @@ constexpr bool matches(DriverCall<Ours...>, CUresult (*)(Theirs...)) {
 
 #define DQ_TEXT(name) #name
 // Each has the version that cuda.h picks for its name, and the same parameters.
-#define DQ_CHECK(name, version, ...)                             \
+#define DQ_CHECK(name, version, ...)                                \
   static_assert(std::string_view(#name #version) == DQ_TEXT(name)); \
   static_assert(matches(DriverCall<__VA_ARGS__>{}, name));
 DQ_DRIVER_CALLS(DQ_CHECK)
