@@ -11,5 +11,7 @@ module.exports = {
   transform: { '\\.ts$': ['@swc/jest', { jsc: { target: 'es2022', parser: { syntax: 'typescript' } } }] },
   moduleNameMapper: { '^(\\.{1,2}/.*)\\.js$': '$1' },
   setupFiles: ['<rootDir>/test/support/setup.ts'],
+  // The default leaves a core idle, which on two cores is half the machine.
+  maxWorkers: '100%',
   testTimeout: 120_000,
 };
