@@ -51,6 +51,7 @@ const GEMV_LAYERS = [
   ['rtn MXFP4', { method: 'rtn', format: 'mxfp4' }],
   ['rtn W4A8 g64, zero points', { method: 'rtn', activationBits: 8, groupSize: 64, symmetric: false }],
   ['rtn W4A16 g128, zero points', { method: 'rtn', activationBits: 16, groupSize: 128, symmetric: false }],
+  ['aqlm 2x8 A8', { method: 'aqlm', activationBits: 8, iterations: 0, beamWidth: 1 }],
   ['robuq ternary', { method: 'robuq' }],
 ];
 

@@ -149,7 +149,10 @@ Napi::Value quantize(const Napi::CallbackInfo& call) {
   const int64_t rows = static_cast<int64_t>(weight.ElementLength()) / inFeatures;
   auto out =
       Napi::Uint8Array::New(call.Env(), ggml<size_t>("ggml_row_size", type, inFeatures) * static_cast<size_t>(rows));
-  ggml<size_t>("ggml_quantize_chunk", type, weight.Data(), out.Data(), int64_t{0}, rows, inFeatures, nullptr);
+  // The lattice types insist on a weight for each channel.
+  const std::vector<float> alike(static_cast<size_t>(inFeatures), 1);
+  const float* importance = ggml<bool>("ggml_quantize_requires_imatrix", type) ? alike.data() : nullptr;
+  ggml<size_t>("ggml_quantize_chunk", type, weight.Data(), out.Data(), int64_t{0}, rows, inFeatures, importance);
   return out;
 }
 

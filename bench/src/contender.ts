@@ -7,6 +7,8 @@ export interface Contender {
   /** Weights that share a scale; 0 for a whole row. */
   readonly groupSize: number;
   readonly arithmetic: 'int' | 'float';
+  /** Of the layer, if not the workload's. */
+  readonly copies?: number;
   /** Runs every copy of the layer once. */
   pass(): unknown;
   /** The outputs of at least the first CHECKED_TOKENS tokens, after a pass. */

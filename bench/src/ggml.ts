@@ -52,11 +52,11 @@ export class Ggml {
     this.#bridge.start(library as string, threads);
   }
 
-  /** Each 4-bit type, with its weights repacked where ggml can, and as stored. */
-  *contenders(workload: Workload): Generator<Contender> {
+  /** Each type, by default the 4-bit ones, with its weights repacked where ggml can, and as stored. */
+  *contenders(workload: Workload, blocks: Readonly<Record<string, number>> = BLOCK_OF_TYPE): Generator<Contender> {
     const { tokens, inFeatures, outFeatures } = workload.shape;
     const bridge = this.#bridge;
-    for (const [type, block] of Object.entries(BLOCK_OF_TYPE)) {
+    for (const [type, block] of Object.entries(blocks)) {
       if (inFeatures % block !== 0) continue;
       const weight = bridge.quantize(type, workload.weight.data as Float32Array, inFeatures);
       for (const repack of [true, false]) {

@@ -3,6 +3,7 @@ import { parseArgs } from 'node:util';
 import { formatMs, formatShare, report, table } from '../../dist/cli/terminal.js';
 import { formatLimits, parseShape, Workload } from '../../dist/cli/workload.js';
 import { info, type QuantizeOptions } from '../../dist/index.js';
+import { codebookRaces, codebookTable } from './codebooks.js';
 import type { Contender } from './contender.js';
 import { describeFormats, FORMAT_SETTINGS, formatFigures } from './formats.js';
 import { Ggml } from './ggml.js';
@@ -14,6 +15,8 @@ import { type Result, race } from './race.js';
 const SUITES: Record<string, string[]> = {
   headline: ['1024x3072x3072', '256x3072x12288', '16x4096x4096', '1x4096x11008'],
   formats: ['1024x3072x3072'],
+  // It has shapes and peers of its own.
+  codebooks: [],
   // The attention and the second MLP layer on a prompt, and the first MLP layer while generating.
   gpt2: ['512x768x2304', '512x3072x768', '1x768x3072'],
   // A single-stream block's output, the second MLP layer, and a double-stream block's modulation.
@@ -94,6 +97,11 @@ async function main(): Promise<void> {
       ...(encodingShare ? [`Rotation and coding take at most ${formatShare(encodingShare)} of the first row.`] : []),
       ...(formats ? describeFormats(formats) : []),
     );
+  }
+
+  for await (const each of suites.includes('codebooks') ? codebookRaces(ggml, threads, rounds) : []) {
+    shapes.push(each);
+    say(each.shape, ...codebookTable(each.results));
   }
 
   const calls = await callCosts();

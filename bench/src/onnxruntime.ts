@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { onnx } from 'onnx-proto';
 import { InferenceSession, Tensor } from 'onnxruntime-node';
+import { transpose } from '../../dist/checkpoint/weight-reader.js';
 import type { Workload } from '../../dist/cli/workload.js';
 import { CHECKED_TOKENS, type Contender } from './contender.js';
 
@@ -65,6 +66,13 @@ function eightBit({ shape: { inFeatures, outFeatures }, weight: { data } }: Work
   };
 }
 
+function unquantized({ shape: { inFeatures, outFeatures }, weight }: Workload): Operator {
+  const values = new Float32Array(weight.data.length);
+  transpose(weight.data, outFeatures, inFeatures, values);
+  const constants = [{ dataType: FLOAT, dims: [inFeatures, outFeatures], values }];
+  return { name: 'onnxruntime f32', role: 'other peer', opType: 'MatMul', constants, attributes: {} };
+}
+
 /** onnxruntime keeps equal constants once, which would put a cold run's weights in the cache. */
 function rotated(values: ArrayBufferView, words: number): Uint8Array {
   const bytes = new Uint8Array(values.buffer);
@@ -75,7 +83,7 @@ function rotated(values: ArrayBufferView, words: number): Uint8Array {
  * All copies of the layer are in one graph, and large outputs are cut down inside it, so that
  * the time is the kernel's and not that of the Node binding's calls and copies.
  */
-function encodeModel({ shape: { tokens }, copies }: Workload, operator: Operator): Uint8Array {
+function encodeModel({ shape: { tokens } }: Workload, operator: Operator, copies: number): Uint8Array {
   const node: onnx.INodeProto[] = [];
   const initializer: onnx.ITensorProto[] = [];
   const value = (name: string): onnx.IValueInfoProto => ({ name, type: { tensorType: { elemType: FLOAT } } });
@@ -93,7 +101,7 @@ function encodeModel({ shape: { tokens }, copies }: Workload, operator: Operator
     const cut = tokens > CHECKED_TOKENS;
     node.push({
       opType: operator.opType,
-      domain: MICROSOFT,
+      domain: operator.opType === 'MatMul' ? '' : MICROSOFT,
       input: ['x', ...names],
       output: [cut ? `${y}.all` : y],
       attribute,
@@ -112,9 +120,14 @@ function encodeModel({ shape: { tokens }, copies }: Workload, operator: Operator
   }).finish();
 }
 
-async function load(workload: Workload, operator: Operator, threads: number): Promise<Contender> {
+async function load(
+  workload: Workload,
+  operator: Operator,
+  threads: number,
+  copies = workload.copies,
+): Promise<Contender> {
   const { tokens, inFeatures } = workload.shape;
-  const session = await InferenceSession.create(encodeModel(workload, operator), {
+  const session = await InferenceSession.create(encodeModel(workload, operator, copies), {
     intraOpNumThreads: threads,
     logSeverityLevel: 3,
   });
@@ -126,7 +139,8 @@ async function load(workload: Workload, operator: Operator, threads: number): Pr
     role: operator.role,
     bitsPerWeight: (8 * bytes) / workload.weight.data.length,
     groupSize: operator.attributes.block_size ?? 0,
-    arithmetic: 'int',
+    arithmetic: operator.opType === 'MatMul' ? 'float' : 'int',
+    copies,
     async pass() {
       results = await session.run(feeds);
     },
@@ -141,4 +155,9 @@ export async function* onnxruntimeContenders(workload: Workload, threads: number
     if (workload.shape.inFeatures % groupSize === 0) yield load(workload, fourBit(workload, groupSize), threads);
   }
   yield load(workload, eightBit(workload), threads);
+}
+
+/** Its weights are eight times the size of 4-bit ones, so an eighth as many are as cold, and fit in one model. */
+export function onnxruntimeFloat(workload: Workload, threads: number): Promise<Contender> {
+  return load(workload, unquantized(workload), threads, Math.ceil(workload.copies / 8));
 }

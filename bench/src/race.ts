@@ -44,7 +44,8 @@ export async function race(
     for (const { contender, times } of entries) {
       if (round >= 2 && contender.role === '4-bit peer' && bestAndMedian(times).best > HOPELESS * fastestPeer('best'))
         continue;
-      for (const time of await timePasses(() => contender.pass(), TURN_MS)) times.push(time / workload.copies);
+      for (const time of await timePasses(() => contender.pass(), TURN_MS))
+        times.push(time / (contender.copies ?? workload.copies));
       await contender.rest?.();
     }
   }

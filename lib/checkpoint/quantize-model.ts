@@ -202,7 +202,10 @@ async function writeModel(
     output,
     [...model.files, ...(calibration ? [calibration] : [])].map(({ path }) => path),
   );
-  const imported = await openQuantized(model, options);
+  // The one method option that an importer may take.
+  const { activationBits, ...others } = options.layerOptions;
+  const forImporter = Object.keys(others).length === 0 && (activationBits === 8 || activationBits === 16);
+  const imported = await openQuantized(model, forImporter ? { ...options, activationBits } : options);
   const warnings: string[] = [];
   // The layers do not depend on it.
   const tokenizer = await readTokenizer(model).catch((error) => {
@@ -219,7 +222,7 @@ async function writeModel(
   let layers!: LayerReport[];
   // Planned in here, so that an output that cannot be written is known before a long calibration.
   const outputBytes = await writeCheckpoint(output, extras, async (sink) => {
-    work = imported ? converting(model, imported, options) : await quantizing(model, options, calibration);
+    work = imported ? converting(model, imported, forImporter ? { ...options, layerOptions: {} } : options) : await quantizing(model, options, calibration);
     layers = await writeWork(sink, work, options);
   });
   await options.finished?.remove();

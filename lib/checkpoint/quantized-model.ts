@@ -4,7 +4,7 @@ import { show, within } from '../core/errors.js';
 import { CheckpointReader, isOurCheckpoint } from './checkpoint-reader.js';
 import { TOKENIZER_TENSOR } from './format.js';
 import { importModel } from './importers/index.js';
-import type { ImportOptions } from './importers/options.js';
+import { type ImportOptions, keepsActivationBits } from './importers/options.js';
 import { checkJsonSize } from './json.js';
 import type { SafetensorsReader } from './safetensors-reader.js';
 import type { SourceModel, SourceTensor } from './source-model.js';
@@ -54,6 +54,7 @@ function openOurs(model: SourceModel, file: SafetensorsReader, signal: AbortSign
 /** Undefined for a model in float. */
 export async function openQuantized(model: SourceModel, options: ImportOptions): Promise<QuantizedModel | undefined> {
   const ours = model.files.find(isOurCheckpoint);
+  if (ours && options.activationBits !== undefined) throw keepsActivationBits();
   if (ours) return openOurs(model, ours, options.signal);
   const imported = await within(show(model.label), () => importModel(model, options));
   return (

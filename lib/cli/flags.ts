@@ -3,7 +3,7 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import { checkDevice, type Device } from '../core/devices.js';
 import { DqError } from '../core/errors.js';
 import { METHOD_NAMES, type QuantizeOptions } from '../methods/index.js';
-import { TERNARY } from '../methods/method.js';
+import { SEARCHES } from '../methods/liftuq/index.js';
 import { ROTATIONS } from '../methods/orbitquant/index.js';
 import { METRICS } from '../methods/permuquant.js';
 import { GRIDS } from '../methods/robuq.js';
@@ -41,10 +41,13 @@ function methodFlags(): Option[] {
   const GROUPED = 'rtn, gptq, svdquant, permuquant';
   return [
     new Option('--method <name>', 'default orbitquant').choices(METHOD_NAMES),
-    new Option('--weight-bits <n>', '2 to 8, or 1.58 for ternary (default 4; robuq 1.58)').argParser((text) =>
-      text === String(TERNARY) ? TERNARY : integer(text),
+    new Option('--weight-bits <n>', '2 to 8, or 1.58 for ternary (default 4; robuq 1.58; aqlm and liftuq 2)').argParser(
+      decimal,
     ),
-    new Option('--activation-bits <n>', '2 to 8, or 16 for weights only (default 4; gptq 16)').argParser(integer),
+    new Option(
+      '--activation-bits <n>',
+      '2 to 8, or 16 for weights only (default 4; gptq, aqlm and liftuq 16)',
+    ).argParser(integer),
     new Option('--seed <n>', 'of rotations, SVDs and the calibration sample (default 0)').argParser(integer),
     new Option('--error-feedback', "GPTQ's rounding; the default with calibration data, except for rtn and permuquant"),
     new Option('--no-error-feedback', 'round to nearest'),
@@ -66,6 +69,12 @@ function methodFlags(): Option[] {
     ),
     new Option('--metric <name>', 'permuquant: default absolute').choices(METRICS),
     new Option('--grid <name>', 'robuq: of the activations (default uniform)').choices(GRIDS),
+    new Option('--codebooks <n>', 'aqlm: codewords in each sum (default 2)').argParser(integer),
+    new Option('--code-bits <n>', 'aqlm: of an index, 8 to 16 (default 8)').argParser(integer),
+    new Option('--vector-length <n>', 'aqlm: weights in a codeword (default 8)').argParser(integer),
+    new Option('--beam-width <n>', 'aqlm: 1 to 16 (default 8)').argParser(integer),
+    new Option('--iterations <n>', 'aqlm: the most rounds of updating and searching (default 10)').argParser(integer),
+    new Option('--search <kind>', 'liftuq: default exact, and heuristic at 3 bits').choices(SEARCHES),
     new Option('--rotation <kind>', 'orbitquant: default rpbh').choices(ROTATIONS),
     new Option('--rounds <n>', 'orbitquant: rounds of rpbh; the paper uses 1 (default: by width)').argParser(integer),
     new Option('--unbiased', "orbitquant: undo the codebook's shrinkage"),

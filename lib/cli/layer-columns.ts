@@ -10,11 +10,22 @@ export function formatMethod({
   groupSize,
   weightFormat,
   rank,
+  codebooks,
+  codeBits,
+  vectorLength,
+  signBits,
 }: Attributes): string {
   const fp4 = Object.entries(FP4_FORMATS).find(
     ([, format]) => weightFormat === 'fp4' && format.groupSize === groupSize,
   )?.[0];
-  return [method, `W${weightBits}A${activationBits}`, fp4 ?? (groupSize && `g${groupSize}`), rank && `r${rank}`]
+  return [
+    method,
+    `W${weightBits}A${activationBits}`,
+    fp4 ?? (groupSize && `g${groupSize}`),
+    codebooks && `${codebooks}x${codeBits}g${vectorLength}`,
+    signBits && `${vectorLength}x${signBits}`,
+    rank && `r${rank}`,
+  ]
     .filter(Boolean)
     .join(' ');
 }

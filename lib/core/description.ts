@@ -8,7 +8,7 @@ export interface StoredTensor {
 }
 
 export interface TransformAttributes {
-  rotation: 'none' | 'hadamard' | 'dense';
+  rotation: 'none' | 'hadamard' | 'dense' | 'kronecker';
   /** inFeatures plus zero padding. */
   width: number;
   blockSize?: number;
@@ -28,9 +28,18 @@ export interface Features {
   outFeatures: number;
 }
 
-export interface Attributes extends Features, TransformAttributes, ActivationAttributes {
+/** Each run of `vectorLength` weights is the sum of one codeword from each codebook. */
+export interface CodebookShape {
+  codebooks: number;
+  codeBits: number;
+  vectorLength: number;
+}
+
+export interface Attributes extends Features, TransformAttributes, ActivationAttributes, Partial<CodebookShape> {
   method: string;
-  weightFormat?: 'int' | 'fp4' | 'ternary';
+  weightFormat?: 'int' | 'fp4' | 'ternary' | 'additive' | 'lifted';
+  /** For lifted weights: the signs of one vector. */
+  signBits?: number;
   weightBits: number;
   /** 0 means one group per row. */
   groupSize: number;

@@ -51,6 +51,16 @@ export interface GridSettings {
   clip?: boolean;
 }
 
+/** native/fit/additive.h explains the fields. */
+export interface AdditiveSettings {
+  gram?: Float32Array;
+  damping: number;
+  beamWidth: number;
+  exact: boolean;
+  iterations: number;
+  seed: number;
+}
+
 export interface ScalarCodes {
   codes: Uint8Array;
   scales: StoredTensor;
@@ -146,6 +156,14 @@ export interface Addon {
     out: ScalarCodes,
     gram: Float32Array | undefined,
     damping: number,
+  ): Job<void>;
+  fitAdditiveJob(
+    unfitted: Description,
+    weight: StoredTensor,
+    settings: AdditiveSettings,
+    codes: Uint8Array,
+    scales: Float32Array,
+    codebooks: Uint16Array | undefined,
   ): Job<void>;
   outputDistanceJob(layer: LayerHandle, tokens: StoredTensor, expected: Float32Array): Job<Distance>;
   /** Also writes weight - layer to `remainder`. */

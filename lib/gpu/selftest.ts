@@ -68,6 +68,12 @@ const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean]
   ['rtn NVFP4 weights only', { method: 'rtn', format: 'nvfp4', activationBits: 16 }],
   ['svdquant INT4', { method: 'svdquant', refinements: 1 }],
   ['svdquant NVFP4', { method: 'svdquant', format: 'nvfp4', refinements: 1 }],
+  ['aqlm 2x8', { method: 'aqlm', activationBits: 8, iterations: 0 }, true],
+  [
+    'aqlm 1x10 in vectors of 9, weights only',
+    { method: 'aqlm', codebooks: 1, codeBits: 10, vectorLength: 9, iterations: 0 },
+  ],
+  ['liftuq 7x16', { method: 'liftuq', weightBits: 2.3 }],
   ['robuq ternary', { method: 'robuq' }],
 ];
 

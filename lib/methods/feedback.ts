@@ -1,5 +1,6 @@
 /** GPTQ's error feedback, as an option of every method with scalar codes. */
 import { numberBetween, trueOrFalse } from '../core/options.js';
+import { type Statistics, tokenCount } from './calibration/statistics.js';
 import type { Demand, FitInput } from './method.js';
 
 export interface FeedbackOptions {
@@ -30,4 +31,20 @@ export function configureFeedback({ errorFeedback, damping = 0.01 }: FeedbackOpt
     demand,
     of: ({ statistics }) => (demand !== 'unused' && statistics?.gram ? { gram: statistics.gram, damping } : undefined),
   };
+}
+
+let hasWarned = false;
+
+/** Once in a process, since a model's layers are usually all alike in this. */
+export function warnIfSingular(statistics: Statistics): void {
+  const { inFeatures, gram } = statistics;
+  const tokens = tokenCount(statistics);
+  const silent = Array.from({ length: inFeatures }, (_, channel) => gram?.[channel * (inFeatures + 1)]).indexOf(0);
+  if (hasWarned || (tokens >= inFeatures && silent < 0)) return;
+  hasWarned = true;
+  const cause =
+    tokens < inFeatures ? `${tokens} tokens for ${inFeatures} channels` : `channel ${silent} is always zero`;
+  process.emitWarning(`a layer's Hessian is singular (${cause}), and was damped. More calibration data fits better.`, {
+    code: 'DQ_SINGULAR_HESSIAN',
+  });
 }

@@ -4,6 +4,7 @@ import { DqError, show } from '../core/errors.js';
 import { checkMatrixFinite } from '../core/ops.js';
 import { checkOptionNames, invalid, isRecord, oneOf, optionalCallback, optionalSignal } from '../core/options.js';
 import { checkFinite, checkTensor, floatsOf, snapshot, Tensor } from '../core/tensor.js';
+import { type AqlmOptions, aqlm } from './aqlm.js';
 import { Calibration, statisticsOf } from './calibration/index.js';
 import {
   type CalibrationSource,
@@ -13,6 +14,7 @@ import {
   type Statistics,
   tokenCount,
 } from './calibration/statistics.js';
+import { type LiftUqOptions, liftuq } from './liftuq/index.js';
 import { type ConfiguredMethod, checkSeed, type Demand, MAX_FEATURES, type Method } from './method.js';
 import { type OrbitQuantOptions, orbitquant } from './orbitquant/index.js';
 import { type PermuQuantOptions, permuquant } from './permuquant.js';
@@ -21,9 +23,16 @@ import { type GptqOptions, gptq, type RtnOptions, rtn } from './rtn.js';
 import { type SvdQuantOptions, svdquant } from './svdquant.js';
 
 export type QuantizeOptions =
-  OrbitQuantOptions | RtnOptions | GptqOptions | SvdQuantOptions | PermuQuantOptions | RobuQOptions;
+  | OrbitQuantOptions
+  | RtnOptions
+  | GptqOptions
+  | SvdQuantOptions
+  | PermuQuantOptions
+  | RobuQOptions
+  | AqlmOptions
+  | LiftUqOptions;
 
-const METHODS = { orbitquant, rtn, gptq, svdquant, permuquant, robuq };
+const METHODS = { orbitquant, rtn, gptq, svdquant, permuquant, robuq, aqlm, liftuq };
 export const METHOD_NAMES = Object.keys(METHODS) as (keyof typeof METHODS)[];
 
 const COMMON_OPTIONS = ['method', 'bias', 'calibration', 'seed', 'signal', 'onProgress'];

@@ -88,3 +88,42 @@ export async function haarRotation(inFeatures: number, seed: number, options: Jo
     tensors: { rotation_matrix: { dtype: 'f32', shape: [inFeatures, width], data } },
   };
 }
+
+/** Hadamard's matrix where the side is a power of two, and otherwise Hartley's, which is nearly as flat. Both are orthogonal. */
+function flatMatrix(side: number, signs: Random): StoredTensor {
+  const flips = Array.from({ length: side }, () => (signs.uint32() & 1 ? -1 : 1));
+  const entry = (row: number, column: number): number => {
+    if ((side & (side - 1)) === 0)
+      return [...(row & column).toString(2)].filter((bit) => bit === '1').length % 2 ? -1 : 1;
+    const angle = (2 * Math.PI * ((row * column) % side)) / side;
+    return Math.cos(angle) + Math.sin(angle);
+  };
+  const data = Float32Array.from({ length: side * side }, (_, index) => {
+    const [row, column] = [Math.floor(index / side), index % side];
+    return (entry(row, column) * (flips[row] as number) * (flips[column] as number)) / Math.sqrt(side);
+  });
+  return { dtype: 'f32', shape: [side, side], data };
+}
+
+const MAX_KRONECKER_SIDE = 512;
+const recentKroneckers = new RecentResults<Rotation>(16);
+
+/** LiftUQ's whitening as it starts, before any training. */
+export function kroneckerRotation(inFeatures: number, seed: number): Rotation {
+  if (inFeatures > 128 * MAX_KRONECKER_SIDE) {
+    throw new DqError(
+      'DQ_LIMIT_EXCEEDED',
+      `a Kronecker transform takes at most ${128 * MAX_KRONECKER_SIDE} input features, got ${inFeatures}`,
+    );
+  }
+  const blockSize = inFeatures > 10_000 ? 128 : MIN_BLOCK_SIZE;
+  const width = roundUp(inFeatures, blockSize);
+  return recentKroneckers.get([width, blockSize, seed], () => {
+    const signs = new Random(seed);
+    const tensors = {
+      kronecker_left: flatMatrix(width / blockSize, signs),
+      kronecker_right: flatMatrix(blockSize, signs),
+    };
+    return { attributes: { rotation: 'kronecker', width, blockSize }, tensors };
+  });
+}

@@ -45,6 +45,7 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<transformJob>(exports, "transformJob");
   define<lowRankJob>(exports, "lowRankJob");
   define<fitScalarJob>(exports, "fitScalarJob");
+  define<fitAdditiveJob>(exports, "fitAdditiveJob");
   define<outputDistanceJob>(exports, "outputDistanceJob");
   define<weightDistanceJob>(exports, "weightDistanceJob");
   define<haarJob>(exports, "haarJob");

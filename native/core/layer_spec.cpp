@@ -23,8 +23,22 @@ TensorView readPermutations(Fields& fields, const std::string& name, const std::
   return view;
 }
 
+void readKronecker(Fields& fields, TransformSpec& spec) {
+  const auto factor = [&](const std::string& name, size_t side) {
+    if (side > kMaxKroneckerSide) reject("tensor ", name, " would have more than ", kMaxKroneckerSide, " rows");
+    const TensorView view = fields.tensor(name, {DType::F32}, {side, side});
+    if (std::any_of(view.as<float>(), view.as<float>() + side * side,
+                    [](float value) { return std::abs(value) > 0x1p8f; })) {
+      reject("tensor ", name, " holds a value beyond 2^8");
+    }
+    return view;
+  };
+  spec.left = factor("kronecker_left", spec.width / spec.blockSize);
+  spec.right = factor("kronecker_right", spec.blockSize);
+}
+
 void readRotation(Fields& fields, TransformSpec& spec) {
-  spec.rotation = fields.choice<RotationKind>("rotation", {"none", "hadamard", "dense"});
+  spec.rotation = fields.choice<RotationKind>("rotation", {"none", "hadamard", "dense", "kronecker"});
   if (spec.rotation == RotationKind::None) {
     spec.width = fields.integer("width", spec.inFeatures, spec.inFeatures);
     return;
@@ -40,6 +54,7 @@ void readRotation(Fields& fields, TransformSpec& spec) {
   if (!std::has_single_bit(spec.blockSize) || spec.width % spec.blockSize != 0) {
     reject("attribute blockSize must be a power of two that divides the width");
   }
+  if (spec.rotation == RotationKind::Kronecker) return readKronecker(fields, spec);
   spec.rounds = fields.integer("rounds", 1, kMaxRounds);
   spec.signs = fields.tensor("signs", {DType::U8}, {spec.rounds, spec.width / 8});
   spec.permutation = readPermutations(fields, "permutation", {spec.rounds, spec.width});
@@ -103,12 +118,41 @@ ActivationSpec readActivation(Fields& fields, const TransformSpec& transform) {
   return spec;
 }
 
-WeightSpec readWeightGrid(Fields& fields, size_t width) {
+void readCodebookShape(Fields& fields, const ActivationSpec& activation, WeightSpec& spec) {
+  CodebookSpec& books = spec.codebooks;
+  books.length = fields.integer("vectorLength", kMinVectorLength, kMaxVectorLength);
+  if (spec.format == WeightFormat::Lifted) {
+    const size_t signs = fields.integer("signBits", 8, 64);
+    if (signs % 8 != 0) reject("attribute signBits must be a multiple of 8");
+    books.count = signs / 8;
+    books.bits = 8;
+    books.projection = fields.tensor("projection", kFloatTypes, {books.length, signs});
+  } else {
+    books.count = fields.integer("codebooks", 1, kMaxCodebooks);
+    books.bits = static_cast<int>(fields.integer("codeBits", kMinCodeBits, kMaxCodeBits));
+  }
+  fields.integer("groupSize", 0, 0);
+  const double rate = static_cast<double>(books.count) * books.bits / static_cast<double>(books.length);
+  if (!(std::abs(fields.attribute<double>("weightBits", "a number") - rate) < 0.006)) {
+    reject("attribute weightBits must be the bits of a vector over vectorLength, to two decimals");
+  }
+  books.rounded = activation.format != ActivationFormat::Float;
+  if (books.rounded && (activation.format != ActivationFormat::Int || spec.width > kMaxExactChannels)) {
+    reject("additive and lifted weights need activationFormat \"float\", or \"int\" and a width of at most ",
+           kMaxExactChannels);
+  }
+}
+
+WeightSpec readWeightGrid(Fields& fields, size_t width, const ActivationSpec& activation) {
   WeightSpec spec;
   spec.rows = fields.integer("outFeatures", 1, kMaxFeatures);
   spec.width = width;
   if (fields.hasAttribute("weightFormat")) {
-    spec.format = fields.choice<WeightFormat>("weightFormat", {"int", "fp4", "ternary"});
+    spec.format = fields.choice<WeightFormat>("weightFormat", {"int", "fp4", "ternary", "additive", "lifted"});
+  }
+  if (spec.format == WeightFormat::Additive || spec.format == WeightFormat::Lifted) {
+    readCodebookShape(fields, activation, spec);
+    return spec;
   }
   if (spec.format == WeightFormat::Fp4) {
     spec.bits = static_cast<int>(fields.integer("weightBits", 4, 4));
@@ -152,6 +196,11 @@ void readWeightCodes(Fields& fields, const ActivationSpec& activation, WeightSpe
     reject("tensor codes holds a byte that is not five base-3 digits");
   }
   readWeightScales(fields, spec);
+  if (CodebookSpec& books = spec.codebooks; books.count > 0) {
+    if (!books.projection)
+      books.entries = fields.tensor("codebooks", kFloatTypes, {books.count, books.size(), books.length});
+    if (reachOf(books) > 0x1p64) reject("the codewords add up to more than 2^64");
+  }
   if (spec.format != WeightFormat::Int) return;
   if (activation.format == ActivationFormat::Float) {
     spec.offsets = fields.optionalTensor("offsets", {spec.scales.dtype}, spec.scales.shape);
@@ -174,7 +223,7 @@ LayerSpec readLayer(const Description& description, bool fitted) {
   LayerSpec spec;
   spec.transform = readTransform(fields);
   spec.activation = readActivation(fields, spec.transform);
-  spec.weight = readWeightGrid(fields, spec.transform.width);
+  spec.weight = readWeightGrid(fields, spec.transform.width, spec.activation);
   for (const auto& [format, groupSize] :
        {std::pair{ActivationFormat::Nvfp4, kNvfp4GroupSize}, {ActivationFormat::Mxfp4, kMxfp4GroupSize}}) {
     if (spec.activation.format == format &&
@@ -193,7 +242,7 @@ LayerSpec readLayer(const Description& description, bool fitted) {
 
 LevelTable WeightSpec::levelTable() const {
   LevelTable result{};
-  const size_t count = bits <= kMaxTableBits ? size_t{1} << bits : 0;
+  const size_t count = bits > 0 && bits <= kMaxTableBits ? size_t{1} << bits : 0;
   const int8_t* table = format == WeightFormat::Fp4 ? kE2m1Halves.data() : levels.as<int8_t>();
   for (size_t code = 0; code < count; ++code)
     result[code] = table != nullptr ? table[code] : static_cast<int8_t>(code - count / 2);

@@ -4,20 +4,24 @@
 #include <cstddef>
 
 #include "core/code_stream.h"
+#include "core/codebooks.h"
 #include "core/description.h"
 
 namespace dq {
 
 inline constexpr size_t kMaxFeatures = size_t{1} << 22;
 inline constexpr size_t kMaxDenseWidth = 16384;
+inline constexpr size_t kMaxKroneckerSide = 512;
 inline constexpr size_t kMaxRounds = 4;
 inline constexpr size_t kMinBlockSize = 64;
 inline constexpr size_t kGroupMultiple = 16;
+// 128 * 128 * 65536 fits an int32.
+inline constexpr size_t kMaxExactChannels = 65536;
 inline constexpr int kMaxTableBits = 6;
 
 using LevelTable = std::array<int8_t, size_t{1} << kMaxTableBits>;
 
-enum class RotationKind { None, Hadamard, Dense };
+enum class RotationKind { None, Hadamard, Dense, Kronecker };
 
 // What happens to a token before it is quantized: shift, smoothing, rotation, then a new channel order.
 struct TransformSpec {
@@ -31,6 +35,9 @@ struct TransformSpec {
   TensorView permutation;  // optional
   TensorView signs;
   TensorView matrix;
+  // The Kronecker product's factors. A token is a matrix with rows of blockSize.
+  TensorView left;
+  TensorView right;
   TensorView order;  // optional
 };
 
@@ -53,15 +60,18 @@ struct ActivationSpec {
   bool keepsZeroPoint() const { return dq::keepsZeroPoint(format, bits); }
 };
 
-enum class WeightFormat { Int, Fp4, Ternary };
+enum class WeightFormat { Int, Fp4, Ternary, Additive, Lifted };
 
 // How a row of codes is stored.
 struct CodeLayout {
   WeightFormat format = WeightFormat::Int;
   size_t width = 0;
-  int bits = 0;  // 2 for ternary codes, once they are read
+  int bits = 0;  // 2 for ternary codes, once they are read, and 0 for codebooks
+  CodebookSpec codebooks;
 
+  bool hasCodebooks() const { return codebooks.count > 0; }
   size_t rowBytes() const {
+    if (hasCodebooks()) return codebooks.rowBytesFor(width);
     return format == WeightFormat::Ternary ? divideUp(width, kTritsPerByte)
                                            : divideUp(width * static_cast<size_t>(bits), 8);
   }

@@ -12,6 +12,7 @@ DQ_BEGIN_TARGET("avx2,fma,f16c,avx512f,avx512bw,avx512dq,avx512vl,avx512vnni")
 namespace dq::cpu::avx512 {
 namespace {
 #include "cpu/simd/avx512-inl.h"
+#include "cpu/simd/avx512_table-inl.h"
 
 #include "cpu/kernels/all-inl.h"
 }  // namespace

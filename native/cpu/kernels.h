@@ -20,7 +20,9 @@ struct TransformView {
   size_t rounds = 0;                      // 0: no rotation
   const uint32_t* permutation = nullptr;  // [rounds][width], or none
   const int8_t* signs = nullptr;          // [rounds][width]; negative flips the sign
-  const uint32_t* order = nullptr;        // [width], or none
+  const float* left = nullptr;            // with `right`, the factors of a Kronecker product; or none
+  const float* right = nullptr;
+  const uint32_t* order = nullptr;  // [width], or none
 };
 
 // A vector as values * scale, with values far from overflow. The scale is NaN if the source was not finite.
@@ -71,6 +73,28 @@ struct TokensView {
   SpanTerms termsOf(size_t token, size_t span = 0) const { return terms.from(token * spans + span); }
 };
 
+// Additive codebooks, in the forms that the layer's kernels read.
+struct CodebookView {
+  IndexPlanes planes{};
+  const uint8_t* indices = nullptr;
+  // [codebook][codeword][channel]: one or the other, as the tokens are quantized or not.
+  const uint8_t* raised = nullptr;  // with 7 bytes to spare
+  const float* floats = nullptr;
+  // What lookup tables are built from, if the codebooks have kTableEntries.
+  const uint8_t* quads = nullptr;  // [codebook][quad][codeword][4], as the dot product's weights
+  const float* columns = nullptr;  // [channel][codebook][codeword]
+
+  const uint8_t* slotAt(size_t panel, size_t vector) const {
+    return indices + panel * planes.panelBytes() + vector * planes.count * planes.slotBytes;
+  }
+};
+
+inline constexpr size_t kTableEntries = 256;
+// A table is read once for so many panels.
+inline constexpr size_t kLookupPanels = 4;
+// A search for the nearest codeword gives the best of each class of indices, modulo this.
+inline constexpr size_t kSearchClasses = 16;
+
 struct WeightView {
   size_t rows = 0;
   size_t width = 0;  // padded
@@ -79,12 +103,14 @@ struct WeightView {
   size_t groups = 0;
   LevelTable levels{};  // wider codes stand for code - 2^(bits - 1)
   const uint8_t* codes = nullptr;
+  size_t firstPanel = 0;  // the one that `codes` starts with
   DType scaleType = DType::F32;
-  const void* scales = nullptr;       // [panel][group][64]
-  const int8_t* zeros = nullptr;      // the same shape, as levels; or none
-  const void* offsets = nullptr;      // the same shape and type as the scales; or none
-  const float* rowScales = nullptr;   // [panel][64], or none
-  const int32_t* pairSums = nullptr;  // one per row, for PairedDot
+  const void* scales = nullptr;             // [panel][group][64]
+  const int8_t* zeros = nullptr;            // the same shape, as levels; or none
+  const void* offsets = nullptr;            // the same shape and type as the scales; or none
+  const float* rowScales = nullptr;         // [panel][64], or none
+  const int32_t* pairSums = nullptr;        // one per row, for PairedDot
+  const CodebookView* codebooks = nullptr;  // in place of the codes
 
   size_t blockBytes() const { return static_cast<size_t>(bits) * kLineBytes; }
   size_t panelBytes() const { return width / kBlockChannels * blockBytes(); }
@@ -163,6 +189,7 @@ struct Kernels {
   const char* isa;
   DotInstruction dotInstruction;
   bool pairing;
+  bool tablesInRegisters;
 
   // Writes one token, after the prologue, as floats padded with zeros to a multiple of kWidthMultiple.
   void (*prepareRow)(const Prologue&, const Matrix& input, size_t token, float* out);
@@ -173,6 +200,16 @@ struct Kernels {
   // Codes a transformed row as token `token`. `scratch` holds 4 * width bytes.
   void (*encodeToken)(const TokenEncoding&, ScaledRow, const TokensView&, size_t token, uint8_t* scratch);
   void (*sumPairs)(const WeightView&, size_t panel, int32_t* sums);
+
+  // Writes `channels` of a panel's levels, plus `offset`, as one line of bytes for each quad.
+  void (*sumCodewords)(const CodebookView&, size_t panel, size_t first, size_t channels, int offset, uint8_t* lines);
+  // Writes the products of `vectors` runs of a token with every codeword. False if one does not fit.
+  bool (*buildTables)(const CodebookView&, const int8_t* token, size_t vectors, int16_t* tables);
+  // One token's outputs for up to kLookupPanels panels, from tables of int16, or of floats for a float token.
+  void (*lookUpPanels)(const Product&, const void* tables, size_t token, size_t panel, size_t panels);
+  // `table` is [size / 16][length + 1][16]: -2c, and then |c|^2. A key is the bits of |point - c|^2, but for its
+  // lowest, which are c's index over 16.
+  void (*searchCodewords)(const float* table, size_t size, size_t length, const float* point, int32_t* keys);
 
   void (*multiplyBlock)(const FloatBlock&);
   // Turns values[i] into e^(factor * (values[i] - largest)), and those from `count` to `padded` into 0.

@@ -9,6 +9,8 @@ namespace {
 
 // With groups, pairing first sums each chunk's own terms, which takes this many tokens to pay off.
 constexpr size_t kPairedGroupTokens = 8;
+// From here on, decoding codewords once costs less than lookup tables for each token.
+constexpr size_t kFewTokens = 4;
 
 }  // namespace
 
@@ -19,9 +21,7 @@ Layer::Body::Body(const Context& context, const LayerSpec& spec)
       encoding(makeEncoding(spec.activation, transform.width(), spec.weight.groupSize)),
       floatWeights(context, spec.floatWeight) {
   if (spec.weight.codes) weights.emplace(context, spec.weight);
-  oneTokenPlan = choosePlan(1);
-  fewTokensPlan = choosePlan(2);
-  batchPlan = choosePlan(kPairedGroupTokens);
+  for (size_t tokens = 1; tokens <= plans.size(); ++tokens) plans[tokens - 1] = choosePlan(tokens);
   if (!spec.bias) return;
   bias.resize(roundUp(outFeatures, kPanelRows));
   for (size_t row = 0; row < outFeatures; ++row) bias[row] = floatAt(spec.bias.dtype, spec.bias.data, row);
@@ -29,8 +29,12 @@ Layer::Body::Body(const Context& context, const LayerSpec& spec)
 
 Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   if (!weights) return {"dense float GEMM", kernels.denseGemm};
+  const bool scalar = weights->view().codebooks == nullptr;
+  const bool looksUp =
+      weights->hasLookupTables() && (tokens == 1 || (tokens < kFewTokens && kernels.tablesInRegisters));
   if (encoding.format == ActivationFormat::Float) {
-    if (tokens == 1 && kernels.floatGemv != nullptr) return {"float GEMV", kernels.floatGemv};
+    if (looksUp) return {"float lookup GEMV", nullptr};
+    if (tokens == 1 && scalar && kernels.floatGemv != nullptr) return {"float GEMV", kernels.floatGemv};
     return {"float GEMM", kernels.floatGemm};
   }
 
@@ -43,7 +47,8 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   const Dot dot = saturates ? Dot::Wide : Dot::Plain;
   const bool pairs = mayPair(kernels, encoding) && std::max(-least, greatest) + largestToken <= INT8_MAX;
 
-  if (tokens == 1 && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
+  if (looksUp) return {"int16 lookup GEMV", nullptr, dot, offset};
+  if (tokens == 1 && scalar && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
     return {"int8 GEMV", kernels.intGemv, dot, offset};
   if (encoding.spans() == 1 && !encoding.keepsZeroPoint())
     return {"int8 GEMM", kernels.intGemm, pairs ? Dot::Paired : dot, offset};
@@ -52,8 +57,8 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
 }
 
 const Layer::Plan& Layer::Body::planFor(size_t tokens) const {
-  if (tokens == 1) return oneTokenPlan;
-  return tokens < kPairedGroupTokens ? fewTokensPlan : batchPlan;
+  static_assert(std::tuple_size_v<decltype(plans)> >= std::max(kPairedGroupTokens, kFewTokens));
+  return plans[std::clamp<size_t>(tokens, 1, plans.size()) - 1];
 }
 
 Layer::Layer(const Context& context, const LayerSpec& spec)
@@ -113,6 +118,9 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Output&
     product.epilogue.hidden = tokens.hidden(down_);
     product.epilogue.hiddenStride = down_.paddedRows();
   }
+  if (plan.kernel == nullptr) return runLookups(context, product);
+  const bool decodes = plan.kernel == body.kernels.intGemm && product.weights->codebooks != nullptr;
+  if (decodes && tokens.view().count > kMaxTaskTokens) return runOnDecodedPanels(context, product);
   runProduct(context, plan.kernel, product);
 }
 

@@ -48,7 +48,7 @@ class Layer {
  private:
   struct Plan {
     const char* name;
-    PanelKernel kernel;
+    PanelKernel kernel;  // none for lookup tables
     Dot dot = Dot::Plain;
     int weightOffset = 0;
   };
@@ -65,9 +65,7 @@ class Layer {
     std::optional<PackedWeights> weights;
     FloatPanels floatWeights;
     std::vector<float> bias;
-    Plan oneTokenPlan;
-    Plan fewTokensPlan;
-    Plan batchPlan;
+    std::array<Plan, 8> plans;  // by token count; the last serves all larger ones
   };
 
   void addBranch(const Context& context, size_t first, size_t count, float* out) const;

@@ -94,12 +94,11 @@ void interleaveFloats(const WeightSpec& spec, size_t panel, const TensorView& fr
                : interleavePanel<uint8_t>)(spec, panel, from.data, 0, to);
 }
 
-void fillRowScales(const WeightSpec& spec, float* rowScales) {
+void fillRowScales(const WeightSpec& spec, float unit, float* rowScales) {
   const size_t step = spec.rowScales && spec.rowScales.elements() > 1 ? 1 : 0;
   for (size_t row = 0; row < roundUp(spec.rows, kPanelRows); ++row) {
     const float stored = spec.rowScales && row < spec.rows ? spec.rowScales.as<float>()[row * step] : 1;
-    // FP4 levels count halves.
-    rowScales[row] = spec.format == WeightFormat::Fp4 ? stored / 2 : stored;
+    rowScales[row] = stored * unit;
   }
 }
 
@@ -114,6 +113,10 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : s
   view_.scaleType = spec.scales.dtype;
   view_.levels = spec.levelTable();
 
+  if (spec.hasCodebooks()) view_.codebooks = &codebooks_.emplace(context, spec).view();
+  // FP4 levels count halves.
+  const float unit = codebooks_ ? codebooks_->unit() : spec.format == WeightFormat::Fp4 ? 0.5f : 1;
+
   const size_t panels = divideUp(spec.rows, kPanelRows);
   const size_t rowTermBytes = panels * kPanelRows * sizeof(float);
   const size_t groupCount = panels * view_.groups * kPanelRows;
@@ -122,8 +125,8 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : s
                                        scaleBytes,
                                        spec.offsets ? scaleBytes : 0,
                                        spec.zeros ? groupCount : 0,
-                                       spec.rowScales || spec.format == WeightFormat::Fp4 ? rowTermBytes : 0,
-                                       context.kernels.pairing && view_.groups == 1 ? rowTermBytes : 0};
+                                       spec.rowScales || unit != 1 ? rowTermBytes : 0,
+                                       context.kernels.pairing && view_.groups == 1 && !codebooks_ ? rowTermBytes : 0};
   memory_ = Buffer(std::accumulate(sizes.begin(), sizes.end(), size_t{0}));
   const auto part = [&](size_t index) {
     return sizes[index] == 0 ? nullptr
@@ -141,8 +144,8 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : s
   view_.rowScales = rowScales;
   view_.pairSums = pairSums;
 
-  packCodes(context, spec, part(0));
-  if (rowScales != nullptr) fillRowScales(spec, rowScales);
+  if (!codebooks_) packCodes(context, spec, part(0));
+  if (rowScales != nullptr) fillRowScales(spec, unit, rowScales);
   context.forRanges(panels, kTaskElements / (kPanelRows * view_.width), [&](size_t begin, size_t end) {
     for (size_t panel = begin; panel < end; ++panel) {
       interleaveFloats(spec, panel, spec.scales, scales);
@@ -184,6 +187,7 @@ int PackedWeights::levelOf(uint8_t code) const {
 }
 
 std::pair<int, int> PackedWeights::levelRange() const {
+  if (codebooks_) return {-kLargestSummedLevel, kLargestSummedLevel};
   std::pair range{0, 0};
   for (int code = 0; code < 1 << view_.bits; ++code) {
     const int level = levelOf(static_cast<uint8_t>(code));
@@ -202,11 +206,14 @@ void PackedWeights::unpackRow(size_t row, uint8_t* codes) const {
 }
 
 void PackedWeights::exportTensors(const Context& context, const Exported& out) const {
+  if (codebooks_) codebooks_->exportCodes(context, out.codes);
   context.forRanges(view_.rows, kTaskElements / view_.width, [&](size_t begin, size_t end) {
     std::vector<uint8_t> rowCodes(view_.width);
     for (size_t row = begin; row < end; ++row) {
-      unpackRow(row, rowCodes.data());
-      stored_.writeRow(rowCodes.data(), out.codes + row * storedRowBytes());
+      if (!codebooks_) {
+        unpackRow(row, rowCodes.data());
+        stored_.writeRow(rowCodes.data(), out.codes + row * storedRowBytes());
+      }
       for (size_t group = 0, stored = row * view_.groups; group < view_.groups; ++group, ++stored) {
         const size_t packed = view_.groupAt(row / kPanelRows, group * view_.groupSize) + row % kPanelRows;
         const auto copy = [&, type = view_.scaleType](const void* from, void* to) {
@@ -230,7 +237,12 @@ void PackedWeights::decode(const Context& context, size_t first, size_t count, f
     for (size_t index = begin; index < end; ++index) {
       const size_t row = first + index;
       float* out = values + index * view_.width;
-      unpackRow(row, codes.data());
+      if (codebooks_) {
+        codebooks_->decodeRow(row, view_.width, out);
+      } else {
+        unpackRow(row, codes.data());
+        for (size_t channel = 0; channel < view_.width; ++channel) out[channel] = levels[codes[channel]];
+      }
       for (size_t start = 0; start < view_.width; start += view_.groupSize) {
         const size_t group = view_.groupAt(row / kPanelRows, start) + row % kPanelRows;
         const float scale =
@@ -238,7 +250,7 @@ void PackedWeights::decode(const Context& context, size_t first, size_t count, f
         const float zero = view_.zeros == nullptr ? 0 : view_.zeros[group];
         const float offset = view_.offsets == nullptr ? 0 : floatAt(view_.scaleType, view_.offsets, group);
         for (size_t channel = start, stop = std::min(start + view_.groupSize, view_.width); channel < stop; ++channel) {
-          out[channel] = (levels[codes[channel]] - zero) * scale + offset;
+          out[channel] = (out[channel] - zero) * scale + offset;
         }
       }
     }

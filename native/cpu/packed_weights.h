@@ -1,21 +1,24 @@
 #pragma once
 
+#include <optional>
 #include <utility>
 
 #include "core/buffer.h"
 #include "core/layer_spec.h"
 #include "cpu/context.h"
 #include "cpu/kernels.h"
+#include "cpu/packed_codebooks.h"
 
 namespace dq::cpu {
 
-// Scalar codes in the layout of layout.h, at their stored bit width.
+// Scalar codes in the layout of layout.h, at their stored bit width, or additive codebooks; and their scales.
 class PackedWeights {
  public:
   PackedWeights(const Context& context, const WeightSpec& spec);
 
   const WeightView& view() const { return view_; }
-  size_t bytes() const { return memory_.capacity(); }
+  size_t bytes() const { return memory_.capacity() + (codebooks_ ? codebooks_->bytes() : 0); }
+  bool hasLookupTables() const { return codebooks_ && codebooks_->hasTables(); }
   // The least and greatest level that a code can stand for.
   std::pair<int, int> levelRange() const;
 
@@ -40,6 +43,7 @@ class PackedWeights {
   void unpackRow(size_t row, uint8_t* codes) const;
 
   CodeLayout stored_;
+  std::optional<PackedCodebooks> codebooks_;
   Buffer memory_;
   WeightView view_;
 };

@@ -41,7 +41,9 @@ Transform::Transform(const TransformSpec& spec, Side side)
       permutation_(readIndices(spec.permutation, rounds_ * width_)),
       signs_(rounds_ * width_),
       order_(readIndices(spec.order, width_)) {
-  if (spec.matrix) matrix_.assign(spec.matrix.as<float>(), spec.matrix.as<float>() + spec.matrix.elements());
+  for (const auto& [to, from] : {std::pair{&matrix_, &spec.matrix}, {&left_, &spec.left}, {&right_, &spec.right}}) {
+    if (*from) to->assign(from->as<float>(), from->as<float>() + from->elements());
+  }
   for (size_t index = 0; index < signs_.size(); ++index) {
     signs_[index] = (spec.signs.as<uint8_t>()[index / 8] >> index % 8 & 1) != 0 ? -1 : 1;
   }
@@ -54,7 +56,8 @@ Transform::Transform(const TransformSpec& spec, Side side)
 }
 
 size_t Transform::bytes() const {
-  return 4 * (factors_.size() + permutation_.size() + matrix_.size() + order_.size()) + signs_.size();
+  return 4 * (factors_.size() + permutation_.size() + matrix_.size() + left_.size() + right_.size() + order_.size()) +
+         signs_.size();
 }
 
 size_t Transform::tileRows() const { return matrix_.empty() ? kTileRows : kDenseTileRows; }
@@ -67,7 +70,8 @@ size_t Transform::taskRows(const Context& context, size_t rows) const {
 }
 
 TransformView Transform::view() const {
-  return {width_, shift_, orNull(factors_), blockSize_, rounds_, orNull(permutation_), signs_.data(), orNull(order_)};
+  return {width_,        shift_,        orNull(factors_), blockSize_,    rounds_, orNull(permutation_),
+          signs_.data(), orNull(left_), orNull(right_),   orNull(order_)};
 }
 
 void Transform::applyToTile(const Context& context, const Matrix& tile, size_t firstIndex, const Visitor& visit) const {
@@ -102,11 +106,15 @@ void Transform::apply(const Context& context, const Matrix& rows, float* out) co
 }
 
 void Transform::undoWeights(const Context& context, float* transformed, size_t count, float* out) const {
+  std::vector<float> flippedRight(right_.size());
+  if (!right_.empty())
+    copyAsFloats(strided(right_.data(), blockSize_).transposed(), blockSize_, blockSize_, flippedRight.data(),
+                 blockSize_);
   context.forRanges(count, kTaskElements / width_, [&](size_t begin, size_t end) {
     float* spare = threadScratch<Transform>(width_);
     for (size_t index = begin; index < end; ++index) {
       float* row = transformed + index * width_;
-      undoRow(context.kernels, row, spare);
+      undoRow(context.kernels, flippedRight.data(), row, spare);
       if (matrix_.empty()) std::copy_n(row, inFeatures_, out + index * inFeatures_);
     }
   });
@@ -115,12 +123,19 @@ void Transform::undoWeights(const Context& context, float* transformed, size_t c
                out);
 }
 
-void Transform::undoRow(const Kernels& kernels, float* row, float* spare) const {
+void Transform::undoRow(const Kernels& kernels, const float* flippedRight, float* row, float* spare) const {
   const auto scatter = [&](const uint32_t* sources) {
     std::copy_n(row, width_, spare);
     for (size_t index = 0; index < width_; ++index) row[sources[index]] = spare[index];
   };
   if (!order_.empty()) scatter(order_.data());
+  if (!left_.empty()) {
+    const size_t rows = width_ / blockSize_;
+    kernels.multiplyBlock(
+        {rows, blockSize_, rows, left_.data(), 1, rows, DType::F32, row, blockSize_, spare, blockSize_, false});
+    kernels.multiplyBlock({rows, blockSize_, blockSize_, spare, blockSize_, 1, DType::F32, flippedRight, blockSize_,
+                           row, blockSize_, false});
+  }
   for (size_t round = rounds_; round-- > 0;) {
     // Scaled first, so that no partial sum exceeds the row's norm.
     const auto factor = static_cast<float>(1 / std::sqrt(static_cast<double>(blockSize_)));

@@ -17,7 +17,7 @@ class Transform {
   enum class Side {
     Tokens,
     Directions,  // as tokens, but with no shift, so the map is linear
-    Weights,
+    Weights,     // only for a rotation that is orthogonal
   };
 
   explicit Transform(const TransformSpec& spec, Side side = Side::Tokens);
@@ -55,7 +55,7 @@ class Transform {
  private:
   size_t tileRows() const;
   size_t taskRows(const Context& context, size_t rows) const;
-  void undoRow(const Kernels& kernels, float* row, float* spare) const;
+  void undoRow(const Kernels& kernels, const float* flippedRight, float* row, float* spare) const;
 
   size_t inFeatures_;
   size_t width_;
@@ -66,6 +66,8 @@ class Transform {
   std::vector<uint32_t> permutation_;
   std::vector<int8_t> signs_;
   std::vector<float> matrix_;  // [inFeatures][width], for a dense rotation
+  std::vector<float> left_;
+  std::vector<float> right_;
   std::vector<uint32_t> order_;
 };
 

@@ -51,6 +51,8 @@ Encoder::Encoder(Device& device, const TransformSpec& transform, const Activatio
   factors_ = uploaded(device, optional(view.factors, view.width));
   permutation_ = uploaded(device, withFirstRoundInverted(view));
   signs_ = uploaded(device, optional(transform.signs.as<uint8_t>(), view.rounds * view.width / 8));
+  left_ = uploaded(device, optional(view.left, transform.left.elements()));
+  right_ = uploaded(device, optional(view.right, transform.right.elements()));
   order_ = uploaded(device, optional(view.order, view.width));
   cellLevels_ = uploaded(device, cellLevelsOf(activation.levels));
 
@@ -66,6 +68,8 @@ Encoder::Encoder(Device& device, const TransformSpec& transform, const Activatio
                 static_cast<uint32_t>(view.rounds),
                 permutation_->as<uint32_t>(),
                 signs_->as(),
+                left_->as<float>(),
+                right_->as<float>(),
                 order_->as<uint32_t>(),
                 gain / oddGain,
                 static_cast<float>(oddGain)};
@@ -77,18 +81,19 @@ EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout,
                               std::span<const DownParams> downs) const {
   const size_t octets = octetsFor(input.tokens.rows);
   const size_t valueBytes = transform_.width / kBlockChannels * octets * layout.bytes();
-  EncodeParams params{paramsOf(input),
-                      transform_,
-                      coding_,
-                      layout,
-                      layout.bytes(),
-                      static_cast<uint32_t>(octets),
-                      work.scratch(valueBytes + octets * kOctet * sizeof(float)),
-                      nullptr,
-                      nullptr,
-                      transform_.rounds > 1 && transform_.permutation != nullptr ? 2u : 1u,
-                      0,
-                      {}};
+  EncodeParams params{
+      paramsOf(input),
+      transform_,
+      coding_,
+      layout,
+      layout.bytes(),
+      static_cast<uint32_t>(octets),
+      work.scratch(valueBytes + octets * kOctet * sizeof(float)),
+      nullptr,
+      nullptr,
+      (transform_.rounds > 1 && transform_.permutation != nullptr) || transform_.left != nullptr ? 2u : 1u,
+      0,
+      {}};
   params.tokenScales = reinterpret_cast<float*>(addressOf(params.values) + valueBytes);
   const size_t bufferBytes = params.buffers * transform_.width * sizeof(float);
   const bool wide = kReductionBytes + bufferBytes > work.device().info().sharedBytes;

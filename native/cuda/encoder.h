@@ -19,7 +19,8 @@ class Encoder {
   Encoder(Device& device, const TransformSpec& transform, const ActivationSpec& activation, size_t groupSize);
 
   size_t bytes() const {
-    return factors_->bytes() + permutation_->bytes() + signs_->bytes() + order_->bytes() + cellLevels_->bytes();
+    return factors_->bytes() + permutation_->bytes() + signs_->bytes() + left_->bytes() + right_->bytes() +
+           order_->bytes() + cellLevels_->bytes();
   }
 
   // The same launch runs the first kMaxDowns down projections.
@@ -29,6 +30,8 @@ class Encoder {
   SharedMemory factors_;
   SharedMemory permutation_;
   SharedMemory signs_;
+  SharedMemory left_;
+  SharedMemory right_;
   SharedMemory order_;
   SharedMemory cellLevels_;
   TransformParams transform_;

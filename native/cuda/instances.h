@@ -31,13 +31,15 @@
   X(f16_int4, F16, Halves4, 64, Any)
 
 // These take what is left, and have no large tile.
-#define DQ_GENERAL_SCHEMES(X)           \
-  X(s8_any_group64, S8, Any, 64, Any)   \
-  X(s8_any_group32, S8, Any, 32, Any)   \
-  X(s8_any_group16, S8, Any, 16, Any)   \
-  X(f16_any_group64, F16, Any, 64, Any) \
-  X(f16_any_group32, F16, Any, 32, Any) \
-  X(f16_any_group16, F16, Any, 16, Any) \
+#define DQ_GENERAL_SCHEMES(X)              \
+  X(s8_any_group64, S8, Any, 64, Any)      \
+  X(s8_any_group32, S8, Any, 32, Any)      \
+  X(s8_any_group16, S8, Any, 16, Any)      \
+  X(f16_any_group64, F16, Any, 64, Any)    \
+  X(f16_any_group32, F16, Any, 32, Any)    \
+  X(f16_any_group16, F16, Any, 16, Any)    \
+  X(s8_codebooks_row, S8, Summed, 0, None) \
+  X(f16_codebooks, F16, Summed, 16, None)  \
   X(f16_dense, F16, Floats, 64, None)
 
 namespace dq::cuda {

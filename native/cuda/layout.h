@@ -41,6 +41,7 @@ enum class Codes {
   Bytes,     // 8-bit levels, as they are
   Halves4,   // unsigned nibbles, laid into the fraction of an f16
   Any,       // bit planes of any width, through a table
+  Summed,    // sums of codewords, which each lane looks up for itself
   Floats,    // f16 parts
 };
 
@@ -81,6 +82,7 @@ inline constexpr uint32_t kPartLines = 16;
 
 constexpr uint32_t mostLinesOf(Codes codes) {
   if (codes == Codes::Floats) return 2 * kPartLines;
+  if (codes == Codes::Summed) return 0;
   return codes == Codes::Any || codes == Codes::Bytes ? 8 : codes == Codes::Table2 ? 2 : 4;
 }
 

@@ -36,6 +36,8 @@ struct TransformParams {
   // [rounds][width], or none. The first round's is inverted, so that it can be applied while a token is loaded.
   const uint32_t* permutation;
   const uint8_t* signs;
+  const float* left;  // with `right`, the factors of a Kronecker product; or none
+  const float* right;
   const uint32_t* order;  // [width], or none
   double gain;            // what makes the Hadamard rounds orthonormal
   float oddGain;          // for FP4, the part of it that is no power of two, and is then missing from `gain`
@@ -102,6 +104,17 @@ struct OutputParams {
   Rows residual;
 };
 
+// With additive codebooks, `weights` are the IndexPlanes of core/codebooks.h, and do not go through shared memory.
+// An entry is a quad: four raised bytes, or four floats below 2 * kHalfRange. Where vectors are whole quads, a codeword
+// has its own. Otherwise it has one from each channel, and from three before its first, with zeros past its ends.
+struct CodebookParams {
+  IndexPlanes planes;
+  const uint8_t* entries;
+
+  constexpr bool hasWholeQuads() const { return planes.length % 4 == 0; }
+  constexpr uint32_t quadsPerCodeword() const { return hasWholeQuads() ? planes.length / 4 : planes.length + 3; }
+};
+
 struct GemmParams {
   const uint8_t* weights;
   const uint8_t* tokens;
@@ -116,6 +129,7 @@ struct GemmParams {
   const float* tokenScales;
   UpParams up;
   OutputParams output;
+  CodebookParams codebooks;
 };
 
 inline constexpr uint32_t kOpThreads = 256;

@@ -7,9 +7,6 @@
 namespace dq::cuda {
 namespace {
 
-// 128 * 128 * 65536 fits an int32.
-constexpr size_t kMaxRowChannels = 65536;
-
 bool takesTokens(Mma mma, const ActivationSpec& activation) {
   using enum ActivationFormat;
   const ActivationFormat format = activation.format;
@@ -34,6 +31,8 @@ bool takesTokens(Mma mma, const ActivationSpec& activation) {
 
 bool takesCodes(Scheme scheme, const WeightSpec& weight) {
   if (!weight.codes || scheme.codes == Codes::Floats) return !weight.codes && scheme.codes == Codes::Floats;
+  const bool summed = weight.hasCodebooks();
+  if (summed || scheme.codes == Codes::Summed) return summed && scheme.codes == Codes::Summed;
   if (scheme.codes == Codes::Any || scheme.isFp4()) return true;
   if (static_cast<uint32_t>(weight.bits) != mostLinesOf(scheme.codes)) return false;
   if (scheme.codes == Codes::Table4 || scheme.codes == Codes::Table2) return true;
@@ -41,11 +40,11 @@ bool takesCodes(Scheme scheme, const WeightSpec& weight) {
 }
 
 bool takesScales(Scheme scheme, const WeightSpec& weight, const ActivationSpec& activation) {
-  if (scheme.codes == Codes::Floats) return true;
+  if (scheme.codes == Codes::Floats || scheme.codes == Codes::Summed) return true;
   const WeightBlock block = largestBlock(scheme);
   if (((weight.zeros || activation.keepsZeroPoint()) && !block.hasZeros) || (weight.offsets && !block.hasOffsets))
     return false;
-  if (scheme.span == 0) return weight.groupSize == 0 && weight.width <= kMaxRowChannels;
+  if (scheme.span == 0) return weight.groupSize == 0 && weight.width <= kMaxExactChannels;
   if (scheme.span != std::gcd(weight.groupSize, size_t{kBlockChannels})) return false;
   const DType dtype = weight.scales.dtype;
   return scheme.scales == Scales::Any || (scheme.scales == Scales::E4m3 && dtype == DType::E4M3) ||

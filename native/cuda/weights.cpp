@@ -43,7 +43,13 @@ Weights::Weights(const cpu::Context& context, Device& device, const LayerSpec& s
       blockCount_(divideUp(spec.transform.width, kBlockChannels)),
       levels_(spec.weight.levelTable()) {
   std::vector<float> rowScales(panels_ * kPanelRows);
-  if (spec.weight.codes) {
+  if (spec.weight.hasCodebooks()) {
+    blocks_ = codebooks_.emplace(context, device, spec.weight).indices();
+    for (size_t row = 0; row < rows_; ++row) {
+      rowScales[row] = floatAt(spec.weight.scales.dtype, spec.weight.scales.data, row) *
+                       (rowScaleOf(spec.weight, row) * codebooks_->unit());
+    }
+  } else if (spec.weight.codes) {
     packCodes(context, device, spec.weight, rowScales.data());
   } else {
     packFloats(context, device, spec.floatWeight, transposed, rowScales.data());
@@ -139,6 +145,7 @@ void Weights::packTerms(const WeightSpec& spec, size_t block, size_t panel, uint
 }
 
 void Weights::exportCodes(const cpu::Context& context, uint8_t* codes) const {
+  if (codebooks_) return codebooks_->exportCodes(context, codes);
   const Buffer packed(blocks_->bytes());
   download(blocks_->device(), packed.data(), blocks_->address(), blocks_->bytes());
   const size_t width = blockCount_ * kBlockChannels;
@@ -169,7 +176,8 @@ void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& 
       tokens.scales,
       up,
       {static_cast<uint8_t*>(output.out), output.outType, narrow(tokens.count), narrow(rows_), bias_->as<float>(),
-       output.activation, rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)}};
+       output.activation, rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
+      codebooks_ ? codebooks_->params() : CodebookParams{}};
   std::memcpy(params.levels, levels_.data(), sizeof params.levels);
   const TileKind kind = chooseTile(work.device(), problem(tokens.count, tokens.layout.parts));
   const Tile tile = tileOf(named_.scheme, kind);

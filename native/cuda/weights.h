@@ -1,6 +1,7 @@
 #pragma once
 
 #include "cpu/context.h"
+#include "cuda/codebooks.h"
 #include "cuda/params.h"
 #include "cuda/schemes.h"
 #include "cuda/work.h"
@@ -25,7 +26,9 @@ class Weights {
   Weights(const cpu::Context& context, Device& device, const LayerSpec& spec, bool transposed = false);
 
   size_t rows() const { return rows_; }
-  size_t bytes() const { return blocks_->bytes() + rowScales_->bytes() + bias_->bytes(); }
+  size_t bytes() const {
+    return blocks_->bytes() + rowScales_->bytes() + bias_->bytes() + (codebooks_ ? codebooks_->entryBytes() : 0);
+  }
   size_t storedCodeBytes() const { return rows_ * stored_.rowBytes(); }
 
   // `parts` counts only if the tokens are halves.
@@ -55,6 +58,7 @@ class Weights {
   WeightBlock layout_{};
   DType scaleType_ = DType::F32;
   LevelTable levels_;
+  std::optional<Codebooks> codebooks_;
   SharedMemory blocks_;
   SharedMemory rowScales_;
   SharedMemory bias_;

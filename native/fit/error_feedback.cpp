@@ -6,69 +6,18 @@
 #include <cmath>
 #include <numeric>
 
-#include "cpu/dense.h"
-#include "cpu/transform.h"
+#include "fit/hessian.h"
 
 namespace dq::fit {
 namespace {
 
 using cpu::kPanelRows;
 
-constexpr size_t kFactorRows = 96;
+// The errors of so many channels stay in the first-level cache.
+constexpr size_t kRunChannels = 96;
 // Channels that take the errors of all earlier blocks in one product.
 constexpr size_t kBlockChannels = 24;
 constexpr size_t kTaskRows = 32;
-
-// T H T^T, [padded width][padded width], where T takes a token to the basis that the codes are in.
-Buffer transformGram(const cpu::Context& context, const cpu::Transform& transform, const float* gram) {
-  const size_t side = transform.inFeatures();
-  const size_t width = transform.width();
-  Buffer result(width * width * sizeof(float));
-  const Buffer flipped(width * side * sizeof(float));
-  // Only the proportions matter, and near 1 nothing overflows.
-  float largest = 0x1p-100f;
-  for (size_t channel = 0; channel < side; ++channel) largest = std::max(largest, gram[channel * side + channel]);
-  for (size_t index = 0; index < side * side; ++index) flipped.data<float>()[index] = gram[index] / largest;
-  transform.apply(context, {DType::F32, flipped.data(), side, side}, result.data<float>());
-  context.forRanges(width, kPanelRows, [&](size_t begin, size_t end) {
-    cpu::copyAsFloats(cpu::strided(result.data<float>(), width).transposed().from(begin, 0), end - begin, side,
-                      flipped.data<float>() + begin * side, side);
-  });
-  transform.apply(context, {DType::F32, flipped.data(), width, side}, result.data<float>());
-  return result;
-}
-
-// Cholesky on `count` rows from `first`, from which all earlier rows have been subtracted. False if H is not positive.
-bool factorRows(const cpu::Context& context, float* matrix, size_t side, size_t stride, size_t first, size_t count) {
-  float* corner = matrix + first * stride + first;
-  const auto eliminate = [&](size_t row, size_t begin, size_t end) {
-    float* own = corner + row * stride;
-    for (size_t earlier = 0; earlier < row; ++earlier) {
-      const float* other = corner + earlier * stride;
-      const float share = other[row];
-      for (size_t column = begin; column < end; ++column) own[column] -= share * other[column];
-    }
-  };
-  const auto divide = [&](size_t row, size_t begin, size_t end) {
-    float* own = corner + row * stride;
-    const float pivot = own[row];
-    for (size_t column = begin; column < end; ++column) own[column] /= pivot;
-  };
-  for (size_t row = 0; row < count; ++row) {
-    eliminate(row, row, count);
-    float& pivot = corner[row * stride + row];
-    if (!(pivot > 0)) return false;
-    pivot = std::sqrt(pivot);
-    divide(row, row + 1, count);
-  }
-  context.forRanges(side - first - count, 128, [&](size_t begin, size_t end) {
-    for (size_t row = 0; row < count; ++row) {
-      eliminate(row, count + begin, count + end);
-      divide(row, count + begin, count + end);
-    }
-  });
-  return true;
-}
 
 }  // namespace
 
@@ -87,12 +36,8 @@ ErrorFeedback::ErrorFeedback(const cpu::Context& context, const TransformSpec& s
   std::ranges::reverse(order_);
 
   shares_ = Buffer(width_ * stride_ * sizeof(float));
-  // Inputs that were all zero leave only the damping, and then this is plain rounding.
-  double added = mean > 0x1p-100 ? damping * mean : 1;
-  // Rounding errors can outweigh a small damping.
-  for (int attempt = 0; !factor(context, hessian.data<float>(), transform.width(), added); ++attempt, added *= 10) {
-    if (attempt == 12) fail(code::kInvalidArgument, "the calibration statistics do not hold a Gram matrix");
-  }
+  const double added = dampUntilPositive(
+      damping, mean, [&](double amount) { return factor(context, hessian.data<float>(), transform.width(), amount); });
   for (float& energy : importance_) energy = static_cast<float>((std::max(energy, 0.0f) + added) / (mean + added));
 }
 
@@ -105,14 +50,7 @@ bool ErrorFeedback::factor(const cpu::Context& context, const float* hessian, si
       shares[row * stride_ + row] += static_cast<float>(damping);
     }
   });
-  for (size_t first = 0; first < width_; first += kFactorRows) {
-    const size_t count = std::min(kFactorRows, width_ - first);
-    const cpu::Strided above = cpu::strided(shares + first, stride_);
-    float* corner = shares + first * stride_ + first;
-    cpu::multiplyDense(context, {count, width_ - first, first, above.transposed(), above, corner, stride_, 1,
-                                 cpu::strided(corner, stride_), -1});
-    if (!factorRows(context, shares, width_, stride_, first, count)) return false;
-  }
+  if (!factorCholesky(context, shares, width_, stride_)) return false;
   context.forRanges(width_, kTaskRows, [&](size_t begin, size_t end) {
     for (size_t row = begin; row < end; ++row) {
       float* own = shares + row * stride_;
@@ -143,8 +81,8 @@ void ErrorFeedback::roundPanel(const cpu::Context& context, const ScalarGrid& gr
     const size_t begin = end - std::min(end, kBlockChannels);
     float targets[kBlockChannels * kPanelRows];
     std::copy(lines + begin * kPanelRows, lines + end * kPanelRows, targets);
-    for (size_t from = end; from < width_; from += kFactorRows)
-      addErrors(begin, end - begin, from, std::min(from + kFactorRows, width_), targets);
+    for (size_t from = end; from < width_; from += kRunChannels)
+      addErrors(begin, end - begin, from, std::min(from + kRunChannels, width_), targets);
     for (size_t position = end; position-- > begin;) {
       float* own = targets + (position - begin) * kPanelRows;
       addErrors(position, 1, position + 1, end, own);

@@ -143,6 +143,26 @@ Recipe randomRecipe(std::mt19937& random) {
   return recipe;
 }
 
+Recipe randomCodebooks(std::mt19937& random, uint32_t trial) {
+  Recipe recipe = randomRecipe(random);
+  const size_t shapes[][3] = {{2, 8, 8},  {1, 8, 8},   {4, 8, 8},   {4, 8, 16}, {8, 8, 32},
+                              {1, 16, 8}, {2, 12, 8},  {1, 15, 9},  {3, 8, 9},  {1, 8, 4},
+                              {2, 9, 5},  {1, 13, 16}, {20, 8, 64}, {5, 8, 8},  {1, 10, 24}};
+  const size_t* shape = shapes[trial / 2 % std::size(shapes)];
+  recipe.codebooks = shape[0];
+  recipe.codeBits = shape[1];
+  recipe.vectorLength = shape[2];
+  const bool lifted = recipe.codeBits == 8 && recipe.codebooks <= 8 && trial % 4 < 2;
+  recipe.weightFormat = lifted ? "lifted" : "additive";
+  if (trial % 3 == 0) recipe.rotation = "kronecker";
+  recipe.groupSize = 0;
+  recipe.outFeatures *= 2;
+  recipe.weightZeros = recipe.offsets = false;
+  recipe.activationFormat = trial % 2 == 0 ? "float" : "int";
+  recipe.activationBits = trial % 2 == 0 ? 16 : 8;
+  return recipe;
+}
+
 const ConformanceTest randomLayers("random layers agree with float64", [] {
   std::mt19937 random(2026);
   for (uint32_t trial = 0; trial < 500; ++trial) conform(randomRecipe(random), 2 + trial % 12, trial);
@@ -183,6 +203,31 @@ const ConformanceTest commonFormats("the formats that have kernels of their own,
     recipe.inFeatures = 300;
     recipe.outFeatures = 259;
     conform(recipe, 109, 1, {DType::F16, DType::F16});
+  }
+});
+
+const ConformanceTest codebooks("additive codebooks of any shape, by tables and by tiles", [] {
+  std::mt19937 random(6);
+  for (uint32_t trial = 0; trial < 60; ++trial) {
+    const Recipe recipe = randomCodebooks(random, trial);
+    conform(recipe, std::array{2u, 7u, 9u, 35u, 3u}[trial % 5], trial,
+            {static_cast<DType>(trial % 3), trial % 7 == 0 ? DType::BF16 : DType::F32});
+  }
+  // Past one kernel call's tokens, and past one decoded panel's.
+  for (const size_t tokens : {129u, 1201u}) {
+    conform({.inFeatures = 70, .outFeatures = 65, .activationBits = 8, .weightFormat = "lifted", .vectorLength = 7},
+            tokens);
+  }
+  // The largest sums, whose table entries do not fit 16 bits.
+  for (const size_t length : {8u, 32u}) {
+    conform({.inFeatures = 330,
+             .outFeatures = 300,
+             .activationBits = 8,
+             .extreme = true,
+             .weightFormat = "additive",
+             .codebooks = 1,
+             .vectorLength = length},
+            std::vector<float>(2 * 330, 1), 1);
   }
 });
 
@@ -273,7 +318,7 @@ const ConformanceTest magnitudes("huge and tiny tokens lose nothing", [] {
 const ConformanceTest isolation("a non-finite token gives NaN, a zero token the bias, and neither touches another", [] {
   std::mt19937 random(7);
   for (uint32_t trial = 0; trial < 80; ++trial) {
-    Recipe recipe = randomRecipe(random);
+    Recipe recipe = trial < 72 ? randomRecipe(random) : randomCodebooks(random, trial + 18);
     recipe.shift = 0;
     const SampleLayer sample(recipe, trial);
     const std::vector<float> clean = normals(5 * recipe.inFeatures, trial);
@@ -304,12 +349,14 @@ const ConformanceTest identical(
       rotated.unbiased = true;
       Recipe twoBuffers = orbitRecipe(16384, 3);
       twoBuffers.rounds = 2;
-      const Recipe recipes[] = {rotated,
-                                {.inFeatures = 1100, .outFeatures = 70},
-                                {.inFeatures = 1100, .outFeatures = 70, .weightBits = 8, .activationBits = 8},
-                                orbitRecipe(16384, 3),
-                                twoBuffers,
-                                orbitRecipe(65536, 3)};
+      const Recipe recipes[] = {
+          rotated,
+          {.inFeatures = 1100, .outFeatures = 70, .activationBits = 8, .weightFormat = "additive"},
+          {.inFeatures = 1100, .outFeatures = 70},
+          {.inFeatures = 1100, .outFeatures = 70, .weightBits = 8, .activationBits = 8},
+          orbitRecipe(16384, 3),
+          twoBuffers,
+          orbitRecipe(65536, 3)};
       for (const Recipe& recipe : recipes) {
         const SampleLayer sample(recipe, 3);
         const LayerSpec spec = checkLayer(sample.description);
@@ -362,8 +409,8 @@ const ConformanceTest fusedPrologue("a fused norm and modulation give the bits o
 
 const Test roundTrip("packed weights export their tensors, and dequantize through the inverse transform", [] {
   std::mt19937 random(11);
-  for (uint32_t trial = 0; trial < 120; ++trial) {
-    const Recipe recipe = randomRecipe(random);
+  for (uint32_t trial = 0; trial < 150; ++trial) {
+    const Recipe recipe = trial < 120 ? randomRecipe(random) : randomCodebooks(random, trial);
     const SampleLayer sample(recipe, trial);
     const LayerSpec spec = checkLayer(sample.description);
     const cpu::Context context = contextFor(allKernels()[trial % allKernels().size()]);

@@ -46,7 +46,8 @@ std::string Recipe::text() const {
   return to_string(outFeatures) + "x" + to_string(inFeatures) + " W" + to_string(weightBits) + " table " +
          to_string(largestWeightLevel) + (weightZeros ? " zeros" : "") + " g" + to_string(groupSize) + " " +
          activationFormat + to_string(activationBits) + " rotation " + rotation + " " + weightFormat + " rank " +
-         to_string(rank) + (smooth ? " smooth" : "") + (ordered ? " ordered" : "");
+         to_string(rank) + (smooth ? " smooth" : "") + (ordered ? " ordered" : "") + " codebooks " +
+         to_string(codebooks) + "x" + to_string(codeBits) + "g" + to_string(vectorLength);
 }
 
 std::vector<float> normals(size_t count, uint32_t seed) {
@@ -96,7 +97,7 @@ SampleLayer::SampleLayer(const Recipe& recipe, uint32_t seed)
   };
   addRotation();
   addSmoothingAndOrder();
-  addWeights();
+  recipe.weightFormat == "additive" || recipe.weightFormat == "lifted" ? addCodebooks() : addWeights();
   addActivation();
   if (recipe.rank > 0) {
     description.attributes["rank"] = number(recipe.rank);
@@ -124,6 +125,15 @@ void SampleLayer::addRotation() {
     std::vector<float> matrix = normals(recipe_.inFeatures * width_, 7);
     for (float& value : matrix) value /= std::sqrt(static_cast<float>(width_));
     add("rotation_matrix", DType::F32, {recipe_.inFeatures, width_}, matrix);
+  }
+  if (recipe_.rotation == "kronecker") {
+    description.attributes["blockSize"] = static_cast<double>(blockSize_);
+    for (const auto& [name, side] :
+         {std::pair{"kronecker_left", width_ / blockSize_}, {"kronecker_right", blockSize_}}) {
+      std::vector<float> factor = normals(side * side, 8);
+      for (float& value : factor) value /= std::sqrt(static_cast<float>(side));
+      add(name, DType::F32, {side, side}, factor);
+    }
   }
   if (recipe_.rotation != "hadamard") return;
   description.attributes["blockSize"] = static_cast<double>(blockSize_);
@@ -224,6 +234,61 @@ void SampleLayer::addWeights() {
   add("codes", DType::U8, {rows, rowBytes}, codes);
 }
 
+void SampleLayer::addCodebooks() {
+  const size_t rows = recipe_.outFeatures, count = recipe_.codebooks, bits = recipe_.codeBits,
+               length = recipe_.vectorLength;
+  const size_t each = length << bits;
+  description.attributes["vectorLength"] = static_cast<double>(length);
+  description.attributes["weightBits"] = static_cast<double>(count * bits) / static_cast<double>(length);
+  std::vector<double> entries(count * each);
+  if (recipe_.weightFormat == "lifted") {
+    description.attributes["signBits"] = static_cast<double>(8 * count);
+    const std::vector<double> projection =
+        addFloats("projection", recipe_.scaleType, {length, 8 * count}, normals(8 * count * length, 15));
+    for (size_t index = 0; index < entries.size(); ++index) {
+      for (size_t bit = 0; bit < 8; ++bit) {
+        entries[index] +=
+            projection[index % length * 8 * count + index / each * 8 + bit] * (index / length >> bit & 1 ? 1 : -1);
+      }
+      entries[index] = static_cast<float>(entries[index]);
+    }
+  } else {
+    description.attributes["codebooks"] = static_cast<double>(count);
+    description.attributes["codeBits"] = static_cast<double>(bits);
+    entries = addFloats("codebooks", recipe_.scaleType, {count, size_t{1} << bits, length},
+                        recipe_.extreme ? std::vector<float>(count * each, -1) : normals(count * each, 15));
+  }
+  double reach = 0;
+  for (auto start = entries.begin(); start < entries.end(); start += static_cast<ptrdiff_t>(each)) {
+    const auto [least, greatest] = std::minmax_element(start, start + static_cast<ptrdiff_t>(each));
+    reach += std::max(-*least, *greatest);
+  }
+  const double unit = static_cast<float>(reach / (127 - 0.5 * static_cast<double>(count)));
+  for (double& entry : entries)
+    entry = recipe_.activationFormat == "float" ? entry : unit * std::nearbyint(entry / unit);
+
+  const std::vector<double> scales = addScales(1);
+  const size_t perRow = divideUp(width_, length) * count;
+  const size_t rowBytes = divideUp(perRow * bits, 8);
+  std::vector<uint8_t> codes(rows * rowBytes);
+  weights_.resize(rows * width_);
+  weightBounds_.resize(rows * width_);
+  for (size_t row = 0; row < rows; ++row) {
+    for (size_t slot = 0; slot < perRow; ++slot) {
+      const size_t index = random_() % (size_t{1} << bits);
+      for (size_t bit = 0, at = slot * bits; bit < bits; ++bit, ++at)
+        codes[row * rowBytes + at / 8] |= static_cast<uint8_t>((index >> bit & 1) << at % 8);
+      for (size_t offset = 0, channel = slot / count * length; offset < length && channel < width_;
+           ++offset, ++channel) {
+        const double term = scales[row] * entries[slot % count * each + index * length + offset];
+        weights_[row * width_ + channel] += term;
+        weightBounds_[row * width_ + channel] += std::abs(term);
+      }
+    }
+  }
+  add("codes", DType::U8, {rows, rowBytes}, codes);
+}
+
 void SampleLayer::addActivation() {
   const bool levels = recipe_.activationFormat == "levels";
   if (!levels && recipe_.activationFormat != "int-clipped") return;
@@ -255,6 +320,18 @@ std::vector<double> SampleLayer::rotate(std::vector<double> values) const {
       product[index % width_] += values[index / width_] * matrix[index];
     return product;
   }
+  if (recipe_.rotation == "kronecker") {
+    const float* left = description.tensors.at("kronecker_left").as<float>();
+    const float* right = description.tensors.at("kronecker_right").as<float>();
+    std::vector<double> product(width_);
+    for (size_t to = 0, side = blockSize_; to < width_; ++to) {
+      for (size_t from = 0; from < width_; ++from) {
+        product[to] +=
+            values[from] * left[to / side * (width_ / side) + from / side] * right[from % side * side + to % side];
+      }
+    }
+    return product;
+  }
   for (size_t round = 0; recipe_.rotation == "hadamard" && round < recipe_.rounds; ++round) {
     std::vector<double> mixed(width_);
     for (size_t from = 0; from < width_; ++from) {
@@ -276,7 +353,7 @@ std::vector<Bounded> SampleLayer::quantize(const std::vector<double>& rotated) c
   const double norm = normOf(rotated);
   // A few roundings of a typical value per butterfly stage, or per term of a dense product.
   const double stages =
-      recipe_.rotation == "dense" ? std::sqrt(width_) : static_cast<double>(recipe_.rounds) * std::log2(blockSize_);
+      recipe_.rotation != "hadamard" ? std::sqrt(width_) : static_cast<double>(recipe_.rounds) * std::log2(blockSize_);
   const double noise = recipe_.rotation == "none" ? 0 : 4 * stages * kEpsilon * norm / std::sqrt(width_);
   std::vector<Bounded> result(width_);
   const auto roundAll = [&](size_t begin, size_t end, const auto& round) {

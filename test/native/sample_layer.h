@@ -37,6 +37,10 @@ struct Recipe {
   bool ordered = false;
   size_t rank = 0;
   DType branchType = DType::BF16;
+  // For the weight formats "additive" and "lifted".
+  size_t codebooks = 2;
+  size_t codeBits = 8;
+  size_t vectorLength = 8;
 
   std::string text() const;
 };
@@ -75,6 +79,7 @@ class SampleLayer {
   void addRotation();
   void addSmoothingAndOrder();
   void addWeights();
+  void addCodebooks();
   void addActivation();
   std::vector<Bounded> quantize(const std::vector<double>& rotated) const;
 

@@ -24,11 +24,7 @@ export async function packCodes(
       let [next, pending, held] = [row * rowBytes, 0, 0];
       for (let channel = 0; channel < inFeatures; channel++) {
         pending |= codeOf(row, channel) << held;
-        held += bits;
-        if (held < 8) continue;
-        data[next++] = pending;
-        pending >>= 8;
-        held -= 8;
+        for (held += bits; held >= 8; held -= 8, pending >>= 8) data[next++] = pending;
       }
       if (held > 0) data[next] = pending;
     }

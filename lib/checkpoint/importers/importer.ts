@@ -14,6 +14,8 @@ export type Convert = () => Promise<Description>;
 
 export interface Importer {
   readonly format: string;
+  /** Whether it follows that option. */
+  readonly takesActivationBits?: boolean;
   /** Undefined for a group of tensors that is not one of its layers. Otherwise it has refused unknown tensors. */
   recognise(layer: ForeignLayer): Convert | undefined;
   /** For a tool that keeps checksums. */

@@ -2,10 +2,11 @@
 import { DqError, show, unsupported } from '../../core/errors.js';
 import { byName, compilePattern } from '../layer-rules.js';
 import type { SourceModel, SourceTensor } from '../source-model.js';
+import { aqlm } from './aqlm.js';
 import { gptqOrAwq } from './gptq-awq.js';
 import { type Convert, ForeignLayer, type Importer } from './importer.js';
 import { nunchaku } from './nunchaku.js';
-import type { ImportOptions } from './options.js';
+import { type ImportOptions, keepsActivationBits } from './options.js';
 import { orbitquant } from './orbitquant.js';
 
 /** The roles that give each tool away. */
@@ -13,6 +14,7 @@ const IMPORTERS: [roles: string[], open: (model: SourceModel, first: ForeignLaye
   [['wscales', 'scaled_zeros'], nunchaku],
   [['qweight'], gptqOrAwq],
   [['packed_weight_indices', 'packed_weight', 'row_norms'], orbitquant],
+  [['codebooks'], aqlm],
 ];
 
 export interface ImportedModel {
@@ -66,6 +68,7 @@ export async function importModel(model: SourceModel, options: ImportOptions): P
       else for (const tensor of group.tensors.values()) imported.otherTensors.push(tensor);
     }
     if (imported.layers.length === 0) continue;
+    if (options.activationBits !== undefined && !importer.takesActivationBits) throw keepsActivationBits();
     refuseUnmatchedOptions(
       options,
       imported.layers.map(({ name }) => name),

@@ -1,8 +1,10 @@
+import { DqError } from '../../core/errors.js';
 import {
   type AbortOptions,
   checkOptionNames,
   invalid,
   isRecord,
+  oneOf,
   optionalPatterns,
   optionalSignal,
 } from '../../core/options.js';
@@ -13,10 +15,13 @@ export interface ImportOptions extends AbortOptions {
   unsignedLayers?: readonly string[];
   /** [outFeatures, inFeatures] by layer name, in place of what the padding suggests. */
   shapes?: Readonly<Record<string, readonly [number, number]>>;
+  /** For AQLM layers: 8 runs them on the fast integer kernels. Default 16, which is exact. */
+  activationBits?: 8 | 16;
 }
 
 export function checkImportOptions(options: ImportOptions, owner: string): void {
-  checkOptionNames(options, ['signal', 'unsignedLayers', 'shapes'], owner);
+  checkOptionNames(options, ['signal', 'unsignedLayers', 'shapes', 'activationBits'], owner);
+  if (options.activationBits !== undefined) oneOf('activationBits', options.activationBits, [8, 16]);
   optionalSignal(options.signal);
   const { unsignedLayers, shapes = {} } = options;
   optionalPatterns('unsignedLayers', unsignedLayers);
@@ -25,4 +30,11 @@ export function checkImportOptions(options: ImportOptions, owner: string): void 
   if (!isRecord(shapes) || !Object.values(shapes).every(isShape)) {
     throw invalid('shapes', 'an object that maps layer names to [outFeatures, inFeatures]', shapes);
   }
+}
+
+export function keepsActivationBits(): DqError {
+  return new DqError(
+    'DQ_UNKNOWN_OPTION',
+    'activationBits applies only to the layers of an AQLM checkpoint; these keep their own',
+  );
 }

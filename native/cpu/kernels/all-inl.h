@@ -2,17 +2,22 @@
 
 // clang-format off
 #include "cpu/kernels/vector-inl.h"
+#ifndef DQ_TABLES_IN_REGISTERS
+#include "cpu/kernels/table-inl.h"
+#endif
 #include "cpu/kernels/float_block-inl.h"
 #include "cpu/kernels/transform-inl.h"
 #include "cpu/kernels/prologue-inl.h"
 #include "cpu/kernels/encode-inl.h"
 #include "cpu/kernels/decode-inl.h"
+#include "cpu/kernels/codewords-inl.h"
 #include "cpu/kernels/exponential-inl.h"
 #include "cpu/kernels/epilogue-inl.h"
 #include "cpu/kernels/tile-inl.h"
 #include "cpu/kernels/int_gemm-inl.h"
 #include "cpu/kernels/grouped_gemm-inl.h"
 #include "cpu/kernels/float_gemm-inl.h"
+#include "cpu/kernels/lookup-inl.h"
 #ifndef DQ_WITHOUT_GEMV
 #include "cpu/kernels/gemv-inl.h"
 #else
@@ -26,11 +31,16 @@ constexpr Kernels kTable = {
     .isa = kIsa,
     .dotInstruction = kDotInstruction,
     .pairing = false,
+    .tablesInRegisters = kTablesInRegisters,
     .prepareRow = prepareRow,
     .transformRow = transformRow,
     .hadamard = hadamard,
     .encodeToken = encodeToken,
     .sumPairs = sumPairs,
+    .sumCodewords = sumCodewords,
+    .buildTables = buildTables,
+    .lookUpPanels = lookUpPanels,
+    .searchCodewords = searchCodewords,
     .multiplyBlock = multiplyBlock,
     .exponentiate = exponentiate,
     .intGemv = intGemv,

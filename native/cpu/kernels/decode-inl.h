@@ -66,7 +66,8 @@ DQ_KERNEL void unpackLevelsOf(const WeightView& weights, const uint8_t* packed, 
 }
 
 inline const uint8_t* packedAt(const WeightView& weights, size_t panel, size_t channel) {
-  return weights.codes + panel * weights.panelBytes() + channel / kBlockChannels * weights.blockBytes();
+  return weights.codes + (panel - weights.firstPanel) * weights.panelBytes() +
+         channel / kBlockChannels * weights.blockBytes();
 }
 
 inline void unpackLevels(const WeightView& weights, const uint8_t* packed, size_t channels, int offset,

@@ -43,7 +43,11 @@ void intGemmWith(const Product& product, size_t panel, size_t first, size_t coun
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
     const size_t channels = std::min(kChunkBytes, weights.width - channel);
     const uint8_t* packed = packedAt(weights, panel, channel);
-    unpackFor<Op>(product, packed, channels, lines);
+    if (weights.codebooks != nullptr) {
+      sumCodewords(*weights.codebooks, panel, channel, channels, product.weightOffset, lines);
+    } else {
+      unpackFor<Op>(product, packed, channels, lines);
+    }
     addChunk<Op>({product, panel, first, count}, channel / kChunkBytes, lines, channels / 4, sums,
                  lookPast<Op>(weights, packed, channels, count), finish);
   }

@@ -53,8 +53,8 @@ DQ_KERNEL void hadamard(float* values, size_t width, size_t blockSize) {
 }
 
 // Scalar moves, because gather instructions are slower on Zen and on Intel CPUs with the Downfall fix.
-DQ_INLINE void gather(const float* from, const uint32_t* permutation, size_t width, float* to, const uint8_t* ahead,
-                      size_t elementBytes) {
+DQ_INLINE void permuteRow(const float* from, const uint32_t* permutation, size_t width, float* to, const uint8_t* ahead,
+                          size_t elementBytes) {
   for (size_t index = 0; index < width; index += 16) {
     // The next row arrives from memory while this one is moved about in the cache.
     prefetch(ahead + index * elementBytes);
@@ -108,7 +108,8 @@ DQ_KERNEL ScaledRow transformRow(const TransformView& view, DType dtype, const v
   }
 
   const auto reorder = [&](const uint32_t* sources) {
-    gather(values, sources, width, spare, static_cast<const uint8_t*>(elementAt(dtype, row, length)), sizeOf(dtype));
+    permuteRow(values, sources, width, spare, static_cast<const uint8_t*>(elementAt(dtype, row, length)),
+               sizeOf(dtype));
     std::swap(values, spare);
   };
   double scale = unitOf(largest);
@@ -125,6 +126,13 @@ DQ_KERNEL ScaledRow transformRow(const TransformView& view, DType dtype, const v
     });
     factor = splat(1);
     scale /= std::sqrt(static_cast<double>(transform.blockSize));
+  }
+  if (transform.left != nullptr) {
+    const size_t columns = transform.blockSize;
+    const size_t rows = width / columns;
+    multiplyBlock(
+        {rows, columns, columns, values, columns, 1, DType::F32, transform.right, columns, spare, columns, false});
+    multiplyBlock({rows, columns, rows, transform.left, rows, 1, DType::F32, spare, columns, values, columns, false});
   }
   if (transform.order != nullptr) reorder(transform.order);
   return {values, scale};

@@ -15,6 +15,14 @@ DQ_INLINE void unroll(const Body& body) {
   }
 }
 
+// Stops the compiler from turning a loop of table reads into gathers or lane inserts, which are slower.
+DQ_INLINE uint64_t keepScalar(uint64_t value) {
+#ifdef __GNUC__
+  asm("" : "+r"(value));
+#endif
+  return value;
+}
+
 DQ_INLINE Ints splat8(int value) {
   return splat32(static_cast<int32_t>((static_cast<uint32_t>(value) & 0xff) * 0x01010101u));
 }

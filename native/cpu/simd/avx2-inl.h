@@ -84,6 +84,10 @@ DQ_INLINE void storeLow8(void* to, Ints value) {
   _mm_storel_epi64(static_cast<__m128i*>(to),
                    _mm_unpacklo_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1)));
 }
+template <int Scale>
+DQ_INLINE Ints gather(const void* base, Ints indices) {
+  return _mm256_i32gather_epi32(static_cast<const int*>(base), indices, Scale);
+}
 DQ_INLINE Ints loadU16(const void* from) {
   return _mm256_cvtepu16_epi32(_mm_loadu_si128(static_cast<const __m128i*>(from)));
 }

@@ -76,6 +76,10 @@ DQ_INLINE Ints loadI8(const void* from) {
 DQ_INLINE void storeLow8(void* to, Ints value) {
   _mm_storeu_si128(static_cast<__m128i*>(to), _mm512_cvtepi32_epi8(value));
 }
+template <int Scale>
+DQ_INLINE Ints gather(const void* base, Ints indices) {
+  return _mm512_i32gather_epi32(indices, base, Scale);
+}
 DQ_INLINE Ints loadU16(const void* from) {
   return _mm512_cvtepu16_epi32(_mm256_loadu_si256(static_cast<const __m256i*>(from)));
 }

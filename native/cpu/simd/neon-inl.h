@@ -89,6 +89,14 @@ DQ_INLINE void storeLow8(void* to, Ints value) {
   const int32_t word = vgetq_lane_s32(lookup<1>(&value, splat32(0x0c080400)), 0);
   std::memcpy(to, &word, sizeof word);
 }
+template <int Scale>
+DQ_INLINE Ints gather(const void* base, Ints indices) {
+  int32_t lanes[kLanes];
+  vst1q_s32(lanes, indices);
+  for (int32_t& lane : lanes)
+    std::memcpy(&lane, static_cast<const uint8_t*>(base) + ptrdiff_t{lane} * Scale, sizeof lane);
+  return vld1q_s32(lanes);
+}
 DQ_INLINE Ints loadU16(const void* from) {
   return vreinterpretq_s32_u32(vmovl_u16(vld1_u16(static_cast<const uint16_t*>(from))));
 }

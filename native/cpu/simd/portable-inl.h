@@ -131,6 +131,13 @@ inline Ints loadI8(const void* from) {
 inline void storeLow8(void* to, Ints value) {
   storeNarrow<uint8_t>(to, [&](size_t lane) { return value[lane]; });
 }
+// The four bytes at each index times Scale.
+template <int Scale>
+inline Ints gather(const void* base, Ints indices) {
+  return generate<uint32_t>([&](size_t lane) {
+    return loadAs<uint32_t>(static_cast<const uint8_t*>(base) + size_t{indices[lane]} * Scale, 0);
+  });
+}
 inline Ints loadU16(const void* from) {
   return generate<uint32_t>([&](size_t lane) { return loadAs<uint16_t>(from, lane); });
 }

@@ -46,8 +46,10 @@ DQ_DEVICE void store(void* address, const Value& value) {
 // Calls body(index) for each index, unrolled.
 template <uint32_t Count, class Body>
 DQ_DEVICE void unroll(const Body& body) {
+  if constexpr (Count > 0) {
 #pragma unroll
-  for (uint32_t index = 0; index < Count; ++index) body(index);
+    for (uint32_t index = 0; index < Count; ++index) body(index);
+  }
 }
 
 // Unlike __byte_perm, this does not mask its selector first.

@@ -73,9 +73,14 @@ class TileCopy {
   uint32_t bytes_;
   uint64_t stride_;
 #if __CUDA_ARCH__ < 800
-  Words<4> held_[kPieces] = {};
+  Words<4> held_[kPieces > 0 ? kPieces : 1] = {};
 #endif
 };
+
+// A ragged tile's extra warps repeat the last panel.
+DQ_DEVICE Panel summedPanel(const GemmParams& params, uint32_t panel, uint32_t block) {
+  return {params.weights + min(panel, params.panels - 1) * params.codebooks.planes.panelBytes(), {}, block};
+}
 
 // Blocks that run together cover a band of tokens, so that both operands are found in L2.
 DQ_DEVICE Place placeTile(const GemmParams& params, Tile tile) {
@@ -111,9 +116,12 @@ DQ_DEVICE void gemm(const GemmParams& params) {
   const Place place{first.panel + own.panel, first.octet + own.octet};
   const Decoding decoding = decodingOf<S>(params);
   SumsOf<S, kTile.octets> sums{};
-  const auto multiply = [&](uint32_t stage) {
+  const auto multiply = [&](uint32_t stage, uint32_t block) {
     const uint8_t* data = sharedMemory + stage;
-    multiplyBlock<S, kTile.octets>(decoding, {data + own.panel * weightBlock.bytes(), weightBlock},
+    multiplyBlock<S, kTile.octets>(decoding,
+                                   S.codes == Codes::Summed
+                                       ? summedPanel(params, place.panel, block)
+                                       : Panel{data + own.panel * weightBlock.bytes(), weightBlock},
                                    {data + kStages.weightBytes + own.octet * tokenLayout.bytes(), tokenLayout,
                                     laneIndex(), place.octetsLeft(params)},
                                    sums);
@@ -136,7 +144,7 @@ DQ_DEVICE void gemm(const GemmParams& params) {
     // This block has arrived, and every warp is done with the one before it.
     __syncthreads();
     start(left > kAhead, vacant);
-    multiply(current);
+    multiply(current, params.blocks - left);
     vacant = current;
     current = current == kLast ? 0 : current + kStages.stride();
   }
@@ -152,7 +160,7 @@ DQ_DEVICE void gemm(const GemmParams& params) {
       weights.fetch();
       tokens.fetch();
     }
-    multiply(current);
+    multiply(current, params.blocks - left);
     current = kStages.stride() - current;
   }
 #endif
@@ -178,7 +186,8 @@ DQ_DEVICE void gemv(const GemmParams& params) {
                laneIndex() / 4 < tokens ? laneIndex() : laneIndex() % 4, 1};
   // One instruction asks for a later block, which keeps enough bytes in flight without holding registers.
   const auto prefetch = [&](uint32_t block, uint32_t turns) {
-    if (block + turns * kWarps < params.blocks && laneIndex() * kCacheLine < weightBlock.bytes()) {
+    if (S.codes != Codes::Summed && block + turns * kWarps < params.blocks &&
+        laneIndex() * kCacheLine < weightBlock.bytes()) {
       asm volatile(
           "prefetch.global.L2 [%0];" ::"l"(panel.data + turns * kWarps * weightStride + laneIndex() * kCacheLine));
     }
@@ -190,7 +199,8 @@ DQ_DEVICE void gemv(const GemmParams& params) {
 #pragma unroll 1
   for (uint32_t block = warpIndex(); block < params.blocks; block += kWarps) {
     prefetch(block, kTurnsAhead);
-    multiplyBlock<S, 1>(decoding, panel, octet, sums);
+    multiplyBlock<S, 1>(decoding, S.codes == Codes::Summed ? summedPanel(params, place.panel, block) : panel, octet,
+                        sums);
     panel.data += kWarps * weightStride;
     octet.data += kWarps * tokenStride;
   }

@@ -158,7 +158,24 @@ DQ_DEVICE void hadamardPass(float* values, uint32_t width, uint32_t stride) {
   }
 }
 
-// `values` has a second buffer after it if a later round permutes.
+// to = a * b, with `columns` to a row, a power of two. Sums run through the depth in order, as on the CPU.
+DQ_DEVICE void multiplyFactors(const float* a, float factor, const float* b, uint32_t depth, uint32_t columns,
+                               uint32_t width, float* to) {
+  forEachQuad(width, [&](uint32_t channel) {
+    const float* row = a + (channel >> (31 - __clz(columns))) * depth;
+    Quad sums{};
+#pragma unroll 4
+    for (uint32_t step = 0; step < depth; ++step) {
+      const float value = row[step] * factor;
+      const auto others = load<Quad>(b + step * columns + (channel & (columns - 1)));
+      unroll<4>([&](uint32_t index) { sums[index] = fmaf(value, others[index], sums[index]); });
+    }
+    store(to + channel, sums);
+  });
+  __syncthreads();
+}
+
+// `values` has a second buffer after it if a later round permutes, or for a Kronecker product.
 DQ_DEVICE Transformed transformToken(const EncodeParams& params, uint32_t token, float* values) {
   const TransformParams& transform = params.transform;
   TokenReader reader(params.input, token);
@@ -168,6 +185,13 @@ DQ_DEVICE Transformed transformToken(const EncodeParams& params, uint32_t token,
 
   const float unit = unitOf(largest);
   float factor = inverseOf(unit);
+  if (transform.left != nullptr) {
+    const uint32_t columns = transform.blockSize;
+    multiplyFactors(values, factor, transform.right, columns, columns, transform.width, values + transform.width);
+    multiplyFactors(transform.left, 1, values + transform.width, transform.width / columns, columns, transform.width,
+                    values);
+    return {values, transform.order, 1, unit};
+  }
   uint32_t current = 0;
   for (uint32_t round = 0; round < transform.rounds; ++round) {
     const bool permutes = round > 0 && transform.permutation != nullptr;

@@ -1,0 +1,109 @@
+/** AQLM and PV-Tuning, as their converter writes them for transformers. */
+import type { CodebookShape, Description, StoredTensor } from '../../core/description.js';
+import { corrupt, DqError, show, unsupported } from '../../core/errors.js';
+import { additiveAttributes, checkCodebookShape } from '../../methods/additive.js';
+import { UNQUANTIZED } from '../../methods/method.js';
+import { parseJsonObject } from '../json.js';
+import type { SourceModel } from '../source-model.js';
+import { packCodes } from './code-rows.js';
+import {
+  anyValueOf,
+  checkFields,
+  checkStored,
+  type ForeignLayer,
+  type Importer,
+  type KnownFields,
+  readAs,
+  readSettings,
+} from './importer.js';
+
+const FIELDS: KnownFields = {
+  ...anyValueOf('num_codebooks nbits_per_codebook in_group_size linear_weights_not_to_quantize'),
+  quant_method: ['aqlm'],
+  out_group_size: [1],
+};
+
+/** The codebooks' shape says it all. The settings, if there are any, must agree. */
+function shapeOf(layer: ForeignLayer, settings: Record<string, unknown>): CodebookShape {
+  const { name, shape } = layer.get('codebooks');
+  const [codebooks, entries = 0, height, vectorLength] = shape;
+  if (shape.length !== 4)
+    throw new DqError('DQ_SHAPE_MISMATCH', `tensor ${show(name)} has shape ${show(shape)}, expected four dimensions`);
+  if (height !== 1) throw unsupported(`an out_group_size of ${height}`);
+  const codeBits = Math.log2(entries);
+  const found = { num_codebooks: codebooks, nbits_per_codebook: codeBits, in_group_size: vectorLength };
+  for (const [field, value] of Object.entries(found)) {
+    if ((settings[field] ?? value) !== value)
+      throw corrupt(`tensor ${show(name)} has shape ${show(shape)}, but ${field} is ${show(settings[field])}`);
+  }
+  try {
+    return checkCodebookShape({ codebooks, codeBits, vectorLength });
+  } catch {
+    throw unsupported(
+      `tensor ${show(name)} of shape ${show(shape)}, which is not up to 64 codebooks of 8 to 16 bits over 4 to 64 weights,`,
+    );
+  }
+}
+
+/** An index from half the codebook's size up is stored less that size. */
+async function readCodes(
+  layer: ForeignLayer,
+  { codebooks, codeBits }: CodebookShape,
+  rows: number,
+  vectors: number,
+): Promise<StoredTensor> {
+  const tensor = checkStored(layer.get('codes'), [codeBits === 8 ? 'I8' : 'I16'], [rows, vectors, codebooks]);
+  const perRow = vectors * codebooks;
+  if (codeBits % 8 === 0)
+    return { dtype: 'u8', shape: [rows, (perRow * codeBits) / 8], data: await readAs('u8', tensor) };
+  const stored = await readAs('u16', tensor);
+  const half = 1 << (codeBits - 1);
+  return packCodes({ outFeatures: rows, inFeatures: perRow }, codeBits, layer.options.signal, (row, index) => {
+    const signed = ((stored[row * perRow + index] as number) << 16) >> 16;
+    if (signed < -half || signed >= half) {
+      throw corrupt(
+        `tensor ${show(tensor.name)} holds ${signed} in row ${row}, which is outside a codebook of ${2 * half}`,
+      );
+    }
+    return signed & (2 * half - 1);
+  });
+}
+
+async function convert(layer: ForeignLayer, settings: Record<string, unknown>): Promise<Description> {
+  const shape = shapeOf(layer, settings);
+  const { codebooks, codeBits, vectorLength } = shape;
+  const [outFeatures = 0] = layer.get('scales').shape;
+  const [, vectors = 0] = layer.get('codes').shape;
+  const scales = await layer.floats(layer.get('scales'), [outFeatures, 1, 1, 1]);
+  const entries = await layer.floats(layer.get('codebooks'), [codebooks, 2 ** codeBits, 1, vectorLength]);
+  return {
+    attributes: additiveAttributes(
+      'aqlm',
+      { inFeatures: vectors * vectorLength, outFeatures },
+      shape,
+      layer.options.activationBits ?? UNQUANTIZED,
+    ),
+    tensors: {
+      codes: await readCodes(layer, shape, outFeatures, vectors),
+      scales: { dtype: scales.dtype, shape: [outFeatures, 1], data: scales.data },
+      codebooks: { dtype: entries.dtype, shape: [codebooks, 2 ** codeBits, vectorLength], data: entries.data },
+      ...(await layer.bias(outFeatures)),
+    },
+  };
+}
+
+export async function aqlm(model: SourceModel): Promise<Importer> {
+  const config = await model.readConfig();
+  // Early exports have the settings in an object of their own.
+  const stored = (await readSettings(model, [])) ?? (config && parseJsonObject(config, 'config.json').aqlm) ?? {};
+  const settings = checkFields(stored, FIELDS, 'the quantization config');
+  return {
+    format: 'aqlm',
+    takesActivationBits: true,
+    recognise(layer) {
+      if (!layer.find('codes')) return undefined;
+      layer.refuseOthers(['codes', 'codebooks', 'scales', 'bias']);
+      return () => convert(layer, settings);
+    },
+  };
+}

@@ -1,0 +1,75 @@
+// Tables of 256 entries in registers, which two-register permutes read several times faster than a gather would.
+// kernels/table-inl.h says what the members mean.
+
+#define DQ_TABLES_IN_REGISTERS
+inline constexpr bool kTablesInRegisters = true;
+
+template <class Entry>
+class Table;
+
+template <>
+class Table<float> {
+ public:
+  DQ_INLINE explicit Table(const float* entries) : entries_(entries) {}
+
+  DQ_INLINE Floats at(Ints indices) const { return within<256>(entries_, indices); }
+
+  DQ_INLINE void addTo(Floats (&sums)[4], const uint8_t* slot) const {
+    const Ints indices = loadInts(slot);
+    sums[0] = add(sums[0], at(indices));
+    sums[1] = add(sums[1], at(shiftRight<8>(indices)));
+    sums[2] = add(sums[2], at(shiftRight<16>(indices)));
+    sums[3] = add(sums[3], at(shiftRight<24>(indices)));
+  }
+  static constexpr size_t rowOf(size_t sum) { return sum % 16 * 4 + sum / 16; }
+
+ private:
+  template <int Size>
+  DQ_INLINE static Floats within(const float* entries, Ints indices) {
+    if constexpr (Size == 32) {
+      return _mm512_permutex2var_ps(loadFloats(entries), indices, loadFloats(entries + 16));
+    } else {
+      return _mm512_mask_blend_ps(_mm512_test_epi32_mask(indices, splat32(Size / 2)),
+                                  within<Size / 2>(entries, indices), within<Size / 2>(entries + Size / 2, indices));
+    }
+  }
+
+  const float* entries_;
+};
+
+template <>
+class Table<int16_t> {
+ public:
+  DQ_INLINE explicit Table(const int16_t* entries) : entries_(entries) {}
+
+  DQ_INLINE void addTo(Ints (&sums)[4], const uint8_t* slot) const {
+    const Ints indices = loadInts(slot);
+    addPairs(sums[0], sums[2], within<256>(entries_, indices));
+    addPairs(sums[1], sums[3], within<256>(entries_, _mm512_srli_epi16(indices, 8)));
+  }
+  static constexpr size_t rowOf(size_t sum) { return Table<float>::rowOf(sum); }
+
+ private:
+  template <int Size>
+  DQ_INLINE static Ints within(const int16_t* entries, Ints indices) {
+    if constexpr (Size == 64) {
+      return _mm512_permutex2var_epi16(loadInts(entries), indices, loadInts(entries + 32));
+    } else {
+      return _mm512_mask_blend_epi16(_mm512_test_epi16_mask(indices, _mm512_set1_epi16(Size / 2)),
+                                     within<Size / 2>(entries, indices), within<Size / 2>(entries + Size / 2, indices));
+    }
+  }
+
+  // A dot product with (1, 0) or (0, 1) widens and adds in one instruction.
+  DQ_INLINE static void addPairs(Ints& low, Ints& high, Ints pairs) {
+#if defined(__GNUC__) && !defined(__clang__)
+    asm("vpdpwssd %2, %1, %0" : "+v"(low) : "v"(pairs), "v"(splat32(1)));
+    asm("vpdpwssd %2, %1, %0" : "+v"(high) : "v"(pairs), "v"(splat32(1 << 16)));
+#else
+    low = _mm512_dpwssd_epi32(low, pairs, splat32(1));
+    high = _mm512_dpwssd_epi32(high, pairs, splat32(1 << 16));
+#endif
+  }
+
+  const int16_t* entries_;
+};
