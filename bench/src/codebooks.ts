@@ -14,9 +14,14 @@ const GGML_BLOCKS = { iq2_xxs: 256, q2_K: 256 };
 /** With the shortest fits, since the speed does not depend on how good the codes are. */
 const SETTINGS: QuantizeOptions[] = [
   { method: 'aqlm', activationBits: 8, iterations: 0, beamWidth: 2 },
-  { method: 'aqlm', iterations: 0, beamWidth: 2 },
   { method: 'liftuq', activationBits: 8 },
+  { method: 'vptq', activationBits: 8, iterations: 2 },
+  { method: 'glvq', activationBits: 8 },
+  { method: 'aec-svq', iterations: 2 },
   {},
+  { method: 'aqlm', iterations: 0, beamWidth: 2 },
+  { method: 'vptq', iterations: 2 },
+  { method: 'glvq' },
 ];
 
 export async function* codebookRaces(

@@ -14,6 +14,8 @@ export function formatMethod({
   codeBits,
   vectorLength,
   signBits,
+  residualBits,
+  latticeColumns,
 }: Attributes): string {
   const fp4 = Object.entries(FP4_FORMATS).find(
     ([, format]) => weightFormat === 'fp4' && format.groupSize === groupSize,
@@ -24,6 +26,8 @@ export function formatMethod({
     fp4 ?? (groupSize && `g${groupSize}`),
     codebooks && `${codebooks}x${codeBits}g${vectorLength}`,
     signBits && `${vectorLength}x${signBits}`,
+    weightFormat === 'columns' && `v${vectorLength}k${2 ** (codeBits ?? 0)}${residualBits ? `+${2 ** residualBits}` : ''}`,
+    latticeColumns && `${vectorLength}D g${latticeColumns}`,
     rank && `r${rank}`,
   ]
     .filter(Boolean)

@@ -35,9 +35,26 @@ export interface CodebookShape {
   vectorLength: number;
 }
 
-export interface Attributes extends Features, TransformAttributes, ActivationAttributes, Partial<CodebookShape> {
+/** Each run of `vectorLength` weights of a column is a codeword, plus a residual one if it has `residualBits`. */
+export interface ColumnShape {
+  vectorLength: number;
+  codeBits: number;
+  residualBits?: number;
+  /** How many groups of columns have codebooks of their own. Default 1. */
+  columnGroups?: number;
+  /** The first so many columns have a codebook of their own shape. */
+  outlierColumns?: number;
+  outlierLength?: number;
+  outlierBits?: number;
+  /** For a codebook of integers. */
+  codewordBits?: 4;
+}
+
+export interface Attributes extends Features, TransformAttributes, ActivationAttributes, Partial<CodebookShape>, Partial<ColumnShape> {
   method: string;
-  weightFormat?: 'int' | 'fp4' | 'ternary' | 'additive' | 'lifted';
+  weightFormat?: 'int' | 'fp4' | 'ternary' | 'additive' | 'lifted' | 'columns' | 'lattice';
+  /** For lattices: the columns that share one. */
+  latticeColumns?: number;
   /** For lifted weights: the signs of one vector. */
   signBits?: number;
   weightBits: number;

@@ -51,15 +51,38 @@ export interface GridSettings {
   clip?: boolean;
 }
 
-/** native/fit/additive.h explains the fields. */
+/** These three are explained in native/fit: additive.h, columns.h and lattices.h. */
 export interface AdditiveSettings {
-  gram?: Float32Array;
-  damping: number;
   beamWidth: number;
   exact: boolean;
   iterations: number;
-  seed: number;
 }
+
+export interface ColumnSettings {
+  scalesEachRow: boolean;
+  iterations: number;
+  /** With these tokens, it compensates for the errors of its inputs. */
+  sample?: StoredTensor;
+  drift?: Float32Array;
+  strength?: number;
+  exact?: boolean;
+}
+
+export interface LatticeSettings {
+  errorFeedback: boolean;
+  scalesEachRow: boolean;
+  companding: boolean;
+  allocates: boolean;
+  iterations: number;
+}
+
+/** It fills the tensors, which are named by their roles. */
+export type VectorJob<Settings> = (
+  unfitted: Description,
+  weight: StoredTensor,
+  settings: Settings & { gram?: Float32Array; damping: number; seed: number },
+  tensors: Record<string, StoredTensor>,
+) => Job<void>;
 
 export interface ScalarCodes {
   codes: Uint8Array;
@@ -136,6 +159,8 @@ export interface Addon {
   ): Job<void>;
   /** out = earlier + tokens^T tokens */
   gramJob(tokens: StoredTensor, earlier: Float32Array | undefined, out: Float32Array): Job<void>;
+  /** drift += (exact - tokens)^T tokens */
+  driftJob(tokens: StoredTensor, exact: StoredTensor, drift: Float32Array): Job<void>;
   /** Takes rows through the tokens' transform. Those of `out` are padded to a multiple of 64. */
   transformJob(unfitted: Description, rows: StoredTensor, out: Floats): Job<void>;
   /** native/fit/low_rank.h explains the arguments. */
@@ -157,14 +182,9 @@ export interface Addon {
     gram: Float32Array | undefined,
     damping: number,
   ): Job<void>;
-  fitAdditiveJob(
-    unfitted: Description,
-    weight: StoredTensor,
-    settings: AdditiveSettings,
-    codes: Uint8Array,
-    scales: Float32Array,
-    codebooks: Uint16Array | undefined,
-  ): Job<void>;
+  fitAdditiveJob: VectorJob<AdditiveSettings>;
+  fitColumnsJob: VectorJob<ColumnSettings>;
+  fitLatticesJob: VectorJob<LatticeSettings>;
   outputDistanceJob(layer: LayerHandle, tokens: StoredTensor, expected: Float32Array): Job<Distance>;
   /** Also writes weight - layer to `remainder`. */
   weightDistanceJob(layer: LayerHandle, weight: StoredTensor, remainder?: Floats): Job<Distance>;

@@ -1,17 +1,15 @@
 /** AQLM: each run of a row is a sum of learned codewords, fitted to the layer's output error. */
 import type { CodebookShape, Features } from '../core/description.js';
-import { DqError } from '../core/errors.js';
 import { oneOf, wholeNumber } from '../core/options.js';
-import { additiveAttributes, checkCodebookShape, fitVectors } from './additive.js';
+import { additiveAttributes, checkCodebookShape, fitAdditive } from './additive.js';
 import { configureFeedback } from './feedback.js';
-import { type CommonOptions, type Method, UNQUANTIZED } from './method.js';
+import type { CommonOptions, Method } from './method.js';
+import { explicitShape, unfillable, type VectorOptions, vectorActivationBits } from './vectors.js';
 
-export interface AqlmOptions extends CommonOptions, Partial<CodebookShape> {
+export interface AqlmOptions extends CommonOptions, VectorOptions, Partial<CodebookShape> {
   method: 'aqlm';
   /** Picks codebooks of 8 bits, which have the fast kernels. Default 2. Not with `codebooks`, `codeBits` or `vectorLength`. */
   weightBits?: 1 | 1.5 | 2 | 2.5 | 3 | 4;
-  /** 16 (the default) is exact. 8 rounds the codebooks to integers too, for the fast kernels. */
-  activationBits?: 8 | 16;
   /** How many partial sums the search keeps, from 1 to 16. Default 8. */
   beamWidth?: number;
   /** The most rounds of updating the codebooks and searching again. Default 10. */
@@ -44,11 +42,8 @@ function checkFillable(shape: CodebookShape, features: Features): void {
       ? `codeBits: ${bits} or fewer`
       : vectorCount(features, 4) >= 256
         ? 'codeBits: 8 and vectorLength: 4'
-        : 'a scalar method such as "gptq"';
-  throw new DqError(
-    'DQ_INVALID_ARGUMENT',
-    `a codebook of ${2 ** shape.codeBits} entries is more than the layer's ${vectors} vectors of ${shape.vectorLength} can fill; use ${remedy}`,
-  );
+        : undefined;
+  throw unfillable(shape.codeBits, vectors, shape.vectorLength, remedy);
 }
 
 function configureShape({
@@ -57,23 +52,10 @@ function configureShape({
   codeBits,
   vectorLength,
 }: AqlmOptions): (features: Features) => CodebookShape {
-  if ([codebooks, codeBits, vectorLength].every((value) => value === undefined)) {
-    const rate = oneOf('weightBits', weightBits === undefined ? 2 : weightBits, RATES);
-    return (features) => presetFor(rate, features);
-  }
-  if (weightBits !== undefined) {
-    throw new DqError(
-      'DQ_INVALID_ARGUMENT',
-      'weightBits picks a preset, so it does not go with codebooks, codeBits or vectorLength',
-    );
-  }
-  const given = (value: unknown, usual: number): unknown => (value === undefined ? usual : value);
-  const shape = checkCodebookShape({
-    codebooks: given(codebooks, 2),
-    codeBits: given(codeBits, 8),
-    vectorLength: given(vectorLength, 8),
-  });
-  return () => shape;
+  const given = explicitShape(weightBits, { codebooks, codeBits, vectorLength }, { codebooks: 2, codeBits: 8, vectorLength: 8 });
+  const shape = given && checkCodebookShape(given);
+  const rate = oneOf('weightBits', weightBits === undefined ? 2 : weightBits, RATES);
+  return (features) => shape ?? presetFor(rate, features);
 }
 
 export const aqlm: Method<AqlmOptions> = {
@@ -88,8 +70,8 @@ export const aqlm: Method<AqlmOptions> = {
     'damping',
   ],
   configure(options) {
-    const { activationBits = UNQUANTIZED, beamWidth = 8, iterations = 10 } = options;
-    oneOf('activationBits', activationBits, [8, UNQUANTIZED]);
+    const { beamWidth = 8, iterations = 10 } = options;
+    const activationBits = vectorActivationBits(options);
     wholeNumber('beamWidth', beamWidth, 1, 16);
     wholeNumber('iterations', iterations, 0, 1000);
     const shapeFor = configureShape(options);
@@ -101,7 +83,7 @@ export const aqlm: Method<AqlmOptions> = {
         const shape = shapeFor(input);
         checkFillable(shape, input);
         const unfitted = { attributes: additiveAttributes('aqlm', input, shape, activationBits), tensors: {} };
-        return fitVectors(input, unfitted, { beamWidth, iterations, exact: false }, hessian.of(input));
+        return fitAdditive(input, unfitted, { beamWidth, iterations, exact: false }, hessian.of(input));
       },
     };
   },

@@ -4,6 +4,9 @@ import { DqError, show } from '../core/errors.js';
 import { checkMatrixFinite } from '../core/ops.js';
 import { checkOptionNames, invalid, isRecord, oneOf, optionalCallback, optionalSignal } from '../core/options.js';
 import { checkFinite, checkTensor, floatsOf, snapshot, Tensor } from '../core/tensor.js';
+import { type AecSvqOptions, aecSvq } from './aec-svq.js';
+import { type GlvqOptions, glvq } from './glvq.js';
+import { type VptqOptions, vptq } from './vptq.js';
 import { type AqlmOptions, aqlm } from './aqlm.js';
 import { Calibration, statisticsOf } from './calibration/index.js';
 import {
@@ -30,9 +33,12 @@ export type QuantizeOptions =
   | PermuQuantOptions
   | RobuQOptions
   | AqlmOptions
-  | LiftUqOptions;
+  | VptqOptions
+  | LiftUqOptions
+  | GlvqOptions
+  | AecSvqOptions;
 
-const METHODS = { orbitquant, rtn, gptq, svdquant, permuquant, robuq, aqlm, liftuq };
+const METHODS = { orbitquant, rtn, gptq, svdquant, permuquant, robuq, aqlm, vptq, liftuq, glvq, 'aec-svq': aecSvq };
 export const METHOD_NAMES = Object.keys(METHODS) as (keyof typeof METHODS)[];
 
 const COMMON_OPTIONS = ['method', 'bias', 'calibration', 'seed', 'signal', 'onProgress'];
@@ -73,12 +79,19 @@ export function addBias(description: Description, bias: Tensor | undefined): Des
   });
 }
 
+function takeFloatCalibration(options: QuantizeOptions): Tensor | undefined {
+  const { calibration, floatCalibration } = options as AecSvqOptions;
+  if (floatCalibration === undefined) return undefined;
+  const { shape } = checkTensor('floatCalibration', floatCalibration);
+  if (!(calibration instanceof Tensor)) throw invalid('calibration, with floatCalibration,', 'a Tensor', calibration);
+  if (shape.join() === calibration.shape.join()) return snapshot(floatCalibration);
+  throw new DqError('DQ_SHAPE_MISMATCH', `floatCalibration must have calibration's shape, ${show(calibration.shape)}, got ${show(shape)}`);
+}
+
 /** Takes what the option holds now. The result checks it against a layer, whether or not the method uses it. */
-function takeCalibration({
-  calibration,
-  seed,
-  signal,
-}: QuantizeOptions): (inFeatures: number) => Promise<CalibrationSource | undefined> {
+function takeCalibration(options: QuantizeOptions): (inFeatures: number) => Promise<CalibrationSource | undefined> {
+  const { calibration, seed, signal } = options;
+  const floatTokens = takeFloatCalibration(options);
   if (calibration === undefined) return async () => undefined;
   if (calibration instanceof Calibration) {
     const statistics = statisticsOf('calibration', calibration);
@@ -92,7 +105,8 @@ function takeCalibration({
   return async (inFeatures) => {
     checkTokenShape(tokens.shape, inFeatures);
     await checkMatrixFinite('calibration', tokens, signal);
-    return gatherFrom(inFeatures, () => [tokens], { seed, signal });
+    if (floatTokens) await checkMatrixFinite('floatCalibration', floatTokens, signal);
+    return gatherFrom(inFeatures, () => [floatTokens ? ([tokens, floatTokens] as const) : tokens], { seed, signal });
   };
 }
 
@@ -124,6 +138,7 @@ export interface Quantizer {
   /** What it does with calibration data. */
   readonly calibration: Demand;
   readonly wantsGram: boolean;
+  readonly usesDrift: boolean;
   /** No user code may reach the weight. `source` stands in for the option `calibration`. */
   quantize(weight: Tensor, source?: CalibrationSource): Promise<Description>;
 }
@@ -144,6 +159,7 @@ export function configureQuantizer(options: QuantizeOptions): Quantizer {
   return {
     calibration: method.tokens,
     wantsGram: method.gram !== 'unused',
+    usesDrift: method.usesDrift ?? false,
     async quantize(weight, given) {
       const features = checkWeightShape(weight.shape);
       if (bias) checkBias(bias, features.outFeatures);

@@ -31,6 +31,8 @@ export interface ConfiguredMethod {
   /** What it does with calibration data, and with the data's Gram matrix. */
   readonly tokens: Demand;
   readonly gram: Demand;
+  /** Whether it can use the float model's inputs beside the quantized model's. */
+  readonly usesDrift?: boolean;
   /** A bias in the result is added to the user's. */
   fit(input: FitInput): Promise<Description>;
 }

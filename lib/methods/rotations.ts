@@ -6,6 +6,7 @@ import { type JobOptions, runJob } from '../core/jobs.js';
 import { allocate } from '../core/memory.js';
 import { Random } from '../core/random.js';
 import { RecentResults } from '../core/recent.js';
+import { narrow } from '../core/small-floats.js';
 
 export type HadamardKind = 'rpbh' | 'block-hadamard' | 'hadamard';
 type Rotation = Part<TransformAttributes>;
@@ -102,7 +103,7 @@ function flatMatrix(side: number, signs: Random): StoredTensor {
     const [row, column] = [Math.floor(index / side), index % side];
     return (entry(row, column) * (flips[row] as number) * (flips[column] as number)) / Math.sqrt(side);
   });
-  return { dtype: 'f32', shape: [side, side], data };
+  return { dtype: 'f16', shape: [side, side], data: narrow('f16', data, new Uint16Array(data.length)) };
 }
 
 const MAX_KRONECKER_SIDE = 512;

@@ -6,8 +6,6 @@
 #include "addon/layers.h"
 #include "addon/values.h"
 #include "cpu/dense.h"
-#include "fit/additive.h"
-#include "fit/codeword_search.h"
 #include "fit/haar.h"
 #include "fit/low_rank.h"
 #include "fit/scalar_codes.h"
@@ -75,6 +73,14 @@ Napi::Value gramJob(const Napi::CallbackInfo& call) {
   return makeJob(call, [=](const cpu::Context& context) { fit::addGram(context, tokens, earlier, out); });
 }
 
+Napi::Value driftJob(const Napi::CallbackInfo& call) {
+  const Matrix tokens = matrixFrom(call[0], "the tokens");
+  const Matrix exact = matrixFrom(call[1], "the float model's tokens");
+  expectShape(exact.rows == tokens.rows && exact.columns == tokens.columns);
+  float* drift = elementsOf<float>(call[2], tokens.columns * tokens.columns, "the drift");
+  return makeJob(call, [=](const cpu::Context& context) { fit::addDrift(context, tokens, exact, drift); });
+}
+
 Napi::Value transformJob(const Napi::CallbackInfo& call) {
   const TransformSpec spec = checkUnfittedLayer(descriptionFrom(call[0])).transform;
   const Matrix rows = matrixFrom(call[1], "the rows");
@@ -107,28 +113,6 @@ Napi::Value fitScalarJob(const Napi::CallbackInfo& call) {
       optionalElementsOf<float>(call[4], weight.columns * weight.columns, "the Gram matrix"), call[5].ToNumber()};
   return makeJob(call,
                  [=](const cpu::Context& context) { fit::fitScalarCodes(context, weight, spec, grid, feedback, out); });
-}
-
-Napi::Value fitAdditiveJob(const Napi::CallbackInfo& call) {
-  const LayerSpec spec = checkUnfittedLayer(descriptionFrom(call[0]));
-  const CodebookSpec& books = spec.weight.codebooks;
-  const Matrix weight = matrixFrom(call[1], "the weight");
-  const auto given = call[2].As<Napi::Object>();
-  const fit::AdditiveSettings settings{
-      optionalElementsOf<float>(given.Get("gram"), weight.columns * weight.columns, "the Gram matrix"),
-      given.Get("damping").ToNumber(),
-      sizeFrom(given.Get("beamWidth")),
-      given.Get("exact").ToBoolean(),
-      sizeFrom(given.Get("iterations")),
-      given.Get("seed").As<Napi::Number>()};
-  expectShape(books.count > 0 && weight.rows == spec.weight.rows && weight.columns == spec.transform.inFeatures &&
-              (books.projection || weight.rows * divideUp(spec.weight.width, books.length) >= books.size()) &&
-              settings.beamWidth >= 1 && settings.beamWidth <= fit::kMaxBeamWidth);
-  const fit::AdditiveCodes out{
-      bytesOf(call[3], weight.rows * spec.weight.rowBytes(), "codes"),
-      elementsOf<float>(call[4], weight.rows, "scales"),
-      books.projection ? nullptr : elementsOf<uint16_t>(call[5], books.elements(), "codebooks")};
-  return makeJob(call, [=](const cpu::Context& context) { fit::fitAdditive(context, weight, spec, settings, out); });
 }
 
 Napi::Value outputDistanceJob(const Napi::CallbackInfo& call) {

@@ -8,10 +8,10 @@ namespace dq::addon {
 Napi::Value checkFiniteJob(const Napi::CallbackInfo& call);
 Napi::Value measureColumnsJob(const Napi::CallbackInfo& call);
 Napi::Value gramJob(const Napi::CallbackInfo& call);
+Napi::Value driftJob(const Napi::CallbackInfo& call);
 Napi::Value transformJob(const Napi::CallbackInfo& call);
 Napi::Value lowRankJob(const Napi::CallbackInfo& call);
 Napi::Value fitScalarJob(const Napi::CallbackInfo& call);
-Napi::Value fitAdditiveJob(const Napi::CallbackInfo& call);
 Napi::Value outputDistanceJob(const Napi::CallbackInfo& call);
 Napi::Value weightDistanceJob(const Napi::CallbackInfo& call);
 Napi::Value haarJob(const Napi::CallbackInfo& call);

@@ -42,7 +42,7 @@ Napi::Value exportJob(const Napi::CallbackInfo& call) {
   const cpu::WeightView& view = layer->weights().view();
   const size_t groups = view.rows * view.groups;
   const size_t scaleBytes = groups * sizeOf(view.scaleType);
-  const cpu::PackedWeights::Exported out{bytesOf(call[1], view.rows * layer->weights().storedRowBytes(), "codes"),
+  const cpu::PackedWeights::Exported out{bytesOf(call[1], layer->weights().storedCodeBytes(), "codes"),
                                          bytesOf(call[2], scaleBytes, "scales"),
                                          view.zeros == nullptr ? nullptr : bytesOf(call[3], groups, "zeros"),
                                          view.offsets == nullptr ? nullptr : bytesOf(call[4], scaleBytes, "offsets")};

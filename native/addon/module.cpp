@@ -2,6 +2,7 @@
 
 #include "addon/cuda.h"
 #include "addon/fitting.h"
+#include "addon/vector_fitting.h"
 #include "addon/forward.h"
 #include "addon/job.h"
 #include "addon/layers.h"
@@ -46,6 +47,9 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<lowRankJob>(exports, "lowRankJob");
   define<fitScalarJob>(exports, "fitScalarJob");
   define<fitAdditiveJob>(exports, "fitAdditiveJob");
+  define<fitColumnsJob>(exports, "fitColumnsJob");
+  define<fitLatticesJob>(exports, "fitLatticesJob");
+  define<driftJob>(exports, "driftJob");
   define<outputDistanceJob>(exports, "outputDistanceJob");
   define<weightDistanceJob>(exports, "weightDistanceJob");
   define<haarJob>(exports, "haarJob");

@@ -44,7 +44,7 @@ uint64_t readEightCodes(const uint8_t* stream) {
 
 // The inverse of writeCodes().
 inline void readCodes(const uint8_t* stream, size_t count, int bits, uint8_t* codes) {
-  withConstant<2, 8>(bits, [&](auto constant) {
+  withConstant<1, 8>(bits, [&](auto constant) {
     constexpr size_t kBits = decltype(constant)::value;
     const size_t whole = count / 8;
     for (size_t index = 0; index < whole; ++index) {

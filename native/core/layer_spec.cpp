@@ -2,6 +2,7 @@
 
 #include "core/block_floats.h"
 #include "core/fields.h"
+#include "core/vector_fields.h"
 
 namespace dq {
 namespace {
@@ -26,10 +27,9 @@ TensorView readPermutations(Fields& fields, const std::string& name, const std::
 void readKronecker(Fields& fields, TransformSpec& spec) {
   const auto factor = [&](const std::string& name, size_t side) {
     if (side > kMaxKroneckerSide) reject("tensor ", name, " would have more than ", kMaxKroneckerSide, " rows");
-    const TensorView view = fields.tensor(name, {DType::F32}, {side, side});
-    if (std::any_of(view.as<float>(), view.as<float>() + side * side,
-                    [](float value) { return std::abs(value) > 0x1p8f; })) {
-      reject("tensor ", name, " holds a value beyond 2^8");
+    const TensorView view = fields.tensor(name, kFloatTypes, {side, side});
+    for (size_t index = 0; index < side * side; ++index) {
+      if (std::abs(floatAt(view.dtype, view.data, index)) > 0x1p8f) reject("tensor ", name, " holds a value beyond 2^8");
     }
     return view;
   };
@@ -118,40 +118,15 @@ ActivationSpec readActivation(Fields& fields, const TransformSpec& transform) {
   return spec;
 }
 
-void readCodebookShape(Fields& fields, const ActivationSpec& activation, WeightSpec& spec) {
-  CodebookSpec& books = spec.codebooks;
-  books.length = fields.integer("vectorLength", kMinVectorLength, kMaxVectorLength);
-  if (spec.format == WeightFormat::Lifted) {
-    const size_t signs = fields.integer("signBits", 8, 64);
-    if (signs % 8 != 0) reject("attribute signBits must be a multiple of 8");
-    books.count = signs / 8;
-    books.bits = 8;
-    books.projection = fields.tensor("projection", kFloatTypes, {books.length, signs});
-  } else {
-    books.count = fields.integer("codebooks", 1, kMaxCodebooks);
-    books.bits = static_cast<int>(fields.integer("codeBits", kMinCodeBits, kMaxCodeBits));
-  }
-  fields.integer("groupSize", 0, 0);
-  const double rate = static_cast<double>(books.count) * books.bits / static_cast<double>(books.length);
-  if (!(std::abs(fields.attribute<double>("weightBits", "a number") - rate) < 0.006)) {
-    reject("attribute weightBits must be the bits of a vector over vectorLength, to two decimals");
-  }
-  books.rounded = activation.format != ActivationFormat::Float;
-  if (books.rounded && (activation.format != ActivationFormat::Int || spec.width > kMaxExactChannels)) {
-    reject("additive and lifted weights need activationFormat \"float\", or \"int\" and a width of at most ",
-           kMaxExactChannels);
-  }
-}
-
 WeightSpec readWeightGrid(Fields& fields, size_t width, const ActivationSpec& activation) {
   WeightSpec spec;
   spec.rows = fields.integer("outFeatures", 1, kMaxFeatures);
   spec.width = width;
   if (fields.hasAttribute("weightFormat")) {
-    spec.format = fields.choice<WeightFormat>("weightFormat", {"int", "fp4", "ternary", "additive", "lifted"});
+    spec.format = fields.choice<WeightFormat>("weightFormat", {"int", "fp4", "ternary", "additive", "lifted", "columns", "lattice"});
   }
-  if (spec.format == WeightFormat::Additive || spec.format == WeightFormat::Lifted) {
-    readCodebookShape(fields, activation, spec);
+  if (spec.inVectors()) {
+    readVectorShape(fields, activation, spec);
     return spec;
   }
   if (spec.format == WeightFormat::Fp4) {
@@ -191,16 +166,12 @@ void readWeightScales(Fields& fields, WeightSpec& spec) {
 }
 
 void readWeightCodes(Fields& fields, const ActivationSpec& activation, WeightSpec& spec) {
-  spec.codes = fields.tensor("codes", {DType::U8}, {spec.rows, spec.rowBytes()});
+  spec.codes = fields.tensor("codes", {DType::U8}, {spec.codeRowsFor(spec.rows), spec.rowBytes()});
   if (spec.format == WeightFormat::Ternary && largestByte(spec.codes) > kLargestTritByte) {
     reject("tensor codes holds a byte that is not five base-3 digits");
   }
   readWeightScales(fields, spec);
-  if (CodebookSpec& books = spec.codebooks; books.count > 0) {
-    if (!books.projection)
-      books.entries = fields.tensor("codebooks", kFloatTypes, {books.count, books.size(), books.length});
-    if (reachOf(books) > 0x1p64) reject("the codewords add up to more than 2^64");
-  }
+  if (spec.inVectors()) readVectorTables(fields, spec);
   if (spec.format != WeightFormat::Int) return;
   if (activation.format == ActivationFormat::Float) {
     spec.offsets = fields.optionalTensor("offsets", {spec.scales.dtype}, spec.scales.shape);

@@ -5,7 +5,9 @@
 
 #include "core/code_stream.h"
 #include "core/codebooks.h"
+#include "core/column_codebooks.h"
 #include "core/description.h"
+#include "core/lattices.h"
 
 namespace dq {
 
@@ -60,18 +62,24 @@ struct ActivationSpec {
   bool keepsZeroPoint() const { return dq::keepsZeroPoint(format, bits); }
 };
 
-enum class WeightFormat { Int, Fp4, Ternary, Additive, Lifted };
+enum class WeightFormat { Int, Fp4, Ternary, Additive, Lifted, Columns, Lattice };
 
 // How a row of codes is stored.
 struct CodeLayout {
   WeightFormat format = WeightFormat::Int;
   size_t width = 0;
-  int bits = 0;  // 2 for ternary codes, once they are read, and 0 for codebooks
+  int bits = 0;  // 2 for ternary codes, once they are read, and 0 for vectors
   CodebookSpec codebooks;
+  ColumnSpec columns;
+  LatticeSpec lattices;
 
-  bool hasCodebooks() const { return codebooks.count > 0; }
+  bool inVectors() const { return format >= WeightFormat::Additive; }
+  size_t codeRowsFor(size_t rows) const { return format == WeightFormat::Columns ? columns.main.stripsFor(rows) : rows; }
+  // For lattices, this reads the description.
   size_t rowBytes() const {
-    if (hasCodebooks()) return codebooks.rowBytesFor(width);
+    if (format == WeightFormat::Columns) return columns.main.rowBytes();
+    if (format == WeightFormat::Lattice) return lattices.rowBytesFor(width);
+    if (inVectors()) return codebooks.rowBytesFor(width);
     return format == WeightFormat::Ternary ? divideUp(width, kTritsPerByte)
                                            : divideUp(width * static_cast<size_t>(bits), 8);
   }
@@ -90,6 +98,7 @@ struct CodeLayout {
 struct WeightSpec : CodeLayout {
   size_t rows = 0;
   size_t groupSize = 0;  // 0: one group per row
+  bool rounded = false;  // vectors are rounded to integers, for quantized tokens
   TensorView codes;
   TensorView scales;
   TensorView rowScales;  // optional; one for each row, or one for all
@@ -98,6 +107,7 @@ struct WeightSpec : CodeLayout {
   TensorView levels;     // optional; an integer code c stands for c - 2^(bits - 1) without it
 
   size_t groups() const { return groupSize == 0 ? 1 : divideUp(width, groupSize); }
+  size_t codeBytes() const { return codeRowsFor(rows) * rowBytes(); }
   // What each code of up to kMaxTableBits stands for. FP4's levels count halves.
   LevelTable levelTable() const;
 };

@@ -25,6 +25,8 @@ constexpr size_t sizeOf(DType dtype) {
 }
 
 constexpr size_t divideUp(size_t value, size_t divisor) { return (value + divisor - 1) / divisor; }
+// For a size that a checked limit keeps within 32 bits.
+constexpr uint32_t narrow32(size_t value) { return static_cast<uint32_t>(value); }
 constexpr size_t roundUp(size_t value, size_t multiple) { return divideUp(value, multiple) * multiple; }
 
 inline constexpr uint32_t kSignBit = 0x80000000u;

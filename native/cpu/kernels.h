@@ -73,19 +73,13 @@ struct TokensView {
   SpanTerms termsOf(size_t token, size_t span = 0) const { return terms.from(token * spans + span); }
 };
 
-// Additive codebooks, in the forms that the layer's kernels read.
-struct CodebookView {
-  IndexPlanes planes{};
-  const uint8_t* indices = nullptr;
-  // [codebook][codeword][channel]: one or the other, as the tokens are quantized or not.
-  const uint8_t* raised = nullptr;  // with 7 bytes to spare
-  const float* floats = nullptr;
-  // What lookup tables are built from, if the codebooks have kTableEntries.
-  const uint8_t* quads = nullptr;  // [codebook][quad][codeword][4], as the dot product's weights
-  const float* columns = nullptr;  // [channel][codebook][codeword]
+struct VectorsView : VectorView {
+  // What lookup tables are built from, if the layer has codebooks of kTableEntries along its rows.
+  const uint8_t* quads = nullptr;     // [codebook][quad][codeword][4], as the dot product's weights
+  const float* transposed = nullptr;  // [channel][codebook][codeword]
 
   const uint8_t* slotAt(size_t panel, size_t vector) const {
-    return indices + panel * planes.panelBytes() + vector * planes.count * planes.slotBytes;
+    return codes + panel * rows.panelBytes() + vector * rows.count * rows.slotBytes;
   }
 };
 
@@ -94,6 +88,7 @@ inline constexpr size_t kTableEntries = 256;
 inline constexpr size_t kLookupPanels = 4;
 // A search for the nearest codeword gives the best of each class of indices, modulo this.
 inline constexpr size_t kSearchClasses = 16;
+inline constexpr size_t kLeastSearchSize = 8 * kSearchClasses;
 
 struct WeightView {
   size_t rows = 0;
@@ -110,7 +105,7 @@ struct WeightView {
   const void* offsets = nullptr;            // the same shape and type as the scales; or none
   const float* rowScales = nullptr;         // [panel][64], or none
   const int32_t* pairSums = nullptr;        // one per row, for PairedDot
-  const CodebookView* codebooks = nullptr;  // in place of the codes
+  const VectorsView* vectors = nullptr;  // in place of the codes
 
   size_t blockBytes() const { return static_cast<size_t>(bits) * kLineBytes; }
   size_t panelBytes() const { return width / kBlockChannels * blockBytes(); }
@@ -201,10 +196,16 @@ struct Kernels {
   void (*encodeToken)(const TokenEncoding&, ScaledRow, const TokensView&, size_t token, uint8_t* scratch);
   void (*sumPairs)(const WeightView&, size_t panel, int32_t* sums);
 
-  // Writes `channels` of a panel's levels, plus `offset`, as one line of bytes for each quad.
-  void (*sumCodewords)(const CodebookView&, size_t panel, size_t first, size_t channels, int offset, uint8_t* lines);
+  // Writes `channels` of a panel's levels, as one line of bytes for each quad. The second quad of each pair gets
+  // `secondOffset` added, and all others `offset`.
+  void (*decodeLevels)(const VectorView&, size_t panel, size_t first, size_t channels, int offset, int secondOffset,
+                       uint8_t* lines);
+  // Writes 64 channels of a panel, [channel][64], for float tokens and with the rows' scales.
+  void (*decodeFloats)(const WeightView&, size_t panel, size_t first, float* lines);
+  // Turns each y into expm1(rate * min(|y|, limit)) * gain, with y's sign. `count` is a multiple of kColumnMultiple.
+  void (*expand)(float* values, size_t count, float rate, float gain, float limit);
   // Writes the products of `vectors` runs of a token with every codeword. False if one does not fit.
-  bool (*buildTables)(const CodebookView&, const int8_t* token, size_t vectors, int16_t* tables);
+  bool (*buildTables)(const VectorsView&, const int8_t* token, size_t vectors, int16_t* tables);
   // One token's outputs for up to kLookupPanels panels, from tables of int16, or of floats for a float token.
   void (*lookUpPanels)(const Product&, const void* tables, size_t token, size_t panel, size_t panels);
   // `table` is [size / 16][length + 1][16]: -2c, and then |c|^2. A key is the bits of |point - c|^2, but for its
@@ -221,6 +222,7 @@ struct Kernels {
   PanelKernel floatGemv;  // optional
   PanelKernel floatGemm;
   PanelKernel denseGemm;
+  PanelKernel decodingGemv;
 
   // Loops that do nothing else, for measuring the machine. Each returns the operations or bytes done.
   double (*spinIntDots)(size_t rounds);

@@ -3,6 +3,7 @@
 #include "core/buffer.h"
 #include "cpu/dense.h"
 #include "cpu/schedule.h"
+#include "cpu/vector_products.h"
 
 namespace dq::cpu {
 namespace {
@@ -11,6 +12,7 @@ namespace {
 constexpr size_t kPairedGroupTokens = 8;
 // From here on, decoding codewords once costs less than lookup tables for each token.
 constexpr size_t kFewTokens = 4;
+constexpr size_t kFewFloatTokens = 8;
 
 }  // namespace
 
@@ -29,12 +31,14 @@ Layer::Body::Body(const Context& context, const LayerSpec& spec)
 
 Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   if (!weights) return {"dense float GEMM", kernels.denseGemm};
-  const bool scalar = weights->view().codebooks == nullptr;
+  const bool scalar = weights->view().vectors == nullptr;
+  const size_t few = encoding.format == ActivationFormat::Float ? kFewFloatTokens : kFewTokens;
   const bool looksUp =
-      weights->hasLookupTables() && (tokens == 1 || (tokens < kFewTokens && kernels.tablesInRegisters));
+      weights->hasLookupTables() && (tokens == 1 || (tokens < few && kernels.tablesInRegisters));
   if (encoding.format == ActivationFormat::Float) {
     if (looksUp) return {"float lookup GEMV", nullptr};
-    if (tokens == 1 && scalar && kernels.floatGemv != nullptr) return {"float GEMV", kernels.floatGemv};
+    if (tokens == 1 && !scalar) return {"float decoding GEMV", kernels.decodingGemv};
+    if (tokens == 1 && kernels.floatGemv != nullptr) return {"float GEMV", kernels.floatGemv};
     return {"float GEMM", kernels.floatGemm};
   }
 
@@ -48,7 +52,8 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   const bool pairs = mayPair(kernels, encoding) && std::max(-least, greatest) + largestToken <= INT8_MAX;
 
   if (looksUp) return {"int16 lookup GEMV", nullptr, dot, offset};
-  if (tokens == 1 && scalar && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
+  if (tokens == 1 && !scalar) return {"int8 decoding GEMV", kernels.decodingGemv, dot, offset};
+  if (tokens == 1 && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
     return {"int8 GEMV", kernels.intGemv, dot, offset};
   if (encoding.spans() == 1 && !encoding.keepsZeroPoint())
     return {"int8 GEMM", kernels.intGemm, pairs ? Dot::Paired : dot, offset};
@@ -57,7 +62,7 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
 }
 
 const Layer::Plan& Layer::Body::planFor(size_t tokens) const {
-  static_assert(std::tuple_size_v<decltype(plans)> >= std::max(kPairedGroupTokens, kFewTokens));
+  static_assert(std::tuple_size_v<decltype(plans)> >= std::max(kPairedGroupTokens, kFewFloatTokens));
   return plans[std::clamp<size_t>(tokens, 1, plans.size()) - 1];
 }
 
@@ -119,7 +124,7 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Output&
     product.epilogue.hiddenStride = down_.paddedRows();
   }
   if (plan.kernel == nullptr) return runLookups(context, product);
-  const bool decodes = plan.kernel == body.kernels.intGemm && product.weights->codebooks != nullptr;
+  const bool decodes = plan.kernel == body.kernels.intGemm && product.weights->vectors != nullptr;
   if (decodes && tokens.view().count > kMaxTaskTokens) return runOnDecodedPanels(context, product);
   runProduct(context, plan.kernel, product);
 }

@@ -104,7 +104,7 @@ void fillRowScales(const WeightSpec& spec, float unit, float* rowScales) {
 
 }  // namespace
 
-PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : stored_(spec) {
+PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : stored_(spec), storedCodeBytes_(spec.codeBytes()) {
   view_.rows = spec.rows;
   view_.width = roundUp(spec.width, kWidthMultiple);
   view_.bits = spec.bits;
@@ -113,9 +113,9 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : s
   view_.scaleType = spec.scales.dtype;
   view_.levels = spec.levelTable();
 
-  if (spec.hasCodebooks()) view_.codebooks = &codebooks_.emplace(context, spec).view();
+  if (spec.inVectors()) view_.vectors = &vectors_.emplace(context, spec).view();
   // FP4 levels count halves.
-  const float unit = codebooks_ ? codebooks_->unit() : spec.format == WeightFormat::Fp4 ? 0.5f : 1;
+  const float unit = vectors_ ? vectors_->codes().unit : spec.format == WeightFormat::Fp4 ? 0.5f : 1;
 
   const size_t panels = divideUp(spec.rows, kPanelRows);
   const size_t rowTermBytes = panels * kPanelRows * sizeof(float);
@@ -126,7 +126,7 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : s
                                        spec.offsets ? scaleBytes : 0,
                                        spec.zeros ? groupCount : 0,
                                        spec.rowScales || unit != 1 ? rowTermBytes : 0,
-                                       context.kernels.pairing && view_.groups == 1 && !codebooks_ ? rowTermBytes : 0};
+                                       context.kernels.pairing && view_.groups == 1 && (!vectors_ || spec.columns.int4) ? rowTermBytes : 0};
   memory_ = Buffer(std::accumulate(sizes.begin(), sizes.end(), size_t{0}));
   const auto part = [&](size_t index) {
     return sizes[index] == 0 ? nullptr
@@ -144,7 +144,7 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : s
   view_.rowScales = rowScales;
   view_.pairSums = pairSums;
 
-  if (!codebooks_) packCodes(context, spec, part(0));
+  if (!vectors_) packCodes(context, spec, part(0));
   if (rowScales != nullptr) fillRowScales(spec, unit, rowScales);
   context.forRanges(panels, kTaskElements / (kPanelRows * view_.width), [&](size_t begin, size_t end) {
     for (size_t panel = begin; panel < end; ++panel) {
@@ -187,7 +187,7 @@ int PackedWeights::levelOf(uint8_t code) const {
 }
 
 std::pair<int, int> PackedWeights::levelRange() const {
-  if (codebooks_) return {-kLargestSummedLevel, kLargestSummedLevel};
+  if (vectors_) return vectors_->codes().levelRange;
   std::pair range{0, 0};
   for (int code = 0; code < 1 << view_.bits; ++code) {
     const int level = levelOf(static_cast<uint8_t>(code));
@@ -206,13 +206,13 @@ void PackedWeights::unpackRow(size_t row, uint8_t* codes) const {
 }
 
 void PackedWeights::exportTensors(const Context& context, const Exported& out) const {
-  if (codebooks_) codebooks_->exportCodes(context, out.codes);
+  if (vectors_) vectors_->exportCodes(context, out.codes);
   context.forRanges(view_.rows, kTaskElements / view_.width, [&](size_t begin, size_t end) {
     std::vector<uint8_t> rowCodes(view_.width);
     for (size_t row = begin; row < end; ++row) {
-      if (!codebooks_) {
+      if (!vectors_) {
         unpackRow(row, rowCodes.data());
-        stored_.writeRow(rowCodes.data(), out.codes + row * storedRowBytes());
+        stored_.writeRow(rowCodes.data(), out.codes + row * stored_.rowBytes());
       }
       for (size_t group = 0, stored = row * view_.groups; group < view_.groups; ++group, ++stored) {
         const size_t packed = view_.groupAt(row / kPanelRows, group * view_.groupSize) + row % kPanelRows;
@@ -229,6 +229,7 @@ void PackedWeights::exportTensors(const Context& context, const Exported& out) c
 }
 
 void PackedWeights::decode(const Context& context, size_t first, size_t count, float* values) const {
+  if (vectors_) return vectors_->decode(context, view_, first, count, values);
   float levels[256];
   for (int code = 0; code < 1 << view_.bits; ++code)
     levels[code] = static_cast<float>(levelOf(static_cast<uint8_t>(code)));
@@ -237,12 +238,8 @@ void PackedWeights::decode(const Context& context, size_t first, size_t count, f
     for (size_t index = begin; index < end; ++index) {
       const size_t row = first + index;
       float* out = values + index * view_.width;
-      if (codebooks_) {
-        codebooks_->decodeRow(row, view_.width, out);
-      } else {
-        unpackRow(row, codes.data());
-        for (size_t channel = 0; channel < view_.width; ++channel) out[channel] = levels[codes[channel]];
-      }
+      unpackRow(row, codes.data());
+      for (size_t channel = 0; channel < view_.width; ++channel) out[channel] = levels[codes[channel]];
       for (size_t start = 0; start < view_.width; start += view_.groupSize) {
         const size_t group = view_.groupAt(row / kPanelRows, start) + row % kPanelRows;
         const float scale =

@@ -7,18 +7,18 @@
 #include "core/layer_spec.h"
 #include "cpu/context.h"
 #include "cpu/kernels.h"
-#include "cpu/packed_codebooks.h"
+#include "cpu/packed_vectors.h"
 
 namespace dq::cpu {
 
-// Scalar codes in the layout of layout.h, at their stored bit width, or additive codebooks; and their scales.
+// Scalar codes in the layout of layout.h, at their stored bit width, or vectors; and their scales.
 class PackedWeights {
  public:
   PackedWeights(const Context& context, const WeightSpec& spec);
 
   const WeightView& view() const { return view_; }
-  size_t bytes() const { return memory_.capacity() + (codebooks_ ? codebooks_->bytes() : 0); }
-  bool hasLookupTables() const { return codebooks_ && codebooks_->hasTables(); }
+  size_t bytes() const { return memory_.capacity() + (vectors_ ? vectors_->bytes() : 0); }
+  bool hasLookupTables() const { return vectors_ && vectors_->hasLookupTables(); }
   // The least and greatest level that a code can stand for.
   std::pair<int, int> levelRange() const;
 
@@ -30,7 +30,7 @@ class PackedWeights {
     void* offsets;
   };
 
-  size_t storedRowBytes() const { return stored_.rowBytes(); }
+  size_t storedCodeBytes() const { return storedCodeBytes_; }
   // Writes the tensors that these were packed from.
   void exportTensors(const Context& context, const Exported& out) const;
   // Writes the values of rows [first, first + count), each view().width long.
@@ -43,7 +43,8 @@ class PackedWeights {
   void unpackRow(size_t row, uint8_t* codes) const;
 
   CodeLayout stored_;
-  std::optional<PackedCodebooks> codebooks_;
+  size_t storedCodeBytes_;
+  std::optional<PackedVectors> vectors_;
   Buffer memory_;
   WeightView view_;
 };

@@ -42,7 +42,8 @@ Transform::Transform(const TransformSpec& spec, Side side)
       signs_(rounds_ * width_),
       order_(readIndices(spec.order, width_)) {
   for (const auto& [to, from] : {std::pair{&matrix_, &spec.matrix}, {&left_, &spec.left}, {&right_, &spec.right}}) {
-    if (*from) to->assign(from->as<float>(), from->as<float>() + from->elements());
+    to->resize(*from ? from->elements() : 0);
+    for (size_t index = 0; index < to->size(); ++index) (*to)[index] = floatAt(from->dtype, from->data, index);
   }
   for (size_t index = 0; index < signs_.size(); ++index) {
     signs_[index] = (spec.signs.as<uint8_t>()[index / 8] >> index % 8 & 1) != 0 ? -1 : 1;

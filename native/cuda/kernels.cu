@@ -2,6 +2,7 @@
 #include "cuda/fingerprint.h"
 #include "cuda/kernels/attention.cuh"
 #include "cuda/kernels/coding.cuh"
+#include "cuda/kernels/decode_slice.cuh"
 #include "cuda/kernels/down.cuh"
 #include "cuda/kernels/gemm.cuh"
 #include "cuda/kernels/language.cuh"
@@ -15,10 +16,17 @@ using namespace dq::cuda;
 
 #define DQ_SCHEME(mma, codes, span, scales) (Scheme{Mma::mma, Codes::codes, span, Scales::scales})
 
-#define DQ_SMALL_TILES(name, ...)                                                                            \
-  DQ_KERNEL(gemv_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Gemv).threads(), 1) {          \
-    gemv<DQ_SCHEME(__VA_ARGS__)>(params);                                                                    \
-  }                                                                                                          \
+#define DQ_GEMV(name, ...) \
+  DQ_KERNEL(gemv_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Gemv).threads(), 1) { \
+    gemv<DQ_SCHEME(__VA_ARGS__)>(params); \
+  }
+
+#define DQ_DECODERS(name, ...) \
+  DQ_GEMV(name, __VA_ARGS__) \
+  DQ_KERNEL(decode_##name, DecodeParams, kDecodeThreads, 2) { decodeSlice<DQ_SCHEME(__VA_ARGS__)>(params); }
+
+#define DQ_SMALL_TILES(name, ...) \
+  DQ_GEMV(name, __VA_ARGS__) \
   DQ_KERNEL(gemm_medium_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Medium).threads(), 2) { \
     gemm<DQ_SCHEME(__VA_ARGS__), TileKind::Medium>(params);                                                  \
   }
@@ -36,6 +44,7 @@ using namespace dq::cuda;
 
 #if __CUDA_ARCH__ < 900
 DQ_S4_SCHEMES(DQ_ALL_TILES)
+DQ_S4_VECTOR_SCHEMES(DQ_DECODERS)
 DQ_KERNEL(spin_s4, SpinParams, kOpThreads, 1) { spin<Mma::S4>(params); }
 #endif
 #if __CUDA_ARCH__ / 100 == 12
@@ -49,6 +58,7 @@ DQ_FP4_TABLE_SCHEMES(DQ_ALL_TILES)
 #endif
 DQ_COMMON_SCHEMES(DQ_ALL_TILES)
 DQ_GENERAL_SCHEMES(DQ_SMALL_TILES)
+DQ_VECTOR_SCHEMES(DQ_DECODERS)
 DQ_KERNEL(spin_s8, SpinParams, kOpThreads, 1) { spin<Mma::S8>(params); }
 DQ_KERNEL(spin_f16, SpinParams, kOpThreads, 1) { spin<Mma::F16>(params); }
 

@@ -61,9 +61,7 @@ bool Layer::sharesTokensWith(const Layer& other) const {
 }
 
 std::string Layer::describeKernel(size_t tokens) const {
-  const Problem problem = weights().problem(tokens, 1);
-  return "sm_" + std::to_string(device().info().capability) + " " +
-         kernelName(problem.named, chooseTile(device(), problem));
+  return "sm_" + std::to_string(device().info().capability) + " " + weights().describeKernels(device(), tokens);
 }
 
 void Layer::forward(Work& work, const Input& given, std::span<const Layer* const> layers,

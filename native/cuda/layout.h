@@ -41,8 +41,11 @@ enum class Codes {
   Bytes,     // 8-bit levels, as they are
   Halves4,   // unsigned nibbles, laid into the fraction of an f16
   Any,       // bit planes of any width, through a table
-  Summed,    // sums of codewords, which each lane looks up for itself
   Floats,    // f16 parts
+  // Vectors, in the order of VectorKind. Each lane decodes its own.
+  Codewords,
+  Columns,
+  Lattices,
 };
 
 // The type of the scales within a block. `Any` also allows zero points, offsets, and no scales at all.
@@ -59,6 +62,7 @@ struct Scheme {
   Scales scales;
 
   constexpr uint32_t spans() const { return spansOf(span); }
+  constexpr bool decodesVectors() const { return codes > Codes::Floats; }
   constexpr bool isFp4() const { return mma == Mma::Nvfp4 || mma == Mma::Mxfp4; }
   constexpr bool hasNibbleTokens() const { return mma != Mma::S8 && mma != Mma::F16; }
   constexpr bool operator==(const Scheme&) const = default;
@@ -82,7 +86,7 @@ inline constexpr uint32_t kPartLines = 16;
 
 constexpr uint32_t mostLinesOf(Codes codes) {
   if (codes == Codes::Floats) return 2 * kPartLines;
-  if (codes == Codes::Summed) return 0;
+  if (codes > Codes::Floats) return 0;
   return codes == Codes::Any || codes == Codes::Bytes ? 8 : codes == Codes::Table2 ? 2 : 4;
 }
 

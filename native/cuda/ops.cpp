@@ -5,12 +5,11 @@
 namespace dq::cuda {
 namespace {
 
-uint32_t narrow(size_t value) { return static_cast<uint32_t>(value); }
 
 void launchOnRows(Work& work, const char* kernel, const Matrix& logits, const uint32_t* targets, void* out) {
   if (logits.rows == 0) return;
   work.launch(kernel, {logits.rows}, kOpThreads, 0,
-              LogitParams{static_cast<const float*>(logits.data), narrow(logits.columns), targets, out});
+              LogitParams{static_cast<const float*>(logits.data), narrow32(logits.columns), targets, out});
 }
 
 }  // namespace
@@ -23,11 +22,11 @@ void attend(Work& work, const cpu::KvCache& cache, size_t past, const float* qkv
                                cache.data,
                                values,
                                out,
-                               narrow(cache.heads),
-                               narrow(cache.headWidth),
-                               narrow(cache.paddedCapacity()),
-                               narrow(past),
-                               narrow(count),
+                               narrow32(cache.heads),
+                               narrow32(cache.headWidth),
+                               narrow32(cache.paddedCapacity()),
+                               narrow32(past),
+                               narrow32(count),
                                scale};
   work.launch("attention_remember", {count}, kOpThreads, 0, params);
   work.launch("attention",
@@ -40,7 +39,7 @@ void embed(Work& work, const Matrix& tokenTable, const Matrix& positionTable, co
   if (count == 0) return;
   work.launch(
       "embed_tokens", {count}, kOpThreads, 0,
-      EmbedParams{rowsOf(tokenTable), rowsOf(positionTable), ids, out, narrow(past), narrow(tokenTable.columns)});
+      EmbedParams{rowsOf(tokenTable), rowsOf(positionTable), ids, out, narrow32(past), narrow32(tokenTable.columns)});
 }
 
 void logProbabilities(Work& work, const Matrix& logits, const uint32_t* targets, double* out) {

@@ -91,6 +91,7 @@ struct UpParams {
   uint32_t chunks;
   uint32_t parts;
   uint32_t hiddenParts;
+  uint32_t panels = 0;
 };
 
 struct OutputParams {
@@ -98,21 +99,32 @@ struct OutputParams {
   DType dtype;
   uint32_t tokens;
   uint32_t columns;
+  uint32_t stride;  // of the output, gate and residual; more than the columns for a slice of them
   const float* bias;  // in whole panels, or none
   Activation activation;
   Rows gate;
   Rows residual;
 };
 
-// With additive codebooks, `weights` are the IndexPlanes of core/codebooks.h, and do not go through shared memory.
-// An entry is a quad: four raised bytes, or four floats below 2 * kHalfRange. Where vectors are whole quads, a codeword
-// has its own. Otherwise it has one from each channel, and from three before its first, with zeros past its ends.
-struct CodebookParams {
-  IndexPlanes planes;
-  const uint8_t* entries;
+// For codebooks along rows, an entry is a quad: four raised bytes, or four floats. Where vectors are whole quads, a
+// codeword has its own. Otherwise it has one from each channel, and from three before its first, with zeros past its ends.
+struct VectorParams : VectorView {
+  float gain;  // brings float weights to below 2 * kHalfRange
 
-  constexpr bool hasWholeQuads() const { return planes.length % 4 == 0; }
-  constexpr uint32_t quadsPerCodeword() const { return hasWholeQuads() ? planes.length / 4 : planes.length + 3; }
+  constexpr bool hasWholeQuads() const { return rows.length % 4 == 0; }
+  constexpr uint32_t quadsPerCodeword() const { return hasWholeQuads() ? rows.length / 4 : rows.length + 3; }
+};
+
+inline constexpr uint32_t kDecodeThreads = 4 * kWarp;
+
+// Each warp writes one panel's block of a GEMM's weights, [block][panels], from `firstPanel` on.
+struct DecodeParams {
+  VectorParams vectors;
+  uint8_t* out;
+  uint32_t firstPanel;
+  uint32_t panels;
+  uint32_t blocks;
+  uint32_t parts;
 };
 
 struct GemmParams {
@@ -129,7 +141,7 @@ struct GemmParams {
   const float* tokenScales;
   UpParams up;
   OutputParams output;
-  CodebookParams codebooks;
+  VectorParams vectors;
 };
 
 inline constexpr uint32_t kOpThreads = 256;

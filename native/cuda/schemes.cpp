@@ -31,8 +31,11 @@ bool takesTokens(Mma mma, const ActivationSpec& activation) {
 
 bool takesCodes(Scheme scheme, const WeightSpec& weight) {
   if (!weight.codes || scheme.codes == Codes::Floats) return !weight.codes && scheme.codes == Codes::Floats;
-  const bool summed = weight.hasCodebooks();
-  if (summed || scheme.codes == Codes::Summed) return summed && scheme.codes == Codes::Summed;
+  if (weight.inVectors()) {
+    const Codes own = weight.format == WeightFormat::Columns ? Codes::Columns : weight.format == WeightFormat::Lattice ? Codes::Lattices : Codes::Codewords;
+    return scheme.codes == own && (scheme.mma != Mma::S4 || weight.columns.int4);
+  }
+  if (scheme.decodesVectors()) return false;
   if (scheme.codes == Codes::Any || scheme.isFp4()) return true;
   if (static_cast<uint32_t>(weight.bits) != mostLinesOf(scheme.codes)) return false;
   if (scheme.codes == Codes::Table4 || scheme.codes == Codes::Table2) return true;
@@ -40,7 +43,7 @@ bool takesCodes(Scheme scheme, const WeightSpec& weight) {
 }
 
 bool takesScales(Scheme scheme, const WeightSpec& weight, const ActivationSpec& activation) {
-  if (scheme.codes == Codes::Floats || scheme.codes == Codes::Summed) return true;
+  if (scheme.codes == Codes::Floats || scheme.decodesVectors()) return true;
   const WeightBlock block = largestBlock(scheme);
   if (((weight.zeros || activation.keepsZeroPoint()) && !block.hasZeros) || (weight.offsets && !block.hasOffsets))
     return false;
@@ -89,6 +92,13 @@ const NamedScheme& chooseScheme(Device& device, const LayerSpec& spec) {
   fail(code::kInternal, "no CUDA kernel fits the layer");
 }
 
+const NamedScheme& schemeFor(const NamedScheme& own, size_t tokens) {
+  if (!own.scheme.decodesVectors() || tokens <= kMaxGemvTokens) return own;
+  return *std::ranges::find(kSchemes, decodedScheme(own.scheme), &NamedScheme::scheme);
+}
+
+std::string decoderName(const NamedScheme& named) { return std::string("decode_") + named.name; }
+
 bool Problem::hasChoice(Device& device) const {
   return tokens > kMaxGemvTokens && tokenParts <= tileOf(named.scheme, TileKind::Large).maxParts &&
          device.hasKernel(kernelName(named, TileKind::Large));
@@ -133,6 +143,7 @@ std::vector<std::string> listKernels(Device& device) {
     for (const TileKind tile : kTileKinds) {
       if (device.hasKernel(kernelName(named, tile))) names.push_back(kernelName(named, tile));
     }
+    if (named.scheme.decodesVectors() && device.hasKernel(decoderName(named))) names.push_back(decoderName(named));
   }
   return names;
 }

@@ -15,6 +15,10 @@ std::string kernelName(const NamedScheme& named, TileKind tile);
 // The first that fits the layer, of those that the device's code has.
 const NamedScheme& chooseScheme(Device& device, const LayerSpec& spec);
 
+// For more tokens than a GEMV takes, vectors are decoded first, and another scheme multiplies them.
+const NamedScheme& schemeFor(const NamedScheme& own, size_t tokens);
+std::string decoderName(const NamedScheme& named);
+
 // What the choice of a tile depends on.
 struct Problem {
   const NamedScheme& named;

@@ -10,7 +10,6 @@
 namespace dq::cuda {
 namespace {
 
-uint32_t narrow(size_t value) { return static_cast<uint32_t>(value); }
 
 float rowScaleOf(const WeightSpec& spec, size_t row) {
   return spec.rowScales ? spec.rowScales.as<float>()[spec.rowScales.elements() > 1 ? row : 0] : 1;
@@ -27,27 +26,41 @@ float correctionFor(Scheme scheme, const WeightSpec& spec) {
   return correction;
 }
 
+void launchProduct(Work& work, const Problem& problem, const GemmParams& params) {
+  const TileKind kind = chooseTile(work.device(), problem);
+  const Scheme scheme = problem.named.scheme;
+  const Tile tile = tileOf(scheme, kind);
+  work.launch(kernelName(problem.named, kind), {divideUp(params.panels, tile.panels) * divideUp(problem.tokens, tile.tokens())},
+              tile.threads(), sharedBytesOf(scheme, kind, work.device().info().capability >= 80), params);
+}
+
 }  // namespace
+
+std::atomic<size_t>& sliceBytes() {
+  static std::atomic<size_t> bytes{size_t{16} << 20};
+  return bytes;
+}
 
 size_t octetsFor(size_t tokens) { return roundUp(tokens, tokens <= kMaxGemvTokens ? kOctet : kMaxTileTokens) / kOctet; }
 
 Rows rowsOf(const Matrix& matrix, size_t tokensPerRow) {
-  return {static_cast<const uint8_t*>(matrix.data), matrix.dtype, narrow(tokensPerRow)};
+  return {static_cast<const uint8_t*>(matrix.data), matrix.dtype, narrow32(tokensPerRow)};
 }
 
 Weights::Weights(const cpu::Context& context, Device& device, const LayerSpec& spec, bool transposed)
     : named_(chooseScheme(device, spec)),
       stored_(spec.weight),
+      storedCodeBytes_(spec.weight.codeBytes()),
       rows_(spec.weight.rows),
       panels_(divideUp(rows_, kPanelRows)),
       blockCount_(divideUp(spec.transform.width, kBlockChannels)),
       levels_(spec.weight.levelTable()) {
   std::vector<float> rowScales(panels_ * kPanelRows);
-  if (spec.weight.hasCodebooks()) {
-    blocks_ = codebooks_.emplace(context, device, spec.weight).indices();
+  if (spec.weight.inVectors()) {
+    vectors_.emplace(context, device, spec.weight);
     for (size_t row = 0; row < rows_; ++row) {
       rowScales[row] = floatAt(spec.weight.scales.dtype, spec.weight.scales.data, row) *
-                       (rowScaleOf(spec.weight, row) * codebooks_->unit());
+                       (rowScaleOf(spec.weight, row) * vectors_->unit());
     }
   } else if (spec.weight.codes) {
     packCodes(context, device, spec.weight, rowScales.data());
@@ -92,7 +105,7 @@ void Weights::packCodes(const cpu::Context& context, Device& device, const Weigh
   // A row's one scale waits for the epilogue. With offsets nothing can, since they are not scaled.
   const bool scalesInBlocks = spec.groupSize != 0 || spec.offsets;
   scaleType_ = spec.offsets && spec.rowScales ? DType::F32 : spec.scales.dtype;
-  layout_ = {narrow(static_cast<size_t>(spec.bits)), scheme.spans(), scalesInBlocks ? narrow(sizeOf(scaleType_)) : 0,
+  layout_ = {narrow32(static_cast<size_t>(spec.bits)), scheme.spans(), scalesInBlocks ? narrow32(sizeOf(scaleType_)) : 0,
              static_cast<bool>(spec.offsets), static_cast<bool>(spec.zeros)};
   for (size_t row = 0; row < rows_; ++row) {
     const float scale = scalesInBlocks ? 1 : floatAt(spec.scales.dtype, spec.scales.data, row);
@@ -145,7 +158,7 @@ void Weights::packTerms(const WeightSpec& spec, size_t block, size_t panel, uint
 }
 
 void Weights::exportCodes(const cpu::Context& context, uint8_t* codes) const {
-  if (codebooks_) return codebooks_->exportCodes(context, codes);
+  if (vectors_) return vectors_->exportCodes(context, codes);
   const Buffer packed(blocks_->bytes());
   download(blocks_->device(), packed.data(), blocks_->address(), blocks_->bytes());
   const size_t width = blockCount_ * kBlockChannels;
@@ -163,11 +176,11 @@ void Weights::exportCodes(const cpu::Context& context, uint8_t* codes) const {
 
 void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output) const {
   GemmParams params{
-      blocks_->as(),
+      vectors_ ? nullptr : blocks_->as(),
       tokens.values,
-      narrow(blockCount_),
-      narrow(panels_),
-      narrow(octetsFor(tokens.count)),
+      narrow32(blockCount_),
+      narrow32(panels_),
+      narrow32(octetsFor(tokens.count)),
       layout_,
       scaleType_,
       tokens.layout.parts,
@@ -175,14 +188,60 @@ void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& 
       rowScales_->as<float>(),
       tokens.scales,
       up,
-      {static_cast<uint8_t*>(output.out), output.outType, narrow(tokens.count), narrow(rows_), bias_->as<float>(),
+      {static_cast<uint8_t*>(output.out), output.outType, narrow32(tokens.count), narrow32(rows_), narrow32(rows_), bias_->as<float>(),
        output.activation, rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
-      codebooks_ ? codebooks_->params() : CodebookParams{}};
+      vectors_ ? vectors_->params() : VectorParams{}};
   std::memcpy(params.levels, levels_.data(), sizeof params.levels);
-  const TileKind kind = chooseTile(work.device(), problem(tokens.count, tokens.layout.parts));
-  const Tile tile = tileOf(named_.scheme, kind);
-  work.launch(kernelName(named_, kind), {divideUp(panels_, tile.panels) * divideUp(tokens.count, tile.tokens())},
-              tile.threads(), sharedBytesOf(named_.scheme, kind, work.device().info().capability >= 80), params);
+  params.up.panels = params.panels;
+  const Problem own = problem(tokens.count, tokens.layout.parts);
+  &own.named == &named_ ? launchProduct(work, own, params) : multiplySlices(work, own, params);
+}
+
+Problem Weights::problem(size_t tokens, uint32_t parts) const {
+  const NamedScheme& named = schemeFor(named_, tokens);
+  parts = tokenLayout(parts).parts;
+  return {named, &named == &named_ ? panels_ : slicePanels(parts), blockCount_, tokens, parts};
+}
+
+std::string Weights::describeKernels(Device& device, size_t tokens) const {
+  const Problem own = problem(tokens, 1);
+  return (&own.named == &named_ ? "" : decoderName(named_) + ", ") + kernelName(own.named, chooseTile(device, own));
+}
+
+WeightBlock Weights::decodedLayout(uint32_t parts) const {
+  WeightBlock layout = largestBlock(decodedScheme(named_.scheme));
+  if (named_.scheme.mma == Mma::F16) layout.lines = parts * kPartLines;
+  return layout;
+}
+
+// Slices of equal size, in whole tiles.
+size_t Weights::slicePanels(uint32_t parts) const {
+  const size_t slices = divideUp(panels_ * blockCount_ * decodedLayout(parts).bytes(), sliceBytes());
+  return std::min(panels_, roundUp(divideUp(panels_, slices), kMaxTilePanels));
+}
+
+void Weights::multiplySlices(Work& work, const Problem& problem, const GemmParams& whole) const {
+  const WeightBlock layout = decodedLayout(whole.tokenParts);
+  // A ragged tile copies on past the slice's end, and drops those sums.
+  const size_t bytes = (problem.panels * blockCount_ + kMaxTilePanels) * layout.bytes();
+  uint8_t* decoded = work.scratch(bytes);
+  for (size_t first = 0; first < panels_; first += problem.panels) {
+    const size_t row = first * kPanelRows;
+    GemmParams slice = whole;
+    slice.weights = decoded;
+    slice.weightBlock = layout;
+    slice.panels = narrow32(std::min(problem.panels, panels_ - first));
+    slice.output.columns = narrow32(std::min(problem.panels * kPanelRows, rows_ - row));
+    const auto advance = [](auto*& pointer, size_t offset) { pointer += pointer == nullptr ? 0 : offset; };
+    advance(slice.rowScales, row);
+    advance(slice.output.bias, row);
+    advance(slice.output.data, row * sizeOf(whole.output.dtype));
+    for (Rows* rows : {&slice.output.gate, &slice.output.residual}) advance(rows->data, row * sizeOf(rows->dtype));
+    advance(slice.up.factors, first * whole.up.parts * kFactorPartBytes);
+    work.launch(decoderName(named_), {divideUp(slice.panels * blockCount_, kDecodeThreads / kWarp)}, kDecodeThreads, 0,
+                DecodeParams{whole.vectors, decoded, narrow32(first), slice.panels, whole.blocks, whole.tokenParts});
+    launchProduct(work, problem, slice);
+  }
 }
 
 }  // namespace dq::cuda

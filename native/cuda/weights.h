@@ -1,9 +1,9 @@
 #pragma once
 
 #include "cpu/context.h"
-#include "cuda/codebooks.h"
 #include "cuda/params.h"
 #include "cuda/schemes.h"
+#include "cuda/vectors.h"
 #include "cuda/work.h"
 
 namespace dq::cuda {
@@ -16,6 +16,9 @@ struct EncodedTokens {
   const float* scales = nullptr;
 };
 
+// About how much of a matrix in vectors is decoded at once: it stays in L2 from sm_89 on. Tests make it smaller.
+std::atomic<size_t>& sliceBytes();
+
 // How many octets a batch takes, padding included.
 size_t octetsFor(size_t tokens);
 
@@ -27,15 +30,15 @@ class Weights {
 
   size_t rows() const { return rows_; }
   size_t bytes() const {
-    return blocks_->bytes() + rowScales_->bytes() + bias_->bytes() + (codebooks_ ? codebooks_->entryBytes() : 0);
+    return (vectors_ ? vectors_->bytes() : blocks_->bytes()) + rowScales_->bytes() + bias_->bytes();
   }
-  size_t storedCodeBytes() const { return rows_ * stored_.rowBytes(); }
+  size_t storedCodeBytes() const { return storedCodeBytes_; }
 
   // `parts` counts only if the tokens are halves.
   TokenBlock tokenLayout(uint32_t parts) const { return tokenBlock(named_.scheme, parts); }
-  Problem problem(size_t tokens, uint32_t parts) const {
-    return {named_, panels_, blockCount_, tokens, tokenLayout(parts).parts};
-  }
+  Problem problem(size_t tokens, uint32_t parts) const;
+  // The kernels that multiply() launches.
+  std::string describeKernels(Device& device, size_t tokens) const;
 
   void multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output) const;
 
@@ -49,16 +52,20 @@ class Weights {
   void packFloats(const cpu::Context& context, Device& device, const Matrix& matrix, bool transposed, float* rowScales);
   void packCodes(const cpu::Context& context, Device& device, const WeightSpec& spec, float* rowScales);
   void packTerms(const WeightSpec& spec, size_t block, size_t panel, uint8_t* out) const;
+  WeightBlock decodedLayout(uint32_t parts) const;
+  size_t slicePanels(uint32_t parts) const;
+  void multiplySlices(Work& work, const Problem& problem, const GemmParams& whole) const;
 
   const NamedScheme& named_;
   CodeLayout stored_;
+  size_t storedCodeBytes_;
   size_t rows_;
   size_t panels_;
   size_t blockCount_;
   WeightBlock layout_{};
   DType scaleType_ = DType::F32;
   LevelTable levels_;
-  std::optional<Codebooks> codebooks_;
+  std::optional<Vectors> vectors_;
   SharedMemory blocks_;
   SharedMemory rowScales_;
   SharedMemory bias_;

@@ -4,7 +4,6 @@
 #include <cmath>
 #include <memory>
 #include <numeric>
-#include <random>
 #include <utility>
 
 #include "cpu/dense.h"
@@ -12,6 +11,7 @@
 #include "fit/hessian.h"
 #include "fit/k_means.h"
 #include "fit/sign_search.h"
+#include "fit/targets.h"
 
 namespace dq::fit {
 namespace {
@@ -71,45 +71,27 @@ class Fit {
         vectors_(divideUp(spec.weight.width, shape_.length)),
         width_(vectors_ * shape_.length),
         curvature_(context, spec.transform, width_, settings),
-        scales_(rows_),
-        importance_(rows_),
         targets_(rows_ * width_),
         errors_(rows_ * width_),
         weighted_(rows_ * width_),
         indices_(rows_ * vectors_ * shape_.count) {
-    const cpu::Transform transform(spec.transform, cpu::Transform::Side::Weights);
-    transform.apply(context, weight, [&](size_t row, cpu::ScaledRow transformed, uint8_t*) {
-      float* own = &targets_[row * width_];
-      std::copy_n(transformed.values, spec.weight.width, own);
-      const auto size = static_cast<float>(std::sqrt(dot(own, own) / static_cast<double>(spec.weight.width)));
-      scales_[row] = static_cast<float>(size * transformed.scale);
-      if (!std::isfinite(scales_[row]))
-        fail(code::kNonFinite, "row ", row, " of the weight overflows f32 when it is smoothed");
-      for (size_t channel = 0; size > 0 && channel < width_; ++channel) own[channel] /= size;
-    });
+    scales_ = normalizeRows(context, weight, spec.transform, true, targets_.data(), width_, 1);
+    importance_ = importanceOf(scales_);
     if (shape_.projection) entries_ = floatsOf(shape_);
-    const double largest = *std::ranges::max_element(scales_);
-    for (size_t row = 0; largest > 0 && row < rows_; ++row)
-      importance_[row] = static_cast<float>(std::pow(scales_[row] / largest, 2));
   }
 
   // Residual k-means on a sample of the vectors.
   void cluster() {
     const size_t total = rows_ * vectors_;
     const size_t count = std::min(total, std::max(kSampleVectors, 8 * shape_.size()));
-    std::mt19937_64 random(settings_.seed);
-    // One from each stretch, so that none is drawn twice, and then shuffled.
-    std::vector<size_t> picks(count);
-    for (size_t index = 0; index < count; ++index) {
-      picks[index] = index * total / count + random() % (total / count);
-      std::swap(picks[index], picks[random() % (index + 1)]);
-    }
     std::vector<float> points;
-    for (const size_t pick : picks)
+    for (const size_t pick : drawIndices(count, total, settings_.seed))
       points.insert(points.end(), &targets_[pick * shape_.length], &targets_[pick * shape_.length] + shape_.length);
     for (size_t book = 0; book < shape_.count; ++book) {
-      const std::vector<float> centres = subtractMeans(context_, shape_, points, kMeansIterations);
-      entries_.insert(entries_.end(), centres.begin(), centres.end());
+      KMeans means(context_, shape_.bits, shape_.length, std::move(points));
+      means.iterate(kMeansIterations);
+      entries_.insert(entries_.end(), means.centres.begin(), means.centres.end());
+      points = means.remainders();
       // The points that were the first centres have the least left, and would make a poor start for the next.
       std::rotate(points.begin(), points.begin() + static_cast<ptrdiff_t>(shape_.elements() / shape_.count),
                   points.end());
@@ -178,11 +160,7 @@ class Fit {
 
   // Rounds the codebooks, and gives each row the scale that is then best.
   void write(const WeightSpec& spec, const AdditiveCodes& out) {
-    constexpr float kLargestF16 = 65504;
-    for (size_t index = 0; !shape_.projection && index < entries_.size(); ++index) {
-      out.codebooks[index] = floatToF16(std::clamp(entries_[index], -kLargestF16, kLargestF16));
-      entries_[index] = f16ToFloat(out.codebooks[index]);
-    }
+    if (!shape_.projection) storeAsHalves(entries_, out.codebooks);
     forRows([&](size_t row) { decodeRow(entries_, row, &errors_[row * width_]); });
     applyHessian(errors_);
     forRows([&](size_t row) {

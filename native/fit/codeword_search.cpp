@@ -22,12 +22,14 @@ CodewordSearch::CodewordSearch(const cpu::Kernels& kernels, const CodebookSpec& 
                                const float* metric)
     : kernels_(&kernels),
       count_(shape.count),
-      size_(shape.size()),
+      size_(std::max(shape.size(), cpu::kLeastSearchSize)),
+      lastIndex_(shape.size() - 1),
       length_(shape.length),
-      entries_(entries, entries + shape.elements()),
+      entries_(count_ * size_ * length_),
       tables_(count_ * size_ * (length_ + 1)) {
   for (size_t word = 0; word < count_ * size_; ++word) {
     float* own = &entries_[word * length_];
+    std::copy_n(entries + (word / size_ * shape.size() + (word & lastIndex_)) * length_, length_, own);
     if (metric != nullptr) applyMetric(metric, length_, own);
     float* column = &tables_[word / kSearchClasses * (length_ + 1) * kSearchClasses + word % kSearchClasses];
     for (size_t channel = 0; channel < length_; ++channel) column[channel * kSearchClasses] = -2 * own[channel];
@@ -42,7 +44,7 @@ CodewordSearch::Keys CodewordSearch::search(size_t book, const float* point) con
 }
 
 uint16_t CodewordSearch::indexOf(int32_t key, size_t indexClass) const {
-  return static_cast<uint16_t>((static_cast<size_t>(key) & (size_ / kSearchClasses - 1)) * kSearchClasses + indexClass);
+  return static_cast<uint16_t>((static_cast<size_t>(key) * kSearchClasses + indexClass) & lastIndex_);
 }
 
 uint16_t CodewordSearch::nearest(size_t book, const float* point) const {

@@ -49,6 +49,7 @@ class CodewordSearch : public VectorSearch {
                  const float* metric = nullptr);
 
   uint16_t nearest(size_t book, const float* point) const;
+  const float* codeword(size_t book, size_t index) const { return &entries_[(book * size_ + index) * length_]; }
 
   // The best of each class, as Kernels::searchCodewords gives them, and the index that one stands for.
   Keys search(size_t book, const float* point) const;
@@ -58,14 +59,14 @@ class CodewordSearch : public VectorSearch {
   void improve(const float* point, size_t beamWidth, bool given, uint16_t* indices) const override;
 
  private:
-  const float* codeword(size_t book, size_t index) const { return &entries_[(book * size_ + index) * length_]; }
   void searchBeam(const float* point, size_t beamWidth, uint16_t* indices) const;
   // Writes what the codewords leave of the point, and returns its squared length.
   float leftOver(const float* point, const uint16_t* indices, float* rest) const;
 
   const cpu::Kernels* kernels_;
   size_t count_;
-  size_t size_;
+  size_t size_;  // a small codebook is repeated up to what the kernel takes
+  size_t lastIndex_;
   size_t length_;
   std::vector<float> entries_;
   std::vector<float> tables_;

@@ -45,14 +45,15 @@ bool factorRows(const cpu::Context& context, float* matrix, size_t side, size_t 
 
 }  // namespace
 
-Buffer transformGram(const cpu::Context& context, const cpu::Transform& transform, const float* gram) {
+Buffer transformGram(const cpu::Context& context, const cpu::Transform& transform, const float* gram, const float* reference) {
   const size_t side = transform.inFeatures();
   const size_t width = transform.width();
   Buffer result(width * width * sizeof(float));
   const Buffer flipped(width * side * sizeof(float));
   // Only the proportions matter, and near 1 nothing overflows.
+  if (reference == nullptr) reference = gram;
   float largest = 0x1p-100f;
-  for (size_t channel = 0; channel < side; ++channel) largest = std::max(largest, gram[channel * side + channel]);
+  for (size_t channel = 0; channel < side; ++channel) largest = std::max(largest, reference[channel * side + channel]);
   for (size_t index = 0; index < side * side; ++index) flipped.data<float>()[index] = gram[index] / largest;
   transform.apply(context, {DType::F32, flipped.data(), side, side}, result.data<float>());
   context.forRanges(width, kPanelRows, [&](size_t begin, size_t end) {

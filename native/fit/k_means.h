@@ -1,6 +1,5 @@
 #pragma once
 
-#include <span>
 #include <vector>
 
 #include "core/codebooks.h"
@@ -8,9 +7,36 @@
 
 namespace dq::fit {
 
-// Lloyd's algorithm for shape.size() centres, from points[..][shape.length] that are in random order and at least as
-// many. Returns the centres, and takes each point's own from it.
-std::vector<float> subtractMeans(const cpu::Context& context, const CodebookSpec& shape, std::span<float> points,
-                                 size_t iterations);
+// `count` of `total` indices: one from each stretch, so that none is drawn twice, in random order.
+std::vector<size_t> drawIndices(size_t count, size_t total, uint32_t seed);
+
+// Lloyd's algorithm for 2^bits centres.
+class KMeans {
+ public:
+  // `points` is [..][length], in random order, since the first are the first centres. `weights` may be empty.
+  KMeans(const cpu::Context& context, int bits, size_t length, std::vector<float> points, std::vector<float> weights = {});
+
+  // Gives each point its nearest centre, and returns the weighted sum of their squared distances.
+  double assign();
+  // Moves each centre to the weighted mean of its points.
+  void update();
+  // Both, at most so many times.
+  void iterate(size_t iterations);
+
+  // The points, each less the centre that it was last given.
+  std::vector<float> remainders() const;
+
+  std::vector<float> centres;
+
+ private:
+  double weightOf(size_t point) const { return weights_.empty() ? 1 : weights_[point]; }
+
+  const cpu::Context& context_;
+  CodebookSpec shape_;
+  std::vector<float> points_;
+  std::vector<float> weights_;
+  std::vector<uint16_t> owners_;
+  size_t restarts_ = 0;
+};
 
 }  // namespace dq::fit

@@ -111,6 +111,15 @@ void addGram(const cpu::Context& context, const Matrix& tokens, const float* ear
   }
 }
 
+void addDrift(const cpu::Context& context, const Matrix& tokens, const Matrix& exact, float* drift) {
+  const size_t side = tokens.columns;
+  std::vector<float> differences(tokens.rows * side);
+  for (size_t index = 0; index < differences.size(); ++index)
+    differences[index] = floatAt(exact.dtype, exact.data, index) - floatAt(tokens.dtype, tokens.data, index);
+  cpu::multiplyDense(context, {side, side, tokens.rows, cpu::strided(differences.data(), side).transposed(), cpu::strided(tokens), drift, side, 1,
+                               cpu::strided(drift, side)});
+}
+
 Distance outputDistance(const cpu::Context& context, const cpu::Layer& layer, const Matrix& tokens,
                         const float* expected) {
   const Matrix wanted{DType::F32, expected, tokens.rows, layer.outFeatures()};

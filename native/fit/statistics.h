@@ -25,6 +25,9 @@ void measureColumns(const cpu::Context& context, const Matrix& matrix, const Col
 // overflows.
 void addGram(const cpu::Context& context, const Matrix& tokens, const float* earlier, float* out);
 
+// drift[columns][columns] += (exact - tokens)^T tokens
+void addDrift(const cpu::Context& context, const Matrix& tokens, const Matrix& exact, float* drift);
+
 // Sums over the elements of a difference, and of the squares of what was expected.
 struct Distance {
   double absolute = 0;

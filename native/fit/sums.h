@@ -24,4 +24,16 @@ inline double dotProduct(const float* a, const float* b, size_t count) {
   return sumOver(count, [=](size_t index) { return double{a[index]} * b[index]; });
 }
 
+// Faster and coarser. `count` is a multiple of 16.
+inline float floatDotProduct(const float* a, const float* b, size_t count) {
+  constexpr size_t kLanes = 16;
+  float sums[kLanes] = {};
+  for (size_t index = 0; index < count; index += kLanes) {
+    for (size_t lane = 0; lane < kLanes; ++lane) sums[lane] += a[index + lane] * b[index + lane];
+  }
+  float total = 0;
+  for (const float sum : sums) total += sum;
+  return total;
+}
+
 }  // namespace dq::fit

@@ -163,6 +163,33 @@ Recipe randomCodebooks(std::mt19937& random, uint32_t trial) {
   return recipe;
 }
 
+// Codebooks along columns, every third of them INT4, or lattices.
+Recipe randomVectors(std::mt19937& random, uint32_t trial) {
+  Recipe recipe = randomCodebooks(random, trial);
+  const auto upTo = [&](size_t most) { return 1 + random() % most; };
+  if (trial % 5 < 2) {
+    recipe.weightFormat = "lattice";
+    recipe.vectorLength = size_t{4} << upTo(3);
+    recipe.latticeColumns = 64 * upTo(3);
+    recipe.extreme = trial % 7 == 0;
+    return recipe;
+  }
+  recipe.weightFormat = "columns";
+  recipe.vectorLength = upTo(16);
+  recipe.codeBits = trial % 11 == 0 ? 16 : upTo(13);
+  recipe.int4 = trial % 5 == 2;
+  if (recipe.int4) {
+    if (trial % 4 == 0) return recipe;
+    recipe.activationFormat = trial % 3 == 0 ? "int-zero-point" : "int";
+    recipe.activationBits = 4;
+    return recipe;
+  }
+  recipe.residualBits = trial % 22 == 0 ? 16 : upTo(2) == 1 ? upTo(13) : 0;
+  recipe.columnGroups = upTo(recipe.codeBits == 16 ? 1 : 4);
+  recipe.outlierColumns = upTo(2) == 1 ? upTo(90) : 0;
+  return recipe;
+}
+
 const ConformanceTest randomLayers("random layers agree with float64", [] {
   std::mt19937 random(2026);
   for (uint32_t trial = 0; trial < 500; ++trial) conform(randomRecipe(random), 2 + trial % 12, trial);
@@ -228,6 +255,19 @@ const ConformanceTest codebooks("additive codebooks of any shape, by tables and 
              .codebooks = 1,
              .vectorLength = length},
             std::vector<float>(2 * 330, 1), 1);
+  }
+});
+
+const ConformanceTest vectors("codebooks along columns and lattices of any shape, fused and by tiles", [] {
+  std::mt19937 random(8);
+  for (uint32_t trial = 0; trial < 90; ++trial) {
+    conform(randomVectors(random, trial), std::array{2u, 35u, 9u, 3u, 34u, 7u, 2u}[trial % 7], trial,
+            {static_cast<DType>(trial % 3), trial % 8 == 0 ? DType::BF16 : DType::F32});
+  }
+  // Several decoded panels, and on a GPU several slices.
+  for (const int bits : {4, 8, 16}) {
+    conform({.inFeatures = 130, .outFeatures = 530, .activationFormat = bits == 16 ? "float" : "int", .activationBits = bits, .weightFormat = "columns",
+             .rank = 40, .codeBits = 12, .vectorLength = 6, .int4 = true}, 129);
   }
 });
 
@@ -317,8 +357,8 @@ const ConformanceTest magnitudes("huge and tiny tokens lose nothing", [] {
 
 const ConformanceTest isolation("a non-finite token gives NaN, a zero token the bias, and neither touches another", [] {
   std::mt19937 random(7);
-  for (uint32_t trial = 0; trial < 80; ++trial) {
-    Recipe recipe = trial < 72 ? randomRecipe(random) : randomCodebooks(random, trial + 18);
+  for (uint32_t trial = 0; trial < 90; ++trial) {
+    Recipe recipe = trial < 72 ? randomRecipe(random) : trial < 80 ? randomCodebooks(random, trial + 18) : randomVectors(random, trial);
     recipe.shift = 0;
     const SampleLayer sample(recipe, trial);
     const std::vector<float> clean = normals(5 * recipe.inFeatures, trial);
@@ -409,8 +449,8 @@ const ConformanceTest fusedPrologue("a fused norm and modulation give the bits o
 
 const Test roundTrip("packed weights export their tensors, and dequantize through the inverse transform", [] {
   std::mt19937 random(11);
-  for (uint32_t trial = 0; trial < 150; ++trial) {
-    const Recipe recipe = trial < 120 ? randomRecipe(random) : randomCodebooks(random, trial);
+  for (uint32_t trial = 0; trial < 200; ++trial) {
+    const Recipe recipe = trial < 120 ? randomRecipe(random) : trial < 150 ? randomCodebooks(random, trial) : randomVectors(random, trial);
     const SampleLayer sample(recipe, trial);
     const LayerSpec spec = checkLayer(sample.description);
     const cpu::Context context = contextFor(allKernels()[trial % allKernels().size()]);

@@ -19,7 +19,7 @@ class CpuLayer : public PackedLayer {
 
   std::vector<uint8_t> codes() const override {
     const cpu::PackedWeights& weights = layer_.weights();
-    std::vector<uint8_t> stream(weights.view().rows * weights.storedRowBytes());
+    std::vector<uint8_t> stream(weights.storedCodeBytes());
     std::vector<uint8_t> unused(weights.view().rows * weights.view().groups * sizeof(float));
     weights.exportTensors(contextFor(layer_.kernels(), 1),
                           {stream.data(), unused.data(), unused.data(), unused.data()});

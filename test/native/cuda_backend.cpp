@@ -2,6 +2,7 @@
 #include <cstdlib>
 
 #include "backend.h"
+#include "cuda/weights.h"
 #include "cuda/layer.h"
 #include "cuda/ops.h"
 #include "cuda/transfer.h"
@@ -115,6 +116,8 @@ class CudaBackend : public Backend {
 Backends cudaBackends(const std::string& fatbin) {
   const char* driver = std::getenv("DQ_CUDA_DRIVER");
   const cuda::Paths paths{driver == nullptr ? "" : driver, fatbin};
+  // So that small layers take several slices.
+  cuda::sliceBytes() = 8192;
   Backends backends;
   for (const cuda::DeviceInfo& info : cuda::listDevices(paths)) {
     std::printf("on %s\n", info.name.c_str());

@@ -58,15 +58,6 @@ std::vector<float> normals(size_t count, uint32_t seed) {
   return values;
 }
 
-template <class Element>
-const Element* SampleLayer::add(const std::string& name, DType dtype, std::vector<size_t> shape,
-                                const std::vector<Element>& values) {
-  const auto* bytes = reinterpret_cast<const uint8_t*>(values.data());
-  const uint8_t* kept = storage_.emplace_back(bytes, bytes + values.size() * sizeof(Element)).data();
-  description.tensors[name] = {dtype, std::move(shape), kept};
-  return reinterpret_cast<const Element*>(kept);
-}
-
 std::vector<double> SampleLayer::addFloats(const std::string& name, DType dtype, std::vector<size_t> shape,
                                            const std::vector<float>& values) {
   const uint8_t* kept = add(name, dtype, std::move(shape), narrow(dtype, values));
@@ -97,7 +88,10 @@ SampleLayer::SampleLayer(const Recipe& recipe, uint32_t seed)
   };
   addRotation();
   addSmoothingAndOrder();
-  recipe.weightFormat == "additive" || recipe.weightFormat == "lifted" ? addCodebooks() : addWeights();
+  weights_.resize(recipe.outFeatures * width_);
+  weightBounds_.resize(weights_.size());
+  recipe.weightFormat == "additive" || recipe.weightFormat == "lifted" ? addCodebooks()
+  : recipe.weightFormat == "columns" ? addColumns() : recipe.weightFormat == "lattice" ? addLattices() : addWeights();
   addActivation();
   if (recipe.rank > 0) {
     description.attributes["rank"] = number(recipe.rank);
@@ -226,64 +220,9 @@ void SampleLayer::addWeights() {
       const size_t group = row * groups + channel / groupSize;
       const double level = table.empty() ? code - half : table[static_cast<size_t>(code)];
       const int zero = zeros[group] - half;
-      weights_.push_back(scales[group] * (level - zero) + offsets[group]);
+      weights_[row * width_ + channel] = scales[group] * (level - zero) + offsets[group];
       // The float GEMV sums levels, zero points and offsets apart.
-      weightBounds_.push_back(std::abs(scales[group]) * (std::abs(level) + std::abs(zero)) + std::abs(offsets[group]));
-    }
-  }
-  add("codes", DType::U8, {rows, rowBytes}, codes);
-}
-
-void SampleLayer::addCodebooks() {
-  const size_t rows = recipe_.outFeatures, count = recipe_.codebooks, bits = recipe_.codeBits,
-               length = recipe_.vectorLength;
-  const size_t each = length << bits;
-  description.attributes["vectorLength"] = static_cast<double>(length);
-  description.attributes["weightBits"] = static_cast<double>(count * bits) / static_cast<double>(length);
-  std::vector<double> entries(count * each);
-  if (recipe_.weightFormat == "lifted") {
-    description.attributes["signBits"] = static_cast<double>(8 * count);
-    const std::vector<double> projection =
-        addFloats("projection", recipe_.scaleType, {length, 8 * count}, normals(8 * count * length, 15));
-    for (size_t index = 0; index < entries.size(); ++index) {
-      for (size_t bit = 0; bit < 8; ++bit) {
-        entries[index] +=
-            projection[index % length * 8 * count + index / each * 8 + bit] * (index / length >> bit & 1 ? 1 : -1);
-      }
-      entries[index] = static_cast<float>(entries[index]);
-    }
-  } else {
-    description.attributes["codebooks"] = static_cast<double>(count);
-    description.attributes["codeBits"] = static_cast<double>(bits);
-    entries = addFloats("codebooks", recipe_.scaleType, {count, size_t{1} << bits, length},
-                        recipe_.extreme ? std::vector<float>(count * each, -1) : normals(count * each, 15));
-  }
-  double reach = 0;
-  for (auto start = entries.begin(); start < entries.end(); start += static_cast<ptrdiff_t>(each)) {
-    const auto [least, greatest] = std::minmax_element(start, start + static_cast<ptrdiff_t>(each));
-    reach += std::max(-*least, *greatest);
-  }
-  const double unit = static_cast<float>(reach / (127 - 0.5 * static_cast<double>(count)));
-  for (double& entry : entries)
-    entry = recipe_.activationFormat == "float" ? entry : unit * std::nearbyint(entry / unit);
-
-  const std::vector<double> scales = addScales(1);
-  const size_t perRow = divideUp(width_, length) * count;
-  const size_t rowBytes = divideUp(perRow * bits, 8);
-  std::vector<uint8_t> codes(rows * rowBytes);
-  weights_.resize(rows * width_);
-  weightBounds_.resize(rows * width_);
-  for (size_t row = 0; row < rows; ++row) {
-    for (size_t slot = 0; slot < perRow; ++slot) {
-      const size_t index = random_() % (size_t{1} << bits);
-      for (size_t bit = 0, at = slot * bits; bit < bits; ++bit, ++at)
-        codes[row * rowBytes + at / 8] |= static_cast<uint8_t>((index >> bit & 1) << at % 8);
-      for (size_t offset = 0, channel = slot / count * length; offset < length && channel < width_;
-           ++offset, ++channel) {
-        const double term = scales[row] * entries[slot % count * each + index * length + offset];
-        weights_[row * width_ + channel] += term;
-        weightBounds_[row * width_ + channel] += std::abs(term);
-      }
+      weightBounds_[row * width_ + channel] = std::abs(scales[group]) * (std::abs(level) + std::abs(zero)) + std::abs(offsets[group]);
     }
   }
   add("codes", DType::U8, {rows, rowBytes}, codes);

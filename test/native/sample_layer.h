@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <list>
 #include <random>
+#include <span>
 #include <string>
 #include <vector>
 
@@ -41,6 +42,13 @@ struct Recipe {
   size_t codebooks = 2;
   size_t codeBits = 8;
   size_t vectorLength = 8;
+  // For "columns", with the last two.
+  size_t residualBits = 0;
+  size_t columnGroups = 1;
+  size_t outlierColumns = 0;
+  bool int4 = false;
+  // For "lattice", with vectorLength.
+  size_t latticeColumns = 128;
 
   std::string text() const;
 };
@@ -79,7 +87,13 @@ class SampleLayer {
   void addRotation();
   void addSmoothingAndOrder();
   void addWeights();
+  // These are in sample_vectors.cpp.
   void addCodebooks();
+  void addColumns();
+  void addLattices();
+  // Rounds the codebooks if the tokens are quantized. Each sum takes a codeword from every codebook of one set.
+  void roundCodebooks(const std::vector<std::vector<std::span<double>>>& sets) const;
+  void addTerm(size_t row, size_t channel, double term);
   void addActivation();
   std::vector<Bounded> quantize(const std::vector<double>& rotated) const;
 
@@ -95,6 +109,15 @@ class SampleLayer {
   std::vector<double> down_;
   std::vector<double> up_;
 };
+
+template <class Element>
+const Element* SampleLayer::add(const std::string& name, DType dtype, std::vector<size_t> shape,
+                                const std::vector<Element>& values) {
+  const auto* bytes = reinterpret_cast<const uint8_t*>(values.data());
+  const uint8_t* kept = storage_.emplace_back(bytes, bytes + values.size() * sizeof(Element)).data();
+  description.tensors[name] = {dtype, std::move(shape), kept};
+  return reinterpret_cast<const Element*>(kept);
+}
 
 // The elements of a float dtype, as bytes.
 std::vector<uint8_t> narrow(DType dtype, const std::vector<float>& values);

@@ -23,8 +23,11 @@ export async function packCodes(
     for (let row = begin; row < end; row++) {
       let [next, pending, held] = [row * rowBytes, 0, 0];
       for (let channel = 0; channel < inFeatures; channel++) {
-        pending |= codeOf(row, channel) << held;
-        for (held += bits; held >= 8; held -= 8, pending >>= 8) data[next++] = pending;
+        // In halves, since a code may have 32 bits.
+        for (let left = bits, code = codeOf(row, channel); left > 0; left -= 16, code >>>= 16) {
+          pending |= (code & 0xffff) << held;
+          for (held += Math.min(left, 16); held >= 8; held -= 8, pending >>= 8) data[next++] = pending;
+        }
       }
       if (held > 0) data[next] = pending;
     }

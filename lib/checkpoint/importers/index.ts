@@ -8,6 +8,7 @@ import { type Convert, ForeignLayer, type Importer } from './importer.js';
 import { nunchaku } from './nunchaku.js';
 import { type ImportOptions, keepsActivationBits } from './options.js';
 import { orbitquant } from './orbitquant.js';
+import { vptq } from './vptq.js';
 
 /** The roles that give each tool away. */
 const IMPORTERS: [roles: string[], open: (model: SourceModel, first: ForeignLayer) => Promise<Importer>][] = [
@@ -15,6 +16,7 @@ const IMPORTERS: [roles: string[], open: (model: SourceModel, first: ForeignLaye
   [['qweight'], gptqOrAwq],
   [['packed_weight_indices', 'packed_weight', 'row_norms'], orbitquant],
   [['codebooks'], aqlm],
+  [['centroids.weight'], vptq],
 ];
 
 export interface ImportedModel {
@@ -26,7 +28,9 @@ export interface ImportedModel {
 function groupTensors(model: SourceModel, options: ImportOptions): ForeignLayer[] {
   const groups = new Map<string, ForeignLayer>();
   for (const [name, tensor] of model.tensors) {
-    const cut = name.lastIndexOf('.');
+    // VPTQ keeps its codebooks in embedding modules inside the layer.
+    const inside = /^(.*)\.(res_|outlier_)?centroids\.weight$/.exec(name)?.[1];
+    const cut = inside !== undefined && model.tensors.has(`${inside}.indices`) ? inside.length : name.lastIndexOf('.');
     const prefix = name.slice(0, Math.max(cut, 0));
     const group = groups.get(prefix) ?? new ForeignLayer(prefix, options);
     groups.set(prefix, group);

@@ -2,7 +2,7 @@
 
 import { DqError, show } from '../../core/errors.js';
 import { inSlices, runJob } from '../../core/jobs.js';
-import { allocate } from '../../core/memory.js';
+import { allocate, allocateZeroed } from '../../core/memory.js';
 import { type ColumnStatistics, checkMatrixFinite, measureColumns, rowCount } from '../../core/ops.js';
 import { emptyTensor, sliceRows, type Tensor } from '../../core/tensor.js';
 
@@ -35,6 +35,8 @@ export interface Statistics extends StatisticsSettings {
   /** X^T X over all steps, once there are tokens and if it is kept. */
   readonly gram: Float32Array | undefined;
   readonly sample: readonly SampledToken[];
+  /** (Xf - X)^T X, where Xf are the same tokens in the float model. Only gatherFrom() makes it. */
+  readonly drift?: Float32Array;
 }
 
 /** Gives a method a layer's statistics, once it asks. The Gram matrix is costly, so it says whether it wants one. */
@@ -175,16 +177,25 @@ export async function mergeStatistics(a: Statistics, b: Statistics): Promise<Sta
   };
 }
 
-/** A source that reads its batches, which no user code can reach, when a method asks. */
+/** Tokens that no user code can reach, and perhaps the same tokens as the float model has them. */
+export type Batch = Tensor | readonly [tokens: Tensor, floatTokens: Tensor];
+
+/** A source that reads its batches when a method asks. */
 export function gatherFrom(
   inFeatures: number,
-  batches: () => Iterable<Tensor> | AsyncIterable<Tensor>,
+  batches: () => Iterable<Batch> | AsyncIterable<Batch>,
   { seed = 0, signal }: { seed?: number; signal?: AbortSignal },
 ): CalibrationSource {
   return async (keepsGram) => {
     let statistics = emptyStatistics({ inFeatures, sampleTokens: DEFAULT_SAMPLE_TOKENS, keepsGram, seed });
-    for await (const batch of batches())
-      statistics = await addTokens(statistics, batch, { signal, room: statistics.gram });
+    for await (const batch of batches()) {
+      const [tokens, floatTokens] = 'shape' in batch ? [batch] : batch;
+      statistics = await addTokens(statistics, tokens, { signal, room: statistics.gram });
+      if (!(floatTokens && keepsGram)) continue;
+      const drift = statistics.drift ?? allocateZeroed('f32', inFeatures ** 2);
+      await runJob((addon) => addon.driftJob(tokens, floatTokens, drift), { signal });
+      statistics = { ...statistics, drift };
+    }
     return statistics;
   };
 }

@@ -9,15 +9,20 @@
 #include "cpu/kernels/transform-inl.h"
 #include "cpu/kernels/prologue-inl.h"
 #include "cpu/kernels/encode-inl.h"
+#include "cpu/kernels/exponential-inl.h"
 #include "cpu/kernels/decode-inl.h"
 #include "cpu/kernels/codewords-inl.h"
-#include "cpu/kernels/exponential-inl.h"
+#include "cpu/kernels/columns-inl.h"
+#include "cpu/kernels/lattice-inl.h"
+#include "cpu/kernels/decode_vectors-inl.h"
+#include "cpu/kernels/search-inl.h"
 #include "cpu/kernels/epilogue-inl.h"
 #include "cpu/kernels/tile-inl.h"
 #include "cpu/kernels/int_gemm-inl.h"
 #include "cpu/kernels/grouped_gemm-inl.h"
 #include "cpu/kernels/float_gemm-inl.h"
 #include "cpu/kernels/lookup-inl.h"
+#include "cpu/kernels/decoding_gemv-inl.h"
 #ifndef DQ_WITHOUT_GEMV
 #include "cpu/kernels/gemv-inl.h"
 #else
@@ -37,7 +42,9 @@ constexpr Kernels kTable = {
     .hadamard = hadamard,
     .encodeToken = encodeToken,
     .sumPairs = sumPairs,
-    .sumCodewords = sumCodewords,
+    .decodeLevels = decodeLevels,
+    .decodeFloats = decodeFloats,
+    .expand = expand,
     .buildTables = buildTables,
     .lookUpPanels = lookUpPanels,
     .searchCodewords = searchCodewords,
@@ -49,6 +56,7 @@ constexpr Kernels kTable = {
     .floatGemv = floatGemv,
     .floatGemm = floatGemm,
     .denseGemm = denseGemm,
+    .decodingGemv = decodingGemv,
     .spinIntDots = spinDots<PlainDot>,
     .spinFloatDots = spinDots<FloatDot>,
     .readMemory = readMemory,

@@ -1,10 +1,50 @@
-// Additive codebooks: from indices to the lines that the GEMMs take, and the search for the nearest codeword.
+// Decodes codebooks along rows. decode_vectors-inl.h says what a sink is.
 
-// The indices of one slot's 64 rows.
-DQ_INLINE void widenSlot(const IndexPlanes& planes, const uint8_t* slot, uint32_t* indices) {
-  for (size_t row = 0; row < kPanelRows; row += kLanes) store(indices + row, bitAnd(loadI8(slot + row), splat32(0xff)));
-  for (size_t row = 0; planes.slotBytes > kPanelRows && row < kPanelRows; ++row)
-    indices[row] = planes.indexAt(slot, row);
+// Calls body(place, indices) for each vector of a slot's indices.
+template <class Body>
+DQ_INLINE void forEachIndexVector(const uint8_t* slot, uint32_t slotBytes, const Body& body) {
+  const auto bytesAt = [slot](size_t place) { return bitAnd(loadI8(slot + place), splat32(0xff)); };
+  if (slotBytes == slotBytesFor(8)) {
+    for (size_t place = 0; place < kSlotIndices; place += kLanes) body(place, bytesAt(place));
+  } else if (slotBytes == slotBytesFor(16)) {
+    for (size_t place = 0; place < kSlotIndices; place += kLanes) body(place, bitOr(bytesAt(place), shiftLeft<8>(bytesAt(kSlotIndices + place))));
+  } else {
+    for (size_t place = 0; place < 32; place += kLanes) {
+      const Ints nibbles = loadI8(slot + kSlotIndices + place);
+      body(place, bitOr(bytesAt(place), bitAnd(shiftLeft<8>(nibbles), splat32(0xf00))));
+      body(place + 32, bitOr(bytesAt(place + 32), bitAnd(shiftLeft<4>(nibbles), splat32(0xf00))));
+    }
+  }
+}
+
+// Where the codewords of a slot's 64 rows start.
+DQ_INLINE void locateCodewords(const RowPlanes& planes, const uint8_t* slots, size_t book, uint32_t* starts) {
+  forEachIndexVector(slots + book * planes.slotBytes, planes.slotBytes, [&](size_t row, Ints indices) {
+    store(starts + row, mul32(add32(indices, splat32(static_cast<int32_t>(book * planes.size))), splat32(static_cast<int32_t>(planes.length))));
+  });
+}
+
+// to = first + second, or `first` alone, over `Bytes` bytes at any address. Raised bytes go as 64-bit words.
+template <size_t Bytes, class Element, class... Second>
+DQ_INLINE void storeSum(Element* to, const Element* first, const Second*... second) {
+  using Lane = std::conditional_t<std::is_same_v<Element, float>, float, uint64_t>;
+#ifdef __GNUC__
+  constexpr size_t kWordBytes = std::min(Bytes, kVectorBytes);
+  using Lanes [[gnu::vector_size(kWordBytes)]] = Lane;
+  using Word = std::conditional_t<Bytes == sizeof(Lane), Lane, Lanes>;
+#else
+  using Word = Lane;
+#endif
+  for (size_t at = 0; at < Bytes / sizeof(Element); at += sizeof(Word) / sizeof(Element)) {
+    const auto read = [at](const Element* from) {
+      Word word;
+      std::memcpy(&word, from + at, sizeof word);
+      return word;
+    };
+    Word sum = (read(first) + ... + read(second));
+    if constexpr (std::is_same_v<Word, uint64_t>) sum = keepScalar(sum);
+    std::memcpy(to + at, &sum, sizeof sum);
+  }
 }
 
 // A row's eight channels are one 64-bit word here. On AMD and on patched Intel CPUs that is faster than gathering.
@@ -29,117 +69,93 @@ DQ_INLINE void sumWholeVectors(const uint8_t* entries, const uint8_t* slots, uin
 }
 
 // Adds `taken` channels of a vector, from `offset` on, to the words' bytes from `place` on.
-DQ_INLINE void addPiece(const CodebookView& books, const uint8_t* slots, size_t offset, size_t taken, size_t place,
+DQ_INLINE void addPiece(const VectorView& view, const uint8_t* slots, size_t offset, size_t taken, size_t place,
                         uint64_t* sums) {
-  const IndexPlanes planes = books.planes;
   const uint64_t mask = UINT64_MAX >> (64 - 8 * taken);
-  for (size_t book = 0; book < planes.count; ++book) {
-    const uint8_t* entries = books.raised + book * planes.size * planes.length + offset;
-    uint32_t indices[kPanelRows];
+  for (size_t book = 0; book < view.rows.count; ++book) {
+    const uint8_t* entries = view.raised + offset;
+    uint32_t starts[kPanelRows];
     uint64_t words[kPanelRows];
-    widenSlot(planes, slots + book * planes.slotBytes, indices);
-    for (size_t first = 0; first < kPanelRows; first += 8) {
-      unroll<8>([&](auto step) {
-        words[first + step] = keepScalar(loadEight(entries + indices[first + step] * planes.length));
-      });
-    }
+    locateCodewords(view.rows, slots, book, starts);
+    for (size_t first = 0; first < kPanelRows; first += 8)
+      unroll<8>([&](auto step) { words[first + step] = keepScalar(loadEight(entries + starts[first + step])); });
     for (size_t row = 0; row < kPanelRows; ++row) sums[row] += (words[row] & mask) << 8 * place;
   }
 }
 
-// As unpackLevels().
-DQ_KERNEL void sumCodewords(const CodebookView& books, size_t panel, size_t first, size_t channels, int offset,
-                            uint8_t* lines) {
-  const IndexPlanes planes = books.planes;
+template <class Sink>
+DQ_INLINE void decodeRowLevels(const VectorView& view, size_t panel, size_t first, size_t channels, Sink& sink) {
+  const RowPlanes planes = view.rows;
   const size_t vectorBytes = planes.count * planes.slotBytes;
   const bool usual = planes.length == 8 && planes.size == kTableEntries && planes.count <= 4;
-  const uint8_t* slots = books.slotAt(panel, first / planes.length);
-  for (size_t channel = 0, within = first % planes.length; channel < channels; channel += 8, lines += 2 * kLineBytes) {
+  const uint8_t* slots = view.codes + panel * planes.panelBytes() + first / planes.length * vectorBytes;
+  for (size_t channel = 0, within = first % planes.length; channel < channels; channel += 8) {
     for (size_t byte = 0; byte < vectorBytes; byte += kCacheLine) prefetch(slots + kPrefetchDistance + byte);
-    uint64_t sums[kPanelRows];
+    alignas(64) uint64_t sums[kPanelRows];
     if (usual) {
       withConstant<1, 4>(static_cast<int>(planes.count),
-                         [&](auto count) { sumWholeVectors<decltype(count)::value>(books.raised, slots, sums); });
+                         [&](auto count) { sumWholeVectors<decltype(count)::value>(view.raised, slots, sums); });
       slots += vectorBytes;
     } else {
       std::fill_n(sums, kPanelRows, 0);
       for (size_t place = 0, taken = 0; place < 8; place += taken) {
         taken = std::min(8 - place, planes.length - within);
-        addPiece(books, slots, within, taken, place, sums);
+        addPiece(view, slots, within, taken, place, sums);
         within = within + taken == planes.length ? 0 : within + taken;
         if (within == 0) slots += vectorBytes;
       }
     }
-    uint32_t quads[2 * kPanelRows];
-    for (size_t row = 0; row < kPanelRows; ++row) {
-      quads[row] = static_cast<uint32_t>(sums[row]);
-      quads[kPanelRows + row] = static_cast<uint32_t>(sums[row] >> 32);
-    }
-    for (size_t lane = 0; lane < 2 * kPanelRows; lane += kLanes)
-      store(lines + 4 * lane, add8(loadInts(quads + lane), splat8(offset - kLargestSummedLevel)));
-  }
-}
-
-// Writes `channels` channels of a panel as floats, [channel][64], with the rows' scales.
-DQ_KERNEL void expandCodewords(const WeightView& weights, size_t panel, size_t first, size_t channels, float* lines) {
-  const CodebookView& books = *weights.codebooks;
-  const IndexPlanes& planes = books.planes;
-  Floats scales[kPanelVectors];
-  unroll<kPanelVectors>(
-      [&](auto vector) { scales[vector] = loadScales(weights, panel, panel * kPanelRows, vector * kLanes); });
-  uint32_t indices[kMaxCodebooks][kPanelRows];
-  for (size_t vector = first / planes.length, start = vector * planes.length; start < first + channels;
-       ++vector, start += planes.length) {
-    for (size_t book = 0; book < planes.count; ++book)
-      widenSlot(planes, books.slotAt(panel, vector) + book * planes.slotBytes, indices[book]);
-    for (size_t channel = std::max(start, first); channel < std::min(start + planes.length, first + channels);
-         ++channel) {
-      Floats sums[kPanelVectors] = {};
-      for (size_t book = 0; book < planes.count; ++book) {
-        const auto addAll = [&](const auto& entryAt) {
-          unroll<kPanelVectors>(
-              [&](auto rows) { sums[rows] = add(sums[rows], entryAt(loadInts(indices[book] + rows * kLanes))); });
-        };
-        if (books.columns != nullptr) {
-          const Table<float> column(books.columns + ((channel - start) * planes.count + book) * kTableEntries);
-          addAll([&](Ints index) { return column.at(index); });
-        } else {
-          const float* entries = books.floats + book * planes.size * planes.length + channel - start;
-          addAll([&](Ints index) {
-            return asFloats(gather<4>(entries, mul32(index, splat32(static_cast<int32_t>(planes.length)))));
-          });
-        }
-      }
-      unroll<kPanelVectors>([&](auto rows) {
-        store(lines + (channel - first) * kPanelRows + rows * kLanes, mul(sums[rows], scales[rows]));
-      });
-    }
-  }
-}
-
-DQ_KERNEL void searchCodewords(const float* table, size_t size, size_t length, const float* point, int32_t* keys) {
-  constexpr int kVectors = kSearchClasses / kLanes;
-  constexpr int kRuns = 8 / kVectors;
-  float squares = 0;
-  for (size_t channel = 0; channel < length; ++channel) squares += point[channel] * point[channel];
-  const size_t runFloats = (length + 1) * kSearchClasses;
-  const Ints keep = splat32(-static_cast<int32_t>(size / kSearchClasses));
-  Ints best[kVectors];
-  unroll<kVectors>([&](auto vector) { best[vector] = splat32(INT32_MAX); });
-  for (size_t run = 0; run < size / kSearchClasses; run += kRuns, table += kRuns * runFloats) {
-    Floats sums[kRuns * kVectors];
-    const auto entry = [&](size_t index, size_t channel) {
-      return loadFloats(table + index / kVectors * runFloats + channel * kSearchClasses + index % kVectors * kLanes);
-    };
-    unroll<kRuns * kVectors>([&](auto index) { sums[index] = add(entry(index, length), splat(squares)); });
-    for (size_t channel = 0; channel < length; ++channel) {
-      unroll<kRuns * kVectors>(
-          [&](auto index) { sums[index] = mulAdd(entry(index, channel), splat(point[channel]), sums[index]); });
-    }
-    unroll<kRuns * kVectors>([&](auto index) {
-      const Ints key = bitOr(bitAnd(asInts(sums[index]), keep), splat32(static_cast<int32_t>(run + index / kVectors)));
-      best[index % kVectors] = min32(best[index % kVectors], key);
+    forEachPanelVector([&](size_t vector) {
+      const Ints low = loadInts(sums + vector * kLanes);
+      const Ints high = loadInts(sums + vector * kLanes + kLanes / 2);
+      sink(channel / 4, vector, evenLanes(low, high));
+      sink(channel / 4 + 1, vector, oddLanes(low, high));
     });
   }
-  unroll<kVectors>([&](auto vector) { store(keys + vector * kLanes, best[vector]); });
+}
+
+// Writes sums[64][8]: eight channels of a vector, from `offset` on.
+DQ_INLINE void sumOctets(const VectorView& view, const uint8_t* slots, size_t offset, float* sums) {
+  const float* entries = view.floats + offset;
+  const size_t count = view.rows.count;
+  uint32_t starts[2][kPanelRows];
+  const auto forEachRow = [&](const auto& body) {
+    for (size_t first = 0; first < kPanelRows; first += 8) unroll<8>([&](auto step) { body(first + step, sums + 8 * (first + step)); });
+  };
+  locateCodewords(view.rows, slots, 0, starts[0]);
+  if (count == 1) return forEachRow([&](size_t row, float* to) { storeSum<32>(to, entries + starts[0][row]); });
+  locateCodewords(view.rows, slots, 1, starts[1]);
+  forEachRow([&](size_t row, float* to) { storeSum<32>(to, entries + starts[0][row], entries + starts[1][row]); });
+  for (size_t book = 2; book < count; ++book) {
+    locateCodewords(view.rows, slots, book, starts[0]);
+    forEachRow([&](size_t row, float* to) { storeSum<32>(to, to, entries + starts[0][row]); });
+  }
+}
+
+template <class Sink>
+DQ_INLINE void decodeRowFloats(const VectorView& view, size_t panel, size_t first, Sink& sink) {
+  const RowPlanes planes = view.rows;
+  const size_t vectorBytes = planes.count * planes.slotBytes;
+  const uint8_t* slots = view.codes + panel * planes.panelBytes() + first / planes.length * vectorBytes;
+  for (size_t channel = 0, within = first % planes.length, taken = 0; channel < kWidthMultiple; channel += taken) {
+    for (size_t byte = 0; byte < vectorBytes; byte += kCacheLine) prefetch(slots + kPrefetchDistance + byte);
+    taken = std::min({size_t{8}, planes.length - within, kWidthMultiple - channel});
+    alignas(64) float sums[kPanelRows * 8];
+    sumOctets(view, slots, within, sums);
+    forEachPanelVector([&](size_t vector) {
+      // Three rounds of parting even and odd lanes transpose eight channels.
+      Ints rounds[4][8];
+      unroll<8>([&](auto index) { rounds[0][index] = loadInts(sums + (8 * vector + index) * kLanes); });
+      unroll<12>([&](auto step) {
+        const Ints* pair = rounds[step / 4] + step % 4 * 2;
+        rounds[step / 4 + 1][step % 4] = evenLanes(pair[0], pair[1]);
+        rounds[step / 4 + 1][step % 4 + 4] = oddLanes(pair[0], pair[1]);
+      });
+      unroll<8>([&](auto index) {
+        if (index < taken) sink(channel + index, vector, asFloats(rounds[3][index]));
+      });
+    });
+    within = within + taken == planes.length ? 0 : within + taken;
+    if (within == 0) slots += vectorBytes;
+  }
 }

@@ -1,5 +1,23 @@
 // From packed codes to byte levels. layout.h describes the planes.
 
+// The codes of one quad, moved up by `Shift`. `rows` points into the block's first line, at the vector's first row.
+template <int Bits, int Quad, int Shift = 0>
+DQ_INLINE Ints codesAt(const uint8_t* rows) {
+  Ints codes = splat32(0);
+  unroll<4>([&](auto plane) {
+    constexpr int kWidth = 1 << decltype(plane)::value;
+    if constexpr ((Bits & kWidth) != 0) {
+      constexpr PlaneField kField = planeField(Bits, kWidth, Quad);
+      constexpr int kDown = kField.byteShift - kField.codeShift - Shift;
+      Ints bits = loadInts(rows + kField.line * kLineBytes);
+      if constexpr (kDown > 0) bits = shiftRight<kDown>(bits);
+      if constexpr (kDown < 0) bits = shiftLeft<-kDown>(bits);
+      codes = bitOr(codes, bitAnd(bits, splat8(((1 << kWidth) - 1) << (kField.codeShift + Shift))));
+    }
+  });
+  return codes;
+}
+
 template <int Bits>
 class Decoder {
  public:
@@ -11,14 +29,9 @@ class Decoder {
     });
   }
 
-  // `rows` points into the block's first line, at the first of the vector's rows.
   template <int Quad>
   DQ_INLINE Ints levels(const uint8_t* rows, Constant<Quad>) const {
-    Ints codes = splat32(0);
-    unroll<4>([&](auto plane) {
-      constexpr int kWidth = 1 << decltype(plane)::value;
-      if constexpr ((Bits & kWidth) != 0) codes = bitOr(codes, planeBits<kWidth, Quad>(rows));
-    });
+    const Ints codes = codesAt<Bits, Quad>(rows);
     if constexpr (kHasTable) {
       return lookup<kParts>(table_, codes);
     } else {
@@ -29,16 +42,6 @@ class Decoder {
  private:
   static constexpr bool kHasTable = Bits <= kMaxTableBits;
   static constexpr int kParts = kHasTable && Bits > 4 ? 1 << (Bits - 4) : 1;
-
-  template <int Width, int Quad>
-  DQ_INLINE static Ints planeBits(const uint8_t* rows) {
-    constexpr PlaneField kField = planeField(Bits, Width, Quad);
-    constexpr int kDown = kField.byteShift - kField.codeShift;
-    Ints bits = loadInts(rows + kField.line * kLineBytes);
-    if constexpr (kDown > 0) bits = shiftRight<kDown>(bits);
-    if constexpr (kDown < 0) bits = shiftLeft<-kDown>(bits);
-    return bitAnd(bits, splat8(((1 << Width) - 1) << kField.codeShift));
-  }
 
   Ints table_[kParts];
 };
@@ -68,13 +71,6 @@ DQ_KERNEL void unpackLevelsOf(const WeightView& weights, const uint8_t* packed, 
 inline const uint8_t* packedAt(const WeightView& weights, size_t panel, size_t channel) {
   return weights.codes + (panel - weights.firstPanel) * weights.panelBytes() +
          channel / kBlockChannels * weights.blockBytes();
-}
-
-inline void unpackLevels(const WeightView& weights, const uint8_t* packed, size_t channels, int offset,
-                         int secondOffset, uint8_t* lines) {
-  withConstant<2, 8>(weights.bits, [&](auto bits) {
-    unpackLevelsOf<decltype(bits)::value>(weights, packed, channels, offset, secondOffset, lines);
-  });
 }
 
 // The scalar versions are in core/block_floats.h.

@@ -45,7 +45,7 @@ inline void multiplyStrips(const FloatBlock& block, size_t column) {
   if constexpr (Vectors * kLanes > kColumnMultiple) multiplyStrips<Type, Vectors / 2>(block, column);
 }
 
-void multiplyBlock(const FloatBlock& block) {
+DQ_KERNEL void multiplyBlock(const FloatBlock& block) {
   withConstant<0, static_cast<int>(DType::BF16)>(static_cast<int>(block.bType), [&](auto type) {
     multiplyStrips<static_cast<DType>(decltype(type)::value), kTileVectors>(block, 0);
   });

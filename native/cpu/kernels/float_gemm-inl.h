@@ -41,10 +41,10 @@ void floatGemm(const Product& product, size_t panel, size_t first, size_t count)
   std::fill_n(sums, count * kPanelRows, 0.0f);
   for (size_t channel = 0; channel < weights.width; channel += kChunkLines) {
     const uint8_t* packed = packedAt(weights, panel, channel);
-    if (weights.codebooks != nullptr) {
-      expandCodewords(weights, panel, channel, kChunkLines, lines);
+    if (weights.vectors != nullptr) {
+      decodeFloats(weights, panel, channel, lines);
     } else {
-      unpackLevels(weights, packed, kChunkLines, 0, 0, levels);
+      unpackChunk(weights, panel, channel, kChunkLines, 0, 0, levels);
       expandLevels(weights, panel, channel, levels, lines);
     }
     addChunk<FloatDot>({product, panel, first, count}, channel / kChunkLines, reinterpret_cast<const uint8_t*>(lines),

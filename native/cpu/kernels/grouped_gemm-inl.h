@@ -147,7 +147,7 @@ void groupedGemmWith(const Product& product, size_t panel, size_t first, size_t 
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
     const size_t channels = std::min(kChunkBytes, weights.width - channel);
     const uint8_t* packed = packedAt(weights, panel, channel);
-    unpackFor<Op>(product, packed, channels, lines);
+    unpackFor<Op>(product, panel, channel, channels, lines);
     for (size_t start = 0, index = 0; start < channels; start += span, ++index) {
       describeSpan<Op, ZeroPoints>(product, panel, weights.groupAt(panel, channel + start),
                                    lines + start / 4 * kLineBytes, std::min(span, channels - start) / 4, spans[index]);

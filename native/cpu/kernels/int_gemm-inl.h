@@ -43,11 +43,7 @@ void intGemmWith(const Product& product, size_t panel, size_t first, size_t coun
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
     const size_t channels = std::min(kChunkBytes, weights.width - channel);
     const uint8_t* packed = packedAt(weights, panel, channel);
-    if (weights.codebooks != nullptr) {
-      sumCodewords(*weights.codebooks, panel, channel, channels, product.weightOffset, lines);
-    } else {
-      unpackFor<Op>(product, packed, channels, lines);
-    }
+    unpackFor<Op>(product, panel, channel, channels, lines);
     addChunk<Op>({product, panel, first, count}, channel / kChunkBytes, lines, channels / 4, sums,
                  lookPast<Op>(weights, packed, channels, count), finish);
   }
@@ -63,7 +59,7 @@ void sumPairs(const WeightView& weights, size_t panel, int32_t* sums) {
   std::fill_n(sums, kPanelRows, 0);
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
     const size_t channels = std::min(kChunkBytes, weights.width - channel);
-    unpackLevels(weights, packedAt(weights, panel, channel), channels, kPairOffset, 0, lines);
+    unpackChunk(weights, panel, channel, channels, kPairOffset, 0, lines);
     for (size_t row = 0; row < kPanelRows; row += kLanes) {
       store(sums + row, addRowPairs(loadInts(sums + row), lines + 4 * row, channels / 4));
     }

@@ -1,9 +1,9 @@
 // One token against additive codebooks. Each of its runs is multiplied with every codeword once, and a row is then a
 // sum of table entries, with nothing decoded. Integer tables give the very sums of the GEMM.
 
-DQ_KERNEL bool buildTables(const CodebookView& books, const int8_t* token, size_t vectors, int16_t* tables) {
+DQ_KERNEL bool buildTables(const VectorsView& books, const int8_t* token, size_t vectors, int16_t* tables) {
   constexpr int kVectors = 4;
-  const IndexPlanes planes = books.planes;
+  const RowPlanes planes = books.rows;
   const size_t quads = divideUp(planes.length, 4);
   Ints outside = splat32(0);
   for (size_t vector = 0; vector < vectors; ++vector, token += planes.length) {
@@ -35,13 +35,13 @@ DQ_KERNEL bool buildTables(const CodebookView& books, const int8_t* token, size_
 
 // Writes sums[kLookupPanels][64]. Past the last of `panels`, it repeats that one.
 template <class Entry, class Lane>
-DQ_KERNEL void sumEntries(const CodebookView& books, const Entry* tables, size_t panel, size_t panels, Lane* totals) {
+DQ_KERNEL void sumEntries(const VectorsView& books, const Entry* tables, size_t panel, size_t panels, Lane* totals) {
   using Sum = decltype(broadcast<Lane>(nullptr));
   const uint8_t* slots[kLookupPanels];
   Sum sums[kLookupPanels][kPanelVectors] = {};
   unroll<kLookupPanels>(
       [&](auto index) { slots[index] = books.slotAt(panel + std::min<size_t>(index, panels - 1), 0); });
-  for (size_t offset = 0, end = books.planes.panelBytes(); offset < end;
+  for (size_t offset = 0, end = books.rows.panelBytes(); offset < end;
        offset += kPanelRows, tables += kTableEntries) {
     const Table<Entry> table(tables);
     unroll<kLookupPanels>([&](auto index) {
@@ -59,25 +59,24 @@ DQ_KERNEL void sumEntries(const CodebookView& books, const Entry* tables, size_t
   }
 }
 
+// From one token's sums over a panel, before any scale.
+inline void finishToken(const Product& product, float* sums, size_t panel, size_t token) {
+  for (size_t row = 0; row < kPanelRows; row += kLanes)
+    store(sums + row, mul(loadFloats(sums + row), loadScales(*product.weights, panel, panel * kPanelRows, row)));
+  finishFloatSums(product, sums, panel, token, 1);
+}
+
+inline void finishToken(const Product& product, const int32_t* sums, size_t panel, size_t token) {
+  alignas(64) float values[kPanelRows];
+  scaleSums(*product.weights, panel, product.tokens.termsOf(token), 1, sums, values);
+  finishPanel(product.epilogue, values, panel, token, 1);
+}
+
 void lookUpPanels(const Product& product, const void* tables, size_t token, size_t panel, size_t panels) {
-  const WeightView& weights = *product.weights;
-  alignas(64) float values[kLookupPanels * kPanelRows];
-  alignas(64) int32_t sums[kLookupPanels * kPanelRows];
-  const bool floats = product.encoding->format == ActivationFormat::Float;
-  if (floats) {
-    sumEntries(*weights.codebooks, static_cast<const float*>(tables), panel, panels, values);
-  } else {
-    sumEntries(*weights.codebooks, static_cast<const int16_t*>(tables), panel, panels, sums);
-  }
-  for (size_t index = 0; index < panels; ++index, ++panel) {
-    float* own = values + index * kPanelRows;
-    if (floats) {
-      for (size_t row = 0; row < kPanelRows; row += kLanes)
-        store(own + row, mul(loadFloats(own + row), loadScales(weights, panel, panel * kPanelRows, row)));
-      finishFloatSums(product, own, panel, token, 1);
-    } else {
-      scaleSums(weights, panel, product.tokens.termsOf(token), 1, sums + index * kPanelRows, own);
-      finishPanel(product.epilogue, own, panel, token, 1);
-    }
-  }
+  const auto run = [&]<class Entry, class Lane>(Entry, Lane) {
+    alignas(64) Lane sums[kLookupPanels * kPanelRows];
+    sumEntries(*product.weights->vectors, static_cast<const Entry*>(tables), panel, panels, sums);
+    for (size_t index = 0; index < panels; ++index) finishToken(product, sums + index * kPanelRows, panel + index, token);
+  };
+  product.encoding->format == ActivationFormat::Float ? run(float{}, float{}) : run(int16_t{}, int32_t{});
 }

@@ -74,8 +74,8 @@ inline constexpr size_t kLinesPerStep = kIsPaired<Op> ? kBlockQuads : kStepLines
 
 // Expands a chunk of weights with the offsets that this kind of dot needs.
 template <class Op>
-inline void unpackFor(const Product& product, const uint8_t* packed, size_t channels, uint8_t* lines) {
-  unpackLevels(*product.weights, packed, channels, kIsPaired<Op> ? kPairOffset : product.weightOffset,
+inline void unpackFor(const Product& product, size_t panel, size_t first, size_t channels, uint8_t* lines) {
+  unpackChunk(*product.weights, panel, first, channels, kIsPaired<Op> ? kPairOffset : product.weightOffset,
                kIsPaired<Op> ? 0 : product.weightOffset, lines);
 }
 

@@ -15,6 +15,16 @@ DQ_INLINE void unroll(const Body& body) {
   }
 }
 
+// Calls body(index) for each vector of a panel's rows: unrolled only where a sum for each fits the registers.
+template <class Body>
+DQ_INLINE void forEachPanelVector(const Body& body) {
+  if constexpr (kPanelVectors <= 4) {
+    unroll<kPanelVectors>([&](auto vector) { body(size_t{vector}); });
+  } else {
+    for (size_t vector = 0; vector < kPanelVectors; ++vector) body(vector);
+  }
+}
+
 // Stops the compiler from turning a loop of table reads into gathers or lane inserts, which are slower.
 DQ_INLINE uint64_t keepScalar(uint64_t value) {
 #ifdef __GNUC__

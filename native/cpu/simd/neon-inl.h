@@ -67,6 +67,26 @@ DQ_INLINE Ints byteToTop(Ints value) {
   return fromBytes(vqtbl1q_u8(asBytes(value), asBytes(vld1q_s32(kPicks))));
 }
 
+DQ_INLINE Ints signMask8(Ints value) { return fromBytes(vcltzq_s8(vreinterpretq_s8_s32(value))); }
+
+DQ_INLINE Ints evenLanes(Ints a, Ints b) { return vuzp1q_s32(a, b); }
+DQ_INLINE Ints oddLanes(Ints a, Ints b) { return vuzp2q_s32(a, b); }
+DQ_INLINE void interleaveBytes(Ints (&vectors)[4]) {
+  const uint8x16x2_t even = vzipq_u8(asBytes(vectors[0]), asBytes(vectors[2]));
+  const uint8x16x2_t odd = vzipq_u8(asBytes(vectors[1]), asBytes(vectors[3]));
+  for (int half = 0; half < 2; ++half) {
+    vectors[2 * half] = fromBytes(vzip1q_u8(even.val[half], odd.val[half]));
+    vectors[2 * half + 1] = fromBytes(vzip2q_u8(even.val[half], odd.val[half]));
+  }
+}
+DQ_INLINE Ints narrowQuads(const Ints (&sums)[4], int shift) {
+  constexpr int32_t kPicks[] = {0x0c080400, 0x0d090501, 0x0e0a0602, 0x0f0b0703};
+  const int16x8_t count = vdupq_n_s16(static_cast<int16_t>(-shift));
+  const int16x8_t low = vshlq_s16(vqmovn_high_s32(vqmovn_s32(sums[0]), sums[1]), count);
+  const int16x8_t high = vshlq_s16(vqmovn_high_s32(vqmovn_s32(sums[2]), sums[3]), count);
+  return vreinterpretq_s32_s8(vqtbl1q_s8(vqmovn_high_s16(vqmovn_s16(low), high), asBytes(vld1q_s32(kPicks))));
+}
+
 DQ_INLINE Ints loadTable(const void* from) { return loadInts(from); }
 template <int Parts>
 DQ_INLINE Ints lookup(const Ints* table, Ints index) {

@@ -108,6 +108,29 @@ inline Ints byteToTop(Ints value) {
   return shiftLeft<24>(shiftRight<8 * Byte>(value));
 }
 
+// All ones in the negative bytes.
+inline Ints signMask8(Ints value) { return shiftRight<7, int8_t>(value); }
+
+// Every other lane of a and then of b.
+inline Ints evenLanes(Ints a, Ints b) { return Ints{a[0], a[2], b[0], b[2]}; }
+inline Ints oddLanes(Ints a, Ints b) { return Ints{a[1], a[3], b[1], b[3]}; }
+// Byte i of each of the four goes to lane i, counting through all four.
+inline void interleaveBytes(Ints (&vectors)[4]) {
+  uint8_t bytes[4][4 * kLanes];
+  std::memcpy(bytes, vectors, sizeof bytes);
+  for (size_t vector = 0; vector < 4; ++vector) {
+    vectors[vector] = std::bit_cast<Ints>(generate<uint8_t>([&](size_t byte) { return bytes[byte % 4][vector * kLanes + byte / 4]; }));
+  }
+}
+// Each lane's four sums, shifted down by up to 7 and saturated, as its four signed bytes.
+inline Ints narrowQuads(const Ints (&sums)[4], int shift) {
+  const auto byte = [&](size_t index) {
+    const Ints shifted = lanewise<int32_t>([shift](auto x) { return x >> shift; }, sums[index]);
+    return bitAnd(min32(max32(shifted, splat32(INT8_MIN)), splat32(INT8_MAX)), splat32(0xff));
+  };
+  return bitOr(bitOr(byte(0), shiftLeft<8>(byte(1))), bitOr(shiftLeft<16>(byte(2)), shiftLeft<24>(byte(3))));
+}
+
 // A byte table of 16, 32 or 64 entries is held as 1, 2 or 4 parts of 16.
 inline Ints loadTable(const void* from) { return loadInts(from); }
 template <int Parts>

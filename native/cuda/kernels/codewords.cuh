@@ -1,67 +1,125 @@
-// Additive codebooks: a lane sums the codewords of its eight rows, a quad at a time. The caches hold the codebooks.
+// Codebooks along rows or columns. A lane decodes one quad of its eight rows, through the caches.
 #pragma once
 
-#include "cuda/kernels/decode.cuh"
+#include "cuda/kernels/basics.cuh"
 
 namespace dq::cuda {
 
-// Calls add(row, entry) for each entry that is part of the lane's quads in one step of a block.
+// Four channels of a lane's eight rows.
+struct LaneQuad {
+  const VectorParams& vectors;
+  uint32_t panel;
+  uint32_t channel;
+};
+
+// The indices of a slot's places from `place`, a multiple of four, on.
+struct FourIndices {
+  DQ_DEVICE FourIndices(const uint8_t* slot, uint32_t slotBytes, uint32_t place) : low(load<uint32_t>(slot + place)) {
+    if (slotBytes == slotBytesFor(16)) high = load<uint32_t>(slot + kSlotIndices + place);
+    if (slotBytes == slotBytesFor(12)) high = load<uint32_t>(slot + kSlotIndices + place % 32) >> place / 32 * 4 & 0x0f0f0f0fu;
+  }
+  DQ_DEVICE uint32_t operator[](uint32_t index) const { return permute(low, high, 0x40 + 0x11 * index) & 0xffff; }
+
+  uint32_t low;
+  uint32_t high = 0;
+};
+
+// Calls add(row, entry) for each entry that is part of the quad.
 template <class Entry, class Add>
-DQ_DEVICE void forEachEntry(const CodebookParams& books, const Panel& panel, uint32_t step, const Add& add) {
-  const IndexPlanes& planes = books.planes;
-  const uint32_t channel = panel.block * kBlockChannels + step * kStepChannels + laneIndex() % 4 * 4;
-  const uint32_t vector = channel / planes.length;
-  const uint32_t offset = channel - vector * planes.length;
+DQ_DEVICE void forEachRowEntry(const LaneQuad& quad, const void* table, const Add& add) {
+  const VectorParams& books = quad.vectors;
+  const RowPlanes& planes = books.rows;
+  const uint32_t vector = quad.channel / planes.length;
+  const uint32_t offset = quad.channel - vector * planes.length;
   const uint32_t quads = books.quadsPerCodeword();
-  const uint8_t* slot = panel.data + uint64_t{vector} * planes.count * planes.slotBytes;
+  const uint8_t* slot = books.codes + quad.panel * planes.panelBytes() + uint64_t{vector} * planes.count * planes.slotBytes;
   // A quad that runs past its vector's end goes on in the next, whose slots follow.
   const uint32_t slots = offset + 4 > planes.length ? 2 * planes.count : planes.count;
 #pragma unroll 1
   for (uint32_t index = 0; index < slots; ++index, slot += planes.slotBytes) {
     const bool later = index >= planes.count;
-    const uint32_t quad = books.hasWholeQuads() ? offset / 4 : offset + 3 - (later ? planes.length : 0);
-    const Entry* entries = reinterpret_cast<const Entry*>(books.entries) +
-                           (uint64_t{later ? index - planes.count : index} * planes.size * quads + quad);
-    const auto low = load<Words<2>>(slot + laneIndex() / 4 * 8);
-    Words<2> high{};
-    if (planes.slotBytes == 2 * kPanelRows) {
-      high = load<Words<2>>(slot + kPanelRows + laneIndex() / 4 * 8);
-    } else if (planes.slotBytes > kPanelRows) {
-      const auto nibbles = load<uint32_t>(slot + kPanelRows + laneIndex() / 4 * 4);
-      const Words<2> apart{nibbles & 0x0f0f0f0fu, nibbles >> 4 & 0x0f0f0f0fu};
-      high = {permute(apart[0], apart[1], 0x5140), permute(apart[0], apart[1], 0x7362)};
-    }
-    unroll<8>([&](uint32_t row) {
-      add(row, entries[(permute(low[row / 4], high[row / 4], 0x40 + 0x11 * (row % 4)) & 0xffff) * quads]);
+    const uint32_t own = books.hasWholeQuads() ? offset / 4 : offset + 3 - (later ? planes.length : 0);
+    const Entry* entries = static_cast<const Entry*>(table) + (uint64_t{later ? index - planes.count : index} * planes.size * quads + own);
+    unroll<2>([&](uint32_t half) {
+      const FourIndices indices(slot, planes.slotBytes, laneIndex() / 4 * 8 + 4 * half);
+      unroll<4>([&](uint32_t row) { add(4 * half + row, entries[indices[row] * quads]); });
     });
   }
 }
 
 // Raised bytes add up to 127 more than their level. One more, with the top bit flipped, is the level.
-DQ_DEVICE Levels sumLevels(const CodebookParams& books, const Panel& panel) {
+DQ_DEVICE uint32_t lowered(uint32_t raised) {
   static_assert(kLargestSummedLevel == 127);
-  Levels levels;
-  unroll<kSteps>([&](uint32_t step) {
-    Words<8> sums;
-    unroll<8>([&](uint32_t row) { sums[row] = 0x01010101u; });
-    forEachEntry<uint32_t>(books, panel, step, [&](uint32_t row, uint32_t entry) { sums[row] += entry; });
-    unroll<8>([&](uint32_t row) { levels.tiles[row / 2][2 * step + row % 2] = sums[row] ^ 0x80808080u; });
-  });
-  return levels;
+  return (raised + 0x01010101u) ^ 0x80808080u;
 }
 
-// Each tile's A operand for one step: the high or the low part of its weights.
-DQ_DEVICE void sumHalves(const CodebookParams& books, const Panel& panel, uint32_t step, uint32_t part,
-                         Words<4> (&tiles)[kPanelTiles]) {
-  Quad sums[8] = {};
-  forEachEntry<Quad>(books, panel, step, [&](uint32_t row, Quad entry) {
-    unroll<4>([&](uint32_t index) { sums[row][index] += entry[index]; });
+DQ_DEVICE Words<8> sumRowLevels(const LaneQuad& quad) {
+  Words<8> rows{};
+  forEachRowEntry<uint32_t>(quad, quad.vectors.raised, [&](uint32_t row, uint32_t entry) { rows[row] += entry; });
+  unroll<8>([&](uint32_t row) { rows[row] = lowered(rows[row]); });
+  return rows;
+}
+
+DQ_DEVICE void sumRowFloats(const LaneQuad& quad, Quad (&rows)[8]) {
+  forEachRowEntry<Quad>(quad, quad.vectors.floats, [&](uint32_t row, Quad entry) {
+    unroll<4>([&](uint32_t index) { rows[row][index] += entry[index]; });
   });
-  unroll<16>([&](uint32_t index) {
-    const uint32_t row = index / 2;
-    const uint32_t pair = index % 2;
-    const Words<2> parts = splitIntoHalves(sums[row][2 * pair], sums[row][2 * pair + 1]);
-    tiles[row / 2][2 * pair + row % 2] = part == 0 ? parts[0] : parts[1];
+}
+
+// Calls add(channel of the quad, start of an entry, the entry's row that is the lane's first, the entry's length) for
+// each codeword that reaches into the lane's rows.
+template <class Add>
+DQ_DEVICE void forEachColumnEntry(const LaneQuad& quad, const Add& add) {
+  const VectorParams& books = quad.vectors;
+  const uint32_t top = quad.panel * kPanelRows + laneIndex() / 4 * 8;
+  const auto firstEntries = load<Words<4>>(books.firstEntries + quad.channel);
+  const uint32_t lastPart = quad.channel + 4 > books.columns[1].begin ? 1 : 0;
+#pragma unroll 1
+  for (uint32_t part = quad.channel < books.columns[0].end ? 0 : 1; part <= lastPart; ++part) {
+    const ColumnPlanes& planes = books.columns[part];
+#pragma unroll 1
+    for (uint32_t strip = top / planes.length; strip * planes.length < top + 8; ++strip) {
+      const uint8_t* slot = books.codes + planes.slotAt(strip, quad.channel / kSlotIndices);
+#pragma unroll 1
+      for (uint32_t book = 0; book < (planes.slotBytes[1] > 0 ? 2 : 1); slot += planes.slotBytes[0], ++book) {
+        const FourIndices indices(slot, planes.slotBytes[book], quad.channel % kSlotIndices);
+        unroll<4>([&](uint32_t index) {
+          if (quad.channel + index - planes.begin >= planes.end - planes.begin) return;
+          add(index, firstEntries[index] + (indices[index] + book * planes.residualStart) * planes.stride(),
+              static_cast<int32_t>(top - strip * planes.length), planes.length);
+        });
+      }
+    }
+  }
+}
+
+DQ_DEVICE Words<8> sumColumnLevels(const LaneQuad& quad) {
+  uint64_t columns[4] = {};
+  forEachColumnEntry(quad, [&](uint32_t index, uint32_t start, int32_t first, uint32_t length) {
+    // An entry's padding is zeros, so its words are just moved into place.
+    const auto addWord = [&](int32_t from) {
+      const auto word = load<uint64_t>(quad.vectors.raised + start + from);
+      columns[index] += first >= from ? word >> 8 * (first - from) : word << 8 * (from - first);
+    };
+    if (first < 8) addWord(0);
+    if (length > 8 && first > 0) addWord(8);
+  });
+  Words<8> rows;
+  unroll<4>([&](uint32_t pair) {
+    const auto half = [&](uint32_t index) { return static_cast<uint32_t>(columns[index] >> pair / 2 * 32); };
+    const uint32_t picks = pair % 2 == 0 ? 0x5140 : 0x7362;
+    const Words<2> twos{permute(half(0), half(1), picks), permute(half(2), half(3), picks)};
+    unroll<2>([&](uint32_t row) { rows[2 * pair + row] = lowered(permute(twos[0], twos[1], row == 0 ? 0x5410 : 0x7632)); });
+  });
+  return rows;
+}
+
+DQ_DEVICE void sumColumnFloats(const LaneQuad& quad, Quad (&rows)[8]) {
+  forEachColumnEntry(quad, [&](uint32_t index, uint32_t start, int32_t first, uint32_t length) {
+    const float* entry = quad.vectors.floats + start + first;
+    unroll<8>([&](uint32_t row) {
+      if (first + row < length) rows[row][index] += entry[row];
+    });
   });
 }
 

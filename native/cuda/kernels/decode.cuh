@@ -14,7 +14,6 @@ struct Levels {
 struct Panel {
   const uint8_t* data;
   WeightBlock layout;
-  uint32_t block = 0;  // only for codebooks, whose `data` is the whole panel
 
   DQ_DEVICE Words<4> line(uint32_t index) const { return load<Words<4>>(data + index * kLineBytes + laneIndex() * 16); }
 
@@ -30,7 +29,6 @@ struct Decoding {
   const uint32_t* table;
   Words<4> smallTable;
   DType scaleType;
-  const CodebookParams& codebooks;
 };
 
 // The shuffle hides that it is a constant, which the compiler would move into a register anew before every use.
@@ -38,7 +36,7 @@ DQ_DEVICE uint32_t inRegister(uint32_t constant) { return __shfl_sync(kAllLanes,
 
 template <Scheme S>
 DQ_DEVICE Decoding decodingOf(const GemmParams& params) {
-  Decoding decoding{params.levels, {}, params.scaleType, params.codebooks};
+  Decoding decoding{params.levels, {}, params.scaleType};
   if constexpr (S.codes == Codes::Table4 || S.codes == Codes::Table2) {
     unroll<S.codes == Codes::Table4 ? 4 : 1>(
         [&](uint32_t word) { decoding.smallTable[word] = inRegister(params.levels[word]); });

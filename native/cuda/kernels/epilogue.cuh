@@ -42,7 +42,7 @@ DQ_DEVICE void addBranch(const GemmParams& params, Place place, Sums<float, Coun
   const uint32_t stride = hiddenBytes(up.hiddenParts);
 #pragma unroll 1
   for (uint32_t chunk = 0; chunk < up.chunks; ++chunk) {
-    const uint8_t* factors = up.factors + (uint64_t{chunk} * params.panels + place.panel) * up.parts * kFactorPartBytes;
+    const uint8_t* factors = up.factors + (uint64_t{chunk} * up.panels + place.panel) * up.parts * kFactorPartBytes;
     const uint8_t* hidden = up.hidden + (uint64_t{chunk} * params.octets + place.octet) * stride;
     forEachTerm(up.parts, up.hiddenParts, [&](Term term) {
       const Panel panel{factors + term.weightPart * kFactorPartBytes, {}};
@@ -115,6 +115,7 @@ DQ_DEVICE void finish(const GemmParams& params, Place place, const Sums<Value, C
   Sums<float, Count> sums = scaleSums(params, place, products);
   addBranch(params, place, sums);
   const uint32_t column = place.column();
+  const auto within = [&](Row row) { return Row{row.data, row.dtype, output.columns}; };
   const Floats<8> bias = output.bias == nullptr ? Floats<8>{} : load<Floats<8>>(output.bias + column);
 
   // Unrolled over the tokens, all these choices would be several times the size of the main loop.
@@ -134,15 +135,15 @@ DQ_DEVICE void finish(const GemmParams& params, Place place, const Sums<Value, C
       });
       activate(output.activation, values);
       if (output.gate.data != nullptr) {
-        const Floats<8> gate = rowFor(output.gate, token, output.columns).read<8>(column);
+        const Floats<8> gate = within(rowFor(output.gate, token, output.stride)).read<8>(column);
         unroll<8>([&](uint32_t row) { values[row] *= gate[row]; });
       }
       if (output.residual.data != nullptr) {
         const Floats<8> residual =
-            rowAt(output.residual.data, output.residual.dtype, token, output.columns).read<8>(column);
+            within(rowAt(output.residual.data, output.residual.dtype, token, output.stride)).read<8>(column);
         unroll<8>([&](uint32_t row) { values[row] += residual[row]; });
       }
-      rowAt(output.data, output.dtype, token, output.columns).write(column, values);
+      within(rowAt(output.data, output.dtype, token, output.stride)).write(column, values);
     }
   }
 }

@@ -77,11 +77,6 @@ class TileCopy {
 #endif
 };
 
-// A ragged tile's extra warps repeat the last panel.
-DQ_DEVICE Panel summedPanel(const GemmParams& params, uint32_t panel, uint32_t block) {
-  return {params.weights + min(panel, params.panels - 1) * params.codebooks.planes.panelBytes(), {}, block};
-}
-
 // Blocks that run together cover a band of tokens, so that both operands are found in L2.
 DQ_DEVICE Place placeTile(const GemmParams& params, Tile tile) {
   constexpr uint32_t kBand = 8;
@@ -116,13 +111,10 @@ DQ_DEVICE void gemm(const GemmParams& params) {
   const Place place{first.panel + own.panel, first.octet + own.octet};
   const Decoding decoding = decodingOf<S>(params);
   SumsOf<S, kTile.octets> sums{};
-  const auto multiply = [&](uint32_t stage, uint32_t block) {
+  const auto multiply = [&](uint32_t stage) {
     const uint8_t* data = sharedMemory + stage;
     multiplyBlock<S, kTile.octets>(decoding,
-                                   S.codes == Codes::Summed
-                                       ? summedPanel(params, place.panel, block)
-                                       : Panel{data + own.panel * weightBlock.bytes(), weightBlock},
-                                   {data + kStages.weightBytes + own.octet * tokenLayout.bytes(), tokenLayout,
+{data + own.panel * weightBlock.bytes(), weightBlock}, {data + kStages.weightBytes + own.octet * tokenLayout.bytes(), tokenLayout,
                                     laneIndex(), place.octetsLeft(params)},
                                    sums);
   };
@@ -144,7 +136,7 @@ DQ_DEVICE void gemm(const GemmParams& params) {
     // This block has arrived, and every warp is done with the one before it.
     __syncthreads();
     start(left > kAhead, vacant);
-    multiply(current, params.blocks - left);
+    multiply(current);
     vacant = current;
     current = current == kLast ? 0 : current + kStages.stride();
   }
@@ -160,7 +152,7 @@ DQ_DEVICE void gemm(const GemmParams& params) {
       weights.fetch();
       tokens.fetch();
     }
-    multiply(current, params.blocks - left);
+    multiply(current);
     current = kStages.stride() - current;
   }
 #endif
@@ -186,7 +178,7 @@ DQ_DEVICE void gemv(const GemmParams& params) {
                laneIndex() / 4 < tokens ? laneIndex() : laneIndex() % 4, 1};
   // One instruction asks for a later block, which keeps enough bytes in flight without holding registers.
   const auto prefetch = [&](uint32_t block, uint32_t turns) {
-    if (S.codes != Codes::Summed && block + turns * kWarps < params.blocks &&
+    if (!S.decodesVectors() && block + turns * kWarps < params.blocks &&
         laneIndex() * kCacheLine < weightBlock.bytes()) {
       asm volatile(
           "prefetch.global.L2 [%0];" ::"l"(panel.data + turns * kWarps * weightStride + laneIndex() * kCacheLine));
@@ -199,8 +191,11 @@ DQ_DEVICE void gemv(const GemmParams& params) {
 #pragma unroll 1
   for (uint32_t block = warpIndex(); block < params.blocks; block += kWarps) {
     prefetch(block, kTurnsAhead);
-    multiplyBlock<S, 1>(decoding, S.codes == Codes::Summed ? summedPanel(params, place.panel, block) : panel, octet,
-                        sums);
+    if constexpr (S.decodesVectors()) {
+      multiplyVectors<S>({params.vectors, place.panel, block}, octet, sums);
+    } else {
+      multiplyBlock<S, 1>(decoding, panel, octet, sums);
+    }
     panel.data += kWarps * weightStride;
     octet.data += kWarps * tokenStride;
   }

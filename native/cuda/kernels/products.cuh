@@ -3,8 +3,8 @@
 
 #include <type_traits>
 
-#include "cuda/kernels/codewords.cuh"
 #include "cuda/kernels/mma.cuh"
+#include "cuda/kernels/vectors.cuh"
 
 namespace dq::cuda {
 
@@ -60,12 +60,7 @@ DQ_DEVICE auto loadIntTokens(const Octets& tokens, uint32_t octet, uint32_t span
 template <Scheme S, uint32_t Count>
 DQ_DEVICE void multiplyRows(const Decoding& decoding, const Panel& panel, const Octets& tokens,
                             SumsOf<S, Count>& sums) {
-  Levels levels;
-  if constexpr (S.codes == Codes::Summed) {
-    levels = sumLevels(decoding.codebooks, panel);
-  } else {
-    levels = decodeLevels<S.codes>(panel, decoding);
-  }
+  const Levels levels = decodeLevels<S.codes>(panel, decoding);
   forEachOctet<Count>(S.codes == Codes::Any ? tokens.present : Count, [&](uint32_t octet) {
     const auto values = loadIntTokens<S, kBlockChannels>(tokens, octet, 0);
     unroll<kPanelTiles>(
@@ -258,34 +253,33 @@ DQ_DEVICE void multiplyHalves(const Decoding& decoding, const Panel& panel, cons
   });
 }
 
-// The weights get a low part when the tokens have one.
-template <Scheme S, uint32_t Count>
-DQ_DEVICE void multiplySummedHalves(const Decoding& decoding, const Panel& panel, const Octets& tokens,
-                                    SumsOf<S, Count>& sums) {
-  SumsOf<S, Count> partial{};
-  forEachTerm(tokens.layout.parts, tokens.layout.parts, [&](Term term) {
+// One octet against weights in vectors. Float weights get a low part when the tokens have one.
+template <Scheme S>
+DQ_DEVICE void multiplyVectors(const VectorBlock& block, const Octets& tokens, SumsOf<S, 1>& sums) {
+  if constexpr (S.mma == Mma::F16) {
+    Quad partial[kPanelTiles] = {};
 #pragma unroll 1
     for (uint32_t step = 0; step < kSteps; ++step) {
-      Words<4> weights[kPanelTiles];
-      sumHalves(decoding.codebooks, panel, step, term.weightPart, weights);
-      unroll<Count>([&](uint32_t octet) {
-        const auto values = tokens.read<Words<2>>(
-            octet, term.tokenPart * tokens.layout.partBytes() + tokens.layout.quadAt(tokens.lane, step));
-        unroll<kPanelTiles>([&](uint32_t tile) { mmaF16(partial.at[octet][tile], weights[tile].at, values.at); });
-      });
+      const HalfParts weights = decodeHalves<S>(block, step);
+      const auto multiply = [&](Term term) {
+        const auto values = tokens.read<Words<2>>(0, term.tokenPart * tokens.layout.partBytes() + tokens.layout.quadAt(tokens.lane, step));
+        unroll<kPanelTiles>([&](uint32_t tile) { mmaF16(partial[tile], weights.tiles[term.weightPart][tile].at, values.at); });
+      };
+      if (tokens.layout.parts == 2) unroll<2>([&](uint32_t low) { multiply({low, 1 - low}); });
+      multiply({0, 0});
     }
-  });
-  unroll<16 * Count>([&](uint32_t index) {
-    sums.at[index / 16][index / 4 % 4][index % 4] += partial.at[index / 16][index / 4 % 4][index % 4];
-  });
+    unroll<16>([&](uint32_t index) { sums.at[0][index / 4][index % 4] += partial[index / 4][index % 4]; });
+  } else {
+    const Levels levels = decodeVectorLevels<S>(block);
+    const auto values = loadIntTokens<S, kBlockChannels>(tokens, 0, 0);
+    unroll<kPanelTiles>([&](uint32_t tile) { mmaInt<S.mma, kBlockChannels>(sums.at[0][tile], levels.tiles[tile].at, values.at); });
+  }
 }
 
 template <Scheme S, uint32_t Count>
 DQ_DEVICE void multiplyBlock(const Decoding& decoding, const Panel& panel, const Octets& tokens,
                              SumsOf<S, Count>& sums) {
-  if constexpr (S.mma == Mma::F16 && S.codes == Codes::Summed) {
-    multiplySummedHalves<S, Count>(decoding, panel, tokens, sums);
-  } else if constexpr (S.mma == Mma::F16) {
+  if constexpr (S.mma == Mma::F16) {
     multiplyHalves<S, Count>(decoding, panel, tokens, sums);
   } else if constexpr (S.isFp4()) {
     multiplyFp4<S, Count>(decoding, panel, tokens, sums);

@@ -1,0 +1,79 @@
+/** VPTQ: GPTQ's error feedback, with each column cut into vectors that take their nearest codeword. */
+import { type ColumnShape, indexVector, type StoredTensor } from '../core/description.js';
+import { DqError } from '../core/errors.js';
+import { measureColumns } from '../core/ops.js';
+import { numberBetween, trueOrFalse, wholeNumber } from '../core/options.js';
+import { poolSteps } from './calibration/statistics.js';
+import { equalizingFactors, smoothTensor } from './channel-scales.js';
+import { COLUMN_OPTIONS, type ColumnOptions, checkIterations, columnAttributes, configureColumns, fitColumns, MAX_COLUMN_GROUPS, type Presets } from './columns.js';
+import { configureFeedback } from './feedback.js';
+import type { CommonOptions, FitInput, Method } from './method.js';
+import { type VectorOptions, vectorActivationBits } from './vectors.js';
+
+export interface VptqOptions extends CommonOptions, VectorOptions, ColumnOptions {
+  method: 'vptq';
+  /** Picks the longest vectors whose codebook is small beside the layer. Default 2. Not with `vectorLength`, `codeBits` or `residualBits`. */
+  weightBits?: 1.5 | 2 | 2.5 | 3 | 4;
+  /** Of the index into a second codebook, for what the first leaves. Default 0. */
+  residualBits?: number;
+  /** How many groups of columns get codebooks of their own. Default 1. */
+  columnGroups?: number;
+  /** The share of the columns, those where errors cost most, that get a finer codebook. Default 0. */
+  outliers?: number;
+  /** Give each column and each row a scale. Default true. */
+  normalize?: boolean;
+}
+
+const PRESETS: Presets = new Map([
+  [1.5, [[8], [6], [4]]],
+  [2, [[6], [5], [4], [3]]],
+  [2.5, [[4], [2]]],
+  [3, [[4], [3], [2]]],
+  [4, [[6, 2], [3], [2]]],
+]);
+
+/** The paper's 12 bits for 4 weights where that is finer than the rest and has eight vectors for each entry. */
+function outlierShape(outlierColumns: number, rows: number, { vectorLength, codeBits, residualBits = 0 }: ColumnShape): Partial<ColumnShape> {
+  const rate = Math.min(Math.ceil((codeBits + residualBits) / vectorLength) + 1, 8);
+  const fits = (length: number): boolean => rate * length <= 12 && 8 * 2 ** (rate * length) <= outlierColumns * Math.ceil(rows / length);
+  const outlierLength = [4, 3, 2].find(fits) ?? 1;
+  return { outlierColumns, outlierLength, outlierBits: rate * outlierLength };
+}
+
+/** By falling diagonal of the Hessian that the scaled columns have. */
+async function orderByCost(input: FitInput, factors: Float64Array | undefined): Promise<StoredTensor> {
+  const energies = input.statistics?.steps.reduce(poolSteps).squares;
+  // With neither, all diagonal entries are equal, and the largest columns lose most.
+  const costs = factors?.map((factor, channel) => (energies?.[channel] ?? 1) / factor ** 2) ?? energies ?? (await measureColumns(input.weight, input.signal)).squares;
+  return indexVector([...costs.keys()].sort((a, b) => (costs[b] as number) - (costs[a] as number)));
+}
+
+export const vptq: Method<VptqOptions> = {
+  options: [...COLUMN_OPTIONS, 'residualBits', 'columnGroups', 'outliers', 'normalize'],
+  configure(options) {
+    const { columnGroups = 1, outliers = 0, normalize = true } = options;
+    const activationBits = vectorActivationBits(options);
+    wholeNumber('columnGroups', columnGroups, 1, MAX_COLUMN_GROUPS);
+    numberBetween('outliers', outliers, 0, 0.5);
+    const settings = { scalesEachRow: trueOrFalse('normalize', normalize), iterations: checkIterations(options) };
+    const shapeFor = configureColumns(options, PRESETS, 16);
+    const hessian = configureFeedback(options, 'optional');
+    return {
+      tokens: 'optional',
+      gram: 'optional',
+      async fit(input) {
+        const outlierColumns = Math.min(Math.ceil(outliers * input.inFeatures), input.inFeatures - 1);
+        const columns = input.inFeatures - outlierColumns;
+        if (columnGroups > columns) throw new DqError('DQ_INVALID_ARGUMENT', `columnGroups is ${columnGroups}, but the layer has ${columns} columns to share out`);
+        const main = shapeFor((columns * input.outFeatures) / columnGroups);
+        const shape = { ...main, ...(columnGroups > 1 && { columnGroups }), ...(outlierColumns > 0 && outlierShape(outlierColumns, input.outFeatures, main)) };
+        const factors = normalize ? await equalizingFactors(input) : undefined;
+        const tensors = {
+          ...(factors && { smooth: smoothTensor(factors) }),
+          ...((outlierColumns > 0 || columnGroups > 1) && { order: await orderByCost(input, factors) }),
+        };
+        return fitColumns(input, { attributes: columnAttributes('vptq', input, shape, activationBits), tensors }, settings, hessian.of(input));
+      },
+    };
+  },
+};

@@ -1,0 +1,92 @@
+#include "cpu/vector_products.h"
+
+#include <atomic>
+#include <cstring>
+#include <utility>
+
+#include "core/buffer.h"
+
+namespace dq::cpu {
+namespace {
+
+// About ten microseconds of building tables.
+constexpr size_t kTaskTables = 128;
+
+// A token's values in one piece, with zeros to the end of its last vector.
+Buffer joinChunks(const Product& product, size_t token, size_t elementBytes) {
+  const RowPlanes& planes = product.weights->vectors->rows;
+  const size_t used = product.encoding->width * elementBytes;
+  const size_t total = size_t{planes.vectors} * planes.length * elementBytes;
+  Buffer values = Buffer::scratch(total);
+  for (size_t offset = 0; offset < used; offset += kChunkBytes) {
+    std::memcpy(values.data() + offset, product.tokens.chunk(offset / kChunkBytes, token),
+                std::min(kChunkBytes, used - offset));
+  }
+  std::memset(values.data() + used, 0, total - used);
+  return values;
+}
+
+// False if an entry does not fit.
+bool fillTables(const Context& context, const Product& product, size_t token, const Buffer& tables) {
+  const VectorsView& books = *product.weights->vectors;
+  const RowPlanes& planes = books.rows;
+  const size_t entries = planes.count * kTableEntries;
+  const Buffer values = joinChunks(product, token, books.transposed != nullptr ? sizeof(float) : 1);
+  std::atomic<bool> fits{true};
+  context.forRanges(planes.vectors, kTaskTables / planes.count, [&](size_t begin, size_t end) {
+    if (books.transposed != nullptr) {
+      context.kernels.multiplyBlock({end - begin, entries, planes.length, values.data<float>() + begin * planes.length,
+                                     planes.length, 1, DType::F32, books.transposed, entries,
+                                     tables.data<float>() + begin * entries, entries, false});
+    } else if (!context.kernels.buildTables(books, values.data<int8_t>() + begin * planes.length, end - begin,
+                                            tables.data<int16_t>() + begin * entries)) {
+      fits = false;
+    }
+  });
+  return fits;
+}
+
+}  // namespace
+
+void runLookups(const Context& context, const Product& product) {
+  const VectorsView& books = *product.weights->vectors;
+  const size_t entries = size_t{books.rows.vectors} * books.rows.count * kTableEntries;
+  const size_t bytes = entries * (books.transposed != nullptr ? sizeof(float) : sizeof(int16_t));
+  // A gather reads past the last entry.
+  const Buffer tables = Buffer::scratch(bytes + sizeof(int32_t));
+  std::memset(tables.data() + bytes, 0, sizeof(int32_t));
+  for (size_t token = 0; token < product.tokens.count; ++token) {
+    const bool fits = fillTables(context, product, token, tables);
+    context.forRanges(divideUp(product.epilogue.columns, kPanelRows), kLookupPanels, [&](size_t begin, size_t end) {
+      if (fits) return context.kernels.lookUpPanels(product, tables.data(), token, begin, end - begin);
+      for (size_t panel = begin; panel < end; ++panel) context.kernels.intGemm(product, panel, token, 1);
+    });
+  }
+}
+
+void runOnDecodedPanels(const Context& context, const Product& product) {
+  // A multiple of every tile height, and few enough that a cancellation does not wait long.
+  constexpr size_t kBatchTokens = 120;
+  constexpr size_t kPartTokens = 10 * kBatchTokens;
+  const size_t tokens = product.tokens.count;
+  const size_t panels = divideUp(product.epilogue.columns, kPanelRows);
+  context.forRanges(panels * divideUp(tokens, kPartTokens), 1, [&](size_t task, size_t) {
+    // Lines of bytes are 8-bit codes.
+    WeightView decoded = *product.weights;
+    auto* lines =
+        reinterpret_cast<uint8_t*>(threadScratch<VectorsView>(decoded.width * kPanelRows / sizeof(float)));
+    decoded.firstPanel = task % panels;
+    context.kernels.decodeLevels(*std::exchange(decoded.vectors, nullptr), decoded.firstPanel, 0, decoded.width, 128, 128,
+                                 lines);
+    decoded.codes = lines;
+    decoded.bits = 8;
+    Product own = product;
+    own.weights = &decoded;
+    const size_t end = std::min(tokens, (task / panels + 1) * kPartTokens);
+    for (size_t first = task / panels * kPartTokens; first < end; first += kBatchTokens) {
+      context.kernels.intGemm(own, decoded.firstPanel, first, std::min(kBatchTokens, end - first));
+    }
+  });
+}
+
+}  // namespace dq::cpu

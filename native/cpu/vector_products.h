@@ -1,0 +1,14 @@
+// The products on weights in vectors that are more than one kernel call for each panel.
+#pragma once
+
+#include "cpu/context.h"
+
+namespace dq::cpu {
+
+// Runs each token through lookup tables of its own. The weights must have them.
+void runLookups(const Context& context, const Product& product);
+
+// For more quantized tokens than one kernel call takes: decodes a panel once, into the second-level cache.
+void runOnDecodedPanels(const Context& context, const Product& product);
+
+}  // namespace dq::cpu
