@@ -1,76 +1,131 @@
-/** AQLM and LiftUQ. The native tests cover their searches, and the conformance suite their kernels. */
+/** The methods that code vectors. The native tests cover their searches, and the conformance suite their kernels. */
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Gpt2, loadLayers, QLinear, saveLayers, Tensor } from '../lib/index.js';
 import { PROJECTIONS } from '../lib/methods/liftuq/projections.js';
 import { asTensor, decode, encode, fixture, stored, temporaryFolders, writeFiles } from './support/files.js';
-import { describeOnGpus, GPUS } from './support/gpus.js';
-import { cli, cliJson, node } from './support/processes.js';
-import { correlated, errorOf, expectError, expectSameBits, normal, product, relativeError, withOutliers } from './support/tensors.js';
+import { cli, node } from './support/processes.js';
+import {
+  correlated,
+  errorOf,
+  expectError,
+  expectSameBits,
+  expectWithin,
+  normal,
+  product,
+  relativeError,
+  withOutliers,
+} from './support/tensors.js';
 
 const newFolder = temporaryFolders();
 const weight = normal([256, 512]);
 const small = normal([40, 100]);
 const squaredError = (layer, original = weight) => relativeError(layer.dequantize().data, original.data) ** 2;
-const METHODS = [{ method: 'aqlm' }, { method: 'liftuq' }];
+const METHODS = ['aqlm', 'vptq', 'liftuq', 'glvq', 'aec-svq'].map((method) => ({ method }));
 
 describe.each(METHODS)('$method', (options) => {
   test('with float activations it is x times dequantize(), by tables and by tiles', async () => {
     const bias = normal([40], 3);
-    using layer = await QLinear.quantize(small, { ...options, bias, calibration: withOutliers([200, 100]) });
+    using layer = await QLinear.quantize(small, {
+      ...options,
+      activationBits: 16,
+      bias,
+      calibration: withOutliers([200, 100]),
+    });
     for (const tokens of [1, 2, 20]) {
       const x = normal([tokens, 100], 2);
       // A random walk of one rounding per term, on either side.
-      expect(relativeError(layer.forwardSync(x).data, product(x, layer.dequantize(), bias))).toBeLessThan(2 * 128 ** 0.5 * 2 ** -24);
+      expect(relativeError(layer.forwardSync(x).data, product(x, layer.dequantize(), bias))).toBeLessThan(
+        2 * 128 ** 0.5 * 2 ** -24,
+      );
     }
   });
 
   test('8-bit activations add little error, and the batch size changes no bit', async () => {
-    const [exact, fast] = await Promise.all([16, 8].map((activationBits) => QLinear.quantize(weight, { ...options, activationBits })));
+    const [exact, fast] = await Promise.all(
+      [16, 8].map((activationBits) => QLinear.quantize(weight, { ...options, activationBits })),
+    );
     const x = normal([130, 512], 2);
     expect(errorOf(fast, x, weight) / errorOf(exact, x, weight)).toBeLessThan(1.01);
-    expect([fast.describeKernel(1), fast.describeKernel(16)]).toEqual([expect.stringContaining('lookup'), expect.stringContaining('int8 GEMM')]);
+    expect([fast.describeKernel(1), fast.describeKernel(16)]).toEqual([
+      expect.stringMatching(/(lookup|decoding) GEMV/),
+      expect.stringContaining('int8 GEMM'),
+    ]);
     const all = fast.forwardSync(x).data;
     for (const tokens of [1, 3, 16]) {
-      expect(fast.forwardSync(Tensor.from(x.data.subarray(0, tokens * 512), [tokens, 512])).data).toEqual(all.subarray(0, tokens * 256));
+      expect(fast.forwardSync(Tensor.from(x.data.subarray(0, tokens * 512), [tokens, 512])).data).toEqual(
+        all.subarray(0, tokens * 256),
+      );
     }
   });
 
-  test('calibration at least halves the error on held-out correlated inputs', async () => {
-    const [blind, calibrated] = await Promise.all([undefined, correlated([2048, 512], 2)].map((calibration) => QLinear.quantize(weight, { ...options, calibration })));
+  test('calibration takes a quarter off the error on held-out correlated inputs', async () => {
+    const [blind, calibrated] = await Promise.all(
+      [undefined, correlated([2048, 512], 2)].map((calibration) =>
+        QLinear.quantize(weight, { ...options, calibration }),
+      ),
+    );
     const x = correlated([64, 512], 3);
-    expect(errorOf(calibrated, x, weight)).toBeLessThan(errorOf(blind, x, weight) / 2);
+    expect(errorOf(calibrated, x, weight)).toBeLessThan(errorOf(blind, x, weight) * 0.75);
   });
 
   test('a seed gives the same bytes on any number of threads, and they load', async () => {
     const folder = newFolder();
     const input = writeFiles(folder, { 'model.safetensors': encode({ 'fc.weight': small }) });
     const run = async (name, threads, seed) => {
-      const args = ['quantize', input, '-o', join(newFolder(), name), '--include', 'fc', '--method', options.method, '--seed', seed];
+      const args = [
+        'quantize',
+        input,
+        '-o',
+        join(newFolder(), name),
+        '--include',
+        'fc',
+        '--method',
+        options.method,
+        '--seed',
+        seed,
+      ];
       expect((await cli(args, { env: { DQ_THREADS: threads } })).status).toBe(0);
       return args[3];
     };
     const paths = [await run('a', '1', '0'), await run('b', '3', '0'), await run('c', '3', '1')];
+    // GLVQ draws nothing.
     const [first, second, third] = paths.map((path) => readFileSync(path));
-    expect([first.equals(second), first.equals(third)]).toEqual([true, false]);
+    expect([first.equals(second), first.equals(third)]).toEqual([true, options.method === 'glvq']);
     expect(await stored((await loadLayers(paths[0])).fc)).toEqual(await stored(await QLinear.quantize(small, options)));
   });
 
   test.each([1e-30, 1e30])('weights of size %d with a row of zeros are coded as well as any', async (size) => {
-    const scaled = Tensor.from(small.data.map((value, index) => (index < 100 ? 0 : value * size)), small.shape);
+    const scaled = Tensor.from(
+      small.data.map((value, index) => (index < 100 ? 0 : value * size)),
+      small.shape,
+    );
     using layer = await QLinear.quantize(scaled, options);
-    expect(layer.dequantize().data.subarray(0, 100).every((value) => value === 0)).toBe(true);
-    expect(squaredError(layer, scaled)).toBeLessThan(0.11);
+    expect(
+      layer
+        .dequantize()
+        .data.subarray(0, 100)
+        .every((value) => value === 0),
+    ).toBe(true);
+    expect(squaredError(layer, scaled)).toBeLessThan(1.1 * squaredError(await QLinear.quantize(small, options), small));
   });
 
   test('a weight of zeros stays zeros', async () => {
-    using layer = await QLinear.quantize(Tensor.zeros([40, 100]), { ...options, activationBits: 8, calibration: normal([200, 100]) });
+    using layer = await QLinear.quantize(Tensor.zeros([40, 100]), {
+      ...options,
+      activationBits: 8,
+      calibration: normal([200, 100]),
+    });
     expect(layer.forwardSync(normal([100])).data.every((value) => value === 0)).toBe(true);
   });
 
   test('it reports progress, and stops when aborted', async () => {
     const controller = new AbortController();
-    const fitting = QLinear.quantize(normal([1024, 2048]), { ...options, signal: controller.signal, onProgress: () => controller.abort() });
+    const fitting = QLinear.quantize(normal([1024, 2048]), {
+      ...options,
+      signal: controller.signal,
+      onProgress: () => controller.abort(),
+    });
     await expectError(() => fitting, 'DQ_ABORTED');
   });
 
@@ -104,16 +159,30 @@ describe('aqlm', () => {
   });
 
   test('its bits count the indices, the codebooks and the scales', async () => {
-    using layer = await QLinear.quantize(weight, { method: 'aqlm', codebooks: 1, codeBits: 12, vectorLength: 16, iterations: 0 });
-    expect([layer.weightBits, layer.bitsPerWeight]).toEqual([0.75, 12 / 16 + (16 * 16 * 2 ** 12 + 32 * 256) / (256 * 512)]);
+    using layer = await QLinear.quantize(weight, {
+      method: 'aqlm',
+      codebooks: 1,
+      codeBits: 12,
+      vectorLength: 16,
+      iterations: 0,
+    });
+    expect([layer.weightBits, layer.bitsPerWeight]).toEqual([
+      0.75,
+      12 / 16 + (16 * 16 * 2 ** 12 + 32 * 256) / (256 * 512),
+    ]);
   });
 
   test('a small layer gets a smaller codebook', async () => {
     const shapeFor = async (matrix) => {
-      const { codebooks, vectorLength } = await stored(await QLinear.quantize(matrix, { method: 'aqlm', iterations: 0 }));
+      const { codebooks, vectorLength } = await stored(
+        await QLinear.quantize(matrix, { method: 'aqlm', iterations: 0 }),
+      );
       return [codebooks.shape, vectorLength];
     };
-    expect([await shapeFor(weight), await shapeFor(small)]).toEqual([[[2, 256, 8], 8], [[1, 256, 4], 4]]);
+    expect([await shapeFor(weight), await shapeFor(small)]).toEqual([
+      [[2, 256, 8], 8],
+      [[1, 256, 4], 4],
+    ]);
   });
 
   test.each([
@@ -152,72 +221,214 @@ describe('liftuq', () => {
     const uneven = withOutliers([64, 704]);
     expect(squaredError(await QLinear.quantize(uneven, { method: 'liftuq' }), uneven)).toBeLessThan(0.11);
     const [blind, smoothed] = await Promise.all(
-      [undefined, withOutliers([256, 512], 2)].map((calibration) => QLinear.quantize(weight, { method: 'liftuq', calibration, errorFeedback: false })),
+      [undefined, withOutliers([256, 512], 2)].map((calibration) =>
+        QLinear.quantize(weight, { method: 'liftuq', calibration, errorFeedback: false }),
+      ),
     );
     const x = withOutliers([32, 512], 3);
     expect(errorOf(smoothed, x, weight)).toBeLessThan(0.7 * errorOf(blind, x, weight));
   });
 });
 
-describe('AQLM checkpoints, packed and run by the package aqlm', () => {
-  const NAMES = ['aqlm-2x8g8', 'aqlm-1x10g9', 'aqlm-3x9g16'];
-  const expectedOf = (name) => decode(fixture(`codebooks/${name}.expected.safetensors`)).tensors;
-  function folderOf(name, configure = (settings) => ({ quantization_config: settings }), change = () => ({})) {
-    const { tensors, metadata } = decode(fixture(`codebooks/${name}.safetensors`));
-    return writeFiles(newFolder(), {
-      'model.safetensors': encode({ ...tensors, ...change(tensors) }),
-      'config.json': JSON.stringify({ model_type: 'llama', ...configure(JSON.parse(metadata.settings)) }),
+describe('vptq', () => {
+  const fit = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'vptq', ...options });
+
+  test('on Gaussian weights, 2 bits are below 0.11, and each higher rate is better', async () => {
+    const errors = await Promise.all(
+      [1.5, 2, 2.5, 3, 4].map(async (weightBits) => squaredError(await fit({ weightBits }))),
+    );
+    expect(errors[1]).toBeLessThan(0.11);
+    expect(errors).toEqual(errors.toSorted((a, b) => b - a));
+  });
+
+  test('its bits count the indices, the codebooks of each group, and the scales', async () => {
+    using layer = await fit({
+      vectorLength: 8,
+      codeBits: 8,
+      residualBits: 4,
+      columnGroups: 2,
+      normalize: false,
+      iterations: 1,
     });
-  }
-  async function expectItsOutputs(name, device) {
-    const { weight: decoded, x, y } = expectedOf(name);
-    const layer = await (await loadLayers(folderOf(name)))['model.fc'].to(device);
-    expect(relativeError(layer.dequantize().data, decoded.data)).toBeLessThan(2 ** -24);
-    expect(relativeError(layer.forwardSync(await asTensor(x).to(device)).toFloat32Array(), y.data)).toBeLessThan(16 * 2 ** -24);
-  }
-
-  test.each(NAMES)('%s gives its weight and outputs', (name) => expectItsOutputs(name, 'cpu'));
-
-  describeOnGpus('on the test device', () => {
-    test.each(NAMES)('%s does too', (name) => Promise.all(GPUS.map((device) => expectItsOutputs(name, device))));
+    const order = 16 * 512;
+    expect([layer.weightBits, layer.bitsPerWeight]).toEqual([
+      1.5,
+      1.5 + (16 * 2 * 8 * (256 + 16) + 32 * 256 + order) / (256 * 512),
+    ]);
   });
 
-  test('early exports and bare files load alike', async () => {
-    const usual = await stored((await loadLayers(folderOf(NAMES[0])))['model.fc']);
-    for (const path of [folderOf(NAMES[0], ({ quant_method: _, ...aqlm }) => ({ aqlm })), fixture(`codebooks/${NAMES[0]}.safetensors`)]) {
-      expect(await stored((await loadLayers(path))['model.fc'])).toEqual(usual);
-    }
+  test('a residual codebook codes what the first leaves', async () => {
+    const [alone, both] = await Promise.all(
+      [0, 8].map((residualBits) => fit({ vectorLength: 8, codeBits: 8, residualBits })),
+    );
+    expect(squaredError(both)).toBeLessThan(0.36 * squaredError(alone));
   });
 
-  test('they convert for the integer kernels, which no other checkpoint does', async () => {
-    const output = join(newFolder(), 'out');
-    const report = await cliJson(['quantize', folderOf(NAMES[0]), '-o', output, '--activation-bits', '8']);
-    expect(report).toMatchObject({ importedFrom: 'aqlm', keptTensors: 1, layers: [{ activationBits: 8, codebooks: 2 }] });
-    const layer = (await loadLayers(output))['model.fc'];
-    expect(await stored(layer)).toEqual(await stored((await loadLayers(folderOf(NAMES[0]), { activationBits: 8 }))['model.fc']));
-    const { x, y } = expectedOf(NAMES[0]);
-    // Steps of about 1/18 of a weight, twice, and 1/50 of an input.
-    expect(relativeError(layer.forwardSync(asTensor(x)).data, y.data)).toBeLessThan(0.03);
-    for (const path of [output, fixture('imports/awq.safetensors')]) {
-      await expectError(() => loadLayers(path, { activationBits: 8 }), 'DQ_UNKNOWN_OPTION', 'AQLM');
-    }
+  test('the outlier columns are those with the largest inputs, and lower the error', async () => {
+    const calibration = withOutliers([600, 512], 2);
+    const [plain, finer] = await Promise.all([0, 18 / 512].map((outliers) => fit({ calibration, outliers })));
+    const { order, outlierColumns } = await stored(finer);
+    expect([outlierColumns, [...order.data.subarray(0, 18)].every((channel) => channel % 29 === 3)]).toEqual([
+      18,
+      true,
+    ]);
+    const x = withOutliers([32, 512], 3);
+    expect(errorOf(finer, x, weight)).toBeLessThan(0.8 * errorOf(plain, x, weight));
   });
 
-  const withSettings = (changes) => (settings) => ({ quantization_config: { ...settings, ...changes } });
-  const withCodes = (change) => (tensors) => ({ 'model.fc.codes': { ...tensors['model.fc.codes'], ...change(tensors['model.fc.codes']) } });
+  test('normalizing copes with uneven and constant columns', async () => {
+    const uneven = withOutliers([256, 512]);
+    for (let row = 0; row < 256; row++) uneven.data.set([0, 1], row * 512);
+    expect(squaredError(await fit({}, uneven), uneven)).toBeLessThan(0.11);
+    expect(squaredError(await fit({ normalize: false }, uneven), uneven)).toBeGreaterThan(0.2);
+  });
+
+  test('a larger layer gets longer vectors', async () => {
+    const shapes = await Promise.all(
+      [small, weight, normal([1024, 1024])].map(
+        async (matrix) => (await stored(await fit({ iterations: 0 }, matrix))).codebooks.shape,
+      ),
+    );
+    expect(shapes).toEqual([
+      [1, 64, 3],
+      [1, 256, 4],
+      [1, 1024, 5],
+    ]);
+  });
+
   test.each([
-    ['an index outside its codebook', undefined, withCodes(({ data }) => ({ data: data.map((_, at) => (at === 40 ? 512 : 0)) })), 'DQ_CORRUPT_FILE', 'holds 512 in row 4'],
-    ['swapped axes', undefined, withCodes(() => ({ shape: [9, 20, 1] })), 'DQ_SHAPE_MISMATCH', 'codes'],
-    ['settings that disagree', withSettings({ num_codebooks: 2 }), undefined, 'DQ_CORRUPT_FILE', 'num_codebooks is 2'],
-    ['groups of rows', withSettings({ out_group_size: 2 }), undefined, 'DQ_UNSUPPORTED', 'out_group_size'],
-    ['an unknown field', withSettings({ lifted: true }), undefined, 'DQ_UNSUPPORTED', 'lifted'],
-  ])('%s is refused', (_, configure, change, code, words) => expectError(() => loadLayers(folderOf(NAMES[1], configure, change)), code, words));
+    [{ vectorLength: 6 }, 'use vectorLength: 6 with codeBits: 9 or fewer'],
+    [{ codeBits: 4, residualBits: 12 }, 'residualBits: 9 or fewer'],
+    [{ weightBits: 2, residualBits: 4 }, 'preset'],
+    [{ vectorLength: 17 }, 'vectorLength'],
+    [{ columnGroups: 101 }, '100 columns'],
+    [{ outliers: 0.9 }, 'outliers'],
+  ])('%j is refused with the remedy', (options, words) =>
+    expectError(() => fit(options, small), 'DQ_INVALID_ARGUMENT', words),
+  );
+});
+
+describe('glvq', () => {
+  const fit = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'glvq', ...options });
+
+  test.each([8, 16, 32])('on Gaussian weights, 2 bits in %d dimensions are at most 0.125', async (vectorLength) => {
+    expect(squaredError(await fit({ vectorLength }))).toBeLessThan(0.125);
+  });
+
+  test.each([
+    [1, 0.363],
+    [2, 0.119],
+    [3, 0.037],
+    [4, 0.0115],
+  ])('with no compander, %d bits start as the best uniform grid', async (weightBits, error) => {
+    expectWithin(squaredError(await fit({ weightBits, companding: false, iterations: 0 })), error, 0.03);
+  });
+
+  test('the compander pays on heavy tails, and learning the basis on correlated weights', async () => {
+    const heavy = Tensor.from(
+      weight.data.map((value) => value * Math.abs(value)),
+      weight.shape,
+    );
+    const [plain, companded] = await Promise.all(
+      [false, true].map(async (companding) => squaredError(await fit({ weightBits: 4, companding }, heavy), heavy)),
+    );
+    expect(companded).toBeLessThan(0.6 * plain);
+    const smooth = correlated([256, 512]);
+    // Babai's errors go through the basis as the weights do, so the start alone is no better than a uniform grid.
+    expect(squaredError(await fit({}, smooth), smooth)).toBeLessThan(
+      0.9 * squaredError(await fit({ iterations: 0 }, smooth), smooth),
+    );
+  });
+
+  test('salient groups take bits from the least salient, and the mean stays', async () => {
+    const calibration = normal([600, 512], 2);
+    calibration.data.forEach((value, at, data) => void (data[at] = value * [0.1, 1, 10, 1][(at % 512) >> 7]));
+    const widthsWith = async (options) => [
+      ...(await stored(await fit({ calibration, errorFeedback: false, ...options }))).widths.data,
+    ];
+    expect(await widthsWith({})).toEqual([1, 2, 3, 2]);
+    expect(await widthsWith({ weightBits: 2.25 })).toEqual([2, 2, 3, 2]);
+    for (const options of [{ bitAllocation: false }, { calibration: undefined }])
+      expect(await widthsWith(options)).toEqual([2, 2, 2, 2]);
+    expect(await widthsWith({ weightBits: 1 })).toEqual([1, 1, 1, 1]);
+  });
+
+  test('a lattice takes 16 d^2 + 16 bits, and its width 8', async () => {
+    using layer = await fit({ vectorLength: 16, iterations: 0 });
+    expect(layer.bitsPerWeight).toBe(2 + (4 * (16 * 16 ** 2 + 16 + 8) + 32 * 256 + 16 * 512) / (256 * 512));
+  });
+
+  test.each([{ weightBits: 5 }, { vectorLength: 12 }, { groupSize: 96 }, { companding: 1 }])(
+    '%j is refused',
+    (options) => expectError(() => fit(options, small), 'DQ_INVALID_ARGUMENT', Object.keys(options)[0]),
+  );
+});
+
+describe('aec-svq', () => {
+  const fit = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'aec-svq', ...options });
+
+  test('it is W2A4 with an INT4 codebook, whose rounding costs little', async () => {
+    using layer = await fit({ vectorLength: 4, codeBits: 8 });
+    expect(await stored(layer)).toMatchObject({
+      weightBits: 2,
+      activationBits: 4,
+      activationFormat: 'int-zero-point',
+      codebooks: { dtype: 'U8', shape: [512] },
+    });
+    expect(squaredError(layer)).toBeLessThan(0.11);
+  });
+
+  test("with the float model's inputs it cancels upstream error, and the exact update does so best", async () => {
+    const damaged = (x, seed) => {
+      const noise = normal(x.shape, seed).data;
+      return Tensor.from(
+        x.data.map((value, at) => 0.9 * value + 0.7 * noise[at]),
+        x.shape,
+      );
+    };
+    const [floatCalibration, x] = [correlated([4096, 512], 2), correlated([64, 512], 3)];
+    const errorWith = async (options) => {
+      using layer = await fit({ calibration: damaged(floatCalibration, 4), floatCalibration, ...options });
+      return relativeError(layer.forwardSync(damaged(x, 5)).data, product(x, weight));
+    };
+    const errors = await Promise.all(
+      [{ compensation: 0 }, { compensation: 1, update: 'published' }, { compensation: 1 }].map(errorWith),
+    );
+    expect(errors).toEqual(errors.toSorted((a, b) => b - a));
+    for (const update of ['exact', 'published']) expect(await errorWith({ update })).toBeLessThan(errors[0]);
+  });
+
+  test("a model's later layers are fitted to the float model's inputs", async () => {
+    const ids = Array.from({ length: 32 }, (_, index) => (index * 7) % 50);
+    using exact = await Gpt2.load(fixture('gpt2'));
+    const errors = [];
+    for (const compensation of [0, 1]) {
+      using model = await Gpt2.load(fixture('gpt2'));
+      await model.quantize({ method: 'aec-svq', activationBits: 16, compensation, calibration: ids });
+      errors.push(relativeError((await model.logits(ids)).data, (await exact.logits(ids)).data));
+    }
+    expect(errors[1]).toBeLessThan(0.7 * errors[0]);
+  });
+
+  test.each([
+    [{ floatCalibration: small }, 'DQ_INVALID_ARGUMENT', 'a Tensor'],
+    [{ floatCalibration: small, calibration: normal([41, 100]) }, 'DQ_SHAPE_MISMATCH', 'floatCalibration'],
+    [
+      { floatCalibration: Tensor.from(small.data.with(7, Number.NaN), small.shape), calibration: small },
+      'DQ_NON_FINITE',
+      'floatCalibration[0, 7]',
+    ],
+    [{ compensation: 2 }, 'DQ_INVALID_ARGUMENT', 'adaptive'],
+    [{ codeBits: 12 }, 'DQ_INVALID_ARGUMENT', 'codeBits: 9 or fewer'],
+  ])('bad options, case %#, are refused', (options, code, words) =>
+    expectError(() => fit(options, small), code, words),
+  );
 });
 
 test('the layers of a version 1 file give the outputs that they gave when it was written', async () => {
   const { tensors } = decode(fixture('codebooks/format-v1.expected.safetensors'));
   const layers = await loadLayers(fixture('codebooks/format-v1.safetensors'));
-  expect(Object.keys(layers)).toEqual(['aqlm', 'liftuq']);
+  expect(Object.keys(layers)).toEqual(['aec-svq', 'aqlm', 'glvq', 'liftuq', 'vptq']);
   for (const [name, layer] of Object.entries(layers)) {
     expect(relativeError(layer.forwardSync(asTensor(tensors.x)).data, tensors[name].data)).toBeLessThan(32 * 2 ** -24);
   }

@@ -222,7 +222,9 @@ async function writeModel(
   let layers!: LayerReport[];
   // Planned in here, so that an output that cannot be written is known before a long calibration.
   const outputBytes = await writeCheckpoint(output, extras, async (sink) => {
-    work = imported ? converting(model, imported, forImporter ? { ...options, layerOptions: {} } : options) : await quantizing(model, options, calibration);
+    work = imported
+      ? converting(model, imported, forImporter ? { ...options, layerOptions: {} } : options)
+      : await quantizing(model, options, calibration);
     layers = await writeWork(sink, work, options);
   });
   await options.finished?.remove();

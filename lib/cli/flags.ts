@@ -42,9 +42,10 @@ function methodFlags(): Option[] {
   const GROUPED = 'rtn, gptq, svdquant, permuquant';
   return [
     new Option('--method <name>', 'default orbitquant').choices(METHOD_NAMES),
-    new Option('--weight-bits <n>', '2 to 8, or 1.58 for ternary (default 4; robuq 1.58; codebook methods 2)').argParser(
-      decimal,
-    ),
+    new Option(
+      '--weight-bits <n>',
+      '2 to 8, or 1.58 for ternary (default 4; robuq 1.58; codebook methods 2)',
+    ).argParser(decimal),
     new Option(
       '--activation-bits <n>',
       '2 to 8, or 16 for weights only (default 4; gptq, aqlm, vptq, liftuq and glvq 16)',
@@ -52,9 +53,12 @@ function methodFlags(): Option[] {
     new Option('--seed <n>', 'of rotations, SVDs, k-means and the calibration sample (default 0)').argParser(integer),
     new Option('--error-feedback', "GPTQ's rounding; the default with calibration data, except for rtn and permuquant"),
     new Option('--no-error-feedback', 'round to nearest'),
-    new Option('--damping <share>', 'of error feedback (default 0.01)').argParser(decimal),
+    new Option('--damping <share>', 'of error feedback (default 0.01; glvq 0.1)').argParser(decimal),
     new Option('--format <name>', `${GROUPED}: default int`).choices(FORMATS),
-    new Option('--group-size <n>', 'the same: channels per scale, a multiple of 16; glvq: per lattice (default 128)').argParser(integer),
+    new Option(
+      '--group-size <n>',
+      'the same: channels per scale, a multiple of 16; glvq: per lattice (default 128)',
+    ).argParser(integer),
     new Option('--symmetric', 'the same: no zero points (the default); aec-svq: none for the tokens'),
     new Option('--no-symmetric', 'the same: give every group a zero point'),
     new Option('--clip', "the same: shrink each group's range as far as lowers its error"),
@@ -73,7 +77,9 @@ function methodFlags(): Option[] {
     new Option('--codebooks <n>', 'aqlm: codewords in each sum (default 2)').argParser(integer),
     new Option('--beam-width <n>', 'aqlm: 1 to 16 (default 8)').argParser(integer),
     new Option('--code-bits <n>', 'aqlm, vptq, aec-svq: of an index (default 8, 12, 12)').argParser(integer),
-    new Option('--vector-length <n>', 'aqlm, vptq, glvq, aec-svq: weights in a vector (default 8, 6, 8, 6)').argParser(integer),
+    new Option('--vector-length <n>', 'aqlm, vptq, glvq, aec-svq: weights in a vector (default 8, 6, 8, 6)').argParser(
+      integer,
+    ),
     new Option('--iterations <n>', 'the same: the most rounds of fitting (default 10, 25, 20, 25)').argParser(integer),
     new Option('--residual-bits <n>', 'vptq: of the index into a second codebook (default 0)').argParser(integer),
     new Option('--column-groups <n>', 'vptq: how many have codebooks of their own (default 1)').argParser(integer),
@@ -84,7 +90,9 @@ function methodFlags(): Option[] {
     new Option('--no-bit-allocation', 'glvq: one width for all'),
     new Option('--companding', 'glvq: a learned mu-law compander (the default)'),
     new Option('--no-companding', 'glvq: none'),
-    new Option('--compensation <share>', "aec-svq: of the inputs' error, to cancel (default adaptive)").argParser((text) => (text === 'adaptive' ? text : decimal(text))),
+    new Option('--compensation <share>', "aec-svq: of the inputs' error, to cancel (default adaptive)").argParser(
+      (text) => (text === 'adaptive' ? text : decimal(text)),
+    ),
     new Option('--update <kind>', 'aec-svq: default exact').choices(UPDATES),
     new Option('--search <kind>', 'liftuq: default exact, and heuristic at 3 bits').choices(SEARCHES),
     new Option('--rotation <kind>', 'orbitquant: default rpbh').choices(ROTATIONS),

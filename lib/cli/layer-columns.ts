@@ -26,7 +26,8 @@ export function formatMethod({
     fp4 ?? (groupSize && `g${groupSize}`),
     codebooks && `${codebooks}x${codeBits}g${vectorLength}`,
     signBits && `${vectorLength}x${signBits}`,
-    weightFormat === 'columns' && `v${vectorLength}k${2 ** (codeBits ?? 0)}${residualBits ? `+${2 ** residualBits}` : ''}`,
+    weightFormat === 'columns' &&
+      `v${vectorLength}k${2 ** (codeBits ?? 0)}${residualBits ? `+${2 ** residualBits}` : ''}`,
     latticeColumns && `${vectorLength}D g${latticeColumns}`,
     rank && `r${rank}`,
   ]

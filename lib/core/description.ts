@@ -50,7 +50,12 @@ export interface ColumnShape {
   codewordBits?: 4;
 }
 
-export interface Attributes extends Features, TransformAttributes, ActivationAttributes, Partial<CodebookShape>, Partial<ColumnShape> {
+export interface Attributes
+  extends Features,
+    TransformAttributes,
+    ActivationAttributes,
+    Partial<CodebookShape>,
+    Partial<ColumnShape> {
   method: string;
   weightFormat?: 'int' | 'fp4' | 'ternary' | 'additive' | 'lifted' | 'columns' | 'lattice';
   /** For lattices: the columns that share one. */

@@ -74,6 +74,15 @@ const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean]
     { method: 'aqlm', codebooks: 1, codeBits: 10, vectorLength: 9, iterations: 0 },
   ],
   ['liftuq 7x16', { method: 'liftuq', weightBits: 2.3 }],
+  [
+    'vptq with outliers and a residual',
+    { method: 'vptq', activationBits: 8, codeBits: 9, residualBits: 4, outliers: 0.05, iterations: 1 },
+    true,
+  ],
+  ['vptq, weights only', { method: 'vptq', iterations: 1 }],
+  ['glvq 2.5 bits', { method: 'glvq', weightBits: 2.5, activationBits: 8, iterations: 1 }, true],
+  ['glvq, weights only', { method: 'glvq', vectorLength: 16, iterations: 1 }],
+  ['aec-svq, symmetric', { method: 'aec-svq', symmetric: true, iterations: 1 }],
   ['robuq ternary', { method: 'robuq' }],
 ];
 

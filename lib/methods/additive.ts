@@ -19,13 +19,23 @@ export function checkCodebookShape({
   };
 }
 
-export function additiveAttributes(method: string, features: Features, shape: CodebookShape, activationBits: number): Attributes {
+export function additiveAttributes(
+  method: string,
+  features: Features,
+  shape: CodebookShape,
+  activationBits: number,
+): Attributes {
   const weightBits = rateOf(shape.codebooks * shape.codeBits, shape.vectorLength);
   return vectorAttributes(method, features, { weightFormat: 'additive', weightBits, ...shape }, activationBits);
 }
 
 /** Gives a description its codes and scales, and its codebooks unless it has a projection. */
-export function fitAdditive(input: FitInput, unfitted: Description, search: AdditiveSettings, feedback: Feedback | undefined): Promise<Description> {
+export function fitAdditive(
+  input: FitInput,
+  unfitted: Description,
+  search: AdditiveSettings,
+  feedback: Feedback | undefined,
+): Promise<Description> {
   const { outFeatures, width, codebooks = 0, codeBits = 0, vectorLength = 1, signBits } = unfitted.attributes;
   const rowBytes = Math.ceil((Math.ceil(width / vectorLength) * (signBits ?? codebooks * codeBits)) / 8);
   return fitVectors(input, (addon) => addon.fitAdditiveJob, unfitted, search, feedback, {

@@ -3,7 +3,15 @@ import { numberBetween, oneOf, trueOrFalse } from '../core/options.js';
 import type { Tensor } from '../core/tensor.js';
 import { stackSample } from './calibration/statistics.js';
 import { balancingFactors } from './channel-scales.js';
-import { COLUMN_OPTIONS, type ColumnOptions, checkIterations, columnAttributes, configureColumns, fitColumns, type Presets } from './columns.js';
+import {
+  COLUMN_OPTIONS,
+  type ColumnOptions,
+  checkIterations,
+  columnAttributes,
+  configureColumns,
+  fitColumns,
+  type Presets,
+} from './columns.js';
 import { configureFeedback } from './feedback.js';
 import { type CommonOptions, type Method, UNQUANTIZED } from './method.js';
 import { hadamardRotation } from './rotations.js';
@@ -39,11 +47,15 @@ export const aecSvq: Method<AecSvqOptions> = {
   configure(options) {
     const { activationBits = 4, symmetric = false, compensation = 'adaptive', update = 'exact' } = options;
     oneOf('activationBits', activationBits, [4, 5, 6, 7, 8, UNQUANTIZED]);
-    const activation = plainActivations(activationBits, trueOrFalse('symmetric', symmetric) || activationBits === 8 ? 'int' : 'int-zero-point');
+    const activation = plainActivations(
+      activationBits,
+      trueOrFalse('symmetric', symmetric) || activationBits === 8 ? 'int' : 'int-zero-point',
+    );
     const settings = {
       scalesEachRow: true,
       iterations: checkIterations(options),
-      strength: compensation === 'adaptive' ? undefined : numberBetween('compensation, if not "adaptive",', compensation, 0, 1),
+      strength:
+        compensation === 'adaptive' ? undefined : numberBetween('compensation, if not "adaptive",', compensation, 0, 1),
       exact: oneOf('update', update, UPDATES) === 'exact',
     };
     const shapeFor = configureColumns(options, PRESETS, 4);
@@ -57,10 +69,19 @@ export const aecSvq: Method<AecSvqOptions> = {
         const rotation = hadamardRotation('rpbh', inFeatures, input.seed);
         const shape = { ...shapeFor(inFeatures * outFeatures), codewordBits: 4 } as const;
         const unfitted = {
-          attributes: { ...columnAttributes('aec-svq', input, shape, activationBits), ...rotation.attributes, ...activation.attributes },
+          attributes: {
+            ...columnAttributes('aec-svq', input, shape, activationBits),
+            ...rotation.attributes,
+            ...activation.attributes,
+          },
           tensors: { ...rotation.tensors, ...(await balancingFactors(input)) },
         };
-        return fitColumns(input, unfitted, { ...settings, sample: statistics && stackSample(statistics), drift: statistics?.drift }, hessian.of(input));
+        return fitColumns(
+          input,
+          unfitted,
+          { ...settings, sample: statistics && stackSample(statistics), drift: statistics?.drift },
+          hessian.of(input),
+        );
       },
     };
   },

@@ -52,7 +52,11 @@ function configureShape({
   codeBits,
   vectorLength,
 }: AqlmOptions): (features: Features) => CodebookShape {
-  const given = explicitShape(weightBits, { codebooks, codeBits, vectorLength }, { codebooks: 2, codeBits: 8, vectorLength: 8 });
+  const given = explicitShape(
+    weightBits,
+    { codebooks, codeBits, vectorLength },
+    { codebooks: 2, codeBits: 8, vectorLength: 8 },
+  );
   const shape = given && checkCodebookShape(given);
   const rate = oneOf('weightBits', weightBits === undefined ? 2 : weightBits, RATES);
   return (features) => shape ?? presetFor(rate, features);

@@ -32,5 +32,20 @@ export async function equalizingFactors({ weight, signal }: FitInput): Promise<F
 export async function balancingFactors(input: FitInput): Promise<{ smooth?: StoredTensor }> {
   if (input.statistics === undefined) return {};
   const tokens = relativeSizes(input.statistics.steps.reduce(poolSteps).squares);
-  return { smooth: smoothTensor((await equalizingFactors(input)).map((factor, channel) => Math.sqrt(factor * (tokens[channel] as number)))) };
+  return {
+    smooth: smoothTensor(
+      (await equalizingFactors(input)).map((factor, channel) => Math.sqrt(factor * (tokens[channel] as number))),
+    ),
+  };
+}
+
+/** By falling diagonal of the Hessian that the scaled columns have. */
+export async function channelsByCost(input: FitInput, factors: Float64Array | undefined): Promise<number[]> {
+  const energies = input.statistics?.steps.reduce(poolSteps).squares;
+  // With neither, all diagonal entries are equal, and the largest columns lose most.
+  const costs =
+    factors?.map((factor, channel) => (energies?.[channel] ?? 1) / factor ** 2) ??
+    energies ??
+    (await measureColumns(input.weight, input.signal)).squares;
+  return [...costs.keys()].sort((a, b) => (costs[b] as number) - (costs[a] as number));
 }

@@ -39,7 +39,11 @@ export function configureColumns(
   presets: Presets,
   entryBits: number,
 ): (weightsPerCodebook: number) => ColumnShape {
-  const given = explicitShape(weightBits, { vectorLength, codeBits, residualBits }, { vectorLength: 6, codeBits: 12, residualBits: 0 });
+  const given = explicitShape(
+    weightBits,
+    { vectorLength, codeBits, residualBits },
+    { vectorLength: 6, codeBits: 12, residualBits: 0 },
+  );
   if (given) {
     const shape = {
       vectorLength: wholeNumber('vectorLength', given.vectorLength, 1, MAX_COLUMN_LENGTH),
@@ -53,31 +57,62 @@ export function configureColumns(
     const bits = (rate * length) / count;
     return { vectorLength: length, codeBits: bits, ...(count === 2 && { residualBits: bits }) };
   });
-  const sizeOf = (shape: ColumnShape): number => entryBits * shape.vectorLength * 2 ** shape.codeBits * (shape.residualBits ? 2 : 1);
+  const sizeOf = (shape: ColumnShape): number =>
+    entryBits * shape.vectorLength * 2 ** shape.codeBits * (shape.residualBits ? 2 : 1);
   return (weights) => shapes.find((shape) => sizeOf(shape) <= MAX_OVERHEAD * weights) ?? (shapes.at(-1) as ColumnShape);
 }
 
-export function columnAttributes(method: string, features: Features, shape: ColumnShape, activationBits: number): Attributes {
+export function columnAttributes(
+  method: string,
+  features: Features,
+  shape: ColumnShape,
+  activationBits: number,
+): Attributes {
   const weightBits = rateOf(shape.codeBits + (shape.residualBits ?? 0), shape.vectorLength);
   return vectorAttributes(method, features, { weightFormat: 'columns', weightBits, ...shape }, activationBits);
 }
 
-export function fitColumns(input: FitInput, unfitted: Description, settings: ColumnSettings, feedback: Feedback | undefined): Promise<Description> {
-  const { outFeatures, width, vectorLength = 1, codeBits = 0, residualBits = 0, columnGroups = 1, codewordBits } = unfitted.attributes;
+export function fitColumns(
+  input: FitInput,
+  unfitted: Description,
+  settings: ColumnSettings,
+  feedback: Feedback | undefined,
+): Promise<Description> {
+  const {
+    outFeatures,
+    width,
+    vectorLength = 1,
+    codeBits = 0,
+    residualBits = 0,
+    columnGroups = 1,
+    codewordBits,
+  } = unfitted.attributes;
   const { outlierColumns = 0, outlierLength = 1, outlierBits = 0 } = unfitted.attributes;
   const strips = Math.ceil(outFeatures / vectorLength);
   const columns = width - outlierColumns;
   const vectors = strips * Math.ceil(columns / columnGroups);
   for (const [name, bits] of Object.entries({ codeBits, residualBits })) {
     const most = Math.floor(Math.log2(vectors));
-    if (bits > most) throw unfillable(bits, vectors, vectorLength, most > 0 ? `vectorLength: ${vectorLength} with ${name}: ${most} or fewer` : undefined);
+    if (bits > most)
+      throw unfillable(
+        bits,
+        vectors,
+        vectorLength,
+        most > 0 ? `vectorLength: ${vectorLength} with ${name}: ${most} or fewer` : undefined,
+      );
   }
   return fitVectors(input, (addon) => addon.fitColumnsJob, unfitted, settings, feedback, {
     codes: zeroTensor('u8', strips, Math.ceil((columns * (codeBits + residualBits)) / 8)),
-    codebooks: codewordBits ? zeroTensor('u8', (2 ** codeBits * vectorLength) / 2) : zeroTensor('f16', columnGroups, 2 ** codeBits, vectorLength),
+    codebooks: codewordBits
+      ? zeroTensor('u8', (2 ** codeBits * vectorLength) / 2)
+      : zeroTensor('f16', columnGroups, 2 ** codeBits, vectorLength),
     ...(residualBits > 0 && { residual_codebooks: zeroTensor('f16', columnGroups, 2 ** residualBits, vectorLength) }),
     ...(outlierColumns > 0 && {
-      outlier_codes: zeroTensor('u8', Math.ceil(outFeatures / outlierLength), Math.ceil((outlierColumns * outlierBits) / 8)),
+      outlier_codes: zeroTensor(
+        'u8',
+        Math.ceil(outFeatures / outlierLength),
+        Math.ceil((outlierColumns * outlierBits) / 8),
+      ),
       outlier_codebooks: zeroTensor('f16', 1, 2 ** outlierBits, outlierLength),
     }),
   });

@@ -1,10 +1,17 @@
 /** GLVQ: each group of columns gets its own width, lattice and mu-law compander. */
-import { vector } from '../core/description.js';
+import { indexVector, vector } from '../core/description.js';
 import { invalid, numberBetween, oneOf, trueOrFalse, wholeNumber } from '../core/options.js';
-import { equalizingFactors, smoothTensor } from './channel-scales.js';
+import { channelsByCost, equalizingFactors, smoothTensor } from './channel-scales.js';
 import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackOptions } from './feedback.js';
 import { type CommonOptions, MAX_FEATURES, type Method } from './method.js';
-import { fitVectors, rateOf, type VectorOptions, vectorActivationBits, vectorAttributes, zeroTensor } from './vectors.js';
+import {
+  fitVectors,
+  rateOf,
+  type VectorOptions,
+  vectorActivationBits,
+  vectorAttributes,
+  zeroTensor,
+} from './vectors.js';
 
 export interface GlvqOptions extends CommonOptions, VectorOptions, FeedbackOptions {
   method: 'glvq';
@@ -20,21 +27,43 @@ export interface GlvqOptions extends CommonOptions, VectorOptions, FeedbackOptio
   companding?: boolean;
   /** Give each column and each row a scale. Default true. */
   normalize?: boolean;
+  /** Default 0.1: a lattice of few bits clips the large corrections that less would allow. */
+  damping?: number;
   /** The most rounds of rounding and gradient steps. Default 20. */
   iterations?: number;
 }
 
 export const glvq: Method<GlvqOptions> = {
-  options: ['weightBits', 'activationBits', 'vectorLength', 'groupSize', 'bitAllocation', 'companding', 'normalize', 'iterations', ...FEEDBACK_OPTIONS],
+  options: [
+    'weightBits',
+    'activationBits',
+    'vectorLength',
+    'groupSize',
+    'bitAllocation',
+    'companding',
+    'normalize',
+    'iterations',
+    ...FEEDBACK_OPTIONS,
+  ],
   configure(options) {
-    const { weightBits = 2, vectorLength = 8, groupSize = 128, bitAllocation = true, companding = true, normalize = true, iterations = 20 } = options;
+    const {
+      weightBits = 2,
+      vectorLength = 8,
+      groupSize = 128,
+      bitAllocation = true,
+      companding = true,
+      normalize = true,
+      iterations = 20,
+      damping = 0.1,
+    } = options;
     const activationBits = vectorActivationBits(options);
     numberBetween('weightBits', weightBits, 1, 4);
     oneOf('vectorLength', vectorLength, [8, 16, 32]);
-    if (wholeNumber('groupSize', groupSize, 64, MAX_FEATURES) % 64 !== 0) throw invalid('groupSize', 'a multiple of 64', groupSize);
+    if (wholeNumber('groupSize', groupSize, 64, MAX_FEATURES) % 64 !== 0)
+      throw invalid('groupSize', 'a multiple of 64', groupSize);
     const { demand } = configureFeedback(options, 'optional');
     // The lattices learn from the Gram matrix with or without error feedback.
-    const hessian = configureFeedback({ damping: options.damping }, 'optional');
+    const hessian = configureFeedback({ damping }, 'optional');
     const settings = {
       errorFeedback: demand !== 'unused',
       scalesEachRow: trueOrFalse('normalize', normalize),
@@ -51,12 +80,33 @@ export const glvq: Method<GlvqOptions> = {
         const groups = Math.ceil(columns / groupSize);
         // The native loop moves the wider groups to where they matter most.
         const wider = Math.round((weightBits % 1) * groups);
-        const widths = Uint8Array.from({ length: groups }, (_, group) => Math.floor(weightBits) + (group < wider ? 1 : 0));
-        const rowBits = widths.reduce((sum, bits, group) => sum + bits * Math.min(groupSize, columns - group * groupSize), 0);
-        const format = { weightFormat: 'lattice', weightBits: rateOf(rowBits, columns), vectorLength, latticeColumns: groupSize } as const;
+        const widths = Uint8Array.from(
+          { length: groups },
+          (_, group) => Math.floor(weightBits) + (group < wider ? 1 : 0),
+        );
+        const rowBits = widths.reduce(
+          (sum, bits, group) => sum + bits * Math.min(groupSize, columns - group * groupSize),
+          0,
+        );
+        const format = {
+          weightFormat: 'lattice',
+          weightBits: rateOf(rowBits, columns),
+          vectorLength,
+          latticeColumns: groupSize,
+        } as const;
         const attributes = vectorAttributes('glvq', input, format, activationBits);
         const factors = normalize ? await equalizingFactors(input) : new Float64Array(input.inFeatures).fill(1);
-        const unfitted = { attributes, tensors: { widths: vector('u8', widths), smooth: vector('f32', Float32Array.from(factors)) } };
+        // Error feedback starts from the last column, and does best if that is the costliest.
+        const order =
+          settings.errorFeedback && hessian.of(input) ? (await channelsByCost(input, factors)).reverse() : undefined;
+        const unfitted = {
+          attributes,
+          tensors: {
+            widths: vector('u8', widths),
+            smooth: vector('f32', Float32Array.from(factors)),
+            ...(order && { order: indexVector(order) }),
+          },
+        };
         const fitted = await fitVectors(input, (addon) => addon.fitLatticesJob, unfitted, settings, hessian.of(input), {
           codes: zeroTensor('u8', input.outFeatures, rowBits / 8),
           widths: zeroTensor('u8', groups),
@@ -66,8 +116,10 @@ export const glvq: Method<GlvqOptions> = {
         });
         // A group's scale goes to the tokens, so that a row's sum needs only one.
         const { gains, ...tensors } = fitted.tensors;
-        const smooth = smoothTensor(factors.map((factor, channel) => factor * (gains?.data[Math.floor(channel / groupSize)] as number)));
-        return { attributes, tensors: { ...tensors, smooth } };
+        for (const [column, channel] of (order ?? [...factors.keys()]).entries()) {
+          factors[channel] = (factors[channel] as number) * (gains?.data[Math.floor(column / groupSize)] as number);
+        }
+        return { attributes, tensors: { ...tensors, smooth: smoothTensor(factors) } };
       },
     };
   },

@@ -5,8 +5,6 @@ import { checkMatrixFinite } from '../core/ops.js';
 import { checkOptionNames, invalid, isRecord, oneOf, optionalCallback, optionalSignal } from '../core/options.js';
 import { checkFinite, checkTensor, floatsOf, snapshot, Tensor } from '../core/tensor.js';
 import { type AecSvqOptions, aecSvq } from './aec-svq.js';
-import { type GlvqOptions, glvq } from './glvq.js';
-import { type VptqOptions, vptq } from './vptq.js';
 import { type AqlmOptions, aqlm } from './aqlm.js';
 import { Calibration, statisticsOf } from './calibration/index.js';
 import {
@@ -17,6 +15,7 @@ import {
   type Statistics,
   tokenCount,
 } from './calibration/statistics.js';
+import { type GlvqOptions, glvq } from './glvq.js';
 import { type LiftUqOptions, liftuq } from './liftuq/index.js';
 import { type ConfiguredMethod, checkSeed, type Demand, MAX_FEATURES, type Method } from './method.js';
 import { type OrbitQuantOptions, orbitquant } from './orbitquant/index.js';
@@ -24,6 +23,7 @@ import { type PermuQuantOptions, permuquant } from './permuquant.js';
 import { type RobuQOptions, robuq } from './robuq.js';
 import { type GptqOptions, gptq, type RtnOptions, rtn } from './rtn.js';
 import { type SvdQuantOptions, svdquant } from './svdquant.js';
+import { type VptqOptions, vptq } from './vptq.js';
 
 export type QuantizeOptions =
   | OrbitQuantOptions
@@ -85,7 +85,10 @@ function takeFloatCalibration(options: QuantizeOptions): Tensor | undefined {
   const { shape } = checkTensor('floatCalibration', floatCalibration);
   if (!(calibration instanceof Tensor)) throw invalid('calibration, with floatCalibration,', 'a Tensor', calibration);
   if (shape.join() === calibration.shape.join()) return snapshot(floatCalibration);
-  throw new DqError('DQ_SHAPE_MISMATCH', `floatCalibration must have calibration's shape, ${show(calibration.shape)}, got ${show(shape)}`);
+  throw new DqError(
+    'DQ_SHAPE_MISMATCH',
+    `floatCalibration must have calibration's shape, ${show(calibration.shape)}, got ${show(shape)}`,
+  );
 }
 
 /** Takes what the option holds now. The result checks it against a layer, whether or not the method uses it. */

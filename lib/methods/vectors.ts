@@ -1,5 +1,11 @@
 /** What the methods and importers that code vectors of weights share. */
-import { type Attributes, type Description, type Features, type StoredTensor, withTensors } from '../core/description.js';
+import {
+  type Attributes,
+  type Description,
+  type Features,
+  type StoredTensor,
+  withTensors,
+} from '../core/description.js';
 import { elementCount } from '../core/dtype.js';
 import { DqError } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
@@ -45,14 +51,26 @@ export function vectorAttributes(
 }
 
 /** Undefined if the caller gave none of the fields, and `weightBits` is to pick a preset. */
-export function explicitShape<Shape extends object>(weightBits: unknown, fields: Partial<Shape>, usual: Shape): Shape | undefined {
+export function explicitShape<Shape extends object>(
+  weightBits: unknown,
+  fields: Partial<Shape>,
+  usual: Shape,
+): Shape | undefined {
   const given = Object.entries(fields).filter(([, value]) => value !== undefined);
   if (given.length === 0) return undefined;
   if (weightBits === undefined) return { ...usual, ...Object.fromEntries(given) };
-  throw new DqError('DQ_INVALID_ARGUMENT', `weightBits picks a preset, so it does not go with ${given.map(([name]) => name).join(' or ')}`);
+  throw new DqError(
+    'DQ_INVALID_ARGUMENT',
+    `weightBits picks a preset, so it does not go with ${given.map(([name]) => name).join(' or ')}`,
+  );
 }
 
-export function unfillable(bits: number, vectors: number, vectorLength: number, remedy = 'a scalar method such as "gptq"'): DqError {
+export function unfillable(
+  bits: number,
+  vectors: number,
+  vectorLength: number,
+  remedy = 'a scalar method such as "gptq"',
+): DqError {
   return new DqError(
     'DQ_INVALID_ARGUMENT',
     `a codebook of ${2 ** bits} entries is more than the layer's ${vectors} vectors of ${vectorLength} can fill; use ${remedy}`,
@@ -74,10 +92,16 @@ export async function fitVectors<Settings>(
 ): Promise<Description> {
   const { outFeatures, width, activationBits } = unfitted.attributes;
   if (activationBits !== UNQUANTIZED && width > MAX_ROUNDED_WIDTH) {
-    throw new DqError('DQ_LIMIT_EXCEEDED', `activationBits: ${activationBits} takes at most ${MAX_ROUNDED_WIDTH} input features here; use 16`);
+    throw new DqError(
+      'DQ_LIMIT_EXCEEDED',
+      `activationBits: ${activationBits} takes at most ${MAX_ROUNDED_WIDTH} input features here; use 16`,
+    );
   }
   if (feedback && input.statistics) warnIfSingular(input.statistics);
   const fitted = { ...tensors, scales: zeroTensor('f32', outFeatures, 1) };
-  await runJob((addon) => jobOf(addon)(unfitted, input.weight, { damping: 0, ...feedback, ...settings, seed: input.seed }, fitted), input);
+  await runJob(
+    (addon) => jobOf(addon)(unfitted, input.weight, { damping: 0, ...feedback, ...settings, seed: input.seed }, fitted),
+    input,
+  );
   return withTensors(unfitted, fitted);
 }

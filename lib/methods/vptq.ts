@@ -1,13 +1,20 @@
 /** VPTQ: GPTQ's error feedback, with each column cut into vectors that take their nearest codeword. */
-import { type ColumnShape, indexVector, type StoredTensor } from '../core/description.js';
+import { type ColumnShape, indexVector } from '../core/description.js';
 import { DqError } from '../core/errors.js';
-import { measureColumns } from '../core/ops.js';
 import { numberBetween, trueOrFalse, wholeNumber } from '../core/options.js';
-import { poolSteps } from './calibration/statistics.js';
-import { equalizingFactors, smoothTensor } from './channel-scales.js';
-import { COLUMN_OPTIONS, type ColumnOptions, checkIterations, columnAttributes, configureColumns, fitColumns, MAX_COLUMN_GROUPS, type Presets } from './columns.js';
+import { channelsByCost, equalizingFactors, smoothTensor } from './channel-scales.js';
+import {
+  COLUMN_OPTIONS,
+  type ColumnOptions,
+  checkIterations,
+  columnAttributes,
+  configureColumns,
+  fitColumns,
+  MAX_COLUMN_GROUPS,
+  type Presets,
+} from './columns.js';
 import { configureFeedback } from './feedback.js';
-import type { CommonOptions, FitInput, Method } from './method.js';
+import type { CommonOptions, Method } from './method.js';
 import { type VectorOptions, vectorActivationBits } from './vectors.js';
 
 export interface VptqOptions extends CommonOptions, VectorOptions, ColumnOptions {
@@ -33,19 +40,16 @@ const PRESETS: Presets = new Map([
 ]);
 
 /** The paper's 12 bits for 4 weights where that is finer than the rest and has eight vectors for each entry. */
-function outlierShape(outlierColumns: number, rows: number, { vectorLength, codeBits, residualBits = 0 }: ColumnShape): Partial<ColumnShape> {
+function outlierShape(
+  outlierColumns: number,
+  rows: number,
+  { vectorLength, codeBits, residualBits = 0 }: ColumnShape,
+): Partial<ColumnShape> {
   const rate = Math.min(Math.ceil((codeBits + residualBits) / vectorLength) + 1, 8);
-  const fits = (length: number): boolean => rate * length <= 12 && 8 * 2 ** (rate * length) <= outlierColumns * Math.ceil(rows / length);
+  const fits = (length: number): boolean =>
+    rate * length <= 12 && 8 * 2 ** (rate * length) <= outlierColumns * Math.ceil(rows / length);
   const outlierLength = [4, 3, 2].find(fits) ?? 1;
   return { outlierColumns, outlierLength, outlierBits: rate * outlierLength };
-}
-
-/** By falling diagonal of the Hessian that the scaled columns have. */
-async function orderByCost(input: FitInput, factors: Float64Array | undefined): Promise<StoredTensor> {
-  const energies = input.statistics?.steps.reduce(poolSteps).squares;
-  // With neither, all diagonal entries are equal, and the largest columns lose most.
-  const costs = factors?.map((factor, channel) => (energies?.[channel] ?? 1) / factor ** 2) ?? energies ?? (await measureColumns(input.weight, input.signal)).squares;
-  return indexVector([...costs.keys()].sort((a, b) => (costs[b] as number) - (costs[a] as number)));
 }
 
 export const vptq: Method<VptqOptions> = {
@@ -64,15 +68,28 @@ export const vptq: Method<VptqOptions> = {
       async fit(input) {
         const outlierColumns = Math.min(Math.ceil(outliers * input.inFeatures), input.inFeatures - 1);
         const columns = input.inFeatures - outlierColumns;
-        if (columnGroups > columns) throw new DqError('DQ_INVALID_ARGUMENT', `columnGroups is ${columnGroups}, but the layer has ${columns} columns to share out`);
+        if (columnGroups > columns)
+          throw new DqError(
+            'DQ_INVALID_ARGUMENT',
+            `columnGroups is ${columnGroups}, but the layer has ${columns} columns to share out`,
+          );
         const main = shapeFor((columns * input.outFeatures) / columnGroups);
-        const shape = { ...main, ...(columnGroups > 1 && { columnGroups }), ...(outlierColumns > 0 && outlierShape(outlierColumns, input.outFeatures, main)) };
+        const shape = {
+          ...main,
+          ...(columnGroups > 1 && { columnGroups }),
+          ...(outlierColumns > 0 && outlierShape(outlierColumns, input.outFeatures, main)),
+        };
         const factors = normalize ? await equalizingFactors(input) : undefined;
         const tensors = {
           ...(factors && { smooth: smoothTensor(factors) }),
-          ...((outlierColumns > 0 || columnGroups > 1) && { order: await orderByCost(input, factors) }),
+          ...((outlierColumns > 0 || columnGroups > 1) && { order: indexVector(await channelsByCost(input, factors)) }),
         };
-        return fitColumns(input, { attributes: columnAttributes('vptq', input, shape, activationBits), tensors }, settings, hessian.of(input));
+        return fitColumns(
+          input,
+          { attributes: columnAttributes('vptq', input, shape, activationBits), tensors },
+          settings,
+          hessian.of(input),
+        );
       },
     };
   },

@@ -48,6 +48,7 @@ void addVectorKernels(std::vector<Kernels>& supported) {
   constexpr uint32_t kAvx2 = 1u << 5;
   constexpr uint32_t kAvx512FDqBwVl = 1u << 16 | 1u << 17 | 1u << 30 | 1u << 31;
   constexpr uint32_t kVnni = 1u << 11;
+  constexpr uint32_t kVbmi = 1u << 1;
   constexpr uint32_t kYmmState = 0x06;
   constexpr uint32_t kZmmState = 0xe6;
   constexpr uint32_t kAmdVendor = 0x68747541;  // "Auth"
@@ -63,6 +64,7 @@ void addVectorKernels(std::vector<Kernels>& supported) {
   // Zen has four vector pipes and multiplies on two, so the additions of pairing run on idle ones.
   // Intel's 512-bit additions share their two ports with the multiplies.
   supported.back().pairing = vendor.ebx == kAmdVendor;
+  supported.back().bytePermutes = has(extended.ecx, kVbmi);
 }
 #elif defined(DQ_NEON) && defined(__ARM_FEATURE_DOTPROD)
 void addVectorKernels(std::vector<Kernels>& supported) { supported.push_back(kNeonKernels); }

@@ -86,6 +86,8 @@ struct VectorsView : VectorView {
 inline constexpr size_t kTableEntries = 256;
 // A table is read once for so many panels.
 inline constexpr size_t kLookupPanels = 4;
+// A vector holds a codeword from each of so many strips.
+inline constexpr size_t kTaskStrips = 8;
 // A search for the nearest codeword gives the best of each class of indices, modulo this.
 inline constexpr size_t kSearchClasses = 16;
 inline constexpr size_t kLeastSearchSize = 8 * kSearchClasses;
@@ -185,6 +187,7 @@ struct Kernels {
   DotInstruction dotInstruction;
   bool pairing;
   bool tablesInRegisters;
+  bool bytePermutes;  // AVX-512 VBMI, with which int16 tables are kept as two planes of bytes
 
   // Writes one token, after the prologue, as floats padded with zeros to a multiple of kWidthMultiple.
   void (*prepareRow)(const Prologue&, const Matrix& input, size_t token, float* out);
@@ -205,9 +208,13 @@ struct Kernels {
   // Turns each y into expm1(rate * min(|y|, limit)) * gain, with y's sign. `count` is a multiple of kColumnMultiple.
   void (*expand)(float* values, size_t count, float rate, float gain, float limit);
   // Writes the products of `vectors` runs of a token with every codeword. False if one does not fit.
-  bool (*buildTables)(const VectorsView&, const int8_t* token, size_t vectors, int16_t* tables);
+  bool (*buildTables)(const VectorsView&, const int8_t* token, size_t vectors, bool split, int16_t* tables);
   // One token's outputs for up to kLookupPanels panels, from tables of int16, or of floats for a float token.
-  void (*lookUpPanels)(const Product&, const void* tables, size_t token, size_t panel, size_t panels);
+  void (*lookUpPanels)(const Product&, const void* tables, bool split, size_t token, size_t panel, size_t panels);
+  // Adds a token's products with up to kTaskStrips strips to sums[row]. It must be zero outside the planes' columns.
+  void (*sumStrips)(const VectorView&, const ColumnPlanes&, const int8_t* token, size_t strip, size_t strips, int32_t* sums);
+  // The only token's outputs for a panel, from its exact sums.
+  void (*finishSums)(const Product&, const int32_t* sums, size_t panel);
   // `table` is [size / 16][length + 1][16]: -2c, and then |c|^2. A key is the bits of |point - c|^2, but for its
   // lowest, which are c's index over 16.
   void (*searchCodewords)(const float* table, size_t size, size_t length, const float* point, int32_t* keys);

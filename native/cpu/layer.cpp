@@ -36,7 +36,7 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   const bool looksUp =
       weights->hasLookupTables() && (tokens == 1 || (tokens < few && kernels.tablesInRegisters));
   if (encoding.format == ActivationFormat::Float) {
-    if (looksUp) return {"float lookup GEMV", nullptr};
+    if (looksUp) return {"float lookup GEMV", nullptr, Dot::Plain, 0, runLookups};
     if (tokens == 1 && !scalar) return {"float decoding GEMV", kernels.decodingGemv};
     if (tokens == 1 && kernels.floatGemv != nullptr) return {"float GEMV", kernels.floatGemv};
     return {"float GEMM", kernels.floatGemm};
@@ -51,7 +51,8 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   const Dot dot = saturates ? Dot::Wide : Dot::Plain;
   const bool pairs = mayPair(kernels, encoding) && std::max(-least, greatest) + largestToken <= INT8_MAX;
 
-  if (looksUp) return {"int16 lookup GEMV", nullptr, dot, offset};
+  if (looksUp) return {"int16 lookup GEMV", nullptr, dot, offset, runLookups};
+  if (tokens == 1 && !scalar && weights->view().vectors->kind == VectorKind::Columns) return {"int8 decoding GEMV", nullptr, Dot::Plain, 0, runOnStrips};
   if (tokens == 1 && !scalar) return {"int8 decoding GEMV", kernels.decodingGemv, dot, offset};
   if (tokens == 1 && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
     return {"int8 GEMV", kernels.intGemv, dot, offset};
@@ -106,6 +107,7 @@ Tokens Layer::encode(const Context& context, std::span<const Layer* const> layer
 }
 
 void Layer::multiply(const Context& context, const Tokens& tokens, const Output& output) const {
+  if (tokens.view().count == 0) return;
   const Body& body = *body_;
   const Plan& plan = body.planFor(tokens.view().count);
   Product product{body.weights ? &body.weights->view() : nullptr,
@@ -123,7 +125,7 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Output&
     product.epilogue.hidden = tokens.hidden(down_);
     product.epilogue.hiddenStride = down_.paddedRows();
   }
-  if (plan.kernel == nullptr) return runLookups(context, product);
+  if (plan.run != nullptr) return plan.run(context, product);
   const bool decodes = plan.kernel == body.kernels.intGemm && product.weights->vectors != nullptr;
   if (decodes && tokens.view().count > kMaxTaskTokens) return runOnDecodedPanels(context, product);
   runProduct(context, plan.kernel, product);

@@ -48,9 +48,10 @@ class Layer {
  private:
   struct Plan {
     const char* name;
-    PanelKernel kernel;  // none for lookup tables
+    PanelKernel kernel;
     Dot dot = Dot::Plain;
     int weightOffset = 0;
+    void (*run)(const Context&, const Product&) = nullptr;  // in place of the kernel
   };
 
   struct Body {

@@ -126,7 +126,7 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : s
                                        spec.offsets ? scaleBytes : 0,
                                        spec.zeros ? groupCount : 0,
                                        spec.rowScales || unit != 1 ? rowTermBytes : 0,
-                                       context.kernels.pairing && view_.groups == 1 && (!vectors_ || spec.columns.int4) ? rowTermBytes : 0};
+                                       context.kernels.pairing && view_.groups == 1 && (!vectors_ || (spec.columns.int4 && spec.rounded)) ? rowTermBytes : 0};
   memory_ = Buffer(std::accumulate(sizes.begin(), sizes.end(), size_t{0}));
   const auto part = [&](size_t index) {
     return sizes[index] == 0 ? nullptr

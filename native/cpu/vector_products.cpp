@@ -38,8 +38,7 @@ bool fillTables(const Context& context, const Product& product, size_t token, co
       context.kernels.multiplyBlock({end - begin, entries, planes.length, values.data<float>() + begin * planes.length,
                                      planes.length, 1, DType::F32, books.transposed, entries,
                                      tables.data<float>() + begin * entries, entries, false});
-    } else if (!context.kernels.buildTables(books, values.data<int8_t>() + begin * planes.length, end - begin,
-                                            tables.data<int16_t>() + begin * entries)) {
+    } else if (!context.kernels.buildTables(books, values.data<int8_t>() + begin * planes.length, end - begin, context.kernels.bytePermutes, tables.data<int16_t>() + begin * entries)) {
       fits = false;
     }
   });
@@ -58,10 +57,31 @@ void runLookups(const Context& context, const Product& product) {
   for (size_t token = 0; token < product.tokens.count; ++token) {
     const bool fits = fillTables(context, product, token, tables);
     context.forRanges(divideUp(product.epilogue.columns, kPanelRows), kLookupPanels, [&](size_t begin, size_t end) {
-      if (fits) return context.kernels.lookUpPanels(product, tables.data(), token, begin, end - begin);
+      if (fits) return context.kernels.lookUpPanels(product, tables.data(), context.kernels.bytePermutes, token, begin, end - begin);
       for (size_t panel = begin; panel < end; ++panel) context.kernels.intGemm(product, panel, token, 1);
     });
   }
+}
+
+void runOnStrips(const Context& context, const Product& product) {
+  constexpr size_t kTaskWeights = size_t{1} << 18;
+  constexpr size_t kTaskPanels = 32;
+  const WeightView& weights = *product.weights;
+  const size_t panels = divideUp(weights.rows, kPanelRows);
+  std::vector<int32_t> sums(panels * kPanelRows + kMaxColumnLength);
+  for (const ColumnPlanes& planes : weights.vectors->columns) {
+    if (planes.end == 0) continue;
+    std::vector<int8_t> token(weights.width);
+    std::memcpy(&token[planes.begin], product.tokens.values + planes.begin, planes.end - planes.begin);
+    const size_t grain = kTaskStrips * divideUp(kTaskWeights, kTaskStrips * planes.length * (planes.end - planes.begin));
+    context.forRanges(divideUp(weights.rows, planes.length), grain, [&](size_t begin, size_t end) {
+      for (size_t strip = begin; strip < end; strip += kTaskStrips)
+        context.kernels.sumStrips(*weights.vectors, planes, token.data(), strip, std::min(kTaskStrips, end - strip), sums.data());
+    });
+  }
+  context.forRanges(panels, kTaskPanels, [&](size_t begin, size_t end) {
+    for (size_t panel = begin; panel < end; ++panel) context.kernels.finishSums(product, &sums[panel * kPanelRows], panel);
+  });
 }
 
 void runOnDecodedPanels(const Context& context, const Product& product) {

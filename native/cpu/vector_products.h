@@ -8,6 +8,9 @@ namespace dq::cpu {
 // Runs each token through lookup tables of its own. The weights must have them.
 void runLookups(const Context& context, const Product& product);
 
+// One quantized token against codebooks along columns, whose strips do not end where panels do.
+void runOnStrips(const Context& context, const Product& product);
+
 // For more quantized tokens than one kernel call takes: decodes a panel once, into the second-level cache.
 void runOnDecodedPanels(const Context& context, const Product& product);
 

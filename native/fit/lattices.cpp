@@ -30,11 +30,18 @@ class Fit {
   void run() {
     context_.control.expect(shape_.groups() + 1);
     allocate();
+    std::vector<double> peaks(shape_.groups());
     context_.forRanges(shape_.groups(), 1, [&](size_t group, size_t) {
       LatticeLearner learner = learnerFor(group);
-      store(group, learner.learn(learner.start(out_.widths[group], settings_.companding), settings_.iterations), learner.gain());
+      lattices_[group] = learner.learn(learner.start(out_.widths[group], settings_.companding), settings_.iterations);
+      out_.gains[group] = learner.gain();
+      peaks[group] = peakOf(group);
       context_.control.advance(1);
     });
+    // A group's peak becomes level 127, and multiplies its tokens. Peaks far apart would cost 8-bit tokens more than
+    // they save the weights.
+    const double least = std::ranges::max(peaks) / 2;
+    for (size_t group = 0; group < shape_.groups(); ++group) store(group, std::max(peaks[group], least));
     code();
     std::ranges::copy(targets_.scales, out_.scales);
   }
@@ -88,8 +95,10 @@ class Fit {
     for (size_t rank = 0; rank < order.size(); ++rank) out_.widths[order[rank]] = widths[rank];
   }
 
-  // Restates the lattice so that its largest point in use is 1, which gives the integer kernels their whole range.
-  void store(size_t group, Lattice lattice, float gain) {
+  // The largest weight that the group's codes stand for, without feedback.
+  double peakOf(size_t group) const {
+    const Lattice& lattice = lattices_[group];
+    const float gain = out_.gains[group];
     const size_t length = shape_.length;
     const size_t stride = targets_.stride;
     std::vector<float> points(length * stride);
@@ -103,9 +112,17 @@ class Fit {
       lattice.place(context_.kernels, codes.data(), length, stride, points.data());
       largest = std::max(largest, reachOf({points}));
     }
+    return std::expm1(std::min<double>(largest, lattice.limit) * std::log1p(lattice.mu)) / lattice.mu / gain;
+  }
+
+  // Restates the lattice so that a weight of `peak` is the point 1, and rounds it as it is stored.
+  void store(size_t group, double peak) {
     constexpr double kLargestF16 = 65504;
-    largest = std::min(largest, std::log1p(kLargestF16) / std::log1p(lattice.mu));
-    const double mu = std::expm1(largest * std::log1p(lattice.mu));
+    Lattice& lattice = lattices_[group];
+    const size_t length = shape_.length;
+    const float gain = out_.gains[group];
+    const double mu = std::min(peak * gain * lattice.mu, kLargestF16);
+    const double largest = std::log1p(mu) / std::log1p(lattice.mu);
     out_.gains[group] = static_cast<float>(gain * lattice.mu / mu);
     for (float& entry : lattice.basis) entry = std::clamp(static_cast<float>(entry / largest), -kLargestBasisEntry, kLargestBasisEntry);
     storeAsHalves(lattice.basis, out_.bases + group * length * length);
@@ -113,7 +130,6 @@ class Fit {
     lattice.mu = std::max<double>(f16ToFloat(out_.mu[group]), kNoCompanding);
     lattice.limit = 1;
     lattice.invert();
-    lattices_[group] = std::move(lattice);
   }
 
   void code() {

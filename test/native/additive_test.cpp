@@ -7,6 +7,7 @@
 #include "fit/codeword_search.h"
 #include "fit/k_means.h"
 #include "fit/sign_search.h"
+#include "correlated.h"
 #include "harness.h"
 #include "sample_layer.h"
 
@@ -34,7 +35,7 @@ double distance(const CodebookSpec& shape, const std::vector<float>& entries, co
 }
 
 const Test nearest("with one codebook the search is for the nearest codeword", [] {
-  for (const CodebookSpec& shape : {shapeOf(1, 8, 8), shapeOf(1, 11, 9)}) {
+  for (const CodebookSpec& shape : {shapeOf(1, 8, 8), shapeOf(1, 11, 9), shapeOf(1, 2, 1), shapeOf(1, 6, 3)}) {
     const std::vector<float> entries = normals(shape.elements(), 1);
     for (const cpu::Kernels& kernels : allKernels()) {
       const fit::CodewordSearch search(kernels, shape, entries.data());
@@ -102,7 +103,10 @@ const Test stages("each stage of residual k-means lowers the residual", [] {
   const auto energy = [&] { return std::inner_product(points.begin(), points.end(), points.begin(), 0.0); };
   for (int stage = 0; stage < 3; ++stage) {
     const double before = energy();
-    fit::subtractMeans(contextFor(allKernels().back()), shapeOf(1, 8, 8), points, 5);
+    const cpu::Context context = contextFor(allKernels().back());
+    fit::KMeans means(context, 8, 8, points);
+    means.iterate(5);
+    points = means.remainders();
     // 256 centres in eight dimensions are one bit for each, which at best leaves a quarter.
     expect(energy() < 0.5 * before);
   }
@@ -111,13 +115,7 @@ const Test stages("each stage of residual k-means lowers the residual", [] {
 const Test descent("the loss never rises, is that measured on the tokens, and does not depend on the threads", [] {
   constexpr size_t kRows = 70, kColumns = 150, kTokens = 200;
   const std::vector<float> weight = normals(kRows * kColumns, 1);
-  std::vector<float> x = normals(kTokens * kColumns, 2);
-  for (size_t index = 1; index < x.size(); ++index) x[index] += 0.9f * x[index - 1];
-  std::vector<float> gram(kColumns * kColumns);
-  for (size_t index = 0; index < gram.size(); ++index) {
-    for (size_t token = 0; token < kTokens; ++token)
-      gram[index] += x[token * kColumns + index / kColumns] * x[token * kColumns + index % kColumns];
-  }
+  const auto [x, gram] = correlatedTokens(kTokens, kColumns, 2);
   LayerSpec spec;
   spec.transform.inFeatures = spec.transform.width = spec.weight.width = kColumns;
   spec.weight.format = WeightFormat::Additive;

@@ -1,17 +1,12 @@
 /** LiftUQ: each run of a whitened row is one small matrix times a vector of signs. */
-import {
-  type Description,
-  type Features,
-  type Part,
-  type TransformAttributes,
-} from '../../core/description.js';
+import type { Description, Features, Part, TransformAttributes } from '../../core/description.js';
 import { oneOf } from '../../core/options.js';
 import { fitAdditive } from '../additive.js';
 import { balancingFactors } from '../channel-scales.js';
-import { rateOf, type VectorOptions, vectorActivationBits, vectorAttributes } from '../vectors.js';
 import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackOptions } from '../feedback.js';
-import { type CommonOptions, type Method } from '../method.js';
+import type { CommonOptions, Method } from '../method.js';
 import { kroneckerRotation } from '../rotations.js';
+import { rateOf, type VectorOptions, vectorActivationBits, vectorAttributes } from '../vectors.js';
 import { PROJECTIONS } from './projections.js';
 
 export const SEARCHES = ['exact', 'heuristic'] as const;
@@ -42,7 +37,18 @@ export function describeLifted(
 ): Description {
   const [vectorLength, signBits] = [rows.length, rows[0]?.length ?? 0];
   return {
-    attributes: vectorAttributes('liftuq', features, { weightFormat: 'lifted', weightBits: rateOf(signBits, vectorLength), vectorLength, signBits, ...transform.attributes }, activationBits),
+    attributes: vectorAttributes(
+      'liftuq',
+      features,
+      {
+        weightFormat: 'lifted',
+        weightBits: rateOf(signBits, vectorLength),
+        vectorLength,
+        signBits,
+        ...transform.attributes,
+      },
+      activationBits,
+    ),
     tensors: {
       ...transform.tensors,
       projection: { dtype: 'f32', shape: [vectorLength, signBits], data: Float32Array.from(rows.flat()) },

@@ -24,7 +24,12 @@ export function calibrationWindows(ids: readonly number[], tokens: number, conte
 }
 
 /** Each window's tokens as the layer sees them, with the float model's if there are any. */
-async function* batchesOf(inputs: readonly Tensor[], floatInputs: readonly Tensor[] | undefined, norm: Norm | undefined, signal?: AbortSignal): AsyncGenerator<Batch> {
+async function* batchesOf(
+  inputs: readonly Tensor[],
+  floatInputs: readonly Tensor[] | undefined,
+  norm: Norm | undefined,
+  signal?: AbortSignal,
+): AsyncGenerator<Batch> {
   const [workspace, floatWorkspace] = [new Workspace(), new Workspace()];
   const normalised = async (input: Tensor, room: Workspace): Promise<Tensor> => {
     if (norm === undefined) return input;
@@ -39,7 +44,10 @@ async function* batchesOf(inputs: readonly Tensor[], floatInputs: readonly Tenso
 }
 
 /** Runs the model as it was, one layer for each call, and gives that layer's inputs. They last until the next call. */
-function stepThrough(run: (layerFor: LayerSource) => Promise<unknown>, layers: ReadonlyMap<string, Linear>): () => Promise<readonly Tensor[]> {
+function stepThrough(
+  run: (layerFor: LayerSource) => Promise<unknown>,
+  layers: ReadonlyMap<string, Linear>,
+): () => Promise<readonly Tensor[]> {
   let arrive: (inputs: readonly Tensor[]) => void;
   let fail: (error: unknown) => void;
   const pause: LayerSource = (name, inputs) =>
@@ -67,7 +75,10 @@ export async function quantizeLayers(
   const { signal } = options;
   const layers = new Map(before);
   const reports: LayerReport[] = [];
-  const run = windows && ((layerFor: LayerSource) => runBlocks(network, layerFor, windows, new Session(network, windows[0]?.length ?? 0), signal));
+  const run =
+    windows &&
+    ((layerFor: LayerSource) =>
+      runBlocks(network, layerFor, windows, new Session(network, windows[0]?.length ?? 0), signal));
   const nextFloatInputs = run && configureQuantizer(options).usesDrift ? stepThrough(run, before) : undefined;
   const visit = async (name: string, inputs?: readonly Tensor[], norm?: Norm): Promise<Linear> => {
     const layer = layers.get(name) as Linear;

@@ -1,5 +1,23 @@
 // Decodes codebooks along columns. decode_vectors-inl.h says what a sink is.
 
+// Calls body(Constant<log2 of the entries' stride>, Constant<codebooks>).
+template <class Body>
+DQ_INLINE void withColumnShape(const ColumnPlanes& planes, const Body& body) {
+  withConstant<3, 4>(std::countr_zero(planes.stride()), [&](auto strideBits) {
+    withConstant<1, 2>(planes.slotBytes[1] > 0 ? 2 : 1, [&](auto books) { body(strideBits, books); });
+  });
+}
+
+// Where one codebook's codewords start, for 64 columns of a strip.
+template <int StrideBits>
+DQ_INLINE void locateColumns(const ColumnPlanes& planes, const uint8_t* slots, size_t book, const uint32_t* firstEntries, uint32_t* starts) {
+  const uint8_t* slot = slots + book * planes.slotBytes[0];
+  unroll<2>([&](auto line) { prefetch(slot + kPrefetchDistance / 4 + line * kCacheLine); });
+  forEachIndexVector(slot, planes.slotBytes[book], [&](size_t place, Ints indices) {
+    store(starts + place, add32(shiftLeft<StrideBits>(indices), loadInts(firstEntries + place)));
+  });
+}
+
 // A panel's 64 columns. Codewords are copied whole, with their padding, from the top strip down: each overwrites what
 // the one above spilled, and the margins take what sticks out of the panel. So any length is one load and one store.
 template <class Element>
@@ -8,9 +26,8 @@ class ColumnBlock {
   DQ_INLINE void fill(const VectorView& view, const Element* entries, size_t panel, size_t first) {
     for (const ColumnPlanes& planes : view.columns) {
       if (planes.end <= first || planes.begin >= first + kSlotIndices) continue;
-      withConstant<0, 3>((planes.stride() == 16 ? 2 : 0) + (planes.slotBytes[1] > 0 ? 1 : 0), [&](auto kind) {
-        constexpr int kKind = decltype(kind)::value;
-        fillPart<kKind < 2 ? 3 : 4, kKind % 2 + 1>(view, planes, entries, panel, first);
+      withColumnShape(planes, [&](auto strideBits, auto books) {
+        fillPart<decltype(strideBits)::value, decltype(books)::value>(view, planes, entries, panel, first);
       });
     }
   }
@@ -33,13 +50,7 @@ class ColumnBlock {
     Element* const last = elements_ + kMargin + kPanelRows;
     for (Element* to = elements_ + kMargin - top % planes.length; to < last; to += planes.length, slot += planes.stripBytes) {
       alignas(64) uint32_t starts[Books][kSlotIndices];
-      unroll<Books>([&](auto book) {
-        const uint8_t* own = slot + book * planes.slotBytes[0];
-        unroll<2>([&](auto line) { prefetch(own + kPrefetchDistance / 4 + line * kCacheLine); });
-        forEachIndexVector(own, planes.slotBytes[book], [&](size_t place, Ints indices) {
-          store(starts[book] + place, add32(shiftLeft<StrideBits>(indices), loadInts(firstEntries + place)));
-        });
-      });
+      unroll<Books>([&](auto book) { locateColumns<StrideBits>(planes, slot, book, firstEntries, starts[book]); });
       const auto copy = [&](size_t index) {
         constexpr size_t kBytes = sizeof(Element) << StrideBits;
         if constexpr (Books == 1) {

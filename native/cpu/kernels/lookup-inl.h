@@ -1,7 +1,7 @@
 // One token against additive codebooks. Each of its runs is multiplied with every codeword once, and a row is then a
 // sum of table entries, with nothing decoded. Integer tables give the very sums of the GEMM.
 
-DQ_KERNEL bool buildTables(const VectorsView& books, const int8_t* token, size_t vectors, int16_t* tables) {
+DQ_KERNEL bool buildTables(const VectorsView& books, const int8_t* token, size_t vectors, bool split, int16_t* tables) {
   constexpr int kVectors = 4;
   const RowPlanes planes = books.rows;
   const size_t quads = divideUp(planes.length, 4);
@@ -25,7 +25,10 @@ DQ_KERNEL bool buildTables(const VectorsView& books, const int8_t* token, size_t
       }
       unroll<kVectors>([&](auto index) {
         outside = bitOr(outside, sums[index]);
-        storeU16(tables + index * kLanes, bitXor(sums[index], splat32(0x8000)));
+        if (!split) return storeU16(tables + index * kLanes, bitXor(sums[index], splat32(0x8000)));
+        uint8_t* low = reinterpret_cast<uint8_t*>(tables) - first % kTableEntries + index * kLanes;
+        storeLow8(low, sums[index]);
+        storeLow8(low + kTableEntries, shiftRight<8>(sums[index]));
       });
       tables += kVectors * kLanes;
     }
@@ -38,24 +41,20 @@ template <class Entry, class Lane>
 DQ_KERNEL void sumEntries(const VectorsView& books, const Entry* tables, size_t panel, size_t panels, Lane* totals) {
   using Sum = decltype(broadcast<Lane>(nullptr));
   const uint8_t* slots[kLookupPanels];
-  Sum sums[kLookupPanels][kPanelVectors] = {};
-  unroll<kLookupPanels>(
-      [&](auto index) { slots[index] = books.slotAt(panel + std::min<size_t>(index, panels - 1), 0); });
-  for (size_t offset = 0, end = books.rows.panelBytes(); offset < end;
-       offset += kPanelRows, tables += kTableEntries) {
-    const Table<Entry> table(tables);
-    unroll<kLookupPanels>([&](auto index) {
-      prefetch(slots[index] + offset + kPrefetchDistance / 2);
-      table.addTo(sums[index], slots[index] + offset);
-    });
-  }
-  Lane unordered[kLookupPanels][kPanelRows];
-  unroll<kLookupPanels>([&](auto index) {
-    unroll<kPanelVectors>([&](auto vector) { store(unordered[index] + vector * kLanes, sums[index][vector]); });
-  });
-  for (size_t index = 0; index < kLookupPanels; ++index) {
-    for (size_t sum = 0; sum < kPanelRows; ++sum)
-      totals[index * kPanelRows + Table<Entry>::rowOf(sum)] = unordered[index][sum];
+  unroll<kLookupPanels>([&](auto index) { slots[index] = books.slotAt(panel + std::min<size_t>(index, panels - 1), 0); });
+  std::fill_n(totals, kLookupPanels * kPanelRows, 0);
+  for (size_t offset = 0, left = books.rows.panelBytes() / kPanelRows, run = 0; left > 0; left -= run) {
+    // So many bytes add up within 16 bits.
+    run = std::min(left, kTableEntries);
+    Sum sums[kLookupPanels][kPanelVectors] = {};
+    for (const size_t end = offset + run * kPanelRows; offset < end; offset += kPanelRows, tables += kTableEntries) {
+      const Table<Entry> table(tables);
+      unroll<kLookupPanels>([&](auto index) {
+        prefetch(slots[index] + offset + kPrefetchDistance / 2);
+        table.addTo(sums[index], slots[index] + offset);
+      });
+    }
+    unroll<kLookupPanels>([&](auto index) { Table<Entry>::drain(sums[index], run, totals + index * kPanelRows); });
   }
 }
 
@@ -72,11 +71,12 @@ inline void finishToken(const Product& product, const int32_t* sums, size_t pane
   finishPanel(product.epilogue, values, panel, token, 1);
 }
 
-void lookUpPanels(const Product& product, const void* tables, size_t token, size_t panel, size_t panels) {
+void lookUpPanels(const Product& product, const void* tables, bool split, size_t token, size_t panel, size_t panels) {
   const auto run = [&]<class Entry, class Lane>(Entry, Lane) {
     alignas(64) Lane sums[kLookupPanels * kPanelRows];
     sumEntries(*product.weights->vectors, static_cast<const Entry*>(tables), panel, panels, sums);
     for (size_t index = 0; index < panels; ++index) finishToken(product, sums + index * kPanelRows, panel + index, token);
   };
-  product.encoding->format == ActivationFormat::Float ? run(float{}, float{}) : run(int16_t{}, int32_t{});
+  if (product.encoding->format == ActivationFormat::Float) return run(float{}, float{});
+  split ? run(SplitEntry{}, int32_t{}) : run(int16_t{}, int32_t{});
 }

@@ -2,6 +2,9 @@
 
 inline constexpr bool kTablesInRegisters = false;
 
+// The entry of an int16 table that is kept as two planes of bytes, where that is faster.
+using SplitEntry = int16_t;
+
 template <class Entry>
 class Table {
  public:
@@ -17,7 +20,7 @@ class Table {
     }
   }
 
-  // Adds the entries of a slot's 64 rows. rowOf() says which sum each goes to.
+  // Adds the entries of a slot's 64 rows.
   template <class Sum>
   DQ_INLINE void addTo(Sum (&sums)[kPanelRows / kLanes], const uint8_t* slot) const {
     for (size_t vector = 0; vector < kPanelRows / kLanes; ++vector) {
@@ -29,7 +32,13 @@ class Table {
       }
     }
   }
-  static constexpr size_t rowOf(size_t sum) { return sum; }
+  // Adds the sums of so many slots, at most kTableEntries, to totals[64].
+  template <class Sum, class Lane>
+  DQ_INLINE static void drain(const Sum (&sums)[kPanelRows / kLanes], size_t, Lane* totals) {
+    Lane lanes[kPanelRows];
+    std::memcpy(lanes, sums, sizeof lanes);
+    for (size_t row = 0; row < kPanelRows; ++row) totals[row] += lanes[row];
+  }
 
  private:
   const Entry* entries_;

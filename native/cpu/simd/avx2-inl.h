@@ -108,6 +108,14 @@ template <int Scale>
 DQ_INLINE Ints gather(const void* base, Ints indices) {
   return _mm256_i32gather_epi32(static_cast<const int*>(base), indices, Scale);
 }
+DQ_INLINE Ints loadWords(const uint8_t* base, const uint32_t* offsets, size_t stride) {
+  const auto everywhere = [&](size_t index) {
+    int64_t word = 0;
+    std::memcpy(&word, base + offsets[index * stride], sizeof word);
+    return _mm256_set1_epi64x(word);
+  };
+  return _mm256_blend_epi32(_mm256_blend_epi32(everywhere(0), everywhere(1), 0x0c), _mm256_blend_epi32(everywhere(2), everywhere(3), 0xc0), 0xf0);
+}
 DQ_INLINE Ints loadU16(const void* from) {
   return _mm256_cvtepu16_epi32(_mm_loadu_si128(static_cast<const __m128i*>(from)));
 }

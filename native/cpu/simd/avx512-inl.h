@@ -100,6 +100,21 @@ template <int Scale>
 DQ_INLINE Ints gather(const void* base, Ints indices) {
   return _mm512_i32gather_epi32(indices, base, Scale);
 }
+// Masked broadcasts take two thirds of a gather's time on Zen 5.
+DQ_INLINE Ints loadWords(const uint8_t* base, const uint32_t* offsets, size_t stride) {
+  Ints words = _mm512_broadcastq_epi64(_mm_loadu_si64(base + offsets[0]));
+  for (size_t index = 1; index < 8; ++index) {
+    const uint8_t* from = base + offsets[index * stride];
+    const auto lane = static_cast<__mmask8>(1 << index);
+#if defined(__GNUC__) && !defined(__clang__)
+    // GCC 12 would load each word into a register first.
+    asm("vpbroadcastq %1, %0%{%2%}" : "+v"(words) : "m"(*reinterpret_cast<const uint8_t(*)[8]>(from)), "Yk"(lane));
+#else
+    words = _mm512_mask_broadcastq_epi64(words, lane, _mm_loadu_si64(from));
+#endif
+  }
+  return words;
+}
 DQ_INLINE Ints loadU16(const void* from) {
   return _mm512_cvtepu16_epi32(_mm256_loadu_si256(static_cast<const __m256i*>(from)));
 }

@@ -7,8 +7,20 @@ inline constexpr bool kTablesInRegisters = true;
 template <class Entry>
 class Table;
 
+// For tables whose sum b holds the rows 4 * lane + b.
+struct RowsByByte {
+  template <class Sum, class Lane>
+  DQ_INLINE static void drain(const Sum (&sums)[4], size_t, Lane* totals) {
+    Lane lanes[4][kLanes];
+    for (size_t byte = 0; byte < 4; ++byte) store(lanes[byte], sums[byte]);
+    for (size_t lane = 0; lane < kLanes; ++lane) {
+      for (size_t byte = 0; byte < 4; ++byte) totals[4 * lane + byte] += lanes[byte][lane];
+    }
+  }
+};
+
 template <>
-class Table<float> {
+class Table<float> : public RowsByByte {
  public:
   DQ_INLINE explicit Table(const float* entries) : entries_(entries) {}
 
@@ -21,7 +33,6 @@ class Table<float> {
     sums[2] = add(sums[2], at(shiftRight<16>(indices)));
     sums[3] = add(sums[3], at(shiftRight<24>(indices)));
   }
-  static constexpr size_t rowOf(size_t sum) { return sum % 16 * 4 + sum / 16; }
 
  private:
   template <int Size>
@@ -38,7 +49,7 @@ class Table<float> {
 };
 
 template <>
-class Table<int16_t> {
+class Table<int16_t> : public RowsByByte {
  public:
   DQ_INLINE explicit Table(const int16_t* entries) : entries_(entries) {}
 
@@ -47,7 +58,6 @@ class Table<int16_t> {
     addPairs(sums[0], sums[2], within<256>(entries_, indices));
     addPairs(sums[1], sums[3], within<256>(entries_, _mm512_srli_epi16(indices, 8)));
   }
-  static constexpr size_t rowOf(size_t sum) { return Table<float>::rowOf(sum); }
 
  private:
   template <int Size>
@@ -72,4 +82,51 @@ class Table<int16_t> {
   }
 
   const int16_t* entries_;
+};
+
+// With VBMI. A table is 256 low bytes and then 256 high ones, of entries that are 2^15 too large.
+struct SplitEntry {
+  uint8_t bytes[2];
+};
+
+template <>
+class Table<SplitEntry> {
+ public:
+  DQ_INLINE explicit Table(const SplitEntry* entries) : bytes_(reinterpret_cast<const uint8_t*>(entries)) {}
+
+  // For each plane, the sums of 16-bit lanes and of their upper bytes. The lower bytes' sums follow from those.
+  DQ_INLINE void addTo(Ints (&sums)[4], const uint8_t* slot) const {
+    const Ints indices = loadInts(slot);
+    const __mmask64 upper = _mm512_movepi8_mask(indices);
+    for (size_t plane = 0; plane < 2; ++plane) {
+      const uint8_t* own = bytes_ + plane * kTableEntries;
+      const Ints found = _mm512_mask_blend_epi8(upper, within128(own, indices), within128(own + 128, indices));
+      sums[2 * plane] = _mm512_add_epi16(sums[2 * plane], found);
+      sums[2 * plane + 1] = _mm512_add_epi16(sums[2 * plane + 1], _mm512_srli_epi16(found, 8));
+    }
+  }
+
+  DQ_INLINE static void drain(const Ints (&sums)[4], size_t slots, int32_t* totals) {
+    uint16_t lanes[2][2][kPanelRows / 2];
+    for (size_t plane = 0; plane < 2; ++plane) {
+      store(lanes[plane][0], _mm512_sub_epi16(sums[2 * plane], _mm512_slli_epi16(sums[2 * plane + 1], 8)));
+      store(lanes[plane][1], sums[2 * plane + 1]);
+    }
+    for (size_t lane = 0; lane < kPanelRows / 2; ++lane) {
+      for (size_t odd = 0; odd < 2; ++odd) totals[2 * lane + odd] += lanes[0][odd][lane] + 256 * lanes[1][odd][lane] - static_cast<int32_t>(slots << 15);
+    }
+  }
+
+ private:
+  DQ_INLINE static Ints within128(const uint8_t* entries, Ints indices) {
+#ifdef __GNUC__
+    // As assembly, so that the unit's target need not have VBMI.
+    asm("vpermi2b %2, %1, %0" : "+v"(indices) : "v"(loadInts(entries)), "v"(loadInts(entries + 64)));
+    return indices;
+#else
+    return _mm512_permutex2var_epi8(loadInts(entries), indices, loadInts(entries + 64));
+#endif
+  }
+
+  const uint8_t* bytes_;
 };

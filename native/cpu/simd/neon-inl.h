@@ -117,6 +117,9 @@ DQ_INLINE Ints gather(const void* base, Ints indices) {
     std::memcpy(&lane, static_cast<const uint8_t*>(base) + ptrdiff_t{lane} * Scale, sizeof lane);
   return vld1q_s32(lanes);
 }
+DQ_INLINE Ints loadWords(const uint8_t* base, const uint32_t* offsets, size_t stride) {
+  return fromBytes(vcombine_u8(vld1_u8(base + offsets[0]), vld1_u8(base + offsets[stride])));
+}
 DQ_INLINE Ints loadU16(const void* from) {
   return vreinterpretq_s32_u32(vmovl_u16(vld1_u16(static_cast<const uint16_t*>(from))));
 }

@@ -161,6 +161,10 @@ inline Ints gather(const void* base, Ints indices) {
     return loadAs<uint32_t>(static_cast<const uint8_t*>(base) + size_t{indices[lane]} * Scale, 0);
   });
 }
+// Eight bytes from each of kLanes / 2 offsets, which are `stride` apart.
+inline Ints loadWords(const uint8_t* base, const uint32_t* offsets, size_t stride) {
+  return std::bit_cast<Ints>(Vector<uint64_t>{loadAs<uint64_t>(base + offsets[0]), loadAs<uint64_t>(base + offsets[stride])});
+}
 inline Ints loadU16(const void* from) {
   return generate<uint32_t>([&](size_t lane) { return loadAs<uint16_t>(from, lane); });
 }
