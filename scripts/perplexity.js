@@ -27,7 +27,14 @@ const ROWS = [
   ['--method orbitquant --weight-bits 8 --activation-bits 8', false],
   ['--method gptq --weight-bits 3 --group-size 64 --activation-bits 8 --no-symmetric --clip', true],
   ['--method robuq', true],
+  ['--method gptq --weight-bits 2 --group-size 128 --activation-bits 8 --no-symmetric --clip', true],
+  ['--method gptq --weight-bits 3 --group-size 128 --activation-bits 8 --no-symmetric --clip', true],
 ];
+for (const bits of [2, 3]) {
+  for (const method of ['aqlm', 'liftuq', 'vptq', 'glvq'])
+    ROWS.push([`--method ${method} --weight-bits ${bits} --activation-bits 8`, true]);
+  ROWS.push([`--method aec-svq --weight-bits ${bits}`, true]);
+}
 
 const text = /** @type {const} */ ({ type: 'string' });
 const { values } = parseArgs({ options: { text, 'calibration-text': text, 'q4-0': text, 'max-tokens': text } });

@@ -52,6 +52,8 @@ const GEMV_LAYERS = [
   ['rtn W4A8 g64, zero points', { method: 'rtn', activationBits: 8, groupSize: 64, symmetric: false }],
   ['rtn W4A16 g128, zero points', { method: 'rtn', activationBits: 16, groupSize: 128, symmetric: false }],
   ['aqlm 2x8 A8', { method: 'aqlm', activationBits: 8, iterations: 0, beamWidth: 1 }],
+  ['vptq v4k256 A8', { method: 'vptq', activationBits: 8, vectorLength: 4, codeBits: 8, iterations: 0 }],
+  ['glvq 8D A8', { method: 'glvq', activationBits: 8, iterations: 0 }],
   ['robuq ternary', { method: 'robuq' }],
 ];
 

@@ -231,18 +231,18 @@ describe('liftuq', () => {
 });
 
 describe('vptq', () => {
-  const fit = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'vptq', ...options });
+  const coded = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'vptq', ...options });
 
   test('on Gaussian weights, 2 bits are below 0.11, and each higher rate is better', async () => {
     const errors = await Promise.all(
-      [1.5, 2, 2.5, 3, 4].map(async (weightBits) => squaredError(await fit({ weightBits }))),
+      [1.5, 2, 2.5, 3, 4].map(async (weightBits) => squaredError(await coded({ weightBits }))),
     );
     expect(errors[1]).toBeLessThan(0.11);
     expect(errors).toEqual(errors.toSorted((a, b) => b - a));
   });
 
   test('its bits count the indices, the codebooks of each group, and the scales', async () => {
-    using layer = await fit({
+    using layer = await coded({
       vectorLength: 8,
       codeBits: 8,
       residualBits: 4,
@@ -259,14 +259,14 @@ describe('vptq', () => {
 
   test('a residual codebook codes what the first leaves', async () => {
     const [alone, both] = await Promise.all(
-      [0, 8].map((residualBits) => fit({ vectorLength: 8, codeBits: 8, residualBits })),
+      [0, 8].map((residualBits) => coded({ vectorLength: 8, codeBits: 8, residualBits })),
     );
     expect(squaredError(both)).toBeLessThan(0.36 * squaredError(alone));
   });
 
   test('the outlier columns are those with the largest inputs, and lower the error', async () => {
     const calibration = withOutliers([600, 512], 2);
-    const [plain, finer] = await Promise.all([0, 18 / 512].map((outliers) => fit({ calibration, outliers })));
+    const [plain, finer] = await Promise.all([0, 18 / 512].map((outliers) => coded({ calibration, outliers })));
     const { order, outlierColumns } = await stored(finer);
     expect([outlierColumns, [...order.data.subarray(0, 18)].every((channel) => channel % 29 === 3)]).toEqual([
       18,
@@ -279,14 +279,14 @@ describe('vptq', () => {
   test('normalizing copes with uneven and constant columns', async () => {
     const uneven = withOutliers([256, 512]);
     for (let row = 0; row < 256; row++) uneven.data.set([0, 1], row * 512);
-    expect(squaredError(await fit({}, uneven), uneven)).toBeLessThan(0.11);
-    expect(squaredError(await fit({ normalize: false }, uneven), uneven)).toBeGreaterThan(0.2);
+    expect(squaredError(await coded({}, uneven), uneven)).toBeLessThan(0.11);
+    expect(squaredError(await coded({ normalize: false }, uneven), uneven)).toBeGreaterThan(0.2);
   });
 
   test('a larger layer gets longer vectors', async () => {
     const shapes = await Promise.all(
       [small, weight, normal([1024, 1024])].map(
-        async (matrix) => (await stored(await fit({ iterations: 0 }, matrix))).codebooks.shape,
+        async (matrix) => (await stored(await coded({ iterations: 0 }, matrix))).codebooks.shape,
       ),
     );
     expect(shapes).toEqual([
@@ -304,15 +304,15 @@ describe('vptq', () => {
     [{ columnGroups: 101 }, '100 columns'],
     [{ outliers: 0.9 }, 'outliers'],
   ])('%j is refused with the remedy', (options, words) =>
-    expectError(() => fit(options, small), 'DQ_INVALID_ARGUMENT', words),
+    expectError(() => coded(options, small), 'DQ_INVALID_ARGUMENT', words),
   );
 });
 
 describe('glvq', () => {
-  const fit = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'glvq', ...options });
+  const coded = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'glvq', ...options });
 
   test.each([8, 16, 32])('on Gaussian weights, 2 bits in %d dimensions are at most 0.125', async (vectorLength) => {
-    expect(squaredError(await fit({ vectorLength }))).toBeLessThan(0.125);
+    expect(squaredError(await coded({ vectorLength }))).toBeLessThan(0.125);
   });
 
   test.each([
@@ -321,7 +321,7 @@ describe('glvq', () => {
     [3, 0.037],
     [4, 0.0115],
   ])('with no compander, %d bits start as the best uniform grid', async (weightBits, error) => {
-    expectWithin(squaredError(await fit({ weightBits, companding: false, iterations: 0 })), error, 0.03);
+    expectWithin(squaredError(await coded({ weightBits, companding: false, iterations: 0 })), error, 0.03);
   });
 
   test('the compander pays on heavy tails, and learning the basis on correlated weights', async () => {
@@ -330,21 +330,21 @@ describe('glvq', () => {
       weight.shape,
     );
     const [plain, companded] = await Promise.all(
-      [false, true].map(async (companding) => squaredError(await fit({ weightBits: 4, companding }, heavy), heavy)),
+      [false, true].map(async (companding) => squaredError(await coded({ weightBits: 4, companding }, heavy), heavy)),
     );
     expect(companded).toBeLessThan(0.6 * plain);
     const smooth = correlated([256, 512]);
     // Babai's errors go through the basis as the weights do, so the start alone is no better than a uniform grid.
-    expect(squaredError(await fit({}, smooth), smooth)).toBeLessThan(
-      0.9 * squaredError(await fit({ iterations: 0 }, smooth), smooth),
+    expect(squaredError(await coded({}, smooth), smooth)).toBeLessThan(
+      0.9 * squaredError(await coded({ iterations: 0 }, smooth), smooth),
     );
   });
 
   test('salient groups take bits from the least salient, and the mean stays', async () => {
     const calibration = normal([600, 512], 2);
-    calibration.data.forEach((value, at, data) => void (data[at] = value * [0.1, 1, 10, 1][(at % 512) >> 7]));
+    calibration.data.set(calibration.data.map((value, at) => value * [0.1, 1, 10, 1][(at % 512) >> 7]));
     const widthsWith = async (options) => [
-      ...(await stored(await fit({ calibration, errorFeedback: false, ...options }))).widths.data,
+      ...(await stored(await coded({ calibration, errorFeedback: false, ...options }))).widths.data,
     ];
     expect(await widthsWith({})).toEqual([1, 2, 3, 2]);
     expect(await widthsWith({ weightBits: 2.25 })).toEqual([2, 2, 3, 2]);
@@ -354,21 +354,21 @@ describe('glvq', () => {
   });
 
   test('a lattice takes 16 d^2 + 16 bits, and its width 8', async () => {
-    using layer = await fit({ vectorLength: 16, iterations: 0 });
+    using layer = await coded({ vectorLength: 16, iterations: 0 });
     expect(layer.bitsPerWeight).toBe(2 + (4 * (16 * 16 ** 2 + 16 + 8) + 32 * 256 + 16 * 512) / (256 * 512));
   });
 
   test.each([{ weightBits: 5 }, { vectorLength: 12 }, { groupSize: 96 }, { companding: 1 }])(
     '%j is refused',
-    (options) => expectError(() => fit(options, small), 'DQ_INVALID_ARGUMENT', Object.keys(options)[0]),
+    (options) => expectError(() => coded(options, small), 'DQ_INVALID_ARGUMENT', Object.keys(options)[0]),
   );
 });
 
 describe('aec-svq', () => {
-  const fit = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'aec-svq', ...options });
+  const coded = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'aec-svq', ...options });
 
   test('it is W2A4 with an INT4 codebook, whose rounding costs little', async () => {
-    using layer = await fit({ vectorLength: 4, codeBits: 8 });
+    using layer = await coded({ vectorLength: 4, codeBits: 8 });
     expect(await stored(layer)).toMatchObject({
       weightBits: 2,
       activationBits: 4,
@@ -388,7 +388,7 @@ describe('aec-svq', () => {
     };
     const [floatCalibration, x] = [correlated([4096, 512], 2), correlated([64, 512], 3)];
     const errorWith = async (options) => {
-      using layer = await fit({ calibration: damaged(floatCalibration, 4), floatCalibration, ...options });
+      using layer = await coded({ calibration: damaged(floatCalibration, 4), floatCalibration, ...options });
       return relativeError(layer.forwardSync(damaged(x, 5)).data, product(x, weight));
     };
     const errors = await Promise.all(
@@ -421,7 +421,7 @@ describe('aec-svq', () => {
     [{ compensation: 2 }, 'DQ_INVALID_ARGUMENT', 'adaptive'],
     [{ codeBits: 12 }, 'DQ_INVALID_ARGUMENT', 'codeBits: 9 or fewer'],
   ])('bad options, case %#, are refused', (options, code, words) =>
-    expectError(() => fit(options, small), code, words),
+    expectError(() => coded(options, small), code, words),
   );
 });
 

@@ -223,32 +223,34 @@ describe('bad models are refused by name', () => {
   });
 });
 
-test('a run that was cut off goes on from the layers that it had finished, if nothing has changed', async () => {
-  const folder = writeFiles(newFolder(), { 'model.safetensors': encode(tinyLlama(3)) });
-  const run = (name, layerOptions, stopAt = undefined) => {
-    const [output, controller] = [join(folder, name), new AbortController()];
-    const onProgress = (_, layer) => layer.startsWith(stopAt) && controller.abort();
-    return quantizeModel(folder, output, {
-      layerOptions,
-      finished: new FinishedLayers(output, 0),
-      signal: controller.signal,
-      onProgress,
-    });
-  };
-  const options = { method: 'svdquant', rank: 4 };
-  await run('whole', options);
-  const cutOff = () => expect(run('out', options, 'model.layers.2')).rejects.toMatchObject({ code: 'DQ_ABORTED' });
-  await cutOff();
-  const [damaged, ...others] = readdirSync(join(folder, 'out.resume'));
-  expect(others).toHaveLength(3);
-  truncateSync(join(folder, 'out.resume', damaged), 100);
-  expect((await run('out', options)).resumedLayers).toBe(3);
-  expect(readFileSync(join(folder, 'out')).equals(readFileSync(join(folder, 'whole')))).toBe(true);
+test.each([{ method: 'svdquant', rank: 4 }, { method: 'vptq' }])(
+  'a $method run that was cut off goes on from the layers that it had finished, if nothing has changed',
+  async (options) => {
+    const folder = writeFiles(newFolder(), { 'model.safetensors': encode(tinyLlama(3)) });
+    const run = (name, layerOptions, stopAt = undefined) => {
+      const [output, controller] = [join(folder, name), new AbortController()];
+      const onProgress = (_, layer) => layer.startsWith(stopAt) && controller.abort();
+      return quantizeModel(folder, output, {
+        layerOptions,
+        finished: new FinishedLayers(output, 0),
+        signal: controller.signal,
+        onProgress,
+      });
+    };
+    await run('whole', options);
+    const cutOff = () => expect(run('out', options, 'model.layers.2')).rejects.toMatchObject({ code: 'DQ_ABORTED' });
+    await cutOff();
+    const [damaged, ...others] = readdirSync(join(folder, 'out.resume'));
+    expect(others).toHaveLength(3);
+    truncateSync(join(folder, 'out.resume', damaged), 100);
+    expect((await run('out', options)).resumedLayers).toBe(3);
+    expect(readFileSync(join(folder, 'out')).equals(readFileSync(join(folder, 'whole')))).toBe(true);
 
-  await cutOff();
-  expect((await run('out', { ...options, rank: 5 })).resumedLayers).toBe(0);
-  expect(readdirSync(folder).sort()).toEqual(['model.safetensors', 'out', 'whole']);
-});
+    await cutOff();
+    expect((await run('out', { ...options, seed: 5 })).resumedLayers).toBe(0);
+    expect(readdirSync(folder).sort()).toEqual(['model.safetensors', 'out', 'whole']);
+  },
+);
 
 describe('a large model', () => {
   const MIB = 2 ** 20;

@@ -2,13 +2,13 @@
 
 #include "addon/cuda.h"
 #include "addon/fitting.h"
-#include "addon/vector_fitting.h"
 #include "addon/forward.h"
 #include "addon/job.h"
 #include "addon/layers.h"
 #include "addon/machine.h"
 #include "addon/ops.h"
 #include "addon/values.h"
+#include "addon/vector_fitting.h"
 
 namespace {
 

@@ -12,11 +12,16 @@ namespace {
 
 struct Arguments {
   explicit Arguments(const Napi::CallbackInfo& call)
-      : spec(checkUnfittedLayer(descriptionFrom(call[0]))), weight(matrixFrom(call[1], "the weight")), given(call[2].As<Napi::Object>()), out(call[3].As<Napi::Object>()) {
+      : spec(checkUnfittedLayer(descriptionFrom(call[0]))),
+        weight(matrixFrom(call[1], "the weight")),
+        given(call[2].As<Napi::Object>()),
+        out(call[3].As<Napi::Object>()) {
     expectShape(weight.rows == spec.weight.rows && weight.columns == spec.transform.inFeatures);
   }
 
-  const float* squareMatrix(const char* name) const { return optionalElementsOf<float>(given.Get(name), weight.columns * weight.columns, name); }
+  const float* squareMatrix(const char* name) const {
+    return optionalElementsOf<float>(given.Get(name), weight.columns * weight.columns, name);
+  }
   double number(const char* name) const { return given.Get(name).ToNumber(); }
   size_t size(const char* name) const { return sizeFrom(given.Get(name)); }
   bool flag(const char* name) const { return given.Get(name).ToBoolean(); }
@@ -37,8 +42,11 @@ struct Arguments {
 
 // The job keeps none of the JavaScript values.
 template <class Settings, class Codes, class Fit>
-Napi::Value fittingJob(const Napi::CallbackInfo& call, const Arguments& arguments, const Settings& settings, const Codes& codes, Fit* fit) {
-  return makeJob(call, [=, weight = arguments.weight, spec = arguments.spec](const cpu::Context& context) { fit(context, weight, spec, settings, codes); });
+Napi::Value fittingJob(const Napi::CallbackInfo& call, const Arguments& arguments, const Settings& settings,
+                       const Codes& codes, Fit* fit) {
+  return makeJob(call, [=, weight = arguments.weight, spec = arguments.spec](const cpu::Context& context) {
+    fit(context, weight, spec, settings, codes);
+  });
 }
 
 }  // namespace
@@ -47,22 +55,31 @@ Napi::Value fitAdditiveJob(const Napi::CallbackInfo& call) {
   const Arguments given(call);
   const WeightSpec& spec = given.spec.weight;
   const CodebookSpec& books = spec.codebooks;
-  const fit::AdditiveSettings settings{given.squareMatrix("gram"), given.number("damping"), given.size("beamWidth"), given.flag("exact"), given.size("iterations"), given.seed()};
-  expectShape(books.count > 0 && (books.projection || spec.rows * divideUp(spec.width, books.length) >= books.size()) && settings.beamWidth >= 1 &&
-              settings.beamWidth <= fit::kMaxBeamWidth);
-  const fit::AdditiveCodes out{given.codes(), given.scales(), given.tensor<uint16_t>("codebooks", books.projection ? 0 : books.elements())};
+  const fit::AdditiveSettings settings{given.squareMatrix("gram"), given.number("damping"),  given.size("beamWidth"),
+                                       given.flag("exact"),        given.size("iterations"), given.seed()};
+  expectShape(books.count > 0 && (books.projection || spec.rows * divideUp(spec.width, books.length) >= books.size()) &&
+              settings.beamWidth >= 1 && settings.beamWidth <= fit::kMaxBeamWidth);
+  const fit::AdditiveCodes out{given.codes(), given.scales(),
+                               given.tensor<uint16_t>("codebooks", books.projection ? 0 : books.elements())};
   return fittingJob(call, given, settings, out, fit::fitAdditive);
 }
 
 Napi::Value fitColumnsJob(const Napi::CallbackInfo& call) {
   const Arguments given(call);
   expectShape(given.spec.weight.format == WeightFormat::Columns);
-  fit::ColumnSettings settings{given.squareMatrix("gram"), given.number("damping"), given.flag("scalesEachRow"), given.size("iterations"), given.seed(), {}, {}};
+  fit::ColumnSettings settings{given.squareMatrix("gram"),
+                               given.number("damping"),
+                               given.flag("scalesEachRow"),
+                               given.size("iterations"),
+                               given.seed(),
+                               {},
+                               {}};
   if (given.flag("sample")) {
     settings.sample = matrixFrom(given.given.Get("sample"), "the sample");
     expectShape(settings.sample.columns == given.weight.columns);
     settings.compensation = {given.squareMatrix("drift"), std::nullopt, given.flag("exact")};
-    if (given.given.Get("strength").IsNumber()) settings.compensation->strength = static_cast<float>(given.number("strength"));
+    if (given.given.Get("strength").IsNumber())
+      settings.compensation->strength = static_cast<float>(given.number("strength"));
   }
   const ColumnSpec& columns = given.spec.weight.columns;
   const auto codebooks = [&](const char* role, const ColumnPart& part, size_t book) -> void* {
@@ -70,8 +87,11 @@ Napi::Value fitColumnsJob(const Napi::CallbackInfo& call) {
     if (columns.int4) return given.tensor<uint8_t>(role, entries / 2);
     return given.tensor<uint16_t>(role, entries);
   };
-  const fit::ColumnCodes out{given.scales(),
-      {given.tensor<uint8_t>("outlier_codes", columns.outliers.stripsFor(given.weight.rows) * columns.outliers.rowBytes()), {codebooks("outlier_codebooks", columns.outliers, 0)}},
+  const fit::ColumnCodes out{
+      given.scales(),
+      {given.tensor<uint8_t>("outlier_codes",
+                             columns.outliers.stripsFor(given.weight.rows) * columns.outliers.rowBytes()),
+       {codebooks("outlier_codebooks", columns.outliers, 0)}},
       {given.codes(), {codebooks("codebooks", columns.main, 0), codebooks("residual_codebooks", columns.main, 1)}}};
   return fittingJob(call, given, settings, out, fit::fitColumns);
 }
@@ -81,10 +101,15 @@ Napi::Value fitLatticesJob(const Napi::CallbackInfo& call) {
   expectShape(given.spec.weight.format == WeightFormat::Lattice);
   const LatticeSpec& lattices = given.spec.weight.lattices;
   const size_t groups = lattices.groups();
-  const fit::LatticeSettings settings{given.squareMatrix("gram"), given.number("damping"), given.flag("errorFeedback"), given.flag("scalesEachRow"),
-                                      given.flag("companding"), given.flag("allocates"), given.size("iterations")};
-  const fit::LatticeCodes out{given.codes(), given.scales(), given.tensor<uint8_t>("widths", groups),
-                              given.tensor<uint16_t>("bases", groups * lattices.length * lattices.length), given.tensor<uint16_t>("mu", groups), given.tensor<float>("gains", groups)};
+  const fit::LatticeSettings settings{
+      given.squareMatrix("gram"), given.number("damping"), given.flag("errorFeedback"), given.flag("scalesEachRow"),
+      given.flag("companding"),   given.flag("allocates"), given.size("iterations")};
+  const fit::LatticeCodes out{given.codes(),
+                              given.scales(),
+                              given.tensor<uint8_t>("widths", groups),
+                              given.tensor<uint16_t>("bases", groups * lattices.length * lattices.length),
+                              given.tensor<uint16_t>("mu", groups),
+                              given.tensor<float>("gains", groups)};
   return fittingJob(call, given, settings, out, fit::fitLattices);
 }
 

@@ -9,7 +9,10 @@ namespace {
 class RowCodes : public VectorCodes {
  public:
   RowCodes(const WeightSpec& spec, VectorTables& tables)
-      : rows_(spec.rows), bits_(spec.codebooks.bits), indices_(spec.codebooks.indicesFor(spec.width)), rowBytes_(spec.rowBytes()) {
+      : rows_(spec.rows),
+        bits_(spec.codebooks.bits),
+        indices_(spec.codebooks.indicesFor(spec.width)),
+        rowBytes_(spec.rowBytes()) {
     const CodebookSpec& books = spec.codebooks;
     shape.kind = VectorKind::Rows;
     shape.rows = {narrow32(books.length), narrow32(books.count), narrow32(books.size()), slotBytesFor(bits_),
@@ -36,7 +39,8 @@ class RowCodes : public VectorCodes {
     std::vector<uint16_t> indices(indices_);
     for (size_t row = panel * kSlotIndices; row < std::min(rows_, (panel + 1) * kSlotIndices); ++row) {
       readIndices(spec.codes.as<uint8_t>() + row * rowBytes_, indices_, bits_, indices.data());
-      for (size_t slot = 0; slot < indices.size(); ++slot) putInSlot(packed + slot * slotBytes, slotBytes, row % kSlotIndices, indices[slot]);
+      for (size_t slot = 0; slot < indices.size(); ++slot)
+        putInSlot(packed + slot * slotBytes, slotBytes, row % kSlotIndices, indices[slot]);
     }
   }
 
@@ -45,7 +49,8 @@ class RowCodes : public VectorCodes {
     packed += panel * shape.rows.panelBytes();
     std::vector<uint32_t> indices(indices_);
     for (size_t row = panel * kSlotIndices; row < std::min(rows_, (panel + 1) * kSlotIndices); ++row) {
-      for (size_t slot = 0; slot < indices.size(); ++slot) indices[slot] = indexInSlot(packed + slot * slotBytes, slotBytes, row % kSlotIndices);
+      for (size_t slot = 0; slot < indices.size(); ++slot)
+        indices[slot] = indexInSlot(packed + slot * slotBytes, slotBytes, row % kSlotIndices);
       writeIndices(indices.data(), indices_, bits_, stored + row * rowBytes_);
     }
   }

@@ -19,7 +19,7 @@ struct CodebookSpec {
   size_t count = 0;
   size_t length = 0;
   int bits = 0;
-  TensorView entries;    // [count][size()][length]
+  TensorView entries;  // [count][size()][length]
   // In place of the entries: [length][8 * count]. A codeword is the sum of eight columns, each with its bit's sign.
   TensorView projection;
 

@@ -12,8 +12,9 @@ std::vector<float> floatsOf(const ColumnPart& part, size_t group, size_t book) {
   const TensorView& entries = part.entries[book];
   std::vector<float> values(part.size(book) * part.length);
   for (size_t index = 0, at = group * values.size(); index < values.size(); ++index, ++at) {
-    values[index] = entries.dtype == DType::U8 ? static_cast<float>(((entries.as<uint8_t>()[at / 2] >> at % 2 * 4 & 15) ^ 8) - 8)
-                                               : floatAt(entries.dtype, entries.data, at);
+    values[index] = entries.dtype == DType::U8
+                        ? static_cast<float>(((entries.as<uint8_t>()[at / 2] >> at % 2 * 4 & 15) ^ 8) - 8)
+                        : floatAt(entries.dtype, entries.data, at);
   }
   return values;
 }
@@ -57,8 +58,13 @@ class ColumnCodes : public VectorCodes {
       const ColumnPart& part = *parts[index];
       if (part.end == part.begin) continue;
       ColumnPlanes& planes = shape.columns[index];
-      planes = {narrow32(part.begin), narrow32(index == 0 ? part.end : width), narrow32(part.length),
-                {slotBytesFor(part.bits[0]), part.books() == 2 ? slotBytesFor(part.bits[1]) : 0}, narrow32(part.size(0)), packedBytes, 0};
+      planes = {narrow32(part.begin),
+                narrow32(index == 0 ? part.end : width),
+                narrow32(part.length),
+                {slotBytesFor(part.bits[0]), part.books() == 2 ? slotBytesFor(part.bits[1]) : 0},
+                narrow32(part.size(0)),
+                packedBytes,
+                0};
       planes.stripBytes = planes.slotAt(0, narrow32(divideUp(planes.end, kSlotIndices))) - planes.start;
       packedBytes += part.stripsFor(roundUp(rows_, kSlotIndices)) * planes.stripBytes;
       pieces = std::max(pieces, divideUp(part.stripsFor(rows_), kPieceStrips));
@@ -72,11 +78,13 @@ class ColumnCodes : public VectorCodes {
       const ColumnPart& part = *parts[index];
       const ColumnPlanes planes = shape.columns[index];
       forEachStrip(part, piece, [&](uint32_t strip, std::vector<uint32_t>& fields) {
-        readIndices(part.codes.as<uint8_t>() + strip * part.rowBytes(), fields.size(), part.bits[0] + part.bits[1], fields.data());
+        readIndices(part.codes.as<uint8_t>() + strip * part.rowBytes(), fields.size(), part.bits[0] + part.bits[1],
+                    fields.data());
         for (uint32_t column = planes.begin; const uint32_t field : fields) {
           uint8_t* slot = packed + planes.slotAt(strip, column / kSlotIndices);
           putInSlot(slot, planes.slotBytes[0], column % kSlotIndices, field & (planes.residualStart - 1));
-          if (part.books() == 2) putInSlot(slot + planes.slotBytes[0], planes.slotBytes[1], column % kSlotIndices, field >> part.bits[0]);
+          if (part.books() == 2)
+            putInSlot(slot + planes.slotBytes[0], planes.slotBytes[1], column % kSlotIndices, field >> part.bits[0]);
           ++column;
         }
       });
@@ -86,10 +94,11 @@ class ColumnCodes : public VectorCodes {
   void unpack(const uint8_t* packed, size_t piece, uint8_t* stored) const override {
     const ColumnPlanes planes = shape.columns[1];
     forEachStrip(main_, piece, [&](uint32_t strip, std::vector<uint32_t>& fields) {
-      for (uint32_t column = planes.begin; uint32_t & field : fields) {
+      for (uint32_t column = planes.begin; uint32_t& field : fields) {
         const uint8_t* slot = packed + planes.slotAt(strip, column / kSlotIndices);
         field = indexInSlot(slot, planes.slotBytes[0], column % kSlotIndices);
-        if (main_.books() == 2) field |= indexInSlot(slot + planes.slotBytes[0], planes.slotBytes[1], column % kSlotIndices) << main_.bits[0];
+        if (main_.books() == 2)
+          field |= indexInSlot(slot + planes.slotBytes[0], planes.slotBytes[1], column % kSlotIndices) << main_.bits[0];
         ++column;
       }
       writeIndices(fields.data(), fields.size(), main_.bits[0] + main_.bits[1], stored + strip * main_.rowBytes());

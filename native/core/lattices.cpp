@@ -99,7 +99,8 @@ class LatticeCodes : public VectorCodes {
     size_t storedAt = 0;
     for (const Run& run : runs_) {
       for (size_t row = panel * kPanelRows; row < std::min(rows_, (panel + 1) * kPanelRows); ++row)
-        body(run, row * rowBytes_ + storedAt, panel * shape.lattices.panelBytes + run.offset + row % kPanelRows * 4, codes.data());
+        body(run, row * rowBytes_ + storedAt, panel * shape.lattices.panelBytes + run.offset + row % kPanelRows * 4,
+             codes.data());
       storedAt += run.codes / 8 * static_cast<size_t>(run.bits);
     }
   }
@@ -110,8 +111,9 @@ class LatticeCodes : public VectorCodes {
     for (const int planeWidth : {1, 2, 4}) {
       for (size_t channel = 0; (run.bits & planeWidth) != 0 && channel < run.codes; channel += 4) {
         const cpu::PlaneField field = cpu::planeField(run.bits, planeWidth, channel % kBlockChannels / 4);
-        body(channel, (channel / kBlockChannels * static_cast<size_t>(run.bits) + static_cast<size_t>(field.line)) * kLineBytes, field,
-             ((1u << planeWidth) - 1) * 0x01010101u);
+        body(channel,
+             (channel / kBlockChannels * static_cast<size_t>(run.bits) + static_cast<size_t>(field.line)) * kLineBytes,
+             field, ((1u << planeWidth) - 1) * 0x01010101u);
       }
     }
   }
@@ -125,7 +127,8 @@ class LatticeCodes : public VectorCodes {
 
 size_t LatticeSpec::rowBytesFor(size_t width) const {
   size_t bytes = 0;
-  for (size_t group = 0; group < groups(); ++group) bytes += codesOf(group, width) / 8 * static_cast<size_t>(bitsOf(group));
+  for (size_t group = 0; group < groups(); ++group)
+    bytes += codesOf(group, width) / 8 * static_cast<size_t>(bitsOf(group));
   return bytes;
 }
 

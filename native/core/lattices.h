@@ -20,7 +20,9 @@ struct LatticeSpec {
   size_t groups() const { return widths.elements(); }
   int bitsOf(size_t group) const { return widths.as<uint8_t>()[group]; }
   // The last group has only the vectors that the width needs.
-  size_t codesOf(size_t group, size_t width) const { return std::min(groupSize, roundUp(width, length) - group * groupSize); }
+  size_t codesOf(size_t group, size_t width) const {
+    return std::min(groupSize, roundUp(width, length) - group * groupSize);
+  }
   size_t rowBytesFor(size_t width) const;
 };
 

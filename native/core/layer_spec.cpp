@@ -29,7 +29,8 @@ void readKronecker(Fields& fields, TransformSpec& spec) {
     if (side > kMaxKroneckerSide) reject("tensor ", name, " would have more than ", kMaxKroneckerSide, " rows");
     const TensorView view = fields.tensor(name, kFloatTypes, {side, side});
     for (size_t index = 0; index < side * side; ++index) {
-      if (std::abs(floatAt(view.dtype, view.data, index)) > 0x1p8f) reject("tensor ", name, " holds a value beyond 2^8");
+      if (std::abs(floatAt(view.dtype, view.data, index)) > 0x1p8f)
+        reject("tensor ", name, " holds a value beyond 2^8");
     }
     return view;
   };
@@ -123,7 +124,8 @@ WeightSpec readWeightGrid(Fields& fields, size_t width, const ActivationSpec& ac
   spec.rows = fields.integer("outFeatures", 1, kMaxFeatures);
   spec.width = width;
   if (fields.hasAttribute("weightFormat")) {
-    spec.format = fields.choice<WeightFormat>("weightFormat", {"int", "fp4", "ternary", "additive", "lifted", "columns", "lattice"});
+    spec.format = fields.choice<WeightFormat>("weightFormat",
+                                              {"int", "fp4", "ternary", "additive", "lifted", "columns", "lattice"});
   }
   if (spec.inVectors()) {
     readVectorShape(fields, activation, spec);

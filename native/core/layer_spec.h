@@ -74,7 +74,9 @@ struct CodeLayout {
   LatticeSpec lattices;
 
   bool inVectors() const { return format >= WeightFormat::Additive; }
-  size_t codeRowsFor(size_t rows) const { return format == WeightFormat::Columns ? columns.main.stripsFor(rows) : rows; }
+  size_t codeRowsFor(size_t rows) const {
+    return format == WeightFormat::Columns ? columns.main.stripsFor(rows) : rows;
+  }
   // For lattices, this reads the description.
   size_t rowBytes() const {
     if (format == WeightFormat::Columns) return columns.main.rowBytes();

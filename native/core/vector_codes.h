@@ -81,13 +81,14 @@ void writeIndices(const Index* indices, size_t count, int bits, uint8_t* stream)
 inline void putInSlot(uint8_t* slot, uint32_t slotBytes, size_t place, uint32_t index) {
   slot[place] = static_cast<uint8_t>(index);
   if (slotBytes == slotBytesFor(16)) slot[kSlotIndices + place] = static_cast<uint8_t>(index >> 8);
-  if (slotBytes == slotBytesFor(12)) slot[kSlotIndices + place % 32] |= static_cast<uint8_t>(index >> 8 << place / 32 * 4);
+  if (slotBytes == slotBytesFor(12))
+    slot[kSlotIndices + place % 32] |= static_cast<uint8_t>(index >> 8 << place / 32 * 4);
 }
 
 inline uint32_t indexInSlot(const uint8_t* slot, uint32_t slotBytes, size_t place) {
   if (slotBytes == kSlotIndices) return slot[place];
-  const uint32_t high =
-      slotBytes == slotBytesFor(16) ? slot[kSlotIndices + place] : slot[kSlotIndices + place % 32] >> place / 32 * 4 & 15;
+  const uint32_t high = slotBytes == slotBytesFor(16) ? slot[kSlotIndices + place]
+                                                      : slot[kSlotIndices + place % 32] >> place / 32 * 4 & 15;
   return slot[place] | high << 8;
 }
 

@@ -55,7 +55,8 @@ double readLatticeShape(Fields& fields, WeightSpec& spec) {
   lattices.length = fields.integer("vectorLength", 8, kMaxLatticeLength);
   if (!std::has_single_bit(lattices.length)) reject("attribute vectorLength must be 8, 16 or 32");
   lattices.groupSize = fields.integer("latticeColumns", 1, kMaxFeatures);
-  if (lattices.groupSize % kLatticeGroupMultiple != 0) reject("attribute latticeColumns must be a multiple of ", kLatticeGroupMultiple);
+  if (lattices.groupSize % kLatticeGroupMultiple != 0)
+    reject("attribute latticeColumns must be a multiple of ", kLatticeGroupMultiple);
   lattices.widths = fields.tensor("widths", {DType::U8}, {divideUp(spec.width, lattices.groupSize)});
   checkRange("widths", lattices.widths, 1, kMaxLatticeBits);
   return static_cast<double>(8 * spec.rowBytes()) / static_cast<double>(roundUp(spec.width, lattices.length));
@@ -108,7 +109,8 @@ void readVectorTables(Fields& fields, WeightSpec& spec) {
     return checkRange("mu", lattices.mu, 0, kLargestMu);
   }
   CodebookSpec& books = spec.codebooks;
-  if (!books.projection) books.entries = fields.tensor("codebooks", kFloatTypes, {books.count, books.size(), books.length});
+  if (!books.projection)
+    books.entries = fields.tensor("codebooks", kFloatTypes, {books.count, books.size(), books.length});
   if (reachOf(summandsOf(books, floatsOf(books))) > 0x1p64) reject("the codewords add up to more than 2^64");
 }
 

@@ -32,7 +32,7 @@ struct ColumnPlanes {
   uint32_t begin;
   uint32_t end;
   uint32_t length;
-  uint32_t slotBytes[2];  // 0 without a residual
+  uint32_t slotBytes[2];   // 0 without a residual
   uint32_t residualStart;  // the index that the residual codebook's first entry would have in the main one
   uint64_t start;
   uint64_t stripBytes;

@@ -102,11 +102,11 @@ struct WeightView {
   const uint8_t* codes = nullptr;
   size_t firstPanel = 0;  // the one that `codes` starts with
   DType scaleType = DType::F32;
-  const void* scales = nullptr;             // [panel][group][64]
-  const int8_t* zeros = nullptr;            // the same shape, as levels; or none
-  const void* offsets = nullptr;            // the same shape and type as the scales; or none
-  const float* rowScales = nullptr;         // [panel][64], or none
-  const int32_t* pairSums = nullptr;        // one per row, for PairedDot
+  const void* scales = nullptr;          // [panel][group][64]
+  const int8_t* zeros = nullptr;         // the same shape, as levels; or none
+  const void* offsets = nullptr;         // the same shape and type as the scales; or none
+  const float* rowScales = nullptr;      // [panel][64], or none
+  const int32_t* pairSums = nullptr;     // one per row, for PairedDot
   const VectorsView* vectors = nullptr;  // in place of the codes
 
   size_t blockBytes() const { return static_cast<size_t>(bits) * kLineBytes; }
@@ -212,7 +212,8 @@ struct Kernels {
   // One token's outputs for up to kLookupPanels panels, from tables of int16, or of floats for a float token.
   void (*lookUpPanels)(const Product&, const void* tables, bool split, size_t token, size_t panel, size_t panels);
   // Adds a token's products with up to kTaskStrips strips to sums[row]. It must be zero outside the planes' columns.
-  void (*sumStrips)(const VectorView&, const ColumnPlanes&, const int8_t* token, size_t strip, size_t strips, int32_t* sums);
+  void (*sumStrips)(const VectorView&, const ColumnPlanes&, const int8_t* token, size_t strip, size_t strips,
+                    int32_t* sums);
   // The only token's outputs for a panel, from its exact sums.
   void (*finishSums)(const Product&, const int32_t* sums, size_t panel);
   // `table` is [size / 16][length + 1][16]: -2c, and then |c|^2. A key is the bits of |point - c|^2, but for its

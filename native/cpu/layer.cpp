@@ -33,8 +33,7 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   if (!weights) return {"dense float GEMM", kernels.denseGemm};
   const bool scalar = weights->view().vectors == nullptr;
   const size_t few = encoding.format == ActivationFormat::Float ? kFewFloatTokens : kFewTokens;
-  const bool looksUp =
-      weights->hasLookupTables() && (tokens == 1 || (tokens < few && kernels.tablesInRegisters));
+  const bool looksUp = weights->hasLookupTables() && (tokens == 1 || (tokens < few && kernels.tablesInRegisters));
   if (encoding.format == ActivationFormat::Float) {
     if (looksUp) return {"float lookup GEMV", nullptr, Dot::Plain, 0, runLookups};
     if (tokens == 1 && !scalar) return {"float decoding GEMV", kernels.decodingGemv};
@@ -52,7 +51,8 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   const bool pairs = mayPair(kernels, encoding) && std::max(-least, greatest) + largestToken <= INT8_MAX;
 
   if (looksUp) return {"int16 lookup GEMV", nullptr, dot, offset, runLookups};
-  if (tokens == 1 && !scalar && weights->view().vectors->kind == VectorKind::Columns) return {"int8 decoding GEMV", nullptr, Dot::Plain, 0, runOnStrips};
+  if (tokens == 1 && !scalar && weights->view().vectors->kind == VectorKind::Columns)
+    return {"int8 decoding GEMV", nullptr, Dot::Plain, 0, runOnStrips};
   if (tokens == 1 && !scalar) return {"int8 decoding GEMV", kernels.decodingGemv, dot, offset};
   if (tokens == 1 && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
     return {"int8 GEMV", kernels.intGemv, dot, offset};

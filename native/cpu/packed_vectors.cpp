@@ -17,13 +17,17 @@ void unpackVectors(const Context& context, const VectorCodes& codes, const uint8
 }
 
 PackedVectors::PackedVectors(const Context& context, const WeightSpec& spec)
-    : rounded_(spec.rounded), codes_(VectorCodes::of(spec, tables_)), packed_(packVectors(context, *codes_, spec)), view_{codes_->shape} {
+    : rounded_(spec.rounded),
+      codes_(VectorCodes::of(spec, tables_)),
+      packed_(packVectors(context, *codes_, spec)),
+      view_{codes_->shape} {
   view_.codes = packed_.data();
   view_.raised = tables_.raised.data();
   view_.floats = tables_.floats.data();
   view_.firstEntries = tables_.firstEntries.data();
   view_.groups = tables_.groups.data();
-  if (view_.kind == VectorKind::Rows && view_.rows.size == kTableEntries) prepareLookups(context.kernels, spec.codebooks);
+  if (view_.kind == VectorKind::Rows && view_.rows.size == kTableEntries)
+    prepareLookups(context.kernels, spec.codebooks);
 }
 
 void PackedVectors::prepareLookups(const Kernels& kernels, const CodebookSpec& books) {
@@ -44,15 +48,19 @@ void PackedVectors::prepareLookups(const Kernels& kernels, const CodebookSpec& b
     for (size_t channel = 0; channel < padded; ++channel) {
       const size_t quad = word / kTableEntries * (padded / 4) + channel / 4;
       const int level = channel < length ? levelOf(floats[word * length + channel], codes_->unit) : 0;
-      forLookups_.data()[(quad * kTableEntries + word % kTableEntries) * 4 + channel % 4] = static_cast<uint8_t>(level + offset);
+      forLookups_.data()[(quad * kTableEntries + word % kTableEntries) * 4 + channel % 4] =
+          static_cast<uint8_t>(level + offset);
     }
   }
   view_.quads = forLookups_.data();
 }
 
-void PackedVectors::exportCodes(const Context& context, uint8_t* stored) const { unpackVectors(context, *codes_, packed_.data(), stored); }
+void PackedVectors::exportCodes(const Context& context, uint8_t* stored) const {
+  unpackVectors(context, *codes_, packed_.data(), stored);
+}
 
-void PackedVectors::decode(const Context& context, const WeightView& weights, size_t first, size_t count, float* values) const {
+void PackedVectors::decode(const Context& context, const WeightView& weights, size_t first, size_t count,
+                           float* values) const {
   context.forRanges(divideUp(first + count, kPanelRows) - first / kPanelRows, 1, [&](size_t task, size_t) {
     const size_t panel = first / kPanelRows + task;
     for (size_t start = 0; start < weights.width; start += kWidthMultiple) {
@@ -63,11 +71,14 @@ void PackedVectors::decode(const Context& context, const WeightView& weights, si
       } else {
         context.kernels.decodeFloats(weights, panel, start, reinterpret_cast<float*>(floats));
       }
-      for (size_t row = std::max(first, panel * kPanelRows); row < std::min(first + count, (panel + 1) * kPanelRows); ++row) {
-        const float scale = floatAt(weights.scaleType, weights.scales, row) * (weights.rowScales == nullptr ? 1 : weights.rowScales[row]);
+      for (size_t row = std::max(first, panel * kPanelRows); row < std::min(first + count, (panel + 1) * kPanelRows);
+           ++row) {
+        const float scale = floatAt(weights.scaleType, weights.scales, row) *
+                            (weights.rowScales == nullptr ? 1 : weights.rowScales[row]);
         float* out = values + (row - first) * weights.width + start;
         for (size_t channel = 0; channel < kWidthMultiple; ++channel) {
-          out[channel] = rounded_ ? static_cast<int8_t>(levels[channel / 4][row % kPanelRows][channel % 4]) * scale : floats[channel][row % kPanelRows];
+          out[channel] = rounded_ ? static_cast<int8_t>(levels[channel / 4][row % kPanelRows][channel % 4]) * scale
+                                  : floats[channel][row % kPanelRows];
         }
       }
     }

@@ -104,7 +104,8 @@ void fillRowScales(const WeightSpec& spec, float unit, float* rowScales) {
 
 }  // namespace
 
-PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : stored_(spec), storedCodeBytes_(spec.codeBytes()) {
+PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec)
+    : stored_(spec), storedCodeBytes_(spec.codeBytes()) {
   view_.rows = spec.rows;
   view_.width = roundUp(spec.width, kWidthMultiple);
   view_.bits = spec.bits;
@@ -121,12 +122,14 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec) : s
   const size_t rowTermBytes = panels * kPanelRows * sizeof(float);
   const size_t groupCount = panels * view_.groups * kPanelRows;
   const size_t scaleBytes = groupCount * sizeOf(view_.scaleType);
-  const std::array<size_t, 6> sizes = {panels * view_.panelBytes(),
-                                       scaleBytes,
-                                       spec.offsets ? scaleBytes : 0,
-                                       spec.zeros ? groupCount : 0,
-                                       spec.rowScales || unit != 1 ? rowTermBytes : 0,
-                                       context.kernels.pairing && view_.groups == 1 && (!vectors_ || (spec.columns.int4 && spec.rounded)) ? rowTermBytes : 0};
+  const std::array<size_t, 6> sizes = {
+      panels * view_.panelBytes(),
+      scaleBytes,
+      spec.offsets ? scaleBytes : 0,
+      spec.zeros ? groupCount : 0,
+      spec.rowScales || unit != 1 ? rowTermBytes : 0,
+      context.kernels.pairing && view_.groups == 1 && (!vectors_ || (spec.columns.int4 && spec.rounded)) ? rowTermBytes
+                                                                                                         : 0};
   memory_ = Buffer(std::accumulate(sizes.begin(), sizes.end(), size_t{0}));
   const auto part = [&](size_t index) {
     return sizes[index] == 0 ? nullptr

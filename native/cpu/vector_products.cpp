@@ -38,7 +38,8 @@ bool fillTables(const Context& context, const Product& product, size_t token, co
       context.kernels.multiplyBlock({end - begin, entries, planes.length, values.data<float>() + begin * planes.length,
                                      planes.length, 1, DType::F32, books.transposed, entries,
                                      tables.data<float>() + begin * entries, entries, false});
-    } else if (!context.kernels.buildTables(books, values.data<int8_t>() + begin * planes.length, end - begin, context.kernels.bytePermutes, tables.data<int16_t>() + begin * entries)) {
+    } else if (!context.kernels.buildTables(books, values.data<int8_t>() + begin * planes.length, end - begin,
+                                            context.kernels.bytePermutes, tables.data<int16_t>() + begin * entries)) {
       fits = false;
     }
   });
@@ -57,7 +58,9 @@ void runLookups(const Context& context, const Product& product) {
   for (size_t token = 0; token < product.tokens.count; ++token) {
     const bool fits = fillTables(context, product, token, tables);
     context.forRanges(divideUp(product.epilogue.columns, kPanelRows), kLookupPanels, [&](size_t begin, size_t end) {
-      if (fits) return context.kernels.lookUpPanels(product, tables.data(), context.kernels.bytePermutes, token, begin, end - begin);
+      if (fits)
+        return context.kernels.lookUpPanels(product, tables.data(), context.kernels.bytePermutes, token, begin,
+                                            end - begin);
       for (size_t panel = begin; panel < end; ++panel) context.kernels.intGemm(product, panel, token, 1);
     });
   }
@@ -73,14 +76,17 @@ void runOnStrips(const Context& context, const Product& product) {
     if (planes.end == 0) continue;
     std::vector<int8_t> token(weights.width);
     std::memcpy(&token[planes.begin], product.tokens.values + planes.begin, planes.end - planes.begin);
-    const size_t grain = kTaskStrips * divideUp(kTaskWeights, kTaskStrips * planes.length * (planes.end - planes.begin));
+    const size_t grain =
+        kTaskStrips * divideUp(kTaskWeights, kTaskStrips * planes.length * (planes.end - planes.begin));
     context.forRanges(divideUp(weights.rows, planes.length), grain, [&](size_t begin, size_t end) {
       for (size_t strip = begin; strip < end; strip += kTaskStrips)
-        context.kernels.sumStrips(*weights.vectors, planes, token.data(), strip, std::min(kTaskStrips, end - strip), sums.data());
+        context.kernels.sumStrips(*weights.vectors, planes, token.data(), strip, std::min(kTaskStrips, end - strip),
+                                  sums.data());
     });
   }
   context.forRanges(panels, kTaskPanels, [&](size_t begin, size_t end) {
-    for (size_t panel = begin; panel < end; ++panel) context.kernels.finishSums(product, &sums[panel * kPanelRows], panel);
+    for (size_t panel = begin; panel < end; ++panel)
+      context.kernels.finishSums(product, &sums[panel * kPanelRows], panel);
   });
 }
 
@@ -93,11 +99,10 @@ void runOnDecodedPanels(const Context& context, const Product& product) {
   context.forRanges(panels * divideUp(tokens, kPartTokens), 1, [&](size_t task, size_t) {
     // Lines of bytes are 8-bit codes.
     WeightView decoded = *product.weights;
-    auto* lines =
-        reinterpret_cast<uint8_t*>(threadScratch<VectorsView>(decoded.width * kPanelRows / sizeof(float)));
+    auto* lines = reinterpret_cast<uint8_t*>(threadScratch<VectorsView>(decoded.width * kPanelRows / sizeof(float)));
     decoded.firstPanel = task % panels;
-    context.kernels.decodeLevels(*std::exchange(decoded.vectors, nullptr), decoded.firstPanel, 0, decoded.width, 128, 128,
-                                 lines);
+    context.kernels.decodeLevels(*std::exchange(decoded.vectors, nullptr), decoded.firstPanel, 0, decoded.width, 128,
+                                 128, lines);
     decoded.codes = lines;
     decoded.bits = 8;
     Product own = product;

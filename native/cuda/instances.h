@@ -31,22 +31,22 @@
   X(f16_int4, F16, Halves4, 64, Any)
 
 // These take what is left, and have no large tile.
-#define DQ_GENERAL_SCHEMES(X)              \
-  X(s8_any_group64, S8, Any, 64, Any)      \
-  X(s8_any_group32, S8, Any, 32, Any)      \
-  X(s8_any_group16, S8, Any, 16, Any)      \
-  X(f16_any_group64, F16, Any, 64, Any)    \
-  X(f16_any_group32, F16, Any, 32, Any)    \
-  X(f16_any_group16, F16, Any, 16, Any)    \
+#define DQ_GENERAL_SCHEMES(X)           \
+  X(s8_any_group64, S8, Any, 64, Any)   \
+  X(s8_any_group32, S8, Any, 32, Any)   \
+  X(s8_any_group16, S8, Any, 16, Any)   \
+  X(f16_any_group64, F16, Any, 64, Any) \
+  X(f16_any_group32, F16, Any, 32, Any) \
+  X(f16_any_group16, F16, Any, 16, Any) \
   X(f16_dense, F16, Floats, 64, None)
 
 // These have a GEMV, and a kernel that decodes a slice of the rows for s8_byte_row or f16_dense.
-#define DQ_VECTOR_SCHEMES(X) \
-  X(s8_codewords, S8, Codewords, 0, None) \
-  X(s8_columns, S8, Columns, 0, None) \
-  X(s8_lattices, S8, Lattices, 0, None) \
+#define DQ_VECTOR_SCHEMES(X)                 \
+  X(s8_codewords, S8, Codewords, 0, None)    \
+  X(s8_columns, S8, Columns, 0, None)        \
+  X(s8_lattices, S8, Lattices, 0, None)      \
   X(f16_codewords, F16, Codewords, 64, None) \
-  X(f16_columns, F16, Columns, 64, None) \
+  X(f16_columns, F16, Columns, 64, None)     \
   X(f16_lattices, F16, Lattices, 64, None)
 
 // INT4 codebooks, decoded for s4_row.
@@ -60,13 +60,18 @@ struct NamedScheme {
 };
 
 #define DQ_ENTRY(name, mma, codes, span, scales) {#name, {Mma::mma, Codes::codes, span, Scales::scales}},
-inline constexpr NamedScheme kSchemes[] = {DQ_S4_VECTOR_SCHEMES(DQ_ENTRY) DQ_VECTOR_SCHEMES(DQ_ENTRY) DQ_S4_SCHEMES(DQ_ENTRY) DQ_FP4_SCHEMES(DQ_ENTRY) DQ_FP4_TABLE_SCHEMES(
-    DQ_ENTRY) DQ_COMMON_SCHEMES(DQ_ENTRY) DQ_GENERAL_SCHEMES(DQ_ENTRY)};
+inline constexpr NamedScheme kSchemes[] = {
+    DQ_S4_VECTOR_SCHEMES(DQ_ENTRY) DQ_VECTOR_SCHEMES(DQ_ENTRY) DQ_S4_SCHEMES(DQ_ENTRY) DQ_FP4_SCHEMES(DQ_ENTRY)
+        DQ_FP4_TABLE_SCHEMES(DQ_ENTRY) DQ_COMMON_SCHEMES(DQ_ENTRY) DQ_GENERAL_SCHEMES(DQ_ENTRY)};
 #undef DQ_ENTRY
 
 // What multiplies a scheme's vectors once they are decoded.
 constexpr Scheme decodedScheme(Scheme scheme) {
-  return {scheme.mma, scheme.mma == Mma::F16 ? Codes::Floats : scheme.mma == Mma::S8 ? Codes::Bytes : Codes::Direct4, scheme.span, Scales::None};
+  return {scheme.mma,
+          scheme.mma == Mma::F16  ? Codes::Floats
+          : scheme.mma == Mma::S8 ? Codes::Bytes
+                                  : Codes::Direct4,
+          scheme.span, Scales::None};
 }
 
 // `Gemv` deals a row's blocks out to its warps. The other two add in the same order, so they give the same bits.

@@ -16,17 +16,17 @@ using namespace dq::cuda;
 
 #define DQ_SCHEME(mma, codes, span, scales) (Scheme{Mma::mma, Codes::codes, span, Scales::scales})
 
-#define DQ_GEMV(name, ...) \
+#define DQ_GEMV(name, ...)                                                                          \
   DQ_KERNEL(gemv_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Gemv).threads(), 1) { \
-    gemv<DQ_SCHEME(__VA_ARGS__)>(params); \
+    gemv<DQ_SCHEME(__VA_ARGS__)>(params);                                                           \
   }
 
 #define DQ_DECODERS(name, ...) \
-  DQ_GEMV(name, __VA_ARGS__) \
+  DQ_GEMV(name, __VA_ARGS__)   \
   DQ_KERNEL(decode_##name, DecodeParams, kDecodeThreads, 2) { decodeSlice<DQ_SCHEME(__VA_ARGS__)>(params); }
 
-#define DQ_SMALL_TILES(name, ...) \
-  DQ_GEMV(name, __VA_ARGS__) \
+#define DQ_SMALL_TILES(name, ...)                                                                            \
+  DQ_GEMV(name, __VA_ARGS__)                                                                                 \
   DQ_KERNEL(gemm_medium_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Medium).threads(), 2) { \
     gemm<DQ_SCHEME(__VA_ARGS__), TileKind::Medium>(params);                                                  \
   }

@@ -5,7 +5,6 @@
 namespace dq::cuda {
 namespace {
 
-
 void launchOnRows(Work& work, const char* kernel, const Matrix& logits, const uint32_t* targets, void* out) {
   if (logits.rows == 0) return;
   work.launch(kernel, {logits.rows}, kOpThreads, 0,

@@ -99,7 +99,7 @@ struct OutputParams {
   DType dtype;
   uint32_t tokens;
   uint32_t columns;
-  uint32_t stride;  // of the output, gate and residual; more than the columns for a slice of them
+  uint32_t stride;    // of the output, gate and residual; more than the columns for a slice of them
   const float* bias;  // in whole panels, or none
   Activation activation;
   Rows gate;
@@ -107,7 +107,8 @@ struct OutputParams {
 };
 
 // For codebooks along rows, an entry is a quad: four raised bytes, or four floats. Where vectors are whole quads, a
-// codeword has its own. Otherwise it has one from each channel, and from three before its first, with zeros past its ends.
+// codeword has its own. Otherwise it has one from each channel, and from three before its first, with zeros past its
+// ends.
 struct VectorParams : VectorView {
   float gain;  // brings float weights to below 2 * kHalfRange
 

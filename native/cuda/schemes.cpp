@@ -32,7 +32,9 @@ bool takesTokens(Mma mma, const ActivationSpec& activation) {
 bool takesCodes(Scheme scheme, const WeightSpec& weight) {
   if (!weight.codes || scheme.codes == Codes::Floats) return !weight.codes && scheme.codes == Codes::Floats;
   if (weight.inVectors()) {
-    const Codes own = weight.format == WeightFormat::Columns ? Codes::Columns : weight.format == WeightFormat::Lattice ? Codes::Lattices : Codes::Codewords;
+    const Codes own = weight.format == WeightFormat::Columns   ? Codes::Columns
+                      : weight.format == WeightFormat::Lattice ? Codes::Lattices
+                                                               : Codes::Codewords;
     return scheme.codes == own && (scheme.mma != Mma::S4 || weight.columns.int4);
   }
   if (scheme.decodesVectors()) return false;

@@ -16,7 +16,8 @@ void spreadQuads(const VectorParams& params, std::vector<Element>& entries) {
   for (size_t word = 0; !entries.empty() && word < size_t{planes.count} * planes.size; ++word) {
     for (size_t index = 0; index < 4 * size_t{params.quadsPerCodeword()}; ++index) {
       const size_t padded = index / 4 + index % 4;
-      spread.push_back(padded >= 3 && padded - 3 < planes.length ? entries[word * planes.length + padded - 3] : Element{0});
+      spread.push_back(padded >= 3 && padded - 3 < planes.length ? entries[word * planes.length + padded - 3]
+                                                                 : Element{0});
     }
   }
   entries = std::move(spread);

@@ -10,7 +10,6 @@
 namespace dq::cuda {
 namespace {
 
-
 float rowScaleOf(const WeightSpec& spec, size_t row) {
   return spec.rowScales ? spec.rowScales.as<float>()[spec.rowScales.elements() > 1 ? row : 0] : 1;
 }
@@ -30,8 +29,9 @@ void launchProduct(Work& work, const Problem& problem, const GemmParams& params)
   const TileKind kind = chooseTile(work.device(), problem);
   const Scheme scheme = problem.named.scheme;
   const Tile tile = tileOf(scheme, kind);
-  work.launch(kernelName(problem.named, kind), {divideUp(params.panels, tile.panels) * divideUp(problem.tokens, tile.tokens())},
-              tile.threads(), sharedBytesOf(scheme, kind, work.device().info().capability >= 80), params);
+  work.launch(kernelName(problem.named, kind),
+              {divideUp(params.panels, tile.panels) * divideUp(problem.tokens, tile.tokens())}, tile.threads(),
+              sharedBytesOf(scheme, kind, work.device().info().capability >= 80), params);
 }
 
 }  // namespace
@@ -105,8 +105,9 @@ void Weights::packCodes(const cpu::Context& context, Device& device, const Weigh
   // A row's one scale waits for the epilogue. With offsets nothing can, since they are not scaled.
   const bool scalesInBlocks = spec.groupSize != 0 || spec.offsets;
   scaleType_ = spec.offsets && spec.rowScales ? DType::F32 : spec.scales.dtype;
-  layout_ = {narrow32(static_cast<size_t>(spec.bits)), scheme.spans(), scalesInBlocks ? narrow32(sizeOf(scaleType_)) : 0,
-             static_cast<bool>(spec.offsets), static_cast<bool>(spec.zeros)};
+  layout_ = {narrow32(static_cast<size_t>(spec.bits)), scheme.spans(),
+             scalesInBlocks ? narrow32(sizeOf(scaleType_)) : 0, static_cast<bool>(spec.offsets),
+             static_cast<bool>(spec.zeros)};
   for (size_t row = 0; row < rows_; ++row) {
     const float scale = scalesInBlocks ? 1 : floatAt(spec.scales.dtype, spec.scales.data, row);
     rowScales[row] = (spec.offsets ? 1 : scale * rowScaleOf(spec, row)) * correctionFor(scheme, spec);
@@ -188,8 +189,8 @@ void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& 
       rowScales_->as<float>(),
       tokens.scales,
       up,
-      {static_cast<uint8_t*>(output.out), output.outType, narrow32(tokens.count), narrow32(rows_), narrow32(rows_), bias_->as<float>(),
-       output.activation, rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
+      {static_cast<uint8_t*>(output.out), output.outType, narrow32(tokens.count), narrow32(rows_), narrow32(rows_),
+       bias_->as<float>(), output.activation, rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
       vectors_ ? vectors_->params() : VectorParams{}};
   std::memcpy(params.levels, levels_.data(), sizeof params.levels);
   params.up.panels = params.panels;
@@ -223,8 +224,10 @@ size_t Weights::slicePanels(uint32_t parts) const {
 void Weights::multiplySlices(Work& work, const Problem& problem, const GemmParams& whole) const {
   const WeightBlock layout = decodedLayout(whole.tokenParts);
   // A ragged tile copies on past the slice's end, and drops those sums.
-  const size_t bytes = (problem.panels * blockCount_ + kMaxTilePanels) * layout.bytes();
-  uint8_t* decoded = work.scratch(bytes);
+  const size_t used = problem.panels * blockCount_ * layout.bytes();
+  const size_t tail = (roundUp(problem.panels, kMaxTilePanels) - problem.panels) * layout.bytes();
+  uint8_t* decoded = work.scratch(used + tail);
+  if (tail > 0) work.clear(addressOf(decoded + used), tail);
   for (size_t first = 0; first < panels_; first += problem.panels) {
     const size_t row = first * kPanelRows;
     GemmParams slice = whole;

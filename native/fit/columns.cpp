@@ -45,12 +45,18 @@ float roundToInt4(KMeans& means) {
 
 class Fit {
  public:
-  Fit(const cpu::Context& context, const Matrix& weight, const LayerSpec& spec, const ColumnSettings& settings, const ColumnCodes& out)
-      : context_(context), settings_(settings), int4_(spec.weight.columns.int4), targets_(context, weight, spec.transform, settings.scalesEachRow) {
+  Fit(const cpu::Context& context, const Matrix& weight, const LayerSpec& spec, const ColumnSettings& settings,
+      const ColumnCodes& out)
+      : context_(context),
+        settings_(settings),
+        int4_(spec.weight.columns.int4),
+        targets_(context, weight, spec.transform, settings.scalesEachRow) {
     if (settings.gram != nullptr) {
       const double noise = settings.compensation ? roundingNoise(context, spec, settings.sample) : 0;
       feedback_.emplace(context, spec.transform, settings.gram, settings.damping + noise);
-      if (settings.compensation) compensation_.emplace(context, spec.transform, targets_, settings.gram, *feedback_, noise, *settings.compensation);
+      if (settings.compensation)
+        compensation_.emplace(context, spec.transform, targets_, settings.gram, *feedback_, noise,
+                              *settings.compensation);
     }
     addGroups(spec.weight.columns.outliers, out.outliers);
     addGroups(spec.weight.columns.main, out.main);
@@ -75,7 +81,8 @@ class Fit {
  private:
   void addGroups(const ColumnPart& part, const PartCodes& out) {
     for (size_t begin = part.begin, number = 0; begin < part.end; begin += part.groupSize()) {
-      Group& group = groups_.emplace_back(Group{part, out, number++, begin, std::min(begin + part.groupSize(), part.end)});
+      Group& group =
+          groups_.emplace_back(Group{part, out, number++, begin, std::min(begin + part.groupSize(), part.end)});
       group.fields.resize((group.end - begin) * part.stripsFor(targets_.rows));
       groupOf_.resize(group.end, groups_.size() - 1);
     }
@@ -86,7 +93,8 @@ class Fit {
     const size_t length = group.part.length;
     const size_t book = group.books.size();
     const size_t strips = group.part.stripsFor(targets_.rows);
-    const size_t count = std::min(group.fields.size(), std::clamp(128 * group.part.size(book), size_t{1} << 16, size_t{1} << 19));
+    const size_t count =
+        std::min(group.fields.size(), std::clamp(128 * group.part.size(book), size_t{1} << 16, size_t{1} << 19));
     std::vector<float> points;
     std::vector<float> weights;
     for (const size_t pick : drawIndices(count, group.fields.size(), settings_.seed + narrow32(book))) {
@@ -95,7 +103,8 @@ class Fit {
       const float* point = &values[channel * targets_.stride + row];
       points.insert(points.end(), point, point + length);
       const float* importance = &targets_.importance[row];
-      weights.push_back(std::accumulate(importance, importance + length, 0.0f) * (feedback_ ? feedback_->importance()[channel] : 1));
+      weights.push_back(std::accumulate(importance, importance + length, 0.0f) *
+                        (feedback_ ? feedback_->importance()[channel] : 1));
     }
     KMeans means(context_, group.part.bits[book], length, std::move(points), std::move(weights));
     means.iterate(settings_.iterations);
@@ -146,17 +155,18 @@ class Fit {
   void codeColumns(float* left) {
     const size_t stride = targets_.stride;
     std::vector<float> errors(targets_.width * stride);
-    sweep(context_, feedback_ ? &*feedback_ : nullptr, targets_.width, 1, errors.data(), stride, [&](size_t position, size_t, float* pulls) {
-      const size_t channel = feedback_ ? feedback_->channelAt(position) : position;
-      float* points = left + channel * stride;
-      std::copy_n(targets_.at(channel), stride, points);
-      if (compensation_) compensation_->adjust(position, points, pulls);
-      std::transform(points, points + stride, pulls, points, std::plus());
-      codeColumn(channel, points);
-      std::transform(points, points + stride, pulls, &errors[position * stride], std::minus());
-      if (compensation_) compensation_->record(position, &errors[position * stride], points);
-      context_.control.advance(1);
-    });
+    sweep(context_, feedback_ ? &*feedback_ : nullptr, targets_.width, 1, errors.data(), stride,
+          [&](size_t position, size_t, float* pulls) {
+            const size_t channel = feedback_ ? feedback_->channelAt(position) : position;
+            float* points = left + channel * stride;
+            std::copy_n(targets_.at(channel), stride, points);
+            if (compensation_) compensation_->adjust(position, points, pulls);
+            std::transform(points, points + stride, pulls, points, std::plus());
+            codeColumn(channel, points);
+            std::transform(points, points + stride, pulls, &errors[position * stride], std::minus());
+            if (compensation_) compensation_->record(position, &errors[position * stride], points);
+            context_.control.advance(1);
+          });
   }
 
   void writeCodes() const {
@@ -171,7 +181,8 @@ class Fit {
             const Group& group = groups_[groupOf_[channel]];
             fields[channel - part.begin] = group.fields[(channel - group.begin) * strips + strip];
           }
-          writeIndices(fields.data(), fields.size(), part.bits[0] + part.bits[1], first.out.codes + strip * part.rowBytes());
+          writeIndices(fields.data(), fields.size(), part.bits[0] + part.bits[1],
+                       first.out.codes + strip * part.rowBytes());
         }
       });
     }
@@ -190,7 +201,8 @@ class Fit {
 
 }  // namespace
 
-void fitColumns(const cpu::Context& context, const Matrix& weight, const LayerSpec& spec, const ColumnSettings& settings, const ColumnCodes& out) {
+void fitColumns(const cpu::Context& context, const Matrix& weight, const LayerSpec& spec,
+                const ColumnSettings& settings, const ColumnCodes& out) {
   Fit(context, weight, spec, settings, out).run(out.scales);
 }
 

@@ -28,6 +28,7 @@ struct ColumnCodes {
   PartCodes main;
 };
 
-void fitColumns(const cpu::Context& context, const Matrix& weight, const LayerSpec& spec, const ColumnSettings& settings, const ColumnCodes& out);
+void fitColumns(const cpu::Context& context, const Matrix& weight, const LayerSpec& spec,
+                const ColumnSettings& settings, const ColumnCodes& out);
 
 }  // namespace dq::fit

@@ -22,7 +22,8 @@ double roundingNoise(const cpu::Context& context, const LayerSpec& spec, const M
     noises[token] = static_cast<double>(width) * step * step / 12;
     energies[token] = row.scale * row.scale * dotProduct(row.values, row.values, width);
   });
-  const double share = std::accumulate(noises.begin(), noises.end(), 0.0) / std::accumulate(energies.begin(), energies.end(), 0.0);
+  const double share =
+      std::accumulate(noises.begin(), noises.end(), 0.0) / std::accumulate(energies.begin(), energies.end(), 0.0);
   return std::isfinite(share) ? share : 0;
 }
 
@@ -32,9 +33,15 @@ float adaptiveStrength(const float* correction, const float* pulls, size_t rows,
   return strength > 0 ? static_cast<float>(std::min(strength, 1.0)) : 0;
 }
 
-Compensation::Compensation(const cpu::Context& context, const TransformSpec& transform, const Columns& targets, const float* gram,
-                           const ErrorFeedback& feedback, double noise, const CompensationSettings& settings)
-    : feedback_(feedback), settings_(settings), rows_(targets.rows), stride_(targets.stride), corrections_(targets.width * stride_), errorEnergies_(targets.width) {
+Compensation::Compensation(const cpu::Context& context, const TransformSpec& transform, const Columns& targets,
+                           const float* gram, const ErrorFeedback& feedback, double noise,
+                           const CompensationSettings& settings)
+    : feedback_(feedback),
+      settings_(settings),
+      rows_(targets.rows),
+      stride_(targets.stride),
+      corrections_(targets.width * stride_),
+      errorEnergies_(targets.width) {
   const size_t width = targets.width;
   std::vector<float> drifted(width * stride_);
   if (settings.drift != nullptr) {
@@ -47,7 +54,8 @@ Compensation::Compensation(const cpu::Context& context, const TransformSpec& tra
   const auto ownNoise = static_cast<float>(noise * feedback.meanEnergy());
   for (size_t position = 0; position < width; ++position) {
     const size_t channel = feedback.channelAt(position);
-    for (size_t row = 0; row < stride_; ++row) corrections_[position * stride_ + row] = drifted[channel * stride_ + row] - ownNoise * targets.at(channel)[row];
+    for (size_t row = 0; row < stride_; ++row)
+      corrections_[position * stride_ + row] = drifted[channel * stride_ + row] - ownNoise * targets.at(channel)[row];
   }
   solve(context, feedback, corrections_.data(), stride_);
   if (!std::isfinite(dotProduct(corrections_.data(), corrections_.data(), corrections_.size())))
@@ -60,7 +68,8 @@ void Compensation::adjust(size_t position, float* goal, float* pulls) const {
   if (!settings_.strength) {
     const float* shares = feedback_.sharesOf(position) + position + 1;
     const double* energies = errorEnergies_.data() + position + 1;
-    const double passedOn = sumOver(feedback_.width() - position - 1, [&](size_t later) { return energies[later] * shares[later] * shares[later]; });
+    const double passedOn = sumOver(feedback_.width() - position - 1,
+                                    [&](size_t later) { return energies[later] * shares[later] * shares[later]; });
     strength = adaptiveStrength(own, pulls, rows_, recentNoise_ + passedOn);
   }
   float* adjusted = settings_.exact ? goal : pulls;

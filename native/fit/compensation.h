@@ -12,7 +12,7 @@
 namespace dq::fit {
 
 struct CompensationSettings {
-  const float* drift = nullptr;  // (Xf - X)^T X for the raw inputs, or none
+  const float* drift = nullptr;   // (Xf - X)^T X for the raw inputs, or none
   std::optional<float> strength;  // how much of V to take; adaptive without it
   // Later columns see the errors against W + strength * V, as the paper's Eq. 26 has it, and not against W.
   bool exact = true;

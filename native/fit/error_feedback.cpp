@@ -21,14 +21,16 @@ constexpr size_t kTaskRows = 32;
 
 }  // namespace
 
-ErrorFeedback::ErrorFeedback(const cpu::Context& context, const TransformSpec& spec, const float* gram, double damping, bool sorted)
+ErrorFeedback::ErrorFeedback(const cpu::Context& context, const TransformSpec& spec, const float* gram, double damping,
+                             bool sorted)
     // An odd number of cache lines, so that a column's elements do not all compete for one cache set.
     : width_(spec.width), stride_(roundUp(width_, 32) + 16), importance_(width_), order_(width_) {
   const cpu::Transform transform(spec, cpu::Transform::Side::Directions);
   const Buffer hessian = transformGram(context, transform, gram);
   for (size_t channel = 0; channel < width_; ++channel)
     importance_[channel] = hessian.data<float>()[channel * (transform.width() + 1)];
-  const double mean = meanEnergy_ = std::accumulate(importance_.begin(), importance_.end(), 0.0) / static_cast<double>(width_);
+  const double mean = meanEnergy_ =
+      std::accumulate(importance_.begin(), importance_.end(), 0.0) / static_cast<double>(width_);
   if (!std::isfinite(mean)) fail(code::kNonFinite, "the calibration statistics overflow f32 when they are smoothed");
   std::iota(order_.begin(), order_.end(), 0u);
   if (sorted) {

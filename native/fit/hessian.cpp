@@ -45,7 +45,8 @@ bool factorRows(const cpu::Context& context, float* matrix, size_t side, size_t 
 
 }  // namespace
 
-Buffer transformGram(const cpu::Context& context, const cpu::Transform& transform, const float* gram, const float* reference) {
+Buffer transformGram(const cpu::Context& context, const cpu::Transform& transform, const float* gram,
+                     const float* reference) {
   const size_t side = transform.inFeatures();
   const size_t width = transform.width();
   Buffer result(width * width * sizeof(float));

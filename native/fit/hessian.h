@@ -9,7 +9,8 @@ namespace dq::fit {
 
 // T H^T T^T, [padded width][padded width], where T takes a token to the basis that the codes are in. It is divided by
 // the largest entry of `reference`, a Gram matrix, or else of H.
-Buffer transformGram(const cpu::Context& context, const cpu::Transform& transform, const float* gram, const float* reference = nullptr);
+Buffer transformGram(const cpu::Context& context, const cpu::Transform& transform, const float* gram,
+                     const float* reference = nullptr);
 
 // Overwrites the upper triangle with R, where H = R^T R. False if H is not positive.
 bool factorCholesky(const cpu::Context& context, float* matrix, size_t side, size_t stride);

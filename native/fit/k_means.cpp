@@ -17,8 +17,13 @@ std::vector<size_t> drawIndices(size_t count, size_t total, uint32_t seed) {
   return picks;
 }
 
-KMeans::KMeans(const cpu::Context& context, int bits, size_t length, std::vector<float> points, std::vector<float> weights)
-    : centres(length << bits), context_(context), points_(std::move(points)), weights_(std::move(weights)), owners_(points_.size() / length) {
+KMeans::KMeans(const cpu::Context& context, int bits, size_t length, std::vector<float> points,
+               std::vector<float> weights)
+    : centres(length << bits),
+      context_(context),
+      points_(std::move(points)),
+      weights_(std::move(weights)),
+      owners_(points_.size() / length) {
   shape_.count = 1;
   shape_.length = length;
   shape_.bits = bits;
@@ -48,13 +53,15 @@ void KMeans::update() {
   std::vector<double> masses(shape_.size());
   for (size_t point = 0; point < owners_.size(); ++point) {
     masses[owners_[point]] += weightOf(point);
-    for (size_t channel = 0; channel < length; ++channel) sums[owners_[point] * length + channel] += weightOf(point) * points_[point * length + channel];
+    for (size_t channel = 0; channel < length; ++channel)
+      sums[owners_[point] * length + channel] += weightOf(point) * points_[point * length + channel];
   }
   ++restarts_;
   for (size_t index = 0; index < centres.size(); ++index) {
     const double mass = masses[index / length];
     // A centre that has no points starts again from one.
-    centres[index] = mass > 0 ? static_cast<float>(sums[index] / mass) : points_[(restarts_ * centres.size() + index) % points_.size()];
+    centres[index] = mass > 0 ? static_cast<float>(sums[index] / mass)
+                              : points_[(restarts_ * centres.size() + index) % points_.size()];
   }
 }
 
@@ -70,7 +77,8 @@ void KMeans::iterate(size_t iterations) {
 
 std::vector<float> KMeans::remainders() const {
   std::vector<float> left = points_;
-  for (size_t index = 0; index < left.size(); ++index) left[index] -= centres[owners_[index / shape_.length] * shape_.length + index % shape_.length];
+  for (size_t index = 0; index < left.size(); ++index)
+    left[index] -= centres[owners_[index / shape_.length] * shape_.length + index % shape_.length];
   return left;
 }
 

@@ -14,7 +14,8 @@ std::vector<size_t> drawIndices(size_t count, size_t total, uint32_t seed);
 class KMeans {
  public:
   // `points` is [..][length], in random order, since the first are the first centres. `weights` may be empty.
-  KMeans(const cpu::Context& context, int bits, size_t length, std::vector<float> points, std::vector<float> weights = {});
+  KMeans(const cpu::Context& context, int bits, size_t length, std::vector<float> points,
+         std::vector<float> weights = {});
 
   // Gives each point its nearest centre, and returns the weighted sum of their squared distances.
   double assign();

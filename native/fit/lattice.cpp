@@ -47,11 +47,14 @@ struct Decomposition {
   std::vector<double> sizes;
 
  private:
-  static double dot(const std::vector<double>& a, const std::vector<double>& b) { return std::inner_product(a.begin(), a.end(), b.begin(), 0.0); }
+  static double dot(const std::vector<double>& a, const std::vector<double>& b) {
+    return std::inner_product(a.begin(), a.end(), b.begin(), 0.0);
+  }
 
   // False if the two were orthogonal already.
   bool separate(size_t first, size_t second) {
-    const double a = dot(left[first], left[first]), b = dot(left[second], left[second]), overlap = dot(left[first], left[second]);
+    const double a = dot(left[first], left[first]), b = dot(left[second], left[second]),
+                 overlap = dot(left[first], left[second]);
     if (!(overlap * overlap > 1e-20 * a * b)) return false;
     const double ratio = (b - a) / (2 * overlap);
     const double tangent = std::copysign(1.0, ratio) / (std::abs(ratio) + std::sqrt(1 + ratio * ratio));
@@ -66,9 +69,11 @@ struct Decomposition {
   }
 };
 
-void multiplyVectors(const cpu::Kernels& kernels, const std::vector<float>& matrix, size_t length, const float* lines, size_t channels, size_t count, float* out) {
+void multiplyVectors(const cpu::Kernels& kernels, const std::vector<float>& matrix, size_t length, const float* lines,
+                     size_t channels, size_t count, float* out) {
   for (size_t first = 0; first < channels; first += length)
-    kernels.multiplyBlock({length, count, length, matrix.data(), length, 1, DType::F32, lines + first * count, count, out + first * count, count, false});
+    kernels.multiplyBlock({length, count, length, matrix.data(), length, 1, DType::F32, lines + first * count, count,
+                           out + first * count, count, false});
 }
 
 }  // namespace
@@ -87,10 +92,12 @@ void Lattice::invert() {
 void Lattice::compress(const float* weights, size_t channels, size_t count, float* points) const {
   const auto factor = static_cast<float>(mu);
   const auto rate = static_cast<float>(std::log1p(mu));
-  for (size_t index = 0; index < channels * count; ++index) points[index] = std::copysign(std::log1p(factor * std::abs(weights[index])) / rate, weights[index]);
+  for (size_t index = 0; index < channels * count; ++index)
+    points[index] = std::copysign(std::log1p(factor * std::abs(weights[index])) / rate, weights[index]);
 }
 
-void Lattice::round(const cpu::Kernels& kernels, const float* points, size_t channels, size_t count, float* codes) const {
+void Lattice::round(const cpu::Kernels& kernels, const float* points, size_t channels, size_t count,
+                    float* codes) const {
   multiplyVectors(kernels, inverse, length, points, channels, count, codes);
   const auto top = static_cast<float>((1 << bits) - 1);
   for (size_t index = 0; index < channels * count; ++index) {
@@ -100,7 +107,8 @@ void Lattice::round(const cpu::Kernels& kernels, const float* points, size_t cha
   }
 }
 
-void Lattice::place(const cpu::Kernels& kernels, const float* codes, size_t channels, size_t count, float* points) const {
+void Lattice::place(const cpu::Kernels& kernels, const float* codes, size_t channels, size_t count,
+                    float* points) const {
   multiplyVectors(kernels, basis, length, codes, channels, count, points);
 }
 

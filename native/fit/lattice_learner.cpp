@@ -51,8 +51,8 @@ double rootMeanSquare(const std::vector<float>& values) {
 
 }  // namespace
 
-LatticeLearner::LatticeLearner(const cpu::Context& context, const Columns& targets, size_t first, size_t channels, size_t length,
-                               const float* hessian, size_t hessianStride)
+LatticeLearner::LatticeLearner(const cpu::Context& context, const Columns& targets, size_t first, size_t channels,
+                               size_t length, const float* hessian, size_t hessianStride)
     : context_(context),
       channels_(roundUp(channels, length)),
       length_(length),
@@ -61,24 +61,30 @@ LatticeLearner::LatticeLearner(const cpu::Context& context, const Columns& targe
       importance_(count_),
       weights_(channels_ * count_) {
   for (auto* lines : {&compressed_, &codes_, &points_, &decoded_, &errors_, &pulls_}) lines->resize(weights_.size());
-  if (hessian != nullptr) cpu::copyAsFloats(cpu::strided(hessian, hessianStride), channels, channels, hessian_.data(), channels_);
+  if (hessian != nullptr)
+    cpu::copyAsFloats(cpu::strided(hessian, hessianStride), channels, channels, hessian_.data(), channels_);
   for (size_t index = 0; index < count_; ++index) {
     const size_t row = index * targets.rows / count_;
     importance_[index] = targets.importance[row];
-    for (size_t channel = 0; channel < channels_; ++channel) weights_[channel * count_ + index] = targets.at(first + channel)[row];
+    for (size_t channel = 0; channel < channels_; ++channel)
+      weights_[channel * count_ + index] = targets.at(first + channel)[row];
   }
   // Over all rows, since the sample may hold only zeros.
   const double energy = dotProduct(targets.at(first), targets.at(first), channels * targets.stride);
-  gain_ = static_cast<float>(kUsualSize / std::max(std::sqrt(energy / static_cast<double>(channels * targets.rows)), 0x1p-30));
+  gain_ = static_cast<float>(kUsualSize /
+                             std::max(std::sqrt(energy / static_cast<double>(channels * targets.rows)), 0x1p-30));
   for (float& weight : weights_) weight *= gain_;
 }
 
 Lattice LatticeLearner::start(int bits, bool companding) {
-  const double kurtosis = sumOver(weights_.size(), [&](size_t index) { return std::pow(double{weights_[index]} * weights_[index], 2); }) /
-                          static_cast<double>(weights_.size()) / std::pow(kUsualSize, 4);
-  Lattice lattice{length_, bits, companding ? std::clamp(100 * std::tanh(kurtosis / 10), kLeastMu, kMostMu) : kNoCompanding,
+  const double kurtosis =
+      sumOver(weights_.size(), [&](size_t index) { return std::pow(double{weights_[index]} * weights_[index], 2); }) /
+      static_cast<double>(weights_.size()) / std::pow(kUsualSize, 4);
+  Lattice lattice{length_, bits,
+                  companding ? std::clamp(100 * std::tanh(kurtosis / 10), kLeastMu, kMostMu) : kNoCompanding,
                   std::vector<float>(length_ * length_)};
-  if (std::exchange(compressedWith_, lattice.mu) != lattice.mu) lattice.compress(weights_.data(), channels_, count_, compressed_.data());
+  if (std::exchange(compressedWith_, lattice.mu) != lattice.mu)
+    lattice.compress(weights_.data(), channels_, count_, compressed_.data());
   // The ridge keeps the factor regular where a coordinate is always zero.
   const double ridge = 1e-4 * std::pow(rootMeanSquare(compressed_), 2) + 1e-18;
   std::vector<float>& factor = lattice.basis;
@@ -87,8 +93,10 @@ Lattice LatticeLearner::start(int bits, bool companding) {
       double value = 0;
       for (size_t first = 0; first < channels_; first += length_)
         value += dotProduct(&compressed_[(first + row) * count_], &compressed_[(first + column) * count_], count_);
-      value = value * static_cast<double>(length_) / static_cast<double>(weights_.size()) - dotProduct(&factor[row * length_], &factor[column * length_], column);
-      factor[row * length_ + column] = static_cast<float>(row == column ? std::sqrt(std::max(value, 0.0) + ridge) : value / factor[column * (length_ + 1)]);
+      value = value * static_cast<double>(length_) / static_cast<double>(weights_.size()) -
+              dotProduct(&factor[row * length_], &factor[column * length_], column);
+      factor[row * length_ + column] = static_cast<float>(row == column ? std::sqrt(std::max(value, 0.0) + ridge)
+                                                                        : value / factor[column * (length_ + 1)]);
     }
   }
   lattice.invert();
@@ -114,7 +122,8 @@ Lattice LatticeLearner::start(int bits, bool companding) {
 
 void LatticeLearner::round(const Lattice& lattice) {
   context_.control.throwIfCancelled();
-  if (std::exchange(compressedWith_, lattice.mu) != lattice.mu) lattice.compress(weights_.data(), channels_, count_, compressed_.data());
+  if (std::exchange(compressedWith_, lattice.mu) != lattice.mu)
+    lattice.compress(weights_.data(), channels_, count_, compressed_.data());
   lattice.round(context_.kernels, compressed_.data(), channels_, count_, codes_.data());
 }
 
@@ -126,9 +135,11 @@ double LatticeLearner::loss(const Lattice& lattice) {
   if (hessian_.empty()) {
     pulls_ = errors_;
   } else {
-    context_.kernels.multiplyBlock({channels_, count_, channels_, hessian_.data(), channels_, 1, DType::F32, errors_.data(), count_, pulls_.data(), count_, false});
+    context_.kernels.multiplyBlock({channels_, count_, channels_, hessian_.data(), channels_, 1, DType::F32,
+                                    errors_.data(), count_, pulls_.data(), count_, false});
   }
-  for (float* line = pulls_.data(); line < pulls_.data() + pulls_.size(); line += count_) std::transform(line, line + count_, importance_.data(), line, std::multiplies());
+  for (float* line = pulls_.data(); line < pulls_.data() + pulls_.size(); line += count_)
+    std::transform(line, line + count_, importance_.data(), line, std::multiplies());
   return dotProduct(pulls_.data(), errors_.data(), pulls_.size());
 }
 
@@ -139,12 +150,15 @@ std::vector<double> LatticeLearner::gradient(const Lattice& lattice) {
   const auto growth = static_cast<float>(1 / (1 + lattice.mu));
   std::vector<double> result(length_ * length_ + 1);
   result.back() = 2 * sumOver(pulls_.size(), [&](size_t index) {
-    return pulls_[index] * (points_[index] * growth * (std::abs(decoded_[index]) + inverseMu) - decoded_[index] * inverseMu);
-  });
-  for (size_t index = 0; index < pulls_.size(); ++index) errors_[index] = 2 * pulls_[index] * rate * (std::abs(decoded_[index]) + inverseMu);
+                    return pulls_[index] * (points_[index] * growth * (std::abs(decoded_[index]) + inverseMu) -
+                                            decoded_[index] * inverseMu);
+                  });
+  for (size_t index = 0; index < pulls_.size(); ++index)
+    errors_[index] = 2 * pulls_[index] * rate * (std::abs(decoded_[index]) + inverseMu);
   for (size_t first = 0; first < channels_; first += length_) {
     for (size_t index = 0; index < length_ * length_; ++index)
-      result[index] += floatDotProduct(&errors_[(first + index / length_) * count_], &codes_[(first + index % length_) * count_], count_);
+      result[index] += floatDotProduct(&errors_[(first + index / length_) * count_],
+                                       &codes_[(first + index % length_) * count_], count_);
   }
   return result;
 }
@@ -164,16 +178,22 @@ Lattice LatticeLearner::learn(Lattice lattice, size_t rounds) {
     for (size_t step = 0; step < kStepsPerRound; ++step) {
       if (step > 0) loss(lattice);
       std::vector<double> descent = gradient(lattice);
-      for (size_t index = 0; index < first.size(); ++index) descent[index] += signal * 2 * kPenalty * (lattice.basis[index] - first[index]) / firstSquares;
+      for (size_t index = 0; index < first.size(); ++index)
+        descent[index] += signal * 2 * kPenalty * (lattice.basis[index] - first[index]) / firstSquares;
       // Mu's step keeps the value of a typical weight's point, by scaling the basis too. Otherwise the two pull
       // against each other, and mu hardly moves.
       const auto pointOf = [](double mu) { return std::log1p(mu * kUsualSize) / std::log1p(mu); };
-      const double stretch = kUsualSize / (1 + lattice.mu * kUsualSize) / std::log1p(lattice.mu * kUsualSize) - 1 / (1 + lattice.mu) / std::log1p(lattice.mu);
-      for (size_t index = 0; index < first.size(); ++index) descent.back() += descent[index] * lattice.basis[index] * stretch;
+      const double stretch = kUsualSize / (1 + lattice.mu * kUsualSize) / std::log1p(lattice.mu * kUsualSize) -
+                             1 / (1 + lattice.mu) / std::log1p(lattice.mu);
+      for (size_t index = 0; index < first.size(); ++index)
+        descent.back() += descent[index] * lattice.basis[index] * stretch;
       adam.normalize(descent);
-      const double mu = lattice.mu == kNoCompanding ? lattice.mu : std::clamp(lattice.mu * std::exp(-kMuRate * descent.back()), kLeastMu, kMostMu);
+      const double mu = lattice.mu == kNoCompanding
+                            ? lattice.mu
+                            : std::clamp(lattice.mu * std::exp(-kMuRate * descent.back()), kLeastMu, kMostMu);
       const double ratio = pointOf(mu) / pointOf(std::exchange(lattice.mu, mu));
-      for (size_t index = 0; index < first.size(); ++index) lattice.basis[index] = static_cast<float>(ratio * (lattice.basis[index] - kBasisRate * size * descent[index]));
+      for (size_t index = 0; index < first.size(); ++index)
+        lattice.basis[index] = static_cast<float>(ratio * (lattice.basis[index] - kBasisRate * size * descent[index]));
     }
     lattice.condition(1e-3 * size, 5 * size);
     round(lattice);

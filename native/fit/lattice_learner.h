@@ -13,8 +13,8 @@ inline constexpr double kNoCompanding = 0x1p-40;
 class LatticeLearner {
  public:
   // `hessian` points at the group's corner, or is null for the identity.
-  LatticeLearner(const cpu::Context& context, const Columns& targets, size_t first, size_t channels, size_t length, const float* hessian,
-                 size_t hessianStride);
+  LatticeLearner(const cpu::Context& context, const Columns& targets, size_t first, size_t channels, size_t length,
+                 const float* hessian, size_t hessianStride);
 
   // What the targets are multiplied by: mu's range suits weights of the size that language models have.
   float gain() const { return gain_; }

@@ -25,6 +25,7 @@ struct LatticeCodes {
   float* gains;     // the codes stand for each group's weights times this
 };
 
-void fitLattices(const cpu::Context& context, const Matrix& weight, const LayerSpec& spec, const LatticeSettings& settings, const LatticeCodes& out);
+void fitLattices(const cpu::Context& context, const Matrix& weight, const LayerSpec& spec,
+                 const LatticeSettings& settings, const LatticeCodes& out);
 
 }  // namespace dq::fit

@@ -116,8 +116,8 @@ void addDrift(const cpu::Context& context, const Matrix& tokens, const Matrix& e
   std::vector<float> differences(tokens.rows * side);
   for (size_t index = 0; index < differences.size(); ++index)
     differences[index] = floatAt(exact.dtype, exact.data, index) - floatAt(tokens.dtype, tokens.data, index);
-  cpu::multiplyDense(context, {side, side, tokens.rows, cpu::strided(differences.data(), side).transposed(), cpu::strided(tokens), drift, side, 1,
-                               cpu::strided(drift, side)});
+  cpu::multiplyDense(context, {side, side, tokens.rows, cpu::strided(differences.data(), side).transposed(),
+                               cpu::strided(tokens), drift, side, 1, cpu::strided(drift, side)});
 }
 
 Distance outputDistance(const cpu::Context& context, const cpu::Layer& layer, const Matrix& tokens,

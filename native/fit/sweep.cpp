@@ -8,8 +8,8 @@ constexpr size_t kBlock = 64;
 
 }  // namespace
 
-void sweep(const cpu::Context& context, const ErrorFeedback* feedback, size_t width, size_t run, const float* errors, size_t stride,
-           const RunCoder& code) {
+void sweep(const cpu::Context& context, const ErrorFeedback* feedback, size_t width, size_t run, const float* errors,
+           size_t stride, const RunCoder& code) {
   std::vector<float> pulls(kBlock * stride);
   for (size_t end = width, begin = 0; end > 0; end = begin) {
     context.control.throwIfCancelled();
@@ -23,8 +23,9 @@ void sweep(const cpu::Context& context, const ErrorFeedback* feedback, size_t wi
       first = (stop - 1) / run * run;
       float* own = &pulls[(first - begin) * stride];
       if (feedback != nullptr) {
-        context.kernels.multiplyBlock({stop - first, stride, end - stop, feedback->sharesOf(first) + stop, feedback->shares().rowStride, 1,
-                                       DType::F32, errors + stop * stride, stride, own, stride, true});
+        context.kernels.multiplyBlock({stop - first, stride, end - stop, feedback->sharesOf(first) + stop,
+                                       feedback->shares().rowStride, 1, DType::F32, errors + stop * stride, stride, own,
+                                       stride, true});
       }
       code(first, stop - first, own);
     }
@@ -36,18 +37,20 @@ void solve(const cpu::Context& context, const ErrorFeedback& feedback, float* li
   for (size_t begin = 0; begin < width; begin += kBlock) {
     const size_t end = std::min(begin + kBlock, width);
     float* block = lines + begin * stride;
-    cpu::multiplyDense(context, {end - begin, stride, begin, feedback.shares().from(0, begin).transposed(), cpu::strided(lines, stride), block,
-                                 stride, 1, cpu::strided(block, stride), -1});
+    cpu::multiplyDense(context, {end - begin, stride, begin, feedback.shares().from(0, begin).transposed(),
+                                 cpu::strided(lines, stride), block, stride, 1, cpu::strided(block, stride), -1});
     for (size_t earlier = begin; earlier < end; ++earlier) {
       for (size_t position = earlier + 1; position < end; ++position) {
         const float share = feedback.sharesOf(earlier)[position];
-        for (size_t row = 0; row < stride; ++row) lines[position * stride + row] -= share * lines[earlier * stride + row];
+        for (size_t row = 0; row < stride; ++row)
+          lines[position * stride + row] -= share * lines[earlier * stride + row];
       }
     }
   }
   sweep(context, &feedback, width, 1, lines, stride, [&](size_t position, size_t, const float* pulls) {
     const float pivot = feedback.pivot(position);
-    for (size_t row = 0; row < stride; ++row) lines[position * stride + row] = lines[position * stride + row] / pivot - pulls[row];
+    for (size_t row = 0; row < stride; ++row)
+      lines[position * stride + row] = lines[position * stride + row] / pivot - pulls[row];
   });
 }
 

@@ -11,8 +11,8 @@ namespace dq::fit {
 
 // Writes out[row * rowStride + channel * channelStride], and returns the scales: each row's own root mean square, or
 // that of all.
-std::vector<float> normalizeRows(const cpu::Context& context, const Matrix& weight, const TransformSpec& transform, bool eachRow,
-                                 float* out, size_t rowStride, size_t channelStride);
+std::vector<float> normalizeRows(const cpu::Context& context, const Matrix& weight, const TransformSpec& transform,
+                                 bool eachRow, float* out, size_t rowStride, size_t channelStride);
 
 // What each row's squared error counts for, at most 1.
 std::vector<float> importanceOf(const std::vector<float>& scales);

@@ -4,10 +4,10 @@
 #include <cmath>
 #include <numeric>
 
+#include "correlated.h"
 #include "fit/codeword_search.h"
 #include "fit/k_means.h"
 #include "fit/sign_search.h"
-#include "correlated.h"
 #include "harness.h"
 #include "sample_layer.h"
 

@@ -26,7 +26,7 @@ LayerSpec specOf(size_t length, int bits) {
 }
 
 struct Fitted {
-  std::vector<uint8_t> indices;  // [strip][column]
+  std::vector<uint8_t> indices;   // [strip][column]
   std::vector<double> codewords;  // with the scale
 
   bool operator==(const Fitted&) const = default;
@@ -39,9 +39,11 @@ Fitted fitWith(size_t length, int bits, fit::ColumnSettings settings, size_t thr
   std::vector<uint16_t> entries(length << bits);
   std::vector<float> scales(kRows);
   settings.scalesEachRow = false;
-  fit::fitColumns(contextFor(allKernels().back(), threads), kMatrix, spec, settings, {scales.data(), {}, {codes.data(), {entries.data()}}});
+  fit::fitColumns(contextFor(allKernels().back(), threads), kMatrix, spec, settings,
+                  {scales.data(), {}, {codes.data(), {entries.data()}}});
   Fitted fitted{std::vector<uint8_t>(part.stripsFor(kRows) * kWidth), {}};
-  for (size_t strip = 0; strip < part.stripsFor(kRows); ++strip) readIndices(&codes[strip * part.rowBytes()], kWidth, bits, &fitted.indices[strip * kWidth]);
+  for (size_t strip = 0; strip < part.stripsFor(kRows); ++strip)
+    readIndices(&codes[strip * part.rowBytes()], kWidth, bits, &fitted.indices[strip * kWidth]);
   for (const uint16_t entry : entries) fitted.codewords.push_back(double{f16ToFloat(entry)} * scales[0]);
   return fitted;
 }
@@ -52,7 +54,8 @@ std::vector<double> invert(std::vector<double> matrix) {
     for (size_t column = 0; column < kWidth; ++column) matrix[pivot * kWidth + column] /= value;
     for (size_t row = 0; row < kWidth; ++row) {
       const double share = row == pivot ? 0 : std::exchange(matrix[row * kWidth + pivot], 0);
-      for (size_t column = 0; column < kWidth; ++column) matrix[row * kWidth + column] -= share * matrix[pivot * kWidth + column];
+      for (size_t column = 0; column < kWidth; ++column)
+        matrix[row * kWidth + column] -= share * matrix[pivot * kWidth + column];
     }
   }
   return matrix;
@@ -63,7 +66,8 @@ void expectGptq(const Fitted& fitted, size_t length, const std::vector<float>& g
   std::vector<double> hessian(gram.begin(), gram.end());
   std::vector<size_t> order(kWidth);
   double mean = 0;
-  for (size_t channel = 0; channel < kWidth; ++channel) mean += hessian[(order[channel] = channel) * (kWidth + 1)] / kWidth;
+  for (size_t channel = 0; channel < kWidth; ++channel)
+    mean += hessian[(order[channel] = channel) * (kWidth + 1)] / kWidth;
   std::ranges::stable_sort(order, [&](size_t a, size_t b) { return gram[a * (kWidth + 1)] > gram[b * (kWidth + 1)]; });
   for (size_t channel = 0; channel < kWidth; ++channel) hessian[channel * (kWidth + 1)] += 0.01 * mean;
   std::vector<double> inverse = invert(hessian);
@@ -73,18 +77,22 @@ void expectGptq(const Fitted& fitted, size_t length, const std::vector<float>& g
     for (size_t top = 0; top < kRows; top += length) {
       const auto distanceTo = [&](size_t index) {
         double sum = 0;
-        for (size_t row = 0; row < length; ++row) sum += std::pow(weight[(top + row) * kWidth + channel] - fitted.codewords[index * length + row], 2);
+        for (size_t row = 0; row < length; ++row)
+          sum += std::pow(weight[(top + row) * kWidth + channel] - fitted.codewords[index * length + row], 2);
         return sum;
       };
       const size_t chosen = fitted.indices[top / length * kWidth + channel];
       // The factor is f32, and the Hessian's condition number is about 300.
-      for (size_t other = 0; other < fitted.codewords.size() / length; ++other) expect(distanceTo(chosen) <= distanceTo(other) + 1e-3);
+      for (size_t other = 0; other < fitted.codewords.size() / length; ++other)
+        expect(distanceTo(chosen) <= distanceTo(other) + 1e-3);
       for (size_t row = top; row < top + length; ++row) {
-        const double error = (weight[row * kWidth + channel] - fitted.codewords[chosen * length + row - top]) / own[channel];
+        const double error =
+            (weight[row * kWidth + channel] - fitted.codewords[chosen * length + row - top]) / own[channel];
         for (size_t column = 0; column < kWidth; ++column) weight[row * kWidth + column] -= error * own[column];
       }
     }
-    for (size_t index = 0; index < inverse.size(); ++index) inverse[index] -= own[index / kWidth] * own[index % kWidth] / own[channel];
+    for (size_t index = 0; index < inverse.size(); ++index)
+      inverse[index] -= own[index / kWidth] * own[index % kWidth] / own[channel];
   }
 }
 
@@ -141,7 +149,9 @@ const Test factors("the shares and pivots reproduce the Hessian", [] {
   for (size_t row = 0; row < kWidth; ++row) {
     for (size_t column = row; column < kWidth; ++column) {
       double sum = 0;
-      for (size_t k = 0; k <= row; ++k) sum += double{feedback.pivot(k)} * (k == row ? 1 : feedback.sharesOf(k)[row]) * (k == column ? 1 : feedback.sharesOf(k)[column]);
+      for (size_t k = 0; k <= row; ++k)
+        sum += double{feedback.pivot(k)} * (k == row ? 1 : feedback.sharesOf(k)[row]) *
+               (k == column ? 1 : feedback.sharesOf(k)[column]);
       expect(std::abs(sum - gram[feedback.channelAt(row) * kWidth + feedback.channelAt(column)] / unit) < 32 * 0x1p-24);
     }
   }
@@ -162,7 +172,8 @@ const Test leastSquares("without damping, W + V is the least-squares fit of the 
     double difference = 0, sizes = 0;
     for (size_t position = 0; position < kWidth; ++position) {
       const size_t channel = feedback.channelAt(position);
-      const double terms[] = {double{compensation.correction(position)[row]} * gram[channel * kWidth + column], double{targets.at(channel)[row]} * drift[channel * kWidth + column]};
+      const double terms[] = {double{compensation.correction(position)[row]} * gram[channel * kWidth + column],
+                              double{targets.at(channel)[row]} * drift[channel * kWidth + column]};
       difference += terms[0] - terms[1];
       sizes += std::abs(terms[0]) + std::abs(terms[1]);
     }

@@ -266,8 +266,16 @@ const ConformanceTest vectors("codebooks along columns and lattices of any shape
   }
   // Several decoded panels, and on a GPU several slices.
   for (const int bits : {4, 8, 16}) {
-    conform({.inFeatures = 130, .outFeatures = 530, .activationFormat = bits == 16 ? "float" : "int", .activationBits = bits, .weightFormat = "columns",
-             .rank = 40, .codeBits = 12, .vectorLength = 6, .int4 = true}, 129);
+    conform({.inFeatures = 130,
+             .outFeatures = 530,
+             .activationFormat = bits == 16 ? "float" : "int",
+             .activationBits = bits,
+             .weightFormat = "columns",
+             .rank = 40,
+             .codeBits = 12,
+             .vectorLength = 6,
+             .int4 = true},
+            129);
   }
 });
 
@@ -358,7 +366,9 @@ const ConformanceTest magnitudes("huge and tiny tokens lose nothing", [] {
 const ConformanceTest isolation("a non-finite token gives NaN, a zero token the bias, and neither touches another", [] {
   std::mt19937 random(7);
   for (uint32_t trial = 0; trial < 90; ++trial) {
-    Recipe recipe = trial < 72 ? randomRecipe(random) : trial < 80 ? randomCodebooks(random, trial + 18) : randomVectors(random, trial);
+    Recipe recipe = trial < 72   ? randomRecipe(random)
+                    : trial < 80 ? randomCodebooks(random, trial + 18)
+                                 : randomVectors(random, trial);
     recipe.shift = 0;
     const SampleLayer sample(recipe, trial);
     const std::vector<float> clean = normals(5 * recipe.inFeatures, trial);
@@ -450,7 +460,9 @@ const ConformanceTest fusedPrologue("a fused norm and modulation give the bits o
 const Test roundTrip("packed weights export their tensors, and dequantize through the inverse transform", [] {
   std::mt19937 random(11);
   for (uint32_t trial = 0; trial < 200; ++trial) {
-    const Recipe recipe = trial < 120 ? randomRecipe(random) : trial < 150 ? randomCodebooks(random, trial) : randomVectors(random, trial);
+    const Recipe recipe = trial < 120   ? randomRecipe(random)
+                          : trial < 150 ? randomCodebooks(random, trial)
+                                        : randomVectors(random, trial);
     const SampleLayer sample(recipe, trial);
     const LayerSpec spec = checkLayer(sample.description);
     const cpu::Context context = contextFor(allKernels()[trial % allKernels().size()]);

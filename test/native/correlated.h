@@ -14,7 +14,8 @@ inline std::vector<float> crossProduct(const std::vector<float>& a, const std::v
   std::vector<float> product(width * width);
   for (size_t index = 0; index < product.size(); ++index) {
     double sum = 0;
-    for (size_t start = 0; start < a.size(); start += width) sum += double{a[start + index / width]} * b[start + index % width];
+    for (size_t start = 0; start < a.size(); start += width)
+      sum += double{a[start + index / width]} * b[start + index % width];
     product[index] = static_cast<float>(sum);
   }
   return product;

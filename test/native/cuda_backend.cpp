@@ -2,10 +2,10 @@
 #include <cstdlib>
 
 #include "backend.h"
-#include "cuda/weights.h"
 #include "cuda/layer.h"
 #include "cuda/ops.h"
 #include "cuda/transfer.h"
+#include "cuda/weights.h"
 #include "harness.h"
 
 namespace dq::test {

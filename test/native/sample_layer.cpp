@@ -91,7 +91,9 @@ SampleLayer::SampleLayer(const Recipe& recipe, uint32_t seed)
   weights_.resize(recipe.outFeatures * width_);
   weightBounds_.resize(weights_.size());
   recipe.weightFormat == "additive" || recipe.weightFormat == "lifted" ? addCodebooks()
-  : recipe.weightFormat == "columns" ? addColumns() : recipe.weightFormat == "lattice" ? addLattices() : addWeights();
+  : recipe.weightFormat == "columns"                                   ? addColumns()
+  : recipe.weightFormat == "lattice"                                   ? addLattices()
+                                                                       : addWeights();
   addActivation();
   if (recipe.rank > 0) {
     description.attributes["rank"] = number(recipe.rank);
@@ -222,7 +224,8 @@ void SampleLayer::addWeights() {
       const int zero = zeros[group] - half;
       weights_[row * width_ + channel] = scales[group] * (level - zero) + offsets[group];
       // The float GEMV sums levels, zero points and offsets apart.
-      weightBounds_[row * width_ + channel] = std::abs(scales[group]) * (std::abs(level) + std::abs(zero)) + std::abs(offsets[group]);
+      weightBounds_[row * width_ + channel] =
+          std::abs(scales[group]) * (std::abs(level) + std::abs(zero)) + std::abs(offsets[group]);
     }
   }
   add("codes", DType::U8, {rows, rowBytes}, codes);

@@ -11,7 +11,9 @@ void putBits(uint8_t* stream, size_t at, size_t bits, size_t value) {
   for (size_t bit = 0; bit < bits; ++bit, ++at) stream[at / 8] |= static_cast<uint8_t>((value >> bit & 1) << at % 8);
 }
 
-double largestMagnitude(std::span<const double> values) { return std::max(-std::ranges::min(values), std::ranges::max(values)); }
+double largestMagnitude(std::span<const double> values) {
+  return std::max(-std::ranges::min(values), std::ranges::max(values));
+}
 
 }  // namespace
 
@@ -73,7 +75,9 @@ void SampleLayer::addCodebooks() {
     for (size_t slot = 0; slot < perRow; ++slot) {
       const size_t index = random_() % (size_t{1} << bits);
       putBits(&codes[row * rowBytes], slot * bits, bits, index);
-      for (size_t offset = 0; offset < length; ++offset) addTerm(row, slot / count * length + offset, scales[row] * entries[slot % count * each + index * length + offset]);
+      for (size_t offset = 0; offset < length; ++offset)
+        addTerm(row, slot / count * length + offset,
+                scales[row] * entries[slot % count * each + index * length + offset]);
     }
   }
   add("codes", DType::U8, {rows, rowBytes}, codes);
@@ -88,7 +92,12 @@ void SampleLayer::addColumns() {
   const size_t rows = recipe_.outFeatures, outliers = std::min(recipe_.outlierColumns, width_ - 1);
   std::vector<Part> parts;
   if (outliers > 0) parts.push_back({"outlier_", 0, outliers, 1 + random_() % 16, 1, {1 + random_() % 13, 0}});
-  parts.push_back({"", outliers, width_, recipe_.vectorLength, std::min(recipe_.columnGroups, width_ - outliers), {recipe_.codeBits, recipe_.residualBits}});
+  parts.push_back({"",
+                   outliers,
+                   width_,
+                   recipe_.vectorLength,
+                   std::min(recipe_.columnGroups, width_ - outliers),
+                   {recipe_.codeBits, recipe_.residualBits}});
   const auto set = [&](const char* name, size_t value) {
     if (value > 0) description.attributes[name] = static_cast<double>(value);
   };
@@ -100,7 +109,8 @@ void SampleLayer::addColumns() {
   set("outlierColumns", outliers);
   set("outlierLength", outliers > 0 ? parts[0].length : 0);
   set("outlierBits", outliers > 0 ? parts[0].bits[0] : 0);
-  description.attributes["weightBits"] = static_cast<double>(recipe_.codeBits + recipe_.residualBits) / static_cast<double>(recipe_.vectorLength);
+  description.attributes["weightBits"] =
+      static_cast<double>(recipe_.codeBits + recipe_.residualBits) / static_cast<double>(recipe_.vectorLength);
 
   std::vector<std::vector<std::span<double>>> sets;
   for (Part& part : parts) {
@@ -116,17 +126,20 @@ void SampleLayer::addColumns() {
         }
         add("codebooks", DType::U8, {nibbles.size()}, nibbles);
       } else {
-        entries = addFloats((book == 1 ? "residual_" : part.prefix) + "codebooks", recipe_.scaleType, {part.groups, each / part.length, part.length},
+        entries = addFloats((book == 1 ? "residual_" : part.prefix) + "codebooks", recipe_.scaleType,
+                            {part.groups, each / part.length, part.length},
                             normals(part.groups * each, static_cast<uint32_t>(random_())));
       }
-      for (size_t group = 0; group < part.groups; ++group) sets[sets.size() - part.groups + group].emplace_back(&entries[group * each], each);
+      for (size_t group = 0; group < part.groups; ++group)
+        sets[sets.size() - part.groups + group].emplace_back(&entries[group * each], each);
     }
   }
   if (!recipe_.int4) roundCodebooks(sets);
 
   const std::vector<double> scales = addScales(1);
   for (const Part& part : parts) {
-    const size_t columns = part.end - part.begin, bits = part.bits[0] + part.bits[1], rowBytes = divideUp(columns * bits, 8);
+    const size_t columns = part.end - part.begin, bits = part.bits[0] + part.bits[1],
+                 rowBytes = divideUp(columns * bits, 8);
     const size_t strips = divideUp(rows, part.length);
     std::vector<uint8_t> codes(strips * rowBytes);
     for (size_t at = 0; at < strips * columns; ++at) {
@@ -135,7 +148,8 @@ void SampleLayer::addColumns() {
         const size_t size = size_t{1} << part.bits[book], index = random_() % size;
         putBits(&codes[strip * rowBytes], column * bits + book * part.bits[0], part.bits[book], index);
         for (size_t offset = 0, row = strip * part.length; offset < part.length && row < rows; ++offset, ++row)
-          addTerm(row, part.begin + column, scales[row] * part.entries[book][(group * size + index) * part.length + offset]);
+          addTerm(row, part.begin + column,
+                  scales[row] * part.entries[book][(group * size + index) * part.length + offset]);
       }
     }
     add(part.prefix + "codes", DType::U8, {strips, rowBytes}, codes);
@@ -152,7 +166,8 @@ void SampleLayer::addLattices() {
     widths[group] = static_cast<uint8_t>(1 + random_() % 5);
     drawnMu[group] = std::array{0.0f, 1e-3f, 1.0f, 30.0f, 255.0f}[random_() % 5];
     // Some points are clamped, and some bases are too small for the largest shift.
-    const float size = std::array{2.0f, 1.0f, 0.1f}[random_() % 3] / std::sqrt(static_cast<float>(length)) / static_cast<float>(1 << widths[group]);
+    const float size = std::array{2.0f, 1.0f, 0.1f}[random_() % 3] / std::sqrt(static_cast<float>(length)) /
+                       static_cast<float>(1 << widths[group]);
     for (size_t index = 0; index < square; ++index) drawn[group * square + index] *= size;
   }
   drawn[0] = recipe_.extreme ? 3.875f : drawn[0];
@@ -168,9 +183,12 @@ void SampleLayer::addLattices() {
   const std::vector<double> scales = addScales(1);
   std::vector<uint8_t> codes(rows * rowBits / 8);
   for (size_t vector = 0, at = 0; vector < rows * columns / length; ++vector) {
-    const size_t row = vector * length / columns, first = vector * length % columns, group = first / groupSize, bits = widths[group];
+    const size_t row = vector * length / columns, first = vector * length % columns, group = first / groupSize,
+                 bits = widths[group];
     const double mu = mus[group];
-    const auto expanded = [mu](double y) { return mu == 0 ? y : std::copysign(std::expm1(std::abs(y) * std::log1p(mu)) / mu, y); };
+    const auto expanded = [mu](double y) {
+      return mu == 0 ? y : std::copysign(std::expm1(std::abs(y) * std::log1p(mu)) / mu, y);
+    };
     const std::span basis(&bases[group * square], square);
     double unit = 1.0 / 32;
     while (unit > 1.0 / 4096 && largestMagnitude(basis) / (unit / 2) <= 127) unit /= 2;

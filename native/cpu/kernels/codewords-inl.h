@@ -7,7 +7,8 @@ DQ_INLINE void forEachIndexVector(const uint8_t* slot, uint32_t slotBytes, const
   if (slotBytes == slotBytesFor(8)) {
     for (size_t place = 0; place < kSlotIndices; place += kLanes) body(place, bytesAt(place));
   } else if (slotBytes == slotBytesFor(16)) {
-    for (size_t place = 0; place < kSlotIndices; place += kLanes) body(place, bitOr(bytesAt(place), shiftLeft<8>(bytesAt(kSlotIndices + place))));
+    for (size_t place = 0; place < kSlotIndices; place += kLanes)
+      body(place, bitOr(bytesAt(place), shiftLeft<8>(bytesAt(kSlotIndices + place))));
   } else {
     for (size_t place = 0; place < 32; place += kLanes) {
       const Ints nibbles = loadI8(slot + kSlotIndices + place);
@@ -20,7 +21,8 @@ DQ_INLINE void forEachIndexVector(const uint8_t* slot, uint32_t slotBytes, const
 // Where the codewords of a slot's 64 rows start.
 DQ_INLINE void locateCodewords(const RowPlanes& planes, const uint8_t* slots, size_t book, uint32_t* starts) {
   forEachIndexVector(slots + book * planes.slotBytes, planes.slotBytes, [&](size_t row, Ints indices) {
-    store(starts + row, mul32(add32(indices, splat32(static_cast<int32_t>(book * planes.size))), splat32(static_cast<int32_t>(planes.length))));
+    store(starts + row, mul32(add32(indices, splat32(static_cast<int32_t>(book * planes.size))),
+                              splat32(static_cast<int32_t>(planes.length))));
   });
 }
 
@@ -120,7 +122,8 @@ DQ_INLINE void sumOctets(const VectorView& view, const uint8_t* slots, size_t of
   const size_t count = view.rows.count;
   uint32_t starts[2][kPanelRows];
   const auto forEachRow = [&](const auto& body) {
-    for (size_t first = 0; first < kPanelRows; first += 8) unroll<8>([&](auto step) { body(first + step, sums + 8 * (first + step)); });
+    for (size_t first = 0; first < kPanelRows; first += 8)
+      unroll<8>([&](auto step) { body(first + step, sums + 8 * (first + step)); });
   };
   locateCodewords(view.rows, slots, 0, starts[0]);
   if (count == 1) return forEachRow([&](size_t row, float* to) { storeSum<32>(to, entries + starts[0][row]); });

@@ -10,7 +10,8 @@ DQ_INLINE void withColumnShape(const ColumnPlanes& planes, const Body& body) {
 
 // Where one codebook's codewords start, for 64 columns of a strip.
 template <int StrideBits>
-DQ_INLINE void locateColumns(const ColumnPlanes& planes, const uint8_t* slots, size_t book, const uint32_t* firstEntries, uint32_t* starts) {
+DQ_INLINE void locateColumns(const ColumnPlanes& planes, const uint8_t* slots, size_t book,
+                             const uint32_t* firstEntries, uint32_t* starts) {
   const uint8_t* slot = slots + book * planes.slotBytes[0];
   unroll<2>([&](auto line) { prefetch(slot + kPrefetchDistance / 4 + line * kCacheLine); });
   forEachIndexVector(slot, planes.slotBytes[book], [&](size_t place, Ints indices) {
@@ -39,7 +40,8 @@ class ColumnBlock {
   static constexpr size_t kStride = sizeof(Element) == 1 ? 128 : 96;
 
   template <int StrideBits, int Books>
-  DQ_KERNEL void fillPart(const VectorView& view, const ColumnPlanes& shared, const Element* entries, size_t panel, size_t first) {
+  DQ_KERNEL void fillPart(const VectorView& view, const ColumnPlanes& shared, const Element* entries, size_t panel,
+                          size_t first) {
     const ColumnPlanes planes = shared;
     const size_t begin = std::max<size_t>(planes.begin, first) - first;
     const size_t end = std::min<size_t>(planes.end - first, kSlotIndices);
@@ -48,7 +50,8 @@ class ColumnBlock {
     const uint32_t* firstEntries = view.firstEntries + first;
     const Element* residuals = entries + (size_t{planes.residualStart} << StrideBits);
     Element* const last = elements_ + kMargin + kPanelRows;
-    for (Element* to = elements_ + kMargin - top % planes.length; to < last; to += planes.length, slot += planes.stripBytes) {
+    for (Element* to = elements_ + kMargin - top % planes.length; to < last;
+         to += planes.length, slot += planes.stripBytes) {
       alignas(64) uint32_t starts[Books][kSlotIndices];
       unroll<Books>([&](auto book) { locateColumns<StrideBits>(planes, slot, book, firstEntries, starts[book]); });
       const auto copy = [&](size_t index) {
@@ -88,5 +91,6 @@ DQ_INLINE void decodeColumnFloats(const VectorView& view, size_t panel, size_t f
   ColumnBlock<float> block;
   block.fill(view, view.floats, panel, first);
   for (size_t channel = 0; channel < kSlotIndices; ++channel)
-    forEachPanelVector([&](size_t vector) { sink(channel, vector, loadFloats(block.column(channel) + vector * kLanes)); });
+    forEachPanelVector(
+        [&](size_t vector) { sink(channel, vector, loadFloats(block.column(channel) + vector * kLanes)); });
 }

@@ -19,9 +19,11 @@ DQ_INLINE void decodeFloatsTo(const VectorView& view, size_t panel, size_t first
   decodeLatticeFloats(view, panel, first, sink);
 }
 
-DQ_KERNEL void decodeLevels(const VectorView& view, size_t panel, size_t first, size_t channels, int offset, int secondOffset, uint8_t* lines) {
+DQ_KERNEL void decodeLevels(const VectorView& view, size_t panel, size_t first, size_t channels, int offset,
+                            int secondOffset, uint8_t* lines) {
   Ints offsets[kBlockQuads];
-  for (int quad = 0; quad < kBlockQuads; ++quad) offsets[quad] = splat8((quad < kPairedQuads && quad % 2 == 1 ? secondOffset : offset) - kLargestSummedLevel);
+  for (int quad = 0; quad < kBlockQuads; ++quad)
+    offsets[quad] = splat8((quad < kPairedQuads && quad % 2 == 1 ? secondOffset : offset) - kLargestSummedLevel);
   decodeLevelsTo(view, panel, first, channels, [&offsets, lines](size_t quad, size_t vector, Ints raised) {
     store(lines + quad * kLineBytes + vector * kVectorBytes, add8(raised, offsets[quad % kBlockQuads]));
   });
@@ -29,16 +31,20 @@ DQ_KERNEL void decodeLevels(const VectorView& view, size_t panel, size_t first, 
 
 DQ_KERNEL void decodeFloats(const WeightView& weights, size_t panel, size_t first, float* lines) {
   Floats scales[kPanelVectors];
-  unroll<kPanelVectors>([&](auto vector) { scales[vector] = loadScales(weights, panel, panel * kPanelRows, vector * kLanes); });
+  unroll<kPanelVectors>(
+      [&](auto vector) { scales[vector] = loadScales(weights, panel, panel * kPanelRows, vector * kLanes); });
   decodeFloatsTo(*weights.vectors, panel, first, [&scales, lines](size_t channel, size_t vector, Floats values) {
     store(lines + channel * kPanelRows + vector * kLanes, mul(values, scales[vector]));
   });
 }
 
 // A chunk of any weights, as Kernels::decodeLevels writes it.
-inline void unpackChunk(const WeightView& weights, size_t panel, size_t first, size_t channels, int offset, int secondOffset, uint8_t* lines) {
-  if (weights.vectors != nullptr) return decodeLevels(*weights.vectors, panel, first, channels, offset, secondOffset, lines);
+inline void unpackChunk(const WeightView& weights, size_t panel, size_t first, size_t channels, int offset,
+                        int secondOffset, uint8_t* lines) {
+  if (weights.vectors != nullptr)
+    return decodeLevels(*weights.vectors, panel, first, channels, offset, secondOffset, lines);
   withConstant<2, 8>(weights.bits, [&](auto bits) {
-    unpackLevelsOf<decltype(bits)::value>(weights, packedAt(weights, panel, first), channels, offset, secondOffset, lines);
+    unpackLevelsOf<decltype(bits)::value>(weights, packedAt(weights, panel, first), channels, offset, secondOffset,
+                                          lines);
   });
 }

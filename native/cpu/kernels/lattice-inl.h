@@ -12,7 +12,8 @@ DQ_KERNEL void expand(float* values, size_t count, float rate, float gain, float
 DQ_KERNEL const LatticeGroup& unpackLattice(const VectorView& view, size_t panel, size_t first, uint8_t* lines) {
   const LatticePlanes planes = view.lattices;
   const LatticeGroup& group = view.groups[narrow32(first) / planes.groupSize];
-  const uint8_t* packed = view.codes + panel * planes.panelBytes + group.offset + narrow32(first) % planes.groupSize / kBlockChannels * group.bits * kLineBytes;
+  const uint8_t* packed = view.codes + panel * planes.panelBytes + group.offset +
+                          narrow32(first) % planes.groupSize / kBlockChannels * group.bits * kLineBytes;
   withConstant<1, kMaxLatticeBits>(static_cast<int>(group.bits), [&](auto bits) {
     constexpr int kBits = decltype(bits)::value;
     for (size_t block = 0; block < 2; ++block, packed += kBits * kLineBytes, lines += kBlockQuads * kLineBytes) {
@@ -43,9 +44,12 @@ DQ_INLINE void decodeLatticeBlock(const LatticeGroup& group, const uint8_t* code
       unroll<4>([&](auto index) { sums[index] = splat32(group.starts[output + index]); });
       for (size_t input = 0; input < kQuads; ++input) {
         const Ints own = loadInts(lines + input * kLineBytes + vector * kVectorBytes);
-        unroll<4>([&](auto index) { sums[index] = dot(sums[index], own, broadcast<int32_t>(basis + index * Length + 4 * input)); });
+        unroll<4>([&](auto index) {
+          sums[index] = dot(sums[index], own, broadcast<int32_t>(basis + index * Length + 4 * input));
+        });
       }
-      // Cells -1, -2, ... mirror cells 0, 1, ..., so flipping the bits takes the magnitude, and then gives the sign back.
+      // Cells -1, -2, ... mirror cells 0, 1, ..., so flipping the bits takes the magnitude, and then gives the sign
+      // back.
       const Ints halfCells = narrowQuads(sums, shift);
       const Ints negative = signMask8(halfCells);
       const Ints size = lookup<4>(table, bitAnd(shiftRight<1>(bitXor(halfCells, negative)), splat8(63)));
@@ -56,7 +60,8 @@ DQ_INLINE void decodeLatticeBlock(const LatticeGroup& group, const uint8_t* code
 
 template <class Body>
 DQ_INLINE void withLatticeLength(const VectorView& view, const Body& body) {
-  withConstant<3, 5>(std::countr_zero(view.lattices.length), [&](auto power) { body(Constant<1 << decltype(power)::value>{}); });
+  withConstant<3, 5>(std::countr_zero(view.lattices.length),
+                     [&](auto power) { body(Constant<1 << decltype(power)::value>{}); });
 }
 
 template <class Sink>
@@ -64,7 +69,8 @@ DQ_INLINE void decodeLatticeLevels(const VectorView& view, size_t panel, size_t 
   for (size_t channel = 0; channel < channels; channel += kWidthMultiple) {
     alignas(64) uint8_t codes[kWidthMultiple * kPanelRows];
     const LatticeGroup& group = unpackLattice(view, panel, first + channel, codes);
-    withLatticeLength(view, [&](auto length) { decodeLatticeBlock<decltype(length)::value>(group, codes, channel / 4, sink); });
+    withLatticeLength(
+        view, [&](auto length) { decodeLatticeBlock<decltype(length)::value>(group, codes, channel / 4, sink); });
   }
 }
 
@@ -81,12 +87,14 @@ DQ_INLINE void decodeLatticeFloats(const VectorView& view, size_t panel, size_t 
       for (size_t row = 0; row < kPanelRows; row += kLanes) {
         const Ints bytes = loadInts(codes + (start / 4 + quad) * kLineBytes + 4 * row);
         unroll<4>([&](auto byte) {
-          store(centred + (4 * quad + byte) * kPanelRows + row, mulAdd(toFloats(byteToTop<decltype(byte)::value>(bytes)), splat(kTopByteScale / 4), centre));
+          store(centred + (4 * quad + byte) * kPanelRows + row,
+                mulAdd(toFloats(byteToTop<decltype(byte)::value>(bytes)), splat(kTopByteScale / 4), centre));
         });
       }
     }
     alignas(64) float points[kMaxLatticeLength * kPanelRows];
-    multiplyBlock({length, kPanelRows, length, basis, length, 1, DType::F32, centred, kPanelRows, points, kPanelRows, false});
+    multiplyBlock(
+        {length, kPanelRows, length, basis, length, 1, DType::F32, centred, kPanelRows, points, kPanelRows, false});
     expand(points, length * kPanelRows, group.rate, group.gain, 1);
     for (size_t channel = 0; channel < length; ++channel) {
       forEachPanelVector([&](size_t vector) {

@@ -41,7 +41,8 @@ template <class Entry, class Lane>
 DQ_KERNEL void sumEntries(const VectorsView& books, const Entry* tables, size_t panel, size_t panels, Lane* totals) {
   using Sum = decltype(broadcast<Lane>(nullptr));
   const uint8_t* slots[kLookupPanels];
-  unroll<kLookupPanels>([&](auto index) { slots[index] = books.slotAt(panel + std::min<size_t>(index, panels - 1), 0); });
+  unroll<kLookupPanels>(
+      [&](auto index) { slots[index] = books.slotAt(panel + std::min<size_t>(index, panels - 1), 0); });
   std::fill_n(totals, kLookupPanels * kPanelRows, 0);
   for (size_t offset = 0, left = books.rows.panelBytes() / kPanelRows, run = 0; left > 0; left -= run) {
     // So many bytes add up within 16 bits.
@@ -75,7 +76,8 @@ void lookUpPanels(const Product& product, const void* tables, bool split, size_t
   const auto run = [&]<class Entry, class Lane>(Entry, Lane) {
     alignas(64) Lane sums[kLookupPanels * kPanelRows];
     sumEntries(*product.weights->vectors, static_cast<const Entry*>(tables), panel, panels, sums);
-    for (size_t index = 0; index < panels; ++index) finishToken(product, sums + index * kPanelRows, panel + index, token);
+    for (size_t index = 0; index < panels; ++index)
+      finishToken(product, sums + index * kPanelRows, panel + index, token);
   };
   if (product.encoding->format == ActivationFormat::Float) return run(float{}, float{});
   split ? run(SplitEntry{}, int32_t{}) : run(int16_t{}, int32_t{});

@@ -76,7 +76,7 @@ inline constexpr size_t kLinesPerStep = kIsPaired<Op> ? kBlockQuads : kStepLines
 template <class Op>
 inline void unpackFor(const Product& product, size_t panel, size_t first, size_t channels, uint8_t* lines) {
   unpackChunk(*product.weights, panel, first, channels, kIsPaired<Op> ? kPairOffset : product.weightOffset,
-               kIsPaired<Op> ? 0 : product.weightOffset, lines);
+              kIsPaired<Op> ? 0 : product.weightOffset, lines);
 }
 
 // Calls body(dot) with the product's kind of dot, compiling only the kinds that this instruction set uses.

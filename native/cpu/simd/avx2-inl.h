@@ -64,8 +64,12 @@ DQ_INLINE Ints byteToTop(Ints value) {
 
 DQ_INLINE Ints signMask8(Ints value) { return _mm256_cmpgt_epi8(_mm256_setzero_si256(), value); }
 
-DQ_INLINE Ints evenLanes(Ints a, Ints b) { return _mm256_permute4x64_epi64(asInts(_mm256_shuffle_ps(asFloats(a), asFloats(b), 0x88)), 0xd8); }
-DQ_INLINE Ints oddLanes(Ints a, Ints b) { return _mm256_permute4x64_epi64(asInts(_mm256_shuffle_ps(asFloats(a), asFloats(b), 0xdd)), 0xd8); }
+DQ_INLINE Ints evenLanes(Ints a, Ints b) {
+  return _mm256_permute4x64_epi64(asInts(_mm256_shuffle_ps(asFloats(a), asFloats(b), 0x88)), 0xd8);
+}
+DQ_INLINE Ints oddLanes(Ints a, Ints b) {
+  return _mm256_permute4x64_epi64(asInts(_mm256_shuffle_ps(asFloats(a), asFloats(b), 0xdd)), 0xd8);
+}
 DQ_INLINE void interleaveBytes(Ints (&vectors)[4]) {
   // The unpacks work within 128 bits, so each such part first gets four bytes for each result.
   for (Ints& vector : vectors) vector = _mm256_permutevar8x32_epi32(vector, _mm256_setr_epi32(0, 2, 4, 6, 1, 3, 5, 7));
@@ -78,8 +82,10 @@ DQ_INLINE void interleaveBytes(Ints (&vectors)[4]) {
 }
 DQ_INLINE Ints narrowQuads(const Ints (&sums)[4], int shift) {
   const __m128i count = _mm_cvtsi32_si128(shift);
-  const Ints bytes = _mm256_packs_epi16(_mm256_sra_epi16(_mm256_packs_epi32(sums[0], sums[1]), count), _mm256_sra_epi16(_mm256_packs_epi32(sums[2], sums[3]), count));
-  return _mm256_shuffle_epi8(bytes, _mm256_broadcastsi128_si256(_mm_setr_epi32(0x0c080400, 0x0d090501, 0x0e0a0602, 0x0f0b0703)));
+  const Ints bytes = _mm256_packs_epi16(_mm256_sra_epi16(_mm256_packs_epi32(sums[0], sums[1]), count),
+                                        _mm256_sra_epi16(_mm256_packs_epi32(sums[2], sums[3]), count));
+  return _mm256_shuffle_epi8(
+      bytes, _mm256_broadcastsi128_si256(_mm_setr_epi32(0x0c080400, 0x0d090501, 0x0e0a0602, 0x0f0b0703)));
 }
 
 DQ_INLINE Ints loadTable(const void* from) {
@@ -114,7 +120,8 @@ DQ_INLINE Ints loadWords(const uint8_t* base, const uint32_t* offsets, size_t st
     std::memcpy(&word, base + offsets[index * stride], sizeof word);
     return _mm256_set1_epi64x(word);
   };
-  return _mm256_blend_epi32(_mm256_blend_epi32(everywhere(0), everywhere(1), 0x0c), _mm256_blend_epi32(everywhere(2), everywhere(3), 0xc0), 0xf0);
+  return _mm256_blend_epi32(_mm256_blend_epi32(everywhere(0), everywhere(1), 0x0c),
+                            _mm256_blend_epi32(everywhere(2), everywhere(3), 0xc0), 0xf0);
 }
 DQ_INLINE Ints loadU16(const void* from) {
   return _mm256_cvtepu16_epi32(_mm_loadu_si128(static_cast<const __m128i*>(from)));

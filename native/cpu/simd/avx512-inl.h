@@ -59,11 +59,16 @@ DQ_INLINE Ints byteToTop(Ints value) {
 
 DQ_INLINE Ints signMask8(Ints value) { return _mm512_movm_epi8(_mm512_movepi8_mask(value)); }
 
-DQ_INLINE Ints evenLanes(Ints a, Ints b) { return _mm512_permutex2var_epi32(a, _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30), b); }
-DQ_INLINE Ints oddLanes(Ints a, Ints b) { return _mm512_permutex2var_epi32(a, _mm512_setr_epi32(1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31), b); }
+DQ_INLINE Ints evenLanes(Ints a, Ints b) {
+  return _mm512_permutex2var_epi32(a, _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30), b);
+}
+DQ_INLINE Ints oddLanes(Ints a, Ints b) {
+  return _mm512_permutex2var_epi32(a, _mm512_setr_epi32(1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31), b);
+}
 DQ_INLINE void interleaveBytes(Ints (&vectors)[4]) {
   // The unpacks work within 128 bits, so each such part first gets four bytes for each result.
-  for (Ints& vector : vectors) vector = _mm512_permutexvar_epi32(_mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15), vector);
+  for (Ints& vector : vectors)
+    vector = _mm512_permutexvar_epi32(_mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15), vector);
   const Ints pairs[] = {_mm512_unpacklo_epi8(vectors[0], vectors[1]), _mm512_unpacklo_epi8(vectors[2], vectors[3]),
                         _mm512_unpackhi_epi8(vectors[0], vectors[1]), _mm512_unpackhi_epi8(vectors[2], vectors[3])};
   for (int half = 0; half < 4; half += 2) {
@@ -73,8 +78,10 @@ DQ_INLINE void interleaveBytes(Ints (&vectors)[4]) {
 }
 DQ_INLINE Ints narrowQuads(const Ints (&sums)[4], int shift) {
   const __m128i count = _mm_cvtsi32_si128(shift);
-  const Ints bytes = _mm512_packs_epi16(_mm512_sra_epi16(_mm512_packs_epi32(sums[0], sums[1]), count), _mm512_sra_epi16(_mm512_packs_epi32(sums[2], sums[3]), count));
-  return _mm512_shuffle_epi8(bytes, _mm512_broadcast_i32x4(_mm_setr_epi32(0x0c080400, 0x0d090501, 0x0e0a0602, 0x0f0b0703)));
+  const Ints bytes = _mm512_packs_epi16(_mm512_sra_epi16(_mm512_packs_epi32(sums[0], sums[1]), count),
+                                        _mm512_sra_epi16(_mm512_packs_epi32(sums[2], sums[3]), count));
+  return _mm512_shuffle_epi8(bytes,
+                             _mm512_broadcast_i32x4(_mm_setr_epi32(0x0c080400, 0x0d090501, 0x0e0a0602, 0x0f0b0703)));
 }
 
 DQ_INLINE Ints loadTable(const void* from) {
@@ -108,7 +115,7 @@ DQ_INLINE Ints loadWords(const uint8_t* base, const uint32_t* offsets, size_t st
     const auto lane = static_cast<__mmask8>(1 << index);
 #if defined(__GNUC__) && !defined(__clang__)
     // GCC 12 would load each word into a register first.
-    asm("vpbroadcastq %1, %0%{%2%}" : "+v"(words) : "m"(*reinterpret_cast<const uint8_t(*)[8]>(from)), "Yk"(lane));
+    asm("vpbroadcastq %1, %0%{%2%}" : "+v"(words) : "m"(*reinterpret_cast<const uint8_t (*)[8]>(from)), "Yk"(lane));
 #else
     words = _mm512_mask_broadcastq_epi64(words, lane, _mm_loadu_si64(from));
 #endif

@@ -113,7 +113,8 @@ class Table<SplitEntry> {
       store(lanes[plane][1], sums[2 * plane + 1]);
     }
     for (size_t lane = 0; lane < kPanelRows / 2; ++lane) {
-      for (size_t odd = 0; odd < 2; ++odd) totals[2 * lane + odd] += lanes[0][odd][lane] + 256 * lanes[1][odd][lane] - static_cast<int32_t>(slots << 15);
+      for (size_t odd = 0; odd < 2; ++odd)
+        totals[2 * lane + odd] += lanes[0][odd][lane] + 256 * lanes[1][odd][lane] - static_cast<int32_t>(slots << 15);
     }
   }
 

@@ -119,7 +119,8 @@ inline void interleaveBytes(Ints (&vectors)[4]) {
   uint8_t bytes[4][4 * kLanes];
   std::memcpy(bytes, vectors, sizeof bytes);
   for (size_t vector = 0; vector < 4; ++vector) {
-    vectors[vector] = std::bit_cast<Ints>(generate<uint8_t>([&](size_t byte) { return bytes[byte % 4][vector * kLanes + byte / 4]; }));
+    vectors[vector] = std::bit_cast<Ints>(
+        generate<uint8_t>([&](size_t byte) { return bytes[byte % 4][vector * kLanes + byte / 4]; }));
   }
 }
 // Each lane's four sums, shifted down by up to 7 and saturated, as its four signed bytes.
@@ -163,7 +164,8 @@ inline Ints gather(const void* base, Ints indices) {
 }
 // Eight bytes from each of kLanes / 2 offsets, which are `stride` apart.
 inline Ints loadWords(const uint8_t* base, const uint32_t* offsets, size_t stride) {
-  return std::bit_cast<Ints>(Vector<uint64_t>{loadAs<uint64_t>(base + offsets[0]), loadAs<uint64_t>(base + offsets[stride])});
+  return std::bit_cast<Ints>(
+      Vector<uint64_t>{loadAs<uint64_t>(base + offsets[0]), loadAs<uint64_t>(base + offsets[stride])});
 }
 inline Ints loadU16(const void* from) {
   return generate<uint32_t>([&](size_t lane) { return loadAs<uint16_t>(from, lane); });

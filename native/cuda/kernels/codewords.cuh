@@ -16,7 +16,8 @@ struct LaneQuad {
 struct FourIndices {
   DQ_DEVICE FourIndices(const uint8_t* slot, uint32_t slotBytes, uint32_t place) : low(load<uint32_t>(slot + place)) {
     if (slotBytes == slotBytesFor(16)) high = load<uint32_t>(slot + kSlotIndices + place);
-    if (slotBytes == slotBytesFor(12)) high = load<uint32_t>(slot + kSlotIndices + place % 32) >> place / 32 * 4 & 0x0f0f0f0fu;
+    if (slotBytes == slotBytesFor(12))
+      high = load<uint32_t>(slot + kSlotIndices + place % 32) >> place / 32 * 4 & 0x0f0f0f0fu;
   }
   DQ_DEVICE uint32_t operator[](uint32_t index) const { return permute(low, high, 0x40 + 0x11 * index) & 0xffff; }
 
@@ -32,14 +33,16 @@ DQ_DEVICE void forEachRowEntry(const LaneQuad& quad, const void* table, const Ad
   const uint32_t vector = quad.channel / planes.length;
   const uint32_t offset = quad.channel - vector * planes.length;
   const uint32_t quads = books.quadsPerCodeword();
-  const uint8_t* slot = books.codes + quad.panel * planes.panelBytes() + uint64_t{vector} * planes.count * planes.slotBytes;
+  const uint8_t* slot =
+      books.codes + quad.panel * planes.panelBytes() + uint64_t{vector} * planes.count * planes.slotBytes;
   // A quad that runs past its vector's end goes on in the next, whose slots follow.
   const uint32_t slots = offset + 4 > planes.length ? 2 * planes.count : planes.count;
 #pragma unroll 1
   for (uint32_t index = 0; index < slots; ++index, slot += planes.slotBytes) {
     const bool later = index >= planes.count;
     const uint32_t own = books.hasWholeQuads() ? offset / 4 : offset + 3 - (later ? planes.length : 0);
-    const Entry* entries = static_cast<const Entry*>(table) + (uint64_t{later ? index - planes.count : index} * planes.size * quads + own);
+    const Entry* entries =
+        static_cast<const Entry*>(table) + (uint64_t{later ? index - planes.count : index} * planes.size * quads + own);
     unroll<2>([&](uint32_t half) {
       const FourIndices indices(slot, planes.slotBytes, laneIndex() / 4 * 8 + 4 * half);
       unroll<4>([&](uint32_t row) { add(4 * half + row, entries[indices[row] * quads]); });
@@ -109,7 +112,8 @@ DQ_DEVICE Words<8> sumColumnLevels(const LaneQuad& quad) {
     const auto half = [&](uint32_t index) { return static_cast<uint32_t>(columns[index] >> pair / 2 * 32); };
     const uint32_t picks = pair % 2 == 0 ? 0x5140 : 0x7362;
     const Words<2> twos{permute(half(0), half(1), picks), permute(half(2), half(3), picks)};
-    unroll<2>([&](uint32_t row) { rows[2 * pair + row] = lowered(permute(twos[0], twos[1], row == 0 ? 0x5410 : 0x7632)); });
+    unroll<2>(
+        [&](uint32_t row) { rows[2 * pair + row] = lowered(permute(twos[0], twos[1], row == 0 ? 0x5410 : 0x7632)); });
   });
   return rows;
 }

@@ -18,7 +18,8 @@ DQ_DEVICE void decodeSlice(const DecodeParams& params) {
     for (uint32_t step = 0; step < kSteps; ++step) {
       const HalfParts halves = decodeHalves<S>(block, step);
       unroll<2 * kPanelTiles>([&](uint32_t index) {
-        if (index / kPanelTiles < params.parts) store(out + (index * kSteps + step) * kLineBytes, halves.tiles[index / kPanelTiles][index % kPanelTiles]);
+        if (index / kPanelTiles < params.parts)
+          store(out + (index * kSteps + step) * kLineBytes, halves.tiles[index / kPanelTiles][index % kPanelTiles]);
       });
     }
   } else {

@@ -113,8 +113,8 @@ DQ_DEVICE void gemm(const GemmParams& params) {
   SumsOf<S, kTile.octets> sums{};
   const auto multiply = [&](uint32_t stage) {
     const uint8_t* data = sharedMemory + stage;
-    multiplyBlock<S, kTile.octets>(decoding,
-{data + own.panel * weightBlock.bytes(), weightBlock}, {data + kStages.weightBytes + own.octet * tokenLayout.bytes(), tokenLayout,
+    multiplyBlock<S, kTile.octets>(decoding, {data + own.panel * weightBlock.bytes(), weightBlock},
+                                   {data + kStages.weightBytes + own.octet * tokenLayout.bytes(), tokenLayout,
                                     laneIndex(), place.octetsLeft(params)},
                                    sums);
   };

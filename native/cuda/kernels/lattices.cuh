@@ -14,7 +14,8 @@ class LatticeQuad {
         group(quad.vectors.groups[number]),
         output(quad.channel & (length - 1)),
         first_(quad.channel - output - number * quad.vectors.lattices.groupSize),
-        lines_(quad.vectors.codes + uint64_t{quad.panel} * quad.vectors.lattices.panelBytes + group.offset + laneIndex() / 4 * 32) {}
+        lines_(quad.vectors.codes + uint64_t{quad.panel} * quad.vectors.lattices.panelBytes + group.offset +
+               laneIndex() / 4 * 32) {}
 
   // Calls body(first input, four codes for each row) over the vector.
   template <class Body>
@@ -29,7 +30,9 @@ class LatticeQuad {
         if ((bits & width) == 0) return;
         const cpu::PlaneField field = cpu::planeField(bits, width, (first_ + input) % cpu::kBlockChannels / 4);
         const auto line = load<Words<8>>(block + field.line * cpu::kLineBytes);
-        unroll<8>([&](uint32_t row) { codes[row] |= (line[row] >> field.byteShift & ((1u << width) - 1) * 0x01010101u) << field.codeShift; });
+        unroll<8>([&](uint32_t row) {
+          codes[row] |= (line[row] >> field.byteShift & ((1u << width) - 1) * 0x01010101u) << field.codeShift;
+        });
       });
       body(input, codes);
     }
@@ -53,7 +56,9 @@ DQ_DEVICE Words<8> latticeLevels(const LaneQuad& quad) {
   lattice.forEachInput([&](uint32_t input, const Words<8>& codes) {
     unroll<4>([&](uint32_t index) {
       const auto basis = load<int32_t>(group.basis + (lattice.output + index) * lattice.length + input);
-      unroll<8>([&](uint32_t row) { sums[row][index] = __dp4a(static_cast<int32_t>(4 * codes[row]), basis, sums[row][index]); });
+      unroll<8>([&](uint32_t row) {
+        sums[row][index] = __dp4a(static_cast<int32_t>(4 * codes[row]), basis, sums[row][index]);
+      });
     });
   });
   const uint32_t shift = group.shift + 1;

@@ -262,8 +262,10 @@ DQ_DEVICE void multiplyVectors(const VectorBlock& block, const Octets& tokens, S
     for (uint32_t step = 0; step < kSteps; ++step) {
       const HalfParts weights = decodeHalves<S>(block, step);
       const auto multiply = [&](Term term) {
-        const auto values = tokens.read<Words<2>>(0, term.tokenPart * tokens.layout.partBytes() + tokens.layout.quadAt(tokens.lane, step));
-        unroll<kPanelTiles>([&](uint32_t tile) { mmaF16(partial[tile], weights.tiles[term.weightPart][tile].at, values.at); });
+        const auto values = tokens.read<Words<2>>(
+            0, term.tokenPart * tokens.layout.partBytes() + tokens.layout.quadAt(tokens.lane, step));
+        unroll<kPanelTiles>(
+            [&](uint32_t tile) { mmaF16(partial[tile], weights.tiles[term.weightPart][tile].at, values.at); });
       };
       if (tokens.layout.parts == 2) unroll<2>([&](uint32_t low) { multiply({low, 1 - low}); });
       multiply({0, 0});
@@ -272,7 +274,8 @@ DQ_DEVICE void multiplyVectors(const VectorBlock& block, const Octets& tokens, S
   } else {
     const Levels levels = decodeVectorLevels<S>(block);
     const auto values = loadIntTokens<S, kBlockChannels>(tokens, 0, 0);
-    unroll<kPanelTiles>([&](uint32_t tile) { mmaInt<S.mma, kBlockChannels>(sums.at[0][tile], levels.tiles[tile].at, values.at); });
+    unroll<kPanelTiles>(
+        [&](uint32_t tile) { mmaInt<S.mma, kBlockChannels>(sums.at[0][tile], levels.tiles[tile].at, values.at); });
   }
 }
 

@@ -33,7 +33,8 @@ DQ_DEVICE Levels decodeVectorLevels(const VectorBlock& block) {
     });
   } else {
     unroll<2>([&](uint32_t half) {
-      const Words<8> quads[] = {decodeQuad<S>(block.quad(32 * half + 8 * t)), decodeQuad<S>(block.quad(32 * half + 8 * t + 4))};
+      const Words<8> quads[] = {decodeQuad<S>(block.quad(32 * half + 8 * t)),
+                                decodeQuad<S>(block.quad(32 * half + 8 * t + 4))};
       unroll<8>([&](uint32_t row) {
         const uint32_t even = permute(quads[0][row], quads[1][row], 0x6420);
         const uint32_t odd = permute(quads[0][row], quads[1][row], 0x7531);
