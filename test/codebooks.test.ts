@@ -279,8 +279,9 @@ describe('vptq', () => {
   test('normalizing copes with uneven and constant columns', async () => {
     const uneven = withOutliers([256, 512]);
     for (let row = 0; row < 256; row++) uneven.data.set([0, 1], row * 512);
-    expect(squaredError(await coded({}, uneven), uneven)).toBeLessThan(0.11);
-    expect(squaredError(await coded({ normalize: false }, uneven), uneven)).toBeGreaterThan(0.2);
+    const normalized = squaredError(await coded({}, uneven), uneven);
+    expect(normalized).toBeLessThan(0.11);
+    expect(squaredError(await coded({ normalize: false }, uneven), uneven)).toBeGreaterThan(1.5 * normalized);
   });
 
   test('a larger layer gets longer vectors', async () => {

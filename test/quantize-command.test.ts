@@ -241,9 +241,10 @@ test.each([{ method: 'svdquant', rank: 4 }, { method: 'vptq' }])(
     const cutOff = () => expect(run('out', options, 'model.layers.2')).rejects.toMatchObject({ code: 'DQ_ABORTED' });
     await cutOff();
     const [damaged, ...others] = readdirSync(join(folder, 'out.resume'));
-    expect(others).toHaveLength(3);
+    // Two blocks, and the layer in hand if it reports nothing before it ends.
+    expect([3, 4]).toContain(others.length);
     truncateSync(join(folder, 'out.resume', damaged), 100);
-    expect((await run('out', options)).resumedLayers).toBe(3);
+    expect((await run('out', options)).resumedLayers).toBe(others.length);
     expect(readFileSync(join(folder, 'out')).equals(readFileSync(join(folder, 'whole')))).toBe(true);
 
     await cutOff();

@@ -11,6 +11,7 @@ const ARRAYS = {
   BF16: Uint16Array,
   U8: Uint8Array,
   I8: Int8Array,
+  I16: Int16Array,
   U16: Uint16Array,
   U32: Uint32Array,
   I32: Int32Array,
