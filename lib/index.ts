@@ -16,3 +16,8 @@ export { QLinear, type SharedOptions } from './layers/qlinear.js';
 export { Calibration } from './methods/calibration/index.js';
 export type { QuantizeOptions } from './methods/index.js';
 export { Gpt2, type Gpt2QuantizeOptions, type Perplexity } from './models/gpt2/index.js';
+export { Dit, type DitQuantizeOptions } from './models/dit/index.js';
+export { Correction, type CorrectionOptions } from './sampling/corrections/index.js';
+export type { Denoiser, DenoiserStep, Scorer } from './sampling/denoiser.js';
+export { type SampleOptions, Sampler } from './sampling/sampler.js';
+export type { SamplerOptions } from './sampling/schedule.js';

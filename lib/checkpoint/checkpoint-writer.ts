@@ -9,6 +9,7 @@ import {
   FORMAT_VERSION,
   LAYERS_KEY,
   metadataChecksum,
+  SCHEDULER_TENSOR,
   TOKENIZER_TENSOR,
   tensorName,
   VERSION_KEY,
@@ -29,6 +30,8 @@ export interface CheckpointExtras {
   config?: string;
   /** The text of its tokenizer.json. */
   tokenizer?: string;
+  /** The text of its scheduler_config.json. */
+  scheduler?: string;
   content?: Exclude<Content, 'layers'>;
   /** The source's own metadata. */
   metadata?: ReadonlyMap<string, string>;
@@ -38,7 +41,7 @@ export interface CheckpointExtras {
 /** Writes all that `fill` adds, atomically, and returns the file's size. */
 export function writeCheckpoint(
   path: string,
-  { config, tokenizer, content, metadata: carried, signal }: CheckpointExtras,
+  { config, tokenizer, scheduler, content, metadata: carried, signal }: CheckpointExtras,
   fill: (sink: CheckpointSink) => Promise<void>,
 ): Promise<number> {
   return writeAtomically(path, async (file) => {
@@ -55,6 +58,7 @@ export function writeCheckpoint(
       },
     });
     if (tokenizer !== undefined) await addArray(TOKENIZER_TENSOR, vector('u8', Buffer.from(tokenizer)));
+    if (scheduler !== undefined) await addArray(SCHEDULER_TENSOR, vector('u8', Buffer.from(scheduler)));
     return writer.finish((checksums) => {
       const metadata = new Map(carried)
         .set(VERSION_KEY, String(FORMAT_VERSION))

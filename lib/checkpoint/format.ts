@@ -12,8 +12,9 @@ export const CHECKSUMS_KEY = 'dq.checksums';
 /** Present in a file whose entries are not layers. */
 export const CONTENT_KEY = 'dq.content';
 export type Content = 'layers' | 'calibration';
-/** A U8 tensor with the text of the model's tokenizer.json. */
+/** U8 tensors with the text of the model's tokenizer.json and scheduler_config.json. */
 export const TOKENIZER_TENSOR = 'dq.tokenizer';
+export const SCHEDULER_TENSOR = 'dq.scheduler';
 
 export function tensorName(layer: string, role: string): string {
   return `${layer}.${role}`;

@@ -30,11 +30,13 @@ export interface FloatLayer {
 const GAUSSIAN_TOKENS = 16;
 const SAMPLED_TOKENS = 256;
 
+const LEAST_BITS = { 'weight-only': 4, embedding: 6 };
+
 /** The paper's setting for AdaLN layers, but never coarser than the layers around them. */
-function weightOnlyOptions({ weightBits = 4, signal, onProgress }: QuantizeOptions): QuantizeOptions {
+function weightOnlyOptions({ weightBits = 4, signal, onProgress }: QuantizeOptions, leastBits: number): QuantizeOptions {
   return {
     method: 'rtn',
-    weightBits: Math.max(weightBits, 4),
+    weightBits: Math.max(weightBits, leastBits),
     activationBits: UNQUANTIZED,
     groupSize: 64,
     signal,
@@ -62,7 +64,7 @@ export function quantizeLayer(
   finished?: FinishedLayers,
 ): Promise<{ description: Description; report: LayerReport }> {
   return within(`layer ${show(name)}`, async () => {
-    const options = treatment === 'weight-only' ? weightOnlyOptions(modelOptions) : modelOptions;
+    const options = treatment === 'quantize' ? modelOptions : weightOnlyOptions(modelOptions, LEAST_BITS[treatment]);
     const { signal } = options;
     const { calibration, wantsGram } = configureQuantizer(options);
     const statistics = calibration === 'unused' ? undefined : await source?.(wantsGram);

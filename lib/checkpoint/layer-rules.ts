@@ -1,13 +1,13 @@
 /** Which linear layers of the known model families are quantized, by name. */
 
-export type Treatment = 'quantize' | 'weight-only';
+export type Treatment = 'quantize' | 'weight-only' | 'embedding';
 
 /** `layers` are regular expressions for what follows "<block>.<number>.", in which a dot is literal. */
 function rule(treatment: Treatment, block: string, ...layers: string[]): [RegExp, Treatment] {
   return [new RegExp(`(^|.)(${block}).\\d+.(${layers.join('|')})$`.replaceAll('.', '\\.')), treatment];
 }
 
-// Only projections inside blocks: embeddings, timestep MLPs and output heads stay as they are.
+// Only what is inside blocks: a model's own embeddings, timestep MLP and output head stay as they are.
 // AdaLN modulation sees one token per step, so quantizing its activations would save nothing.
 const RULES = [
   // FLUX, DiT, PixArt and Wan, as diffusers names them.
@@ -19,6 +19,8 @@ const RULES = [
     'proj_(mlp|out)',
   ),
   rule('weight-only', '(single_)?transformer_blocks', '(norm|norm1|norm1_context).linear'),
+  // In diffusers' DiT every block has its own, and in float they would be over a quarter of a 4-bit model.
+  rule('embedding', 'transformer_blocks', 'norm1.emb.(timestep_embedder.linear_[12]|class_embedder.embedding_table)'),
   // FLUX, as its authors name it.
   rule('quantize', '(double|single)_blocks', '(img|txt)_attn.(qkv|proj)', '(img|txt)_mlp.[02]', 'linear[12]'),
   rule('weight-only', '(double|single)_blocks', '(img_mod|txt_mod|modulation).lin'),
@@ -64,6 +66,11 @@ export function compilePattern(pattern: string): RegExp {
 /** The second layer of an MLP, in the families whose MLPs usually have a plain GELU. */
 export function usuallyFollowsGelu(layer: string): boolean {
   return /\.(mlp\.(c_proj|fc2)|(ff|ff_context|ffn)\.net\.2|ffn\.2|(img|txt)_mlp\.2)$/.test(layer);
+}
+
+/** It becomes a layer whose input is a one-hot label. */
+export function isClassTable(layer: string): boolean {
+  return layer.endsWith('.embedding_table');
 }
 
 /** A layer's name as all tools agree on it: without the wrappers that they put in front, and with _ for a dot. */

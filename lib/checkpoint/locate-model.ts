@@ -111,13 +111,29 @@ async function readConfig(path: string | undefined, loose: boolean): Promise<str
   return config && MODEL_CONFIG_KEYS.some((key) => key in config.value) ? config.text : undefined;
 }
 
+/** A look at what kind of model it is, which downloads no weights. */
+export async function peekConfig(input: string, options: HubOptions): Promise<Record<string, unknown> | undefined> {
+  const remote = input.startsWith(HUB_PREFIX) ? parseHubName(input) : undefined;
+  const isFile = remote ? /\.(safetensors|json)$/.test(remote.path) : !(await statIfExists(input))?.isDirectory();
+  const folder = remote ? new HubFolder(remote.repo, remote.revision, options) : localFolder(isFile ? dirname(input) : input);
+  const start = remote === undefined ? '' : isFile ? posix.dirname(remote.path) : remote.path;
+  for (const subfolder of isFile ? [''] : ['', DENOISER_FOLDER]) {
+    const path = await folder.find(posix.join(start, subfolder, 'config.json'));
+    if (path !== undefined) return (await readJsonFile(path)).value;
+  }
+  return undefined;
+}
+
 export async function locateModel(input: string, options: HubOptions = {}): Promise<ModelFiles> {
   const [folder, entry] = await resolveInput(input, options);
   const files = entry.endsWith('.json')
     ? await readIndex(folder, entry)
     : { weights: [await findRequired(folder, entry)], indexed: [] };
   const loose = input.endsWith(entry) && !USUAL_NAMES.includes(entry);
-  const beside = (name: string): Promise<string | undefined> => folder.find(posix.join(posix.dirname(entry), name));
+  const beside = async (name: string): Promise<string | undefined> => {
+    const path = posix.join(posix.dirname(entry), name);
+    return folder instanceof HubFolder && !staysInside(path) ? undefined : folder.find(path);
+  };
   const second = !loose && posix.basename(entry) === NUNCHAKU_FILES[0] ? await beside(NUNCHAKU_FILES[1]) : undefined;
   if (second) files.weights.push(second);
   let config: Promise<string | undefined> | undefined;

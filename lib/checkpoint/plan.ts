@@ -1,6 +1,6 @@
 /** Sorts a model's tensors into layers to quantize and tensors to carry over. */
 import { DqError, show } from '../core/errors.js';
-import { builtInTreatment, byName, compilePattern, type Treatment } from './layer-rules.js';
+import { builtInTreatment, byName, compilePattern, isClassTable, type Treatment } from './layer-rules.js';
 import type { TensorInfo } from './safetensors-header.js';
 
 export interface Selection {
@@ -76,7 +76,8 @@ export function planModel<Stored extends TensorInfo>(
     const treatment = builtInTreatment(name) ?? (included.has(weight) && plausible ? 'quantize' : undefined);
     if (treatment === undefined || excluded.has(weight)) continue;
     const scale = weight.dtype.startsWith('F8') ? SCALE_NAMES.map(companion).find(Boolean) : undefined;
-    layers.push({ name, treatment, weight, transposed: conv1d && CONV1D.test(name), bias: companion('bias'), scale });
+    const transposed = (conv1d && CONV1D.test(name)) || (treatment === 'embedding' && isClassTable(name));
+    layers.push({ name, treatment, weight, transposed, bias: companion('bias'), scale });
   }
 
   const inLayers = new Set(layers.flatMap(({ weight, bias, scale }) => [weight, bias, scale]));

@@ -14,6 +14,7 @@ import type { ImportOptions } from './importers/options.js';
 import { type LayerReport, quantizeLayer } from './layer-quantizer.js';
 import { type Plan, type PlannedLayer, planModel, type Selection } from './plan.js';
 import { openQuantized, type QuantizedModel } from './quantized-model.js';
+import { readScheduler } from './scheduler-files.js';
 import { type SourceModel, type SourceTensor, withModel } from './source-model.js';
 import { meanBitsPerWeight, summarizeLayer, sumOf } from './summary.js';
 import { readTokenizer } from './tokenizer-files.js';
@@ -28,6 +29,8 @@ export interface ModelOptions extends Selection, HubOptions, ImportOptions {
   calibration?: string;
   /** Quantizes the layers in place of this module. It runs once the input and the output have been checked. */
   prepareLayers?: () => Promise<LayerProvider>;
+  /** The same for a model that needs no data to run. One that is only converted does without it. */
+  sampleLayers?: () => Promise<LayerProvider>;
   /** Where slow layers wait until the output is whole. */
   finished?: FinishedLayers;
   /** `fraction` counts the source's bytes; `name` is the tensor in hand. */
@@ -124,7 +127,7 @@ async function quantizing(
   if (unused && (calibration || options.prepareLayers))
     plan.warnings.push('the method uses no calibration data with these options');
   const sources = calibration && !unused ? matchCalibration(plan, calibration, options) : undefined;
-  const provide = unused ? undefined : await options.prepareLayers?.();
+  const provide = unused ? undefined : await (options.prepareLayers ?? options.sampleLayers)?.();
   const reader = new WeightReader();
   const layers = plan.layers.map((layer): Work['layers'][number] => ({
     name: layer.name,
@@ -207,14 +210,15 @@ async function writeModel(
   const forImporter = Object.keys(others).length === 0 && (activationBits === 8 || activationBits === 16);
   const imported = await openQuantized(model, forImporter ? { ...options, activationBits } : options);
   const warnings: string[] = [];
-  // The layers do not depend on it.
-  const tokenizer = await readTokenizer(model).catch((error) => {
+  // The layers do not depend on these.
+  const leaveOut = (what: string) => (error: unknown): undefined => {
     if (!(error instanceof DqError) || error.code === 'DQ_ABORTED') throw error;
-    return void warnings.push(`the tokenizer is left out: ${error.message}`);
-  });
+    warnings.push(`the ${what} is left out: ${error.message}`);
+  };
   const extras = {
     config: await (imported ?? model).readConfig(),
-    tokenizer,
+    tokenizer: await readTokenizer(model).catch(leaveOut('tokenizer')),
+    scheduler: await readScheduler(model).catch(leaveOut('scheduler')),
     metadata: new Map(model.files.flatMap((file) => [...file.metadata]).filter(([key]) => !key.startsWith(KEY_PREFIX))),
     signal: options.signal,
   };
@@ -242,9 +246,9 @@ async function writeModel(
 }
 
 export async function quantizeModel(input: string, output: string, options: ModelOptions): Promise<ModelReport> {
-  const { layerOptions, calibration, prepareLayers } = options;
+  const { layerOptions, calibration, prepareLayers, sampleLayers } = options;
   // Before any download.
-  if (configureQuantizer(layerOptions).calibration === 'required' && !calibration && !prepareLayers) {
+  if (configureQuantizer(layerOptions).calibration === 'required' && !calibration && !prepareLayers && !sampleLayers) {
     throw missingCalibration(layerOptions, 'pass --calibration FILE, or for GPT-2 --calibration-text FILE');
   }
   const run = (file?: CalibrationFile): Promise<ModelReport> =>

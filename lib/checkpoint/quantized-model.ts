@@ -2,11 +2,12 @@
 import type { Description } from '../core/description.js';
 import { show, within } from '../core/errors.js';
 import { CheckpointReader, isOurCheckpoint } from './checkpoint-reader.js';
-import { TOKENIZER_TENSOR } from './format.js';
+import { SCHEDULER_TENSOR, TOKENIZER_TENSOR } from './format.js';
 import { importModel } from './importers/index.js';
 import { type ImportOptions, keepsActivationBits } from './importers/options.js';
 import { checkJsonSize } from './json.js';
 import type { SafetensorsReader } from './safetensors-reader.js';
+import { readScheduler } from './scheduler-files.js';
 import type { SourceModel, SourceTensor } from './source-model.js';
 import { readTokenizer } from './tokenizer-files.js';
 
@@ -27,10 +28,18 @@ export interface QuantizedModel {
   verify(tensor: SourceTensor): Promise<void>;
   readConfig(): Promise<string | undefined>;
   readTokenizer(): Promise<string | undefined>;
+  readScheduler(): Promise<string | undefined>;
 }
 
 function openOurs(model: SourceModel, file: SafetensorsReader, signal: AbortSignal | undefined): QuantizedModel {
   const checkpoint = new CheckpointReader(file);
+  const readText = async (tensor: string, what: string): Promise<string | undefined> => {
+    const entry = file.tensors.get(tensor);
+    if (entry === undefined) return undefined;
+    const bytes = Buffer.alloc(checkJsonSize(entry.bytes, `the ${what} of ${show(file.path)}`));
+    await checkpoint.verify(entry, signal, bytes);
+    return bytes.toString();
+  };
   return {
     format: 'dq-kernels',
     formatVersion: checkpoint.formatVersion,
@@ -41,13 +50,8 @@ function openOurs(model: SourceModel, file: SafetensorsReader, signal: AbortSign
     otherTensors: checkpoint.otherTensors.map((tensor) => ({ ...tensor, file })),
     verify: (tensor) => checkpoint.verify(tensor, signal),
     readConfig: async () => checkpoint.config,
-    async readTokenizer() {
-      const entry = file.tensors.get(TOKENIZER_TENSOR);
-      if (entry === undefined) return readTokenizer(model);
-      const bytes = Buffer.alloc(checkJsonSize(entry.bytes, `the tokenizer of ${show(file.path)}`));
-      await checkpoint.verify(entry, signal, bytes);
-      return bytes.toString();
-    },
+    readTokenizer: async () => (await readText(TOKENIZER_TENSOR, 'tokenizer')) ?? readTokenizer(model),
+    readScheduler: async () => (await readText(SCHEDULER_TENSOR, 'scheduler')) ?? readScheduler(model),
   };
 }
 
@@ -67,6 +71,7 @@ export async function openQuantized(model: SourceModel, options: ImportOptions):
       verify: async () => {},
       readConfig: async () => model.files[0]?.metadata.get('config') ?? model.readConfig(),
       readTokenizer: () => readTokenizer(model),
+      readScheduler: () => readScheduler(model),
     }
   );
 }

@@ -24,6 +24,7 @@ export type ErrorCode =
   | 'DQ_NON_FINITE'
   | 'DQ_NOT_FOUND'
   | 'DQ_OUT_OF_MEMORY'
+  | 'DQ_SCHEDULE_MISMATCH'
   | 'DQ_SHAPE_MISMATCH'
   | 'DQ_TRUNCATED_FILE'
   | 'DQ_UNKNOWN_OPTION'

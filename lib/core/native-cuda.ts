@@ -1,6 +1,6 @@
 /** The typed surface of the addon's CUDA back end. Calls that return nothing queue their work and do not wait for it. */
 import type { Branch, Description, Features, Part } from './description.js';
-import type { CacheShape, ForwardArguments, Job, LayerHandle } from './native.js';
+import type { CacheShape, DiffusionOps, ForwardArguments, Job, LayerHandle } from './native.js';
 
 declare const brand: unique symbol;
 export type GpuHandle = { readonly [brand]: 'gpu' };
@@ -37,7 +37,9 @@ export interface CublasProblem extends Features {
   passes: number;
 }
 
-export interface CudaAddon {
+type DiffusionCalls = { [Name in keyof DiffusionOps]: (...call: DiffusionOps[Name]) => void };
+
+export interface CudaAddon extends DiffusionCalls {
   list(paths: CudaPaths): NativeGpu[];
   open(paths: CudaPaths, ordinal: number): GpuHandle;
   openJob(paths: CudaPaths, ordinal: number): Job<GpuHandle>;
@@ -66,6 +68,7 @@ export interface CudaAddon {
   /** Blocks. It first fills in `codes`, which are the description's. */
   dequantize(layer: LayerHandle, codes: ArrayBufferView, description: Description, out: ArrayBufferView): void;
   describeKernel(layer: LayerHandle, tokens: number): string;
+  sharesTokens(layer: LayerHandle, other: LayerHandle): boolean;
   disposeLayer(layer: LayerHandle): void;
   forward(...call: ForwardArguments): void;
   /** Names the problem, if more than one tile can run it. */

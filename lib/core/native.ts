@@ -27,7 +27,7 @@ export type ForwardTarget = [
   residualType: number,
 ];
 
-/** The kind of norm, its epsilon, and then data, dtype and row count for each of weight, bias, scale and shift. */
+/** The kind of norm, its epsilon, data, dtype and row count for each of weight, bias, scale and shift, and any static grid. */
 export type Prologue = (Storage | number | undefined)[];
 
 /** The input and its prologue, then one ForwardTarget after another. */
@@ -39,7 +39,8 @@ export type ForwardArguments = [
   ...targets: ForwardTarget[number][],
 ];
 
-/** In the order of the native enum. */
+/** These two are in the order of their native enums. */
+export const ACTIVATIONS = ['none', 'gelu', 'gelu-tanh', 'silu'] as const;
 export const SCALE_RULES = ['range', 'norm', 'mean-magnitude'] as const;
 
 /** How a group of weights gets its scale. native/fit/scalar_grid.h explains the fields. */
@@ -104,13 +105,42 @@ export interface CacheShape {
   capacity: number;
 }
 
+/** native/core/sampler_step.h explains the fields. */
+export interface StepArguments {
+  weights: Float32Array;
+  samples: number;
+  elements: number;
+  channels: number;
+  seed: number;
+  firstSample: number;
+  step: number;
+  outputType: number;
+  x?: Storage;
+  output?: Storage;
+  unconditional?: Storage;
+  bias?: Storage;
+  history?: Storage;
+  clean?: Storage;
+  failed?: Storage;
+}
+
+/** What every back end does for a diffusion model. The CPU's are jobs, and their names say so. */
+export interface DiffusionOps {
+  attendFully: [out: Storage, queries: Storage, keys: Storage, values: Storage, shape: CacheShape, sequences: number, scale: number];
+  rearrange: [out: Storage, source: Storage, sourceLength: number, extents: readonly number[], strides: readonly number[]];
+  activate: [values: Storage, length: number, activation: number];
+  samplerStep: [next: Storage, rest: StepArguments];
+}
+
+type DiffusionJobs = { [Name in keyof DiffusionOps as `${Name}Job`]: (...call: DiffusionOps[Name]) => Job<void> };
+
 export interface MachineLimits {
   intOpsPerSecond: number;
   floatOpsPerSecond: number;
   bytesPerSecond: number;
 }
 
-export interface Addon {
+export interface Addon extends DiffusionJobs {
   cuda: CudaAddon;
 
   cpuInfo(): { isa: string; supportedIsas: string[]; threads: number };
@@ -131,6 +161,7 @@ export interface Addon {
   exportJob(layer: LayerHandle, ...codesScalesZerosOffsets: (ArrayBufferView | undefined)[]): Job<void>;
   dequantize(layer: LayerHandle, out: Floats): void;
   describeKernel(layer: LayerHandle, tokens: number): string;
+  sharesTokens(layer: LayerHandle, other: LayerHandle): boolean;
   disposeLayer(layer: LayerHandle): void;
 
   forwardSync(...call: ForwardArguments): void;
@@ -139,6 +170,8 @@ export interface Addon {
   // The jobs below work in place, so their arrays must be out of users' reach.
   privateForwardJob(...call: ForwardArguments): Job<void>;
   prologueJob(input: StoredTensor, prologue: Prologue | undefined, out: Floats): Job<void>;
+  /** The least and the greatest of zero and all that the layer would quantize. */
+  measureTokensJob(layer: LayerHandle, input: StoredTensor, prologue: Prologue | undefined, range: Float32Array): Job<void>;
   cacheFloats(shape: CacheShape): number;
   attendJob(
     shape: CacheShape,

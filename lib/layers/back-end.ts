@@ -1,7 +1,7 @@
 import { type Device, trimSoon } from '../core/devices.js';
 import { type Addon, callNative, type LayerHandle } from '../core/native.js';
 
-type LayerCalls = Pick<Addon, 'withBranch' | 'describeKernel' | 'disposeLayer'>;
+type LayerCalls = Pick<Addon, 'withBranch' | 'describeKernel' | 'sharesTokens' | 'disposeLayer'>;
 
 /** Makes one of the calls that every back end has. */
 export function onBackEnd<Result>(device: Device, call: (backEnd: LayerCalls) => Result): Result {

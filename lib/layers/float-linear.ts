@@ -1,9 +1,10 @@
 import type { Features } from '../core/description.js';
 import { type Device, openGpu } from '../core/devices.js';
+import type { DType } from '../core/dtype.js';
 import { runJob } from '../core/jobs.js';
 import { callNative, type LayerHandle } from '../core/native.js';
 import { checkMatrixFinite } from '../core/ops.js';
-import { emptyTensor, snapshot, type Tensor } from '../core/tensor.js';
+import { emptyTensor, snapshot, Tensor } from '../core/tensor.js';
 import { freeLayer } from './back-end.js';
 import type { Runnable } from './forward-options.js';
 
@@ -13,14 +14,17 @@ export class FloatLinear implements Runnable {
   readonly attributes: Features;
   readonly bias: Tensor | undefined;
   readonly device: Device;
+  /** Of the weight that it was made from. */
+  readonly dtype: DType;
   /** A GPU holds 23 of an f32's 24 bits, so the host keeps the weight too. */
   #hostWeight: Tensor | undefined;
 
-  private constructor(handle: LayerHandle, attributes: Features, bias: Tensor | undefined, device: Device) {
+  private constructor(handle: LayerHandle, attributes: Features, bias: Tensor | undefined, device: Device, dtype: DType) {
     this.handle = handle;
     this.attributes = attributes;
     this.bias = bias;
     this.device = device;
+    this.dtype = dtype;
   }
 
   /** No user code may reach the tensors. The weight is [outFeatures, inFeatures], and free again afterwards. */
@@ -42,7 +46,7 @@ export class FloatLinear implements Runnable {
       (addon) => (gpu ? addon.cuda.packFloatJob(gpu, description) : addon.packFloatJob(description)),
       { signal },
     );
-    const layer = new FloatLinear(handle, description.attributes, bias, device);
+    const layer = new FloatLinear(handle, description.attributes, bias, device, weight.dtype);
     if (gpu) layer.#hostWeight = weight;
     return layer;
   }
@@ -52,12 +56,12 @@ export class FloatLinear implements Runnable {
     return FloatLinear.#packOn(device, this.weight(), this.bias, signal);
   }
 
-  /** A copy, as f32. */
+  /** A copy. */
   weight(): Tensor {
     if (this.#hostWeight) return snapshot(this.#hostWeight);
     const weight = emptyTensor([this.attributes.outFeatures, this.attributes.inFeatures], 'f32');
     callNative((addon) => addon.dequantize(this.handle, weight.data));
-    return weight;
+    return Tensor.from(weight.data, weight.shape, this.dtype);
   }
 
   dispose(): void {

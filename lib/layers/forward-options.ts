@@ -4,7 +4,7 @@ import { type Device, finishQueued, refuseWhileCapturing, wrongDevice } from '..
 import { type DType, FLOAT_TYPES, nativeIndex } from '../core/dtype.js';
 import { DqError, show, throwIfAborted } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
-import { callCuda, callNative, type ForwardArguments, type ForwardTarget, type LayerHandle } from '../core/native.js';
+import { ACTIVATIONS, callCuda, callNative, type ForwardArguments, type ForwardTarget, type LayerHandle } from '../core/native.js';
 import { rowCount } from '../core/ops.js';
 import { type AbortOptions, oneOf } from '../core/options.js';
 import { checkTensor, emptyTensor, storageOf, type Tensor } from '../core/tensor.js';
@@ -16,9 +16,6 @@ export interface Runnable {
   readonly attributes: Features;
   readonly device: Device;
 }
-
-/** In the order of the native enum. */
-const ACTIVATIONS = ['none', 'gelu', 'gelu-tanh', 'silu'] as const;
 
 /** The result is `residual + gate * activation(x W^T + bias)`, all in the layer's one write. */
 export interface OutputOptions {
@@ -102,11 +99,15 @@ export function runCall(call: ForwardArguments, device: Device, signal: AbortSig
   return finishQueued(device, signal);
 }
 
-/** A forward call that copies nothing and never blocks, for tensors that no user code can reach. A GPU only queues it. */
+/** Copies nothing and never blocks, for tensors that no user code can reach. A GPU only queues it. */
+export async function runPrivately(call: ForwardArguments, device: Device, signal: AbortSignal | undefined): Promise<void> {
+  if (device === 'cpu') await runJob((addon) => addon.privateForwardJob(...call), { signal });
+  else runCallSync(call, device, signal);
+}
+
 export async function forwardPrivately(layer: Runnable, input: Tensor, options: ForwardOptions): Promise<Tensor> {
   const call = startCall(layer, input, options);
   const result = addTarget(call, layer, input, options);
-  if (layer.device === 'cpu') await runJob((addon) => addon.privateForwardJob(...call), options);
-  else runCallSync(call, layer.device, options.signal);
+  await runPrivately(call, layer.device, options.signal);
   return result;
 }

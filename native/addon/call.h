@@ -74,6 +74,11 @@ Prologue prologueFrom(Napi::Value value, const Matrix& input, const ReadMatrix& 
                                 input.columns, name, readMatrix);
     next += 3;
   }
+  if (next < entries.Length()) {
+    prologue.grid = {static_cast<StaticGrid::Part>(sizeFrom(entries.Get(next))),
+                     entries.Get(next + 1).As<Napi::Number>(), entries.Get(next + 2).As<Napi::Number>(),
+                     entries.Get(next + 3).As<Napi::Number>()};
+  }
   return prologue;
 }
 
@@ -116,7 +121,15 @@ Call<Layer> readCall(const Napi::CallbackInfo& call, const ReadMatrix& readMatri
   refuseOverlaps(result.targets);
   result.input = readMatrix(call[kInput], call[kInputType], tokens, first.inFeatures(), "the input");
   result.prologue = prologueFrom(call[kPrologue], result.input, readMatrix);
+  for (Target& target : result.targets) target.output.productOnly = result.prologue.grid.part == StaticGrid::Part::Low;
+  expectShape(result.prologue.grid.part == StaticGrid::Part::None || first.takesStaticGrid());
   return result;
+}
+
+template <class Layer>
+Napi::Value sharesTokens(const Napi::CallbackInfo& call) {
+  return Napi::Boolean::New(call.Env(),
+                            Handles<Layer>::from(call[0])->sharesTokensWith(*Handles<Layer>::from(call[1])));
 }
 
 inline constexpr auto kHostMatrix = [](auto... arguments) { return matrixFrom(arguments...); };

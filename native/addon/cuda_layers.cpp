@@ -88,6 +88,7 @@ void defineCudaLayers(Napi::Object exports) {
   define<exportJob>(exports, "exportJob");
   define<dequantize>(exports, "dequantize");
   define<describeKernel>(exports, "describeKernel");
+  define<sharesTokens<cuda::Layer>>(exports, "sharesTokens");
   define<forward>(exports, "forward");
   define<tileKey>(exports, "tileKey");
   define<preferTile>(exports, "preferTile");

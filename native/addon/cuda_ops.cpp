@@ -1,5 +1,6 @@
 // The operations between a model's layers. Each queues its kernels and returns.
 #include "addon/cuda.h"
+#include "addon/diffusion_ops.h"
 #include "addon/ops.h"
 #include "addon/values.h"
 #include "cuda/ops.h"
@@ -60,6 +61,35 @@ Napi::Value likeliest(const Napi::CallbackInfo& call) {
   return {};
 }
 
+// Runs add(work, use) on the device of the first argument, for the readers of diffusion_ops.h.
+template <class Add>
+Napi::Value queue(const Napi::CallbackInfo& call, const Add& add) {
+  cuda::Work work(deviceOfArray(call[0], "out"));
+  add(work, [&](Napi::Value array, size_t bytes, const char* name) { return useArray(work, array, bytes, name); });
+  work.submit();
+  return {};
+}
+
+Napi::Value attendFully(const Napi::CallbackInfo& call) {
+  return queue(call, [&](cuda::Work& work, const auto& use) { cuda::attend(work, attentionFrom(call, use)); });
+}
+
+Napi::Value rearrange(const Napi::CallbackInfo& call) {
+  return queue(call, [&](cuda::Work& work, const auto& use) { cuda::rearrange(work, rearrangementFrom(call, use)); });
+}
+
+Napi::Value activate(const Napi::CallbackInfo& call) {
+  const size_t count = checkElementCount(call[1].As<Napi::Number>());
+  return queue(call, [&](cuda::Work& work, const auto& use) {
+    cuda::activate(work, static_cast<Activation>(sizeFrom(call[2])), floatsFrom(use, call[0], count, "the values"),
+                   count);
+  });
+}
+
+Napi::Value samplerStep(const Napi::CallbackInfo& call) {
+  return queue(call, [&](cuda::Work& work, const auto& use) { cuda::takeStep(work, samplerStepFrom(call, use)); });
+}
+
 }  // namespace
 
 void defineCudaOps(Napi::Object exports) {
@@ -67,6 +97,10 @@ void defineCudaOps(Napi::Object exports) {
   define<embed>(exports, "embed");
   define<logProbabilities>(exports, "logProbabilities");
   define<likeliest>(exports, "likeliest");
+  define<attendFully>(exports, "attendFully");
+  define<rearrange>(exports, "rearrange");
+  define<activate>(exports, "activate");
+  define<samplerStep>(exports, "samplerStep");
 }
 
 }  // namespace dq::addon

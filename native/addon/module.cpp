@@ -1,5 +1,6 @@
 #include <napi.h>
 
+#include "addon/call.h"
 #include "addon/cuda.h"
 #include "addon/fitting.h"
 #include "addon/forward.h"
@@ -13,7 +14,7 @@
 namespace {
 
 // Raised whenever a signature changes, together with lib/core/load-addon.ts.
-constexpr int kInterfaceVersion = 2;
+constexpr int kInterfaceVersion = 3;
 
 Napi::Object initialize(Napi::Env, Napi::Object exports) {
   using namespace dq::addon;
@@ -33,6 +34,7 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<dequantize>(exports, "dequantize");
   define<describeKernel>(exports, "describeKernel");
   define<Handles<dq::cpu::Layer>::dispose>(exports, "disposeLayer");
+  define<sharesTokens<dq::cpu::Layer>>(exports, "sharesTokens");
   define<forwardSync>(exports, "forwardSync");
   define<forwardJob>(exports, "forwardJob");
   define<privateForwardJob>(exports, "privateForwardJob");
@@ -40,6 +42,11 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<cacheFloats>(exports, "cacheFloats");
   define<attendJob>(exports, "attendJob");
   define<logProbabilitiesJob>(exports, "logProbabilitiesJob");
+  define<attendFullyJob>(exports, "attendFullyJob");
+  define<rearrangeJob>(exports, "rearrangeJob");
+  define<activateJob>(exports, "activateJob");
+  define<samplerStepJob>(exports, "samplerStepJob");
+  define<measureTokensJob>(exports, "measureTokensJob");
   define<checkFiniteJob>(exports, "checkFiniteJob");
   define<measureColumnsJob>(exports, "measureColumnsJob");
   define<gramJob>(exports, "gramJob");

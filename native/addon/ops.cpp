@@ -1,12 +1,20 @@
 #include "addon/ops.h"
 
 #include "addon/call.h"
+#include "addon/diffusion_ops.h"
 #include "addon/job.h"
+#include "addon/layers.h"
 #include "addon/values.h"
 #include "cpu/attention.h"
+#include "cpu/elementwise.h"
 #include "cpu/tokens.h"
 
 namespace dq::addon {
+namespace {
+
+void* onHost(Napi::Value array, size_t bytes, const char* name) { return bytesOf(array, bytes, name); }
+
+}  // namespace
 
 cpu::KvCache cacheShapeFrom(Napi::Value value) {
   const auto shape = value.As<Napi::Object>();
@@ -46,6 +54,40 @@ Napi::Value logProbabilitiesJob(const Napi::CallbackInfo& call) {
   double* out = elementsOf<double>(call[2], logits.rows, "out");
   return makeJob(call, [=](const cpu::Context& context) {
     cpu::logProbabilities(context, static_cast<const float*>(logits.data), logits.rows, logits.columns, targets, out);
+  });
+}
+
+Napi::Value attendFullyJob(const Napi::CallbackInfo& call) {
+  return makeJob(call, [attention = attentionFrom(call, onHost)](const cpu::Context& context) {
+    cpu::attend(context, attention);
+  });
+}
+
+Napi::Value rearrangeJob(const Napi::CallbackInfo& call) {
+  return makeJob(
+      call, [view = rearrangementFrom(call, onHost)](const cpu::Context& context) { cpu::rearrange(context, view); });
+}
+
+Napi::Value activateJob(const Napi::CallbackInfo& call) {
+  const size_t count = sizeFrom(call[1]);
+  float* values = elementsOf<float>(call[0], count, "the values");
+  const auto activation = static_cast<Activation>(sizeFrom(call[2]));
+  return makeJob(call, [=](const cpu::Context& context) { cpu::activate(context, activation, values, count); });
+}
+
+Napi::Value samplerStepJob(const Napi::CallbackInfo& call) {
+  return makeJob(call,
+                 [step = samplerStepFrom(call, onHost)](const cpu::Context& context) { cpu::takeStep(context, step); });
+}
+
+Napi::Value measureTokensJob(const Napi::CallbackInfo& call) {
+  const auto layer = layerFrom(call[0]);
+  const Matrix input = matrixFrom(call[1], "the input");
+  expectShape(input.columns == layer->inFeatures());
+  const Prologue prologue = prologueFrom(call[2], input, kHostMatrix);
+  float* range = elementsOf<float>(call[3], 2, "the range");
+  return makeJob(call, layer->kernels(), [=](const cpu::Context& context) {
+    std::tie(range[0], range[1]) = layer->measureTokens(context, input, prologue);
   });
 }
 

@@ -14,5 +14,10 @@ Napi::Value prologueJob(const Napi::CallbackInfo& call);
 Napi::Value cacheFloats(const Napi::CallbackInfo& call);
 Napi::Value attendJob(const Napi::CallbackInfo& call);
 Napi::Value logProbabilitiesJob(const Napi::CallbackInfo& call);
+Napi::Value attendFullyJob(const Napi::CallbackInfo& call);
+Napi::Value rearrangeJob(const Napi::CallbackInfo& call);
+Napi::Value activateJob(const Napi::CallbackInfo& call);
+Napi::Value samplerStepJob(const Napi::CallbackInfo& call);
+Napi::Value measureTokensJob(const Napi::CallbackInfo& call);
 
 }  // namespace dq::addon

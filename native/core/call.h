@@ -17,6 +17,26 @@ struct RepeatedRows : Matrix {
 // The order is shared with lib/layers/input-options.ts.
 enum class Norm { None, Layer, Rms };
 
+// A uniform grid that is fixed in advance, for a layer whose tokens have 8 bits and a zero point. A code of more
+// bits is 4 * high + low, and takes a call for each part. The order is shared with lib/layers/static-grid.ts.
+struct StaticGrid {
+  enum class Part { None, Whole, High, Low };
+
+  Part part = Part::None;
+  float scale = 0;
+  int32_t zero = 0;
+  int32_t greatest = 0;
+
+  constexpr int32_t shift() const { return part == Part::High ? 2 : 0; }
+  constexpr int32_t mask() const { return part == Part::Low ? 3 : 255; }
+  constexpr int32_t byteOf(int32_t code) const { return (code >> shift() & mask()) - 128; }
+  // For a token that is kept as values * tokenScale: what takes the values to codes, and a byte back to them.
+  constexpr float inverseFor(double tokenScale) const {
+    return static_cast<float>(tokenScale < 0x1p100 * scale ? tokenScale / scale : 0x1p100);
+  }
+  constexpr double unitFor(double tokenScale) const { return double{scale} * (1 << shift()) / tokenScale; }
+};
+
 // x = (norm(x) * weight + bias) * (1 + scale) + shift. Every part is optional.
 struct Prologue {
   Norm norm = Norm::None;
@@ -25,6 +45,7 @@ struct Prologue {
   RepeatedRows bias;
   RepeatedRows scale;
   RepeatedRows shift;
+  StaticGrid grid;  // in place of each token's own range, after the transform
 
   bool empty() const { return norm == Norm::None && scale.data == nullptr && shift.data == nullptr; }
 };
@@ -37,8 +58,9 @@ struct Output {
   DType outType = DType::F32;
   void* out = nullptr;
   Activation activation = Activation::None;
-  RepeatedRows gate;  // optional
-  Matrix residual;    // optional
+  RepeatedRows gate;         // optional
+  Matrix residual;           // optional
+  bool productOnly = false;  // no bias and no low-rank branch, which the call for a grid's high part adds
 };
 
 }  // namespace dq

@@ -23,6 +23,19 @@ struct KvCache {
 void attend(const Context& context, const KvCache& cache, size_t past, const float* qkv, size_t count, float scale,
             float* out);
 
+// Attention in which every token sees all of its own sequence. The arrays are [sequences][tokens][heads][headWidth].
+struct FullAttention {
+  size_t sequences = 0;
+  KvCache shape;  // its capacity is the tokens of a sequence, and it has no data
+  float scale = 0;
+  const float* queries = nullptr;
+  const float* keys = nullptr;
+  const float* values = nullptr;
+  float* out = nullptr;
+};
+
+void attend(const Context& context, const FullAttention& attention);
+
 // For each row of logits[count][classes], the log of the softmax at its target.
 void logProbabilities(const Context& context, const float* logits, size_t count, size_t classes,
                       const uint32_t* targets, double* out);

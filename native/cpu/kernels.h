@@ -46,6 +46,7 @@ struct TokenEncoding {
 
   size_t spans() const { return divideUp(width, span); }
   bool keepsZeroPoint() const { return dq::keepsZeroPoint(format, bits); }
+  bool takesStaticGrid() const { return format == ActivationFormat::IntZeroPoint && bits == 8; }
   bool operator==(const TokenEncoding&) const = default;
 };
 
@@ -196,7 +197,8 @@ struct Kernels {
   // The unnormalised transform of each block, in place.
   void (*hadamard)(float* values, size_t width, size_t blockSize);
   // Codes a transformed row as token `token`. `scratch` holds 4 * width bytes.
-  void (*encodeToken)(const TokenEncoding&, ScaledRow, const TokensView&, size_t token, uint8_t* scratch);
+  void (*encodeToken)(const TokenEncoding&, const StaticGrid&, ScaledRow, const TokensView&, size_t token,
+                      uint8_t* scratch);
   void (*sumPairs)(const WeightView&, size_t panel, int32_t* sums);
 
   // Writes `channels` of a panel's levels, as one line of bytes for each quad. The second quad of each pair gets
@@ -223,6 +225,7 @@ struct Kernels {
   void (*multiplyBlock)(const FloatBlock&);
   // Turns values[i] into e^(factor * (values[i] - largest)), and those from `count` to `padded` into 0.
   Exponentials (*exponentiate)(float* values, size_t count, size_t padded, float factor);
+  void (*activateAll)(Activation, float* values, size_t count);
 
   PanelKernel intGemv;  // optional
   PanelKernel intGemm;

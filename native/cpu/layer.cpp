@@ -100,7 +100,7 @@ Tokens Layer::encode(const Context& context, std::span<const Layer* const> layer
                      const Prologue& prologue) {
   std::vector<const FloatPanels*> downs;
   for (const Layer* layer : layers) {
-    if (layer->down_.paddedRows() > 0) downs.push_back(&layer->down_);
+    if (layer->down_.paddedRows() > 0 && prologue.grid.part != StaticGrid::Part::Low) downs.push_back(&layer->down_);
   }
   const Body& body = *layers.front()->body_;
   return Tokens(context, body.transform, body.encoding, input, prologue, downs);
@@ -119,8 +119,8 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Output&
                   {}};
   static_cast<Output&>(product.epilogue) = output;
   product.epilogue.columns = outFeatures();
-  product.epilogue.bias = body.bias.empty() ? nullptr : body.bias.data();
-  if (down_.paddedRows() > 0) {
+  product.epilogue.bias = body.bias.empty() || output.productOnly ? nullptr : body.bias.data();
+  if (down_.paddedRows() > 0 && !output.productOnly) {
     product.epilogue.up = up_.view();
     product.epilogue.hidden = tokens.hidden(down_);
     product.epilogue.hiddenStride = down_.paddedRows();

@@ -32,12 +32,18 @@ class Layer {
 
   // Whether one batch of tokens can serve both.
   bool sharesTokensWith(const Layer& other) const;
+  bool takesStaticGrid() const { return body_->encoding.takesStaticGrid(); }
   // Tokens for all of these layers, which must share them.
   static Tokens encode(const Context& context, std::span<const Layer* const> layers, const Matrix& input,
                        const Prologue& prologue);
   void multiply(const Context& context, const Tokens& tokens, const Output& output) const;
   // Both steps, into out[input.rows][outFeatures()].
   void forward(const Context& context, const Matrix& input, float* out) const;
+
+  // The least and the greatest of zero and all that the layer would quantize. NaN if a token is not finite.
+  std::pair<float, float> measureTokens(const Context& context, const Matrix& input, const Prologue& prologue) const {
+    return cpu::measureTokens(context, body_->transform, input, prologue);
+  }
 
   // The kernel that multiply() uses for this many tokens, in words.
   std::string describeKernel(size_t tokens) const;

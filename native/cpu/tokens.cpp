@@ -1,5 +1,6 @@
 #include "cpu/tokens.h"
 
+#include <cmath>
 #include <numeric>
 
 #include "core/block_floats.h"
@@ -74,6 +75,30 @@ void applyPrologue(const Context& context, const Prologue& prologue, const Matri
   });
 }
 
+std::pair<float, float> measureTokens(const Context& context, const Transform& transform, const Matrix& input,
+                                      const Prologue& prologue) {
+  const Buffer prepared = Buffer::scratch(input.rows * input.columns * sizeof(float));
+  applyPrologue(context, prologue, input, prepared.data<float>());
+  std::vector<std::pair<float, float>> ranges(input.rows);
+  transform.apply(context, {DType::F32, prepared.data(), input.rows, input.columns},
+                  [&](size_t token, ScaledRow row, uint8_t*) {
+                    // On the bits, which the compiler vectorizes.
+                    int32_t below = 0;
+                    int32_t above = 0;
+                    for (size_t channel = 0; channel < transform.width(); ++channel) {
+                      below = std::max(below, std::bit_cast<int32_t>(row.values[channel]) ^ INT32_MIN);
+                      above = std::max(above, std::bit_cast<int32_t>(row.values[channel]));
+                    }
+                    ranges[token] = {-std::bit_cast<float>(below) * row.scale, std::bit_cast<float>(above) * row.scale};
+                  });
+  std::pair<float, float> all;
+  for (const auto& [least, greatest] : ranges) {
+    if (std::isnan(least)) return {least, least};
+    all = {std::min(all.first, least), std::max(all.second, greatest)};
+  }
+  return all;
+}
+
 void Tokens::allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count) {
   const bool floats = encoding.format == ActivationFormat::Float;
   const size_t valueBytes = count * roundUp(encoding.width * (floats ? sizeof(float) : 1), kChunkBytes);
@@ -99,7 +124,7 @@ Tokens::Tokens(const Context& context, const Transform& transform, const TokenEn
     projections_.push_back({down, Buffer::scratch(input.rows * down->paddedRows() * sizeof(float))});
   }
   const auto encode = [&](size_t token, ScaledRow row, uint8_t* scratch) {
-    context.kernels.encodeToken(encoding, row, view_, token, scratch);
+    context.kernels.encodeToken(encoding, prologue.grid, row, view_, token, scratch);
   };
   const bool prepared = !prologue.empty() || (!downs.empty() && input.dtype != DType::F32);
   const size_t padded = roundUp(input.columns, kWidthMultiple);

@@ -24,6 +24,9 @@ bool mayPair(const Kernels& kernels, const TokenEncoding& encoding);
 // Writes the tokens after the prologue, [input.rows][input.columns].
 void applyPrologue(const Context& context, const Prologue& prologue, const Matrix& input, float* out);
 
+std::pair<float, float> measureTokens(const Context& context, const Transform& transform, const Matrix& input,
+                                      const Prologue& prologue);
+
 // A batch of tokens, made in one pass over the input: the prologue, the down projections, the transform and the
 // coding. Any number of layers with that transform and encoding can read it.
 class Tokens {

@@ -94,6 +94,7 @@ EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout,
       (transform_.rounds > 1 && transform_.permutation != nullptr) || transform_.left != nullptr ? 2u : 1u,
       0,
       {}};
+  params.coding.grid = input.prologue.grid;
   params.tokenScales = reinterpret_cast<float*>(addressOf(params.values) + valueBytes);
   const size_t bufferBytes = params.buffers * transform_.width * sizeof(float);
   const bool wide = kReductionBytes + bufferBytes > work.device().info().sharedBytes;

@@ -4,6 +4,7 @@
 #include "cuda/kernels/coding.cuh"
 #include "cuda/kernels/decode_slice.cuh"
 #include "cuda/kernels/down.cuh"
+#include "cuda/kernels/elementwise.cuh"
 #include "cuda/kernels/gemm.cuh"
 #include "cuda/kernels/language.cuh"
 #include "cuda/kernels/spin.cuh"
@@ -82,6 +83,9 @@ DQ_KERNEL(attention, AttentionParams, kOpThreads, 2) { attend(params); }
 DQ_KERNEL(embed_tokens, EmbedParams, kOpThreads, 1) { embed(params); }
 DQ_KERNEL(log_probability, LogitParams, kOpThreads, 1) { logProbability(params); }
 DQ_KERNEL(likeliest_token, LogitParams, kOpThreads, 1) { likeliest(params); }
+DQ_KERNEL(sampler_step, dq::SamplerStep, kOpThreads, 1) { takeStep(params); }
+DQ_KERNEL(rearrange_elements, dq::Rearrangement, kOpThreads, 1) { rearrange(params); }
+DQ_KERNEL(activate_elements, ActivationParams, kOpThreads, 1) { activateAll(params); }
 
 // It does nothing. The host looks for its mangled name.
 template <uint32_t Fingerprint>

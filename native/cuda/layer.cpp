@@ -79,7 +79,7 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
   std::vector<UpParams> ups(layers.size());
   for (size_t index = 0; index < layers.size(); ++index) {
     work.hold(layers[index]->body_);
-    if (const auto& branch = layers[index]->branch_) {
+    if (const auto& branch = layers[index]->branch_; branch && !outputs[index].productOnly) {
       work.hold(branch);
       std::tie(downs.emplace_back(), ups[index]) = branch->prepare(work, octetsFor(count), partsFor(index));
     }
@@ -94,6 +94,7 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
     rotated.out = work.scratch(count * rotation->matrix.rows() * sizeof(float));
     rotation->matrix.multiply(work, tokens, {}, rotated);
     input = {{DType::F32, rotated.out, count, rotation->matrix.rows()}, {}};
+    input.prologue.grid = given.prologue.grid;
   }
 
   // Layers of different widths may want the same codes as nibbles and as bytes, or in one half and two. All encoding

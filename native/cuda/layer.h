@@ -24,6 +24,7 @@ class Layer {
 
   // Whether one batch of tokens can serve both.
   bool sharesTokensWith(const Layer& other) const;
+  bool takesStaticGrid() const { return body_->encoding.takesStaticGrid(); }
 
   // Adds to `work` one launch that encodes the input, and one for each layer. They must share their tokens.
   static void forward(Work& work, const Input& input, std::span<const Layer* const> layers,

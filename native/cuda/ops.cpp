@@ -11,26 +11,76 @@ void launchOnRows(Work& work, const char* kernel, const Matrix& logits, const ui
               LogitParams{static_cast<const float*>(logits.data), narrow32(logits.columns), targets, out});
 }
 
-}  // namespace
+template <class Params>
+void launchThreads(Work& work, const char* kernel, size_t threads, const Params& params) {
+  if (threads > 0) work.launch(kernel, {divideUp(threads, kOpThreads)}, kOpThreads, 0, params);
+}
 
-void attend(Work& work, const cpu::KvCache& cache, size_t past, const float* qkv, size_t count, float scale,
-            float* out) {
-  if (count == 0) return;
-  auto* values = reinterpret_cast<float*>(addressOf(cache.data) + cache.floats() / 2 * sizeof(float));
-  const AttentionParams params{qkv,
+template <class Element>
+Element* advanced(Element* address, size_t elements) {
+  return reinterpret_cast<Element*>(addressOf(address) + elements * sizeof(Element));
+}
+
+// `tokens.shape` is the cache, with room for all of its sequences.
+void launchAttention(Work& work, const cpu::FullAttention& tokens, size_t stride, bool causal, size_t past,
+                     size_t count) {
+  const cpu::KvCache& cache = tokens.shape;
+  const AttentionParams params{tokens.queries,
+                               tokens.keys,
+                               tokens.values,
+                               narrow32(stride),
+                               causal,
                                cache.data,
-                               values,
-                               out,
+                               advanced(cache.data, tokens.sequences * cache.floats() / 2),
+                               tokens.out,
                                narrow32(cache.heads),
                                narrow32(cache.headWidth),
                                narrow32(cache.paddedCapacity()),
                                narrow32(past),
                                narrow32(count),
-                               scale};
-  work.launch("attention_remember", {count}, kOpThreads, 0, params);
+                               tokens.scale};
+  work.launch("attention_remember", {count, tokens.sequences}, kOpThreads, 0, params);
   work.launch("attention",
-              {divideUp(count, kAttentionQueries), cache.heads, divideUp(cache.headWidth, kAttentionColumns)},
+              {divideUp(count, kAttentionQueries), tokens.sequences * cache.heads,
+               divideUp(cache.headWidth, kAttentionColumns)},
               kOpThreads, attentionSharedBytes(params.headWidth), params);
+}
+
+}  // namespace
+
+void attend(Work& work, const cpu::KvCache& cache, size_t past, const float* qkv, size_t count, float scale,
+            float* out) {
+  if (count == 0) return;
+  const size_t width = cache.heads * cache.headWidth;
+  launchAttention(work, {1, cache, scale, qkv, advanced(qkv, width), advanced(qkv, 2 * width), out}, 3 * width, true,
+                  past, count);
+}
+
+void attend(Work& work, const cpu::FullAttention& attention) {
+  constexpr size_t kMaxGridHeight = 65535;
+  cpu::KvCache cache = attention.shape;
+  if (attention.sequences == 0 || cache.capacity == 0) return;
+  const size_t width = cache.heads * cache.headWidth;
+  const size_t atOnce = std::clamp<size_t>(kMaxGridHeight / cache.heads, 1, attention.sequences);
+  cache.data = reinterpret_cast<float*>(work.scratch(atOnce * cache.floats() * sizeof(float)));
+  for (size_t first = 0; first < attention.sequences; first += atOnce) {
+    const size_t start = first * cache.capacity * width;
+    launchAttention(
+        work,
+        {std::min(atOnce, attention.sequences - first), cache, attention.scale, advanced(attention.queries, start),
+         advanced(attention.keys, start), advanced(attention.values, start), advanced(attention.out, start)},
+        width, false, 0, cache.capacity);
+  }
+}
+
+void takeStep(Work& work, const SamplerStep& step) {
+  launchThreads(work, "sampler_step", size_t{step.samples} * step.quadsPerSample(), step);
+}
+
+void rearrange(Work& work, const Rearrangement& view) { launchThreads(work, "rearrange_elements", view.count, view); }
+
+void activate(Work& work, Activation activation, float* values, size_t count) {
+  launchThreads(work, "activate_elements", divideUp(count, 8), ActivationParams{activation, values, narrow32(count)});
 }
 
 void embed(Work& work, const Matrix& tokenTable, const Matrix& positionTable, const uint32_t* ids, size_t past,

@@ -3,6 +3,8 @@
 #pragma once
 
 #include "core/numbers.h"
+#include "core/rearrangement.h"
+#include "core/sampler_step.h"
 #include "cpu/attention.h"
 #include "cuda/work.h"
 
@@ -11,6 +13,12 @@ namespace dq::cuda {
 // As cpu::attend(). The cache needs no initial value.
 void attend(Work& work, const cpu::KvCache& cache, size_t past, const float* qkv, size_t count, float scale,
             float* out);
+
+// These four as on the CPU.
+void attend(Work& work, const cpu::FullAttention& attention);
+void takeStep(Work& work, const SamplerStep& step);
+void rearrange(Work& work, const Rearrangement& view);
+void activate(Work& work, Activation activation, float* values, size_t count);
 
 // out[i] = tokenTable[ids[i]] + positionTable[past + i]
 void embed(Work& work, const Matrix& tokenTable, const Matrix& positionTable, const uint32_t* ids, size_t past,

@@ -5,6 +5,8 @@
 
 #include "core/call.h"
 #include "core/layer_spec.h"
+#include "core/rearrangement.h"
+#include "core/sampler_step.h"
 #include "cuda/layout.h"
 
 namespace dq::cuda {
@@ -51,6 +53,7 @@ struct CodingParams {
   VectorNorm norm;
   bool unbiased;
   const uint8_t* cellLevels;  // the level nearest to each of 256 half units
+  StaticGrid grid{};
 };
 
 struct DownParams {
@@ -149,9 +152,13 @@ inline constexpr uint32_t kOpThreads = 256;
 inline constexpr uint32_t kAttentionQueries = 8;
 inline constexpr uint32_t kAttentionColumns = 64;
 
-// Keys are [head][headWidth][capacity], and values [head][capacity][headWidth].
+// Keys are [sequence][head][headWidth][capacity], and values [sequence][head][capacity][headWidth].
 struct AttentionParams {
-  const float* qkv;
+  const float* queries;  // these three are [sequence][count][stride]
+  const float* newKeys;
+  const float* newValues;
+  uint32_t stride;
+  bool causal;
   float* keys;
   float* values;
   float* out;
@@ -183,6 +190,12 @@ struct LogitParams {
   uint32_t classes;
   const uint32_t* targets;
   void* out;
+};
+
+struct ActivationParams {
+  Activation activation;
+  float* values;
+  uint32_t count;
 };
 
 inline constexpr uint32_t kSpinMmas = 8;

@@ -176,22 +176,22 @@ void Weights::exportCodes(const cpu::Context& context, uint8_t* codes) const {
 }
 
 void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output) const {
-  GemmParams params{
-      vectors_ ? nullptr : blocks_->as(),
-      tokens.values,
-      narrow32(blockCount_),
-      narrow32(panels_),
-      narrow32(octetsFor(tokens.count)),
-      layout_,
-      scaleType_,
-      tokens.layout.parts,
-      {},
-      rowScales_->as<float>(),
-      tokens.scales,
-      up,
-      {static_cast<uint8_t*>(output.out), output.outType, narrow32(tokens.count), narrow32(rows_), narrow32(rows_),
-       bias_->as<float>(), output.activation, rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
-      vectors_ ? vectors_->params() : VectorParams{}};
+  GemmParams params{vectors_ ? nullptr : blocks_->as(),
+                    tokens.values,
+                    narrow32(blockCount_),
+                    narrow32(panels_),
+                    narrow32(octetsFor(tokens.count)),
+                    layout_,
+                    scaleType_,
+                    tokens.layout.parts,
+                    {},
+                    rowScales_->as<float>(),
+                    tokens.scales,
+                    up,
+                    {static_cast<uint8_t*>(output.out), output.outType, narrow32(tokens.count), narrow32(rows_),
+                     narrow32(rows_), output.productOnly ? nullptr : bias_->as<float>(), output.activation,
+                     rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
+                    vectors_ ? vectors_->params() : VectorParams{}};
   std::memcpy(params.levels, levels_.data(), sizeof params.levels);
   params.up.panels = params.panels;
   const Problem own = problem(tokens.count, tokens.layout.parts);

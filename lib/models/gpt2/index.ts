@@ -1,12 +1,10 @@
 import { checkPath } from '../../checkpoint/files.js';
 import type { FinishedLayers } from '../../checkpoint/finished-layers.js';
 import type { HubOptions } from '../../checkpoint/hub/hub-folder.js';
-
 import { readJsonFile } from '../../checkpoint/json.js';
 import type { LayerReport } from '../../checkpoint/layer-quantizer.js';
-import { compilePattern } from '../../checkpoint/layer-rules.js';
 import { withModel } from '../../checkpoint/source-model.js';
-import { checkDevice, type Device, finishQueued, wrongDevice } from '../../core/devices.js';
+import { checkDevice, type Device, finishQueued } from '../../core/devices.js';
 import { DqError, show, throwIfAborted } from '../../core/errors.js';
 import type { JobOptions } from '../../core/jobs.js';
 import { rowCount } from '../../core/ops.js';
@@ -16,22 +14,22 @@ import {
   invalid,
   isRecord,
   optionalCallback,
-  optionalPatterns,
   optionalSignal,
   readAbortOptions,
   wholeNumber,
 } from '../../core/options.js';
 import { likeliest, logProbabilities } from '../../core/sequence-ops.js';
 import { sliceRows, type Tensor } from '../../core/tensor.js';
-import { PackedLayer } from '../../layers/packed-layer.js';
-import { type QLinear, wrapLayer } from '../../layers/qlinear.js';
+import type { QLinear } from '../../layers/qlinear.js';
 import { emptyCalibration } from '../../methods/calibration/statistics.js';
-import { configureQuantizer, missingCalibration, type QuantizeOptions } from '../../methods/index.js';
+import { missingCalibration } from '../../methods/index.js';
+import { copyModel, disposeModel } from '../move.js';
+import { type Linear, quantizedLayersOf, saveParts } from '../parts.js';
+import { CALIBRATION_TOKENS, chooseLayers, demandOf, type LayerSource, type ModelQuantizeOptions, quantizeLayers } from '../quantize.js';
 import { Tokenizer } from '../tokenizer.js';
-import { type Loaded, loadGpt2, saveGpt2 } from './load.js';
-import { copyModel, disposeModel } from './move.js';
-import { checkTokenIds, type Linear, logitsOf, runBlocks, Session } from './network.js';
-import { calibrationWindows, quantizeLayers } from './quantize.js';
+import { type Loaded, loadGpt2 } from './load.js';
+import { checkTokenIds, logitsOf, runBlocks, Session } from './network.js';
+import { calibrationWindows } from './windows.js';
 
 /** A text, or its token ids. */
 export type Text = string | readonly number[];
@@ -41,15 +39,9 @@ export interface Gpt2LoadOptions extends AbortOptions {
   tokenizer?: string | URL;
 }
 
-type WithoutTensors<Options> = Options extends unknown ? Omit<Options, 'bias' | 'calibration'> : never;
-
-export type Gpt2QuantizeOptions = WithoutTensors<QuantizeOptions> & {
-  /** The text to calibrate on. */
+export type Gpt2QuantizeOptions = ModelQuantizeOptions & {
+  /** The text to calibrate on. Its tokens are taken in windows spread over it. */
   calibration?: Text;
-  /** How many of its tokens to use, in windows spread over it. Default 16,384. */
-  calibrationTokens?: number;
-  /** Patterns for layers to leave in float. */
-  exclude?: readonly string[];
 };
 
 export interface PerplexityOptions extends JobOptions {
@@ -69,7 +61,6 @@ export interface Perplexity {
   tokensPerSecond: number;
 }
 
-const CALIBRATION_TOKENS = 16384;
 /** Two batches of the GEMM, which bounds the memory for logits. */
 const SCORED_AT_ONCE = 240;
 const { MAX_SAFE_INTEGER } = Number;
@@ -118,10 +109,7 @@ export class Gpt2 {
 
   /** The quantized layers by name, for `loadLora` or to look at. The model owns them. */
   get layers(): Record<string, QLinear> {
-    const named = [...this.#live().layers];
-    return Object.fromEntries(
-      named.flatMap(([name, layer]) => (layer instanceof PackedLayer ? [[name, wrapLayer(layer)]] : [])),
-    );
+    return quantizedLayersOf(this.#live());
   }
 
   /** A copy on `device`, or this model if it is already there. */
@@ -164,7 +152,7 @@ export class Gpt2 {
     const tokenizer = this.#ownTokenizer();
     let fresh = this.#fitted(await this.#idsOf('prompt', prompt, MAX_SAFE_INTEGER, signal), maxTokens);
     using session = new Session(loaded.network, fresh.length + maxTokens, true);
-    const out = session.buffer('logits', 1, this.vocabularySize);
+    const out = session.take('logits', [1, this.vocabularySize]);
     const generated: number[] = [];
     while (generated.length < maxTokens) {
       const last = sliceRows(await streamOf(loaded, fresh, session, signal), fresh.length - 1, 1);
@@ -194,7 +182,7 @@ export class Gpt2 {
       const stream = await streamOf(loaded, window.slice(0, -1), session, signal);
       for (let first = 0; first + 1 < window.length; first += SCORED_AT_ONCE) {
         const targets = Uint32Array.from(window.slice(first + 1, first + 1 + SCORED_AT_ONCE));
-        const out = session.buffer('logits', targets.length, this.vocabularySize);
+        const out = session.take('logits', [targets.length, this.vocabularySize]);
         await logitsOf(loaded.network, sliceRows(stream, first, targets.length), { out, signal });
         for (const logProbability of await logProbabilities(out, targets, signal)) loss -= logProbability;
         scoredTokens += targets.length;
@@ -220,7 +208,8 @@ export class Gpt2 {
   async save(path: string | URL, options: AbortOptions = {}): Promise<void> {
     const signal = readAbortOptions(options, 'save');
     throwIfAborted(signal);
-    await saveGpt2(checkPath(path), this.#live(), signal);
+    const loaded = this.#live();
+    await saveParts(checkPath(path), loaded, () => true, { tokenizer: loaded.tokenizer, signal });
   }
 
   /** Frees the layers now. Calls that are still running then reject with `DQ_DISPOSED`. */
@@ -241,21 +230,12 @@ export class Gpt2 {
       exclude,
       ...layerOptions
     } = options as Gpt2QuantizeOptions;
-    if ((layerOptions as QuantizeOptions).bias)
-      throw new DqError('DQ_UNKNOWN_OPTION', 'a model has its own biases, so it takes no option "bias"');
-    const demand = configureQuantizer(layerOptions).calibration;
+    const demand = demandOf(layerOptions);
     if (demand === 'required' && calibration === undefined)
       throw missingCalibration(layerOptions, 'pass a text as calibration');
     wholeNumber('calibrationTokens', calibrationTokens, 1, MAX_SAFE_INTEGER);
-    const excluded = (optionalPatterns('exclude', exclude) ?? []).map(compilePattern);
-    const loaded = this.#live();
-    if (this.device !== 'cpu') throw wrongDevice('a model to be quantized', this.device, 'cpu');
-    const { network } = loaded;
-    const isChosen = (name: string): boolean =>
-      !(loaded.layers.get(name) instanceof PackedLayer) && !excluded.some((pattern) => pattern.test(name));
-    const chosen = network.blocks.flatMap(({ layers }) => layers).filter(isChosen);
-    if (chosen.length === 0)
-      throw new DqError('DQ_NO_LAYERS', 'every layer of the model is excluded or already quantized');
+    const { network, layers: before } = this.#live();
+    const chosen = chooseLayers(before, network.blocks.flatMap(({ layers }) => layers), exclude, this.device);
 
     const ids =
       calibration === undefined || demand === 'unused'
@@ -263,13 +243,11 @@ export class Gpt2 {
         : await this.#idsOf('calibration', calibration, MAX_SAFE_INTEGER, options.signal);
     if (ids?.length === 0) throw emptyCalibration();
     const windows = ids && calibrationWindows(ids, calibrationTokens, this.contextLength);
-    const { layers, reports } = await quantizeLayers(network, loaded.layers, chosen, layerOptions, windows, finished);
-    // Only the chosen ones, since another call may have quantized others meanwhile. Running calls keep the old map.
+    const run = windows && ((layerFor: LayerSource) => runBlocks(network, layerFor, windows, new Session(network, windows[0]?.length ?? 0), options.signal));
+    const { layers, reports } = await quantizeLayers(before, chosen, layerOptions, run, finished);
+    // Another call may have quantized others meanwhile. Running calls keep the old map.
     const current = this.#live();
-    this.#loaded = {
-      ...current,
-      layers: new Map([...current.layers, ...chosen.map((name) => [name, layers.get(name) as Linear] as const)]),
-    };
+    this.#loaded = { ...current, layers: new Map([...current.layers, ...layers]) };
     return reports;
   }
 

@@ -1,16 +1,14 @@
 /** GPT-2's forward pass, written once: the same code runs in float, quantized, and while it is being calibrated. */
-import type { Device } from '../../core/devices.js';
+import { Buffers } from '../../core/buffers.js';
 import { DqError, show } from '../../core/errors.js';
 import type { CacheShape } from '../../core/native.js';
 import { rowCount } from '../../core/ops.js';
 import { embed, KvCache } from '../../core/sequence-ops.js';
-import { emptyTensor, type Tensor, viewOf } from '../../core/tensor.js';
-import type { FloatLinear } from '../../layers/float-linear.js';
+import type { Tensor } from '../../core/tensor.js';
 import { type ForwardOptions, forwardPrivately } from '../../layers/forward-options.js';
 import type { Norm } from '../../layers/input-options.js';
-import type { PackedLayer } from '../../layers/packed-layer.js';
-
-export type Linear = FloatLinear | PackedLayer;
+import type { Linear } from '../parts.js';
+import type { LayerSource } from '../quantize.js';
 
 export interface Block {
   attentionNorm: Norm;
@@ -30,48 +28,34 @@ export interface Network {
   head: Linear;
 }
 
-/** Gives the layer to run on these inputs, one for each sequence. Calibration quantizes it first. */
-export type LayerSource = (name: string, inputs: readonly Tensor[], norm: Norm | undefined) => Linear | Promise<Linear>;
-
 /** The memory of a series of passes, each on sequences of at most `capacity` tokens. */
-export class Session {
+export class Session extends Buffers {
   /** How many tokens the next pass continues from. */
   past = 0;
   readonly #remembers: boolean;
   readonly #shape: CacheShape;
   readonly #caches: KvCache[] = [];
-  readonly #buffers = new Map<string, Tensor>();
-  readonly #device: Device;
 
   /** One that `remembers` keeps a cache for each block, and continues its one sequence from pass to pass. */
   constructor({ heads, tokenTable }: Network, capacity: number, remembers = false) {
+    super(tokenTable.device);
     this.#remembers = remembers;
-    this.#device = tokenTable.device;
     this.#shape = { heads, headWidth: (tokenTable.shape[1] as number) / heads, capacity };
   }
 
   cacheFor(block: number): KvCache {
     const index = this.#remembers ? block : 0;
-    this.#caches[index] ??= new KvCache(this.#shape, this.#device);
+    this.#caches[index] ??= new KvCache(this.#shape, this.device);
     return this.#caches[index];
-  }
-
-  /** Valid until the next call with that key. Fresh memory for every layer would cost a third of the time. */
-  buffer(key: string, rows: number, columns: number): Tensor {
-    let memory = this.#buffers.get(key);
-    if (memory === undefined || (memory.shape[0] as number) < rows * columns) {
-      memory = emptyTensor([rows * columns], 'f32', this.#device);
-      this.#buffers.set(key, memory);
-    }
-    return viewOf(memory, 0, [rows, columns]);
   }
 
   advance(tokens: number): void {
     if (this.#remembers) this.past += tokens;
   }
 
-  [Symbol.dispose](): void {
-    for (const held of [...this.#caches, ...this.#buffers.values()]) held.dispose();
+  override [Symbol.dispose](): void {
+    for (const cache of this.#caches) cache.dispose();
+    super[Symbol.dispose]();
   }
 }
 
@@ -95,20 +79,20 @@ export async function runBlocks(
   const { past } = session;
   const width = network.tokenTable.shape[1] as number;
   const buffers = (key: string, columns: number): Tensor[] =>
-    sequences.map(({ length }, index) => session.buffer(`${key} ${index}`, length, columns));
+    sequences.map(({ length }, index) => session.take(`${key} ${index}`, [length, columns]));
   const streams = buffers('stream', width);
   for (const [index, stream] of streams.entries()) {
     await embed(network.tokenTable, network.positionTable, sequences[index] as number[], past, stream);
   }
   const project = async (name: string, options: ForwardOptions): Promise<Tensor[]> => {
-    const layer = await layerFor(name, streams, options.norm);
+    const layer = await layerFor(name, streams, { norm: options.norm });
     const outputs = buffers('wide', layer.attributes.outFeatures);
     for (const [index, stream] of streams.entries())
       await forwardPrivately(layer, stream, { ...options, out: outputs[index], signal });
     return outputs;
   };
   const addToStreams = async (name: string, inputs: readonly Tensor[]): Promise<void> => {
-    const layer = await layerFor(name, inputs, undefined);
+    const layer = await layerFor(name, inputs, {});
     for (const [index, input] of inputs.entries()) {
       await forwardPrivately(layer, input, { residual: streams[index], out: streams[index], signal });
     }

@@ -53,6 +53,7 @@ constexpr Kernels kTable = {
     .searchCodewords = searchCodewords,
     .multiplyBlock = multiplyBlock,
     .exponentiate = exponentiate,
+    .activateAll = activateAll,
     .intGemv = intGemv,
     .intGemm = intGemm,
     .groupedGemm = groupedGemm,

@@ -47,14 +47,17 @@ DQ_INLINE double encodeLevels(const TokenEncoding& encoding, const float* values
          });
 }
 
+// Capped as a float, since it could lie past the integers.
+DQ_INLINE Ints roundCapped(Floats value, float cap) {
+  return roundToInts(flipSigns(asFloats(min32(magnitudeBits(value), asInts(splat(cap)))), asInts(value)));
+}
+
 DQ_INLINE double encodeClipped(const TokenEncoding& encoding, const float* values, uint8_t* bytes) {
   const double unit = unitByNorm(encoding, values);
   const Floats toLevels = splat(unit > 0 ? static_cast<float>(1 / unit) : 0);
   const int32_t half = 1 << (encoding.bits - 1);
   for (size_t index = 0; index < encoding.width; index += kLanes) {
-    const Ints level = asInts(mul(loadFloats(values + index), toLevels));
-    const Floats capped = flipSigns(asFloats(min32(magnitudeBits(asFloats(level)), asInts(splat(256)))), level);
-    storeLow8(bytes + index, clamp32(roundToInts(capped), -half, half - 1));
+    storeLow8(bytes + index, clamp32(roundCapped(mul(loadFloats(values + index), toLevels), 256), -half, half - 1));
   }
   return unit;
 }
@@ -140,6 +143,19 @@ DQ_KERNEL void encodeInts(const TokenEncoding& encoding, ScaledRow row, uint8_t*
   });
 }
 
+DQ_KERNEL void encodeOnGrid(const TokenEncoding& encoding, StaticGrid grid, ScaledRow row, uint8_t* bytes,
+                            SpanTerms terms) {
+  const Floats inverse = splat(grid.inverseFor(row.scale));
+  for (size_t index = 0, width = encoding.width; index < width; index += kLanes) {
+    const Ints level = roundCapped(mul(loadFloats(row.values + index), inverse), 2048);
+    Ints code = clamp32(add32(level, splat32(grid.zero)), 0, grid.greatest);
+    if (grid.shift() != 0) code = shiftRight<2>(code);
+    storeLow8(bytes + index, add32(bitAnd(code, splat32(grid.mask())), splat32(-128)));
+  }
+  std::fill_n(terms.scales, encoding.spans(), static_cast<float>(grid.unitFor(row.scale) * row.scale));
+  std::fill_n(terms.zeros, encoding.spans(), grid.byteOf(grid.zero));
+}
+
 DQ_KERNEL void encodeFp4(const TokenEncoding& encoding, ScaledRow row, uint8_t* bytes, SpanTerms terms) {
   // A rotation can leave a factor of sqrt(2) in the row's scale, and only powers of two commute with this rounding.
   int exponent = 0;
@@ -213,8 +229,8 @@ DQ_INLINE void storeChunks(const void* from, size_t bytes, const TokensView& tok
   }
 }
 
-DQ_KERNEL void encodeToken(const TokenEncoding& encoding, ScaledRow row, const TokensView& destination, size_t token,
-                           uint8_t* scratch) {
+DQ_KERNEL void encodeToken(const TokenEncoding& encoding, const StaticGrid& grid, ScaledRow row,
+                           const TokensView& destination, size_t token, uint8_t* scratch) {
   const TokensView tokens = destination;
   const SpanTerms terms = tokens.termsOf(token);
   const auto setScale = [&](double unit) {
@@ -235,7 +251,11 @@ DQ_KERNEL void encodeToken(const TokenEncoding& encoding, ScaledRow row, const T
       encodeInts<ActivationFormat::Int>(encoding, row, scratch, terms);
       break;
     case ActivationFormat::IntZeroPoint:
-      encodeInts<ActivationFormat::IntZeroPoint>(encoding, row, scratch, terms);
+      if (grid.part == StaticGrid::Part::None) {
+        encodeInts<ActivationFormat::IntZeroPoint>(encoding, row, scratch, terms);
+      } else {
+        encodeOnGrid(encoding, grid, row, scratch, terms);
+      }
       break;
     case ActivationFormat::IntUnsigned:
       encodeInts<ActivationFormat::IntUnsigned>(encoding, row, scratch, terms);

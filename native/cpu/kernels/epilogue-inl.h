@@ -30,6 +30,14 @@ DQ_INLINE Floats activate(Activation activation, Floats x) {
   return timesDistribution(x, logisticTail(argument));
 }
 
+DQ_KERNEL void activateAll(Activation activation, float* values, size_t count) {
+  for (; count >= kLanes; count -= kLanes, values += kLanes) store(values, activate(activation, loadFloats(values)));
+  float rest[kLanes] = {};
+  std::copy_n(values, count, rest);
+  store(rest, activate(activation, loadFloats(rest)));
+  std::copy_n(rest, count, values);
+}
+
 // One token's 64 outputs. Each pointer is at the panel's first column.
 DQ_INLINE void finishRow(const Epilogue& epilogue, const float* sums, const float* bias, const void* gate,
                          const void* residual, void* out) {

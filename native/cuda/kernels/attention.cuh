@@ -1,20 +1,21 @@
-// Causal attention in f32 over a cache, with a running softmax, so that no score reaches global memory.
+// Attention in f32 over a cache, with a running softmax, so that no score reaches global memory.
 #pragma once
 
 #include "cuda/kernels/basics.cuh"
 
 namespace dq::cuda {
 
-// A block for each token.
+// A block for each token of each sequence.
 DQ_DEVICE void remember(const AttentionParams& params) {
   const uint32_t width = params.heads * params.headWidth;
   const uint32_t position = params.past + blockIdx.x;
-  const float* token = params.qkv + uint64_t{blockIdx.x} * 3 * width;
+  const uint64_t token = (uint64_t{blockIdx.y} * params.count + blockIdx.x) * params.stride;
+  const uint64_t sequence = uint64_t{blockIdx.y} * width * params.capacity;
   for (uint32_t channel = threadIdx.x; channel < width; channel += kOpThreads) {
     const uint64_t head = channel / params.headWidth;
-    params.keys[uint64_t{channel} * params.capacity + position] = token[width + channel];
-    params.values[(head * params.capacity + position) * params.headWidth + channel % params.headWidth] =
-        token[2 * width + channel];
+    params.keys[sequence + uint64_t{channel} * params.capacity + position] = params.newKeys[token + channel];
+    params.values[sequence + (head * params.capacity + position) * params.headWidth + channel % params.headWidth] =
+        params.newValues[token + channel];
   }
 }
 
@@ -37,6 +38,10 @@ DQ_DEVICE void attend(const AttentionParams& params) {
   const uint32_t first = (gridDim.x - 1 - blockIdx.x) * kAttentionQueries;
   const uint32_t count = min(kAttentionQueries, params.count - first);
   const uint32_t firstColumn = blockIdx.z * kAttentionColumns;
+  const uint64_t firstToken = uint64_t{blockIdx.y / params.heads} * params.count + first;
+  const uint32_t firstChannel = blockIdx.y % params.heads * headWidth;
+  // The last key that the first query sees. Each later one sees one more, if there is one.
+  const uint32_t horizon = params.past + (params.causal ? first : params.count - 1);
   const float* keys = params.keys + uint64_t{blockIdx.y} * headWidth * params.capacity;
   const float* values = params.values + uint64_t{blockIdx.y} * headWidth * params.capacity + firstColumn;
 
@@ -47,13 +52,13 @@ DQ_DEVICE void attend(const AttentionParams& params) {
     const uint32_t query = index % kAttentionQueries;
     const uint32_t channel = index / kAttentionQueries;
     queries[channel][query] =
-        query < count ? params.qkv[uint64_t{first + query} * 3 * width + blockIdx.y * headWidth + channel] : 0;
+        query < count ? params.queries[(firstToken + query) * params.stride + firstChannel + channel] : 0;
   }
   __syncthreads();
 
   Gathered own{};
   unroll<kAttentionQueries>([&](uint32_t query) { own.largest[query] = kLowest; });
-  const uint32_t visible = params.past + first + count;
+  const uint32_t visible = min(horizon + count, params.past + params.count);
   for (uint32_t start = warpIndex() * kWarp; start < visible; start += kOpThreads) {
     const uint32_t key = start + laneIndex();
     PerQuery scores{};
@@ -64,7 +69,7 @@ DQ_DEVICE void attend(const AttentionParams& params) {
       unroll<kAttentionQueries>([&](uint32_t query) { scores[query] = fmaf(column[query], element, scores[query]); });
     }
     unroll<kAttentionQueries>([&](uint32_t query) {
-      const bool seen = key <= params.past + first + query && key < visible;
+      const bool seen = key <= horizon + query && key < visible;
       const float score = scores[query] * params.scale;
       const float largest = fmaxf(own.largest[query], largestAcross(seen ? score : kLowest));
       const float decay = expf(own.largest[query] - largest);
@@ -79,7 +84,7 @@ DQ_DEVICE void attend(const AttentionParams& params) {
     for (uint32_t index = 0; index < min(kWarp, visible - start); ++index) {
       const PerQuery weight = weights[index];
       // Skipped, not multiplied by zero: a later token's NaN must not reach an earlier one.
-      const auto firstQuery = static_cast<int32_t>(start + index - params.past - first);
+      const auto firstQuery = static_cast<int32_t>(start + index - horizon);
       unroll<kAttentionColumns / kWarp>([&](uint32_t half) {
         const uint32_t column = half * kWarp + laneIndex();
         const float element =
@@ -119,7 +124,7 @@ DQ_DEVICE void attend(const AttentionParams& params) {
       sum = fmaf(result[column], decay, sum);
       total = fmaf(result[kAttentionColumns + 1], decay, total);
     });
-    params.out[uint64_t{first + query} * width + blockIdx.y * headWidth + firstColumn + column] = sum / total;
+    params.out[(firstToken + query) * width + firstChannel + firstColumn + column] = sum / total;
   }
 }
 

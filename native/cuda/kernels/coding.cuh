@@ -106,6 +106,20 @@ DQ_DEVICE double codeInts(const CodingParams& coding, const Transformed& token, 
   return 1;
 }
 
+DQ_DEVICE double codeOnGrid(const StaticGrid& grid, const Transformed& token, uint32_t width, TokenWriter& writer) {
+  const float inverse = grid.inverseFor(token.scale);
+  forEachQuad(width, [&](uint32_t channel) {
+    const Quad quad = token.read(channel);
+    LevelQuad bytes;
+    unroll<4>([&](uint32_t index) {
+      const int32_t level = __float2int_rn(quad[index] * inverse);
+      bytes[index] = grid.byteOf(min(max(level, -grid.zero), grid.greatest - grid.zero) + grid.zero);
+    });
+    writer.writeLevels(bytes, 1, grid.byteOf(grid.zero));
+  });
+  return grid.unitFor(token.scale);
+}
+
 // For the grids that follow the token's norm. Levels are integers, so a value's half-unit cell decides its level.
 DQ_DEVICE double codeByNorm(const CodingParams& coding, const Transformed& token, uint32_t width, TokenWriter& writer) {
   const bool table = coding.format == ActivationFormat::Levels;
@@ -215,6 +229,8 @@ DQ_DEVICE void encodeToken(const EncodeParams& params, uint32_t index, float* bu
     scale = codeByNorm(params.coding, token, width, writer);
   } else if (format == ActivationFormat::Nvfp4 || format == ActivationFormat::Mxfp4) {
     scale = codeFp4(params, token, writer);
+  } else if (params.coding.grid.part != StaticGrid::Part::None) {
+    scale = codeOnGrid(params.coding.grid, token, width, writer);
   } else {
     scale = codeInts(params.coding, token, width, writer);
   }

@@ -1,0 +1,187 @@
+/** A DiT's forward pass, written once: the same code runs in float, quantized, and while it is being calibrated. */
+import { Buffers } from '../../core/buffers.js';
+import { activate, attendFully, rearrange } from '../../core/diffusion-ops.js';
+import { Tensor, viewOf } from '../../core/tensor.js';
+import { forwardPrivately, type OutputOptions } from '../../layers/forward-options.js';
+import type { InputOptions, Norm } from '../../layers/input-options.js';
+import type { Precision } from '../../sampling/denoiser.js';
+import type { Linear } from '../parts.js';
+import type { LayerSource } from '../quantize.js';
+import { type NamedTarget, runLayers } from '../step-layers.js';
+import type { DitConfig } from './config.js';
+
+/** A block's layers, in the order in which they run. */
+export const LAYERS = {
+  label: 'norm1.emb.class_embedder.embedding_table',
+  timeIn: 'norm1.emb.timestep_embedder.linear_1',
+  timeOut: 'norm1.emb.timestep_embedder.linear_2',
+  modulation: 'norm1.linear',
+  query: 'attn1.to_q',
+  key: 'attn1.to_k',
+  value: 'attn1.to_v',
+  attentionOut: 'attn1.to_out.0',
+  mlpIn: 'ff.net.0.proj',
+  mlpOut: 'ff.net.2',
+} as const;
+
+export type Role = keyof typeof LAYERS;
+
+export function layerName(block: number, role: Role): string {
+  return `transformer_blocks.${block}.${LAYERS[role]}`;
+}
+
+export const TIME_FEATURES = 256;
+const PLAIN_NORM: Norm = { epsilon: 1e-6 };
+
+export interface Network {
+  config: DitConfig;
+  patches: Linear;
+  /** [tokens, width] */
+  positions: Tensor;
+  mlpNorms: readonly Norm[];
+  finalModulation: Linear;
+  head: Linear;
+}
+
+/** With more labels than samples, the samples are repeated. No user code may reach them. */
+export interface Inputs {
+  x: Tensor;
+  timesteps: readonly number[];
+  labels: readonly number[];
+}
+
+/** Each patch's column in the first half, and its row in the second. */
+export function positionTable({ grid, width }: DitConfig): Tensor {
+  const table = Tensor.zeros([grid * grid, width]);
+  const quarter = width / 4;
+  for (let token = 0; token < grid * grid; token++) {
+    for (const [half, position] of [token % grid, Math.floor(token / grid)].entries()) {
+      for (let index = 0, at = token * width + 2 * half * quarter; index < quarter; index++, at++) {
+        const angle = position * 10000 ** (-index / quarter);
+        table.data[at] = Math.sin(angle);
+        table.data[at + quarter] = Math.cos(angle);
+      }
+    }
+  }
+  return table;
+}
+
+function timeFeatures(timesteps: readonly number[]): Tensor {
+  const half = TIME_FEATURES / 2;
+  const { data } = Tensor.zeros([timesteps.length, TIME_FEATURES]);
+  for (const [row, timestep] of timesteps.entries()) {
+    const start = row * TIME_FEATURES;
+    if (timestep === timesteps[row - 1]) {
+      data.copyWithin(start, start - TIME_FEATURES, start);
+      continue;
+    }
+    for (let index = 0; index < half; index++) {
+      const angle = timestep * 10000 ** (-index / (half - 1));
+      data[start + index] = Math.cos(angle);
+      data[start + half + index] = Math.sin(angle);
+    }
+  }
+  return Tensor.from(data, [timesteps.length, TIME_FEATURES]);
+}
+
+function oneHot(labels: readonly number[], choices: number): Tensor {
+  const rows = Tensor.zeros([labels.length, choices]);
+  for (const [row, label] of labels.entries()) rows.data[row * choices + label] = 1;
+  return rows;
+}
+
+/** A series of passes that share their memory, and the embeddings of their labels for as long as those stay. */
+export class Passes extends Buffers {
+  readonly #network: Network;
+  readonly #layerFor: LayerSource;
+  #embeddedLabels: string | undefined;
+  #signal: AbortSignal | undefined;
+
+  constructor(network: Network, layerFor: LayerSource) {
+    super(network.positions.device);
+    this.#network = network;
+    this.#layerFor = layerFor;
+  }
+
+  /** The first `channels` of the output, [labels, channels, side, side], valid until the next pass. */
+  async run({ x, timesteps, labels }: Inputs, channels: number, precision: Precision, signal?: AbortSignal): Promise<Tensor> {
+    this.#signal = signal;
+    const { config, finalModulation, head } = this.#network;
+    const { blocks, classes, grid, patchSize, outChannels } = config;
+    const batch = labels.length;
+    const time = await this.copy('time', timeFeatures(timesteps), signal);
+    const hot = this.#embeddedLabels === labels.join() ? undefined : await this.copy('hot', oneHot(labels, classes + 1), signal);
+    const stream = await this.#embedPatches(x, batch);
+    let [shift, scale]: Tensor[] = [];
+    for (let block = 0; block < blocks; block++) {
+      const condition = await this.#condition(block, time, hot);
+      if (block === 0) {
+        const out = this.take('final', [batch, finalModulation.attributes.outFeatures]);
+        [shift, scale] = await this.#split('final parts', await forwardPrivately(finalModulation, condition, { out, signal }));
+      }
+      await this.#block(block, stream, condition, precision);
+    }
+    this.#embeddedLabels = labels.join();
+
+    const patchLength = head.attributes.outFeatures;
+    const out = this.take('patches', [batch, grid * grid, patchLength]);
+    await forwardPrivately(head, stream, { norm: PLAIN_NORM, modulation: { shift, scale }, out, signal });
+    const image = this.take('image', [batch, channels, grid * patchSize, grid * patchSize]);
+    return rearrange(out, [[batch, grid * grid * patchLength], [channels, 1], [grid, grid * patchLength], [patchSize, patchSize * outChannels], [grid, patchLength], [patchSize, outChannels]], image, signal);
+  }
+
+  async #embedPatches(x: Tensor, batch: number): Promise<Tensor> {
+    const { config, patches, positions } = this.#network;
+    const { grid, patchSize, inChannels, width } = config;
+    const [samples = 0, , side = 0] = x.shape;
+    const rows = this.take('patches', [batch, grid * grid, patches.attributes.inFeatures]);
+    await rearrange(x, [[batch / samples, 0], [samples, inChannels * side * side], [grid, patchSize * side], [grid, patchSize], [inChannels, side * side], [patchSize, side], [patchSize, 1]], rows, this.#signal);
+    const stream = this.take('stream', [batch, grid * grid, width]);
+    await rearrange(positions, [[batch, 0], [grid * grid, width], [width, 1]], stream, this.#signal);
+    return forwardPrivately(patches, rows, { residual: stream, out: stream, signal: this.#signal });
+  }
+
+  /** The SiLU of the block's own embedding of the time and the label. */
+  async #condition(block: number, time: Tensor, hot: Tensor | undefined): Promise<Tensor> {
+    const shape = [time.shape[0] as number, this.#network.config.width];
+    const residual = this.take(`label ${block}`, shape);
+    if (hot) await this.#apply(block, ['label'], hot, {}, { out: residual });
+    const [hidden] = await this.#apply(block, ['timeIn'], time, {}, { activation: 'silu' });
+    const [condition] = await this.#apply(block, ['timeOut'], hidden, {}, { residual });
+    await activate(condition, 'silu', this.#signal);
+    return condition;
+  }
+
+  async #block(block: number, stream: Tensor, condition: Tensor, precision: Precision): Promise<void> {
+    const { config, mlpNorms } = this.#network;
+    const [packed] = await this.#apply(block, ['modulation'], condition, {}, {});
+    const [shift, scale, gate, mlpShift, mlpScale, mlpGate] = await this.#split('modulation parts', packed);
+    const qkv = await this.#apply(block, ['query', 'key', 'value'], stream, { norm: PLAIN_NORM, modulation: { shift, scale } }, {}, precision);
+    const mixed = this.take('mixed', stream.shape);
+    await attendFully(qkv, config.heads, mixed, this.#signal);
+    await this.#apply(block, ['attentionOut'], mixed, {}, { gate, residual: stream, out: stream }, precision);
+    const prologue = { norm: mlpNorms[block], modulation: { shift: mlpShift, scale: mlpScale } };
+    const [wide] = await this.#apply(block, ['mlpIn'], stream, prologue, { activation: config.activation }, precision);
+    await this.#apply(block, ['mlpOut'], wide, {}, { gate: mlpGate, residual: stream, out: stream }, precision);
+  }
+
+  /** [batch, parts * width] as so many of [batch, 1, width]. */
+  async #split(key: string, packed: Tensor): Promise<Tensor[]> {
+    const { width } = this.#network.config;
+    const [batch = 0, columns = 0] = packed.shape;
+    const parts = columns / width;
+    const apart = await rearrange(packed, [[parts, width], [batch, columns], [width, 1]], this.take(key, [parts, batch, width]), this.#signal);
+    return Array.from({ length: parts }, (_, part) => viewOf(apart, part * batch * width, [batch, 1, width]));
+  }
+
+  async #apply<const Roles extends readonly Role[]>(block: number, roles: Roles, input: Tensor, options: InputOptions, output: OutputOptions, precision: Precision = {}): Promise<{ [Index in keyof Roles]: Tensor }> {
+    const targets: NamedTarget[] = [];
+    for (const role of roles) {
+      const name = layerName(block, role);
+      const layer = await this.#layerFor(name, [input], options);
+      targets.push({ ...output, name, layer, out: output.out ?? this.take(role, input.shape.with(-1, layer.attributes.outFeatures)) });
+    }
+    await runLayers(targets, input, options, precision, this.#signal);
+    return targets.map(({ out }) => out) as { [Index in keyof Roles]: Tensor };
+  }
+}
