@@ -138,7 +138,7 @@ def train_scorer(images: Tensor, labels: Tensor) -> tuple[nn.Module, dict[str, T
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=2500)
+    parser.add_argument("--steps", type=int, default=2000)
     steps = parser.parse_args().steps
     torch.manual_seed(0)
     torch.set_flush_denormal(True)

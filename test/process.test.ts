@@ -85,7 +85,7 @@ describe('loading', () => {
       const required = createRequire(import.meta.url)('dq-kernels');
       console.log(Object.keys(required).filter((name) => imported[name] === required[name]).sort().join());`;
     expect((await node(['--input-type=module', '-e', script])).stdout).toBe(
-      'Calibration,DqError,Gpt2,Graph,QLinear,Tensor,autotune,info,loadCalibration,loadLayers,loadLora,saveCalibration,saveLayers\n',
+      'Calibration,Correction,Dit,DqError,Gpt2,Graph,QLinear,Sampler,Tensor,autotune,info,loadCalibration,loadLayers,loadLora,saveCalibration,saveLayers\n',
     );
   });
 

@@ -33,7 +33,10 @@ const SAMPLED_TOKENS = 256;
 const LEAST_BITS = { 'weight-only': 4, embedding: 6 };
 
 /** The paper's setting for AdaLN layers, but never coarser than the layers around them. */
-function weightOnlyOptions({ weightBits = 4, signal, onProgress }: QuantizeOptions, leastBits: number): QuantizeOptions {
+function weightOnlyOptions(
+  { weightBits = 4, signal, onProgress }: QuantizeOptions,
+  leastBits: number,
+): QuantizeOptions {
   return {
     method: 'rtn',
     weightBits: Math.max(weightBits, leastBits),

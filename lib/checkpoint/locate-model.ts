@@ -115,7 +115,9 @@ async function readConfig(path: string | undefined, loose: boolean): Promise<str
 export async function peekConfig(input: string, options: HubOptions): Promise<Record<string, unknown> | undefined> {
   const remote = input.startsWith(HUB_PREFIX) ? parseHubName(input) : undefined;
   const isFile = remote ? /\.(safetensors|json)$/.test(remote.path) : !(await statIfExists(input))?.isDirectory();
-  const folder = remote ? new HubFolder(remote.repo, remote.revision, options) : localFolder(isFile ? dirname(input) : input);
+  const folder = remote
+    ? new HubFolder(remote.repo, remote.revision, options)
+    : localFolder(isFile ? dirname(input) : input);
   const start = remote === undefined ? '' : isFile ? posix.dirname(remote.path) : remote.path;
   for (const subfolder of isFile ? [''] : ['', DENOISER_FOLDER]) {
     const path = await folder.find(posix.join(start, subfolder, 'config.json'));

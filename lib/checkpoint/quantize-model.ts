@@ -211,10 +211,12 @@ async function writeModel(
   const imported = await openQuantized(model, forImporter ? { ...options, activationBits } : options);
   const warnings: string[] = [];
   // The layers do not depend on these.
-  const leaveOut = (what: string) => (error: unknown): undefined => {
-    if (!(error instanceof DqError) || error.code === 'DQ_ABORTED') throw error;
-    warnings.push(`the ${what} is left out: ${error.message}`);
-  };
+  const leaveOut =
+    (what: string) =>
+    (error: unknown): undefined => {
+      if (!(error instanceof DqError) || error.code === 'DQ_ABORTED') throw error;
+      warnings.push(`the ${what} is left out: ${error.message}`);
+    };
   const extras = {
     config: await (imported ?? model).readConfig(),
     tokenizer: await readTokenizer(model).catch(leaveOut('tokenizer')),

@@ -32,7 +32,7 @@ export function integer(text: string): number {
   return Number(text);
 }
 
-function decimal(text: string): number {
+export function decimal(text: string): number {
   if (!/^(\d+\.?\d*|\.\d+)(e-?\d+)?$/.test(text)) throw new InvalidArgumentError('Expected a number.');
   return Number(text);
 }
@@ -50,7 +50,9 @@ function methodFlags(): Option[] {
       '--activation-bits <n>',
       '2 to 8, or 16 for weights only (default 4; gptq, aqlm, vptq, liftuq and glvq 16)',
     ).argParser(integer),
-    new Option('--seed <n>', 'of rotations, SVDs, k-means and the calibration sample (default 0)').argParser(integer),
+    new Option('--seed <n>', 'of rotations, SVDs, k-means, the calibration sample and the noise (default 0)').argParser(
+      integer,
+    ),
     new Option('--error-feedback', "GPTQ's rounding; the default with calibration data, except for rtn and permuquant"),
     new Option('--no-error-feedback', 'round to nearest'),
     new Option('--damping <share>', 'of error feedback (default 0.01; glvq 0.1)').argParser(decimal),
@@ -109,7 +111,11 @@ export interface CalibrationTextFlags {
 export function addCalibrationTextFlags(command: Command): Command {
   return command
     .option('--calibration-text <file>', 'GPT-2: run the model on this text to calibrate it, block by block')
-    .option('--calibration-tokens <n>', 'how much of that text to use (default 16384)', integer);
+    .option(
+      '--calibration-tokens <n>',
+      "how much of that text, or of a DiT's own runs, to use (default 16384)",
+      integer,
+    );
 }
 
 /** What those flags say, as options of Gpt2.quantize. */

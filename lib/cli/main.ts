@@ -7,6 +7,7 @@ import { evalCommand } from './eval.js';
 import { infoCommand } from './info.js';
 import { inspectCommand } from './inspect.js';
 import { quantizeCommand } from './quantize.js';
+import { sampleCommand } from './sample.js';
 import { selftestCommand } from './selftest.js';
 import { report } from './terminal.js';
 
@@ -33,6 +34,7 @@ function buildProgram(): Command {
     infoCommand(),
     quantizeCommand(),
     inspectCommand(),
+    sampleCommand(),
     benchCommand(),
     evalCommand(),
     selftestCommand(),

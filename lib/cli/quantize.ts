@@ -2,9 +2,18 @@ import { Command, Option } from 'commander';
 import { checkPath } from '../checkpoint/files.js';
 import { FinishedLayers } from '../checkpoint/finished-layers.js';
 import type { LayerReport } from '../checkpoint/layer-quantizer.js';
+import { peekConfig } from '../checkpoint/locate-model.js';
 import type { Selection } from '../checkpoint/plan.js';
-import { type LayerProvider, type ModelReport, quantizeModel } from '../checkpoint/quantize-model.js';
-import { unwrapLayer } from '../layers/qlinear.js';
+import {
+  type LayerProvider,
+  type ModelOptions,
+  type ModelReport,
+  quantizeModel,
+} from '../checkpoint/quantize-model.js';
+import { type QLinear, unwrapLayer } from '../layers/qlinear.js';
+import { configureQuantizer } from '../methods/index.js';
+import { isDitConfig } from '../models/dit/config.js';
+import { type DitQuantizeOptions, openDit, quantizeDit } from '../models/dit/index.js';
 import { type Gpt2QuantizeOptions, openGpt2, quantizeGpt2 } from '../models/gpt2/index.js';
 import {
   addCalibrationTextFlags,
@@ -31,6 +40,7 @@ Built-in rules select the block projections of FLUX, DiT, PixArt, Wan, GPT-2 and
 Llama-style models. A pattern matches whole dot-separated parts of a name, and *
 matches anything. All other tensors, the config and the tokenizer are copied to
 the output. A Nunchaku, orbitquant, GPTQ or AWQ model is converted as it is.
+A DiT is calibrated on its own sampling runs, unless --calibration-tokens is 0.
 If a slow run is cut off, the same command goes on from OUTPUT.resume.
 
 Examples:
@@ -60,19 +70,50 @@ function describe(result: ModelReport, output: string, seconds: number): string[
   ];
 }
 
-/** Quantizes GPT-2 by running it. */
-async function calibrateByText(
-  input: string,
-  options: Gpt2QuantizeOptions,
-  finished: FinishedLayers,
-): Promise<LayerProvider> {
-  const model = await openGpt2(input, { signal: options.signal });
-  const reports = new Map((await quantizeGpt2(model, options, finished)).map((layer) => [layer.name, layer]));
-  const { layers } = model;
+function providerOf(
+  { layers }: { layers: Record<string, QLinear> },
+  reports: readonly LayerReport[],
+  signal?: AbortSignal,
+): LayerProvider {
   return async (name) => ({
-    description: await unwrapLayer(name, layers[name]).describe(options.signal),
-    report: reports.get(name) as LayerReport,
+    description: await unwrapLayer(name, layers[name]).describe(signal),
+    report: reports.find((layer) => layer.name === name) as LayerReport,
   });
+}
+
+/** For the models that run here: GPT-2 is calibrated on a text, and a DiT on its own samples. */
+async function byRunning(
+  input: string,
+  flags: Flags,
+  finished: FinishedLayers,
+  bar: ProgressBar,
+  signal: AbortSignal,
+): Promise<Pick<ModelOptions, 'prepareLayers' | 'sampleLayers'>> {
+  const { include, exclude, calibration, calibrationText, calibrationTokens } = flags;
+  const onProgress = (fraction: number): void => bar.update('calibrating', fraction, '');
+  const options = { ...methodOptions(flags), exclude, signal, onProgress };
+  const mayBeSampled =
+    configureQuantizer(methodOptions(flags)).calibration !== 'unused' || calibrationTokens !== undefined;
+  if (
+    mayBeSampled &&
+    !include &&
+    (calibration ?? calibrationText) === undefined &&
+    isDitConfig((await peekConfig(input, { signal })) ?? {})
+  ) {
+    const sampleLayers = async (): Promise<LayerProvider> => {
+      const model = await openDit(input, { signal });
+      const reports = await quantizeDit(model, { ...options, calibrationTokens } as DitQuantizeOptions, finished);
+      return providerOf(model, reports, signal);
+    };
+    return calibrationTokens === 0 ? {} : { sampleLayers };
+  }
+  const text = await calibrationOptions(flags);
+  const prepareLayers = async (): Promise<LayerProvider> => {
+    const model = await openGpt2(input, { signal });
+    const reports = await quantizeGpt2(model, { ...options, ...text } as Gpt2QuantizeOptions, finished);
+    return providerOf(model, reports, signal);
+  };
+  return text.calibration === undefined ? {} : { prepareLayers };
 }
 
 async function run(input: string, flags: Flags): Promise<void> {
@@ -80,27 +121,16 @@ async function run(input: string, flags: Flags): Promise<void> {
   const started = performance.now();
   const bar = new ProgressBar();
   const finished = new FinishedLayers(output);
-  const layerOptions = methodOptions(flags);
-  const text = await calibrationOptions(flags);
-  const onProgress = (fraction: number): void => bar.update('calibrating', fraction, '');
-  const result = await interruptible((signal) =>
+  const result = await interruptible(async (signal) =>
     quantizeModel(checkPath(input), checkPath(output), {
-      layerOptions,
+      ...(await byRunning(checkPath(input), flags, finished, bar, signal)),
+      layerOptions: methodOptions(flags),
       include,
       exclude,
       calibration,
       unsignedLayers,
       finished,
       signal,
-      prepareLayers:
-        text.calibration === undefined
-          ? undefined
-          : () =>
-              calibrateByText(
-                input,
-                { ...layerOptions, ...text, exclude, signal, onProgress } as Gpt2QuantizeOptions,
-                finished,
-              ),
       onDownload: bar.onDownload,
       onProgress: (fraction, name) => bar.update('quantizing', fraction, name),
     }),

@@ -9,7 +9,12 @@ import { runJob } from './jobs.js';
 import { ACTIVATIONS, callCuda, type DiffusionOps, type Job } from './native.js';
 import { storageOf, type Tensor } from './tensor.js';
 
-async function runOp<Name extends keyof DiffusionOps>(name: Name, device: Device, signal: AbortSignal | undefined, ...call: DiffusionOps[Name]): Promise<void> {
+async function runOp<Name extends keyof DiffusionOps>(
+  name: Name,
+  device: Device,
+  signal: AbortSignal | undefined,
+  ...call: DiffusionOps[Name]
+): Promise<void> {
   type Op<Result> = (...call: DiffusionOps[Name]) => Result;
   if (device === 'cpu') return runJob((addon) => (addon[`${name}Job`] as Op<Job<void>>)(...call), { signal });
   throwIfAborted(signal);
@@ -17,25 +22,66 @@ async function runOp<Name extends keyof DiffusionOps>(name: Name, device: Device
 }
 
 /** Every token sees all of its own sequence. The tensors are [sequences, tokens, width]. */
-export function attendFully([queries, keys, values]: readonly [Tensor, Tensor, Tensor], heads: number, out: Tensor, signal?: AbortSignal): Promise<void> {
+export function attendFully(
+  [queries, keys, values]: readonly [Tensor, Tensor, Tensor],
+  heads: number,
+  out: Tensor,
+  signal?: AbortSignal,
+): Promise<void> {
   const [sequences = 0, capacity = 0, width = 0] = out.shape;
   const shape = { heads, headWidth: width / heads, capacity };
-  return runOp('attendFully', out.device, signal, storageOf(out), storageOf(queries), storageOf(keys), storageOf(values), shape, sequences, shape.headWidth ** -0.5);
+  return runOp(
+    'attendFully',
+    out.device,
+    signal,
+    storageOf(out),
+    storageOf(queries),
+    storageOf(keys),
+    storageOf(values),
+    shape,
+    sequences,
+    shape.headWidth ** -0.5,
+  );
 }
 
 export type Axis = readonly [extent: number, stride: number];
 
 /** Fills `out` with a view of `source` that has up to seven axes, the slowest first. A stride of 0 repeats. */
-export async function rearrange(source: Tensor, axes: readonly Axis[], out: Tensor, signal?: AbortSignal): Promise<Tensor> {
+export async function rearrange(
+  source: Tensor,
+  axes: readonly Axis[],
+  out: Tensor,
+  signal?: AbortSignal,
+): Promise<Tensor> {
   const [extents, strides] = [axes.map(([extent]) => extent), axes.map(([, stride]) => stride)];
-  await runOp('rearrange', out.device, signal, storageOf(out), storageOf(source), elementCount(source.shape), extents, strides);
+  await runOp(
+    'rearrange',
+    out.device,
+    signal,
+    storageOf(out),
+    storageOf(source),
+    elementCount(source.shape),
+    extents,
+    strides,
+  );
   return out;
 }
 
 /** In place. */
-export async function activate(values: Tensor, activation: (typeof ACTIVATIONS)[number], signal?: AbortSignal): Promise<void> {
+export async function activate(
+  values: Tensor,
+  activation: (typeof ACTIVATIONS)[number],
+  signal?: AbortSignal,
+): Promise<void> {
   if (activation === 'none') return;
-  await runOp('activate', values.device, signal, storageOf(values), elementCount(values.shape), ACTIVATIONS.indexOf(activation));
+  await runOp(
+    'activate',
+    values.device,
+    signal,
+    storageOf(values),
+    elementCount(values.shape),
+    ACTIVATIONS.indexOf(activation),
+  );
 }
 
 /** In the order of StepWeights in native/core/sampler_step.h, which gives the formula, with values that change nothing. */
@@ -62,10 +108,18 @@ export interface NoiseKey {
 }
 
 /** The two outputs may have any one dtype. `failed` has one element, whose bits become 1 if they are not finite. */
-export type StepTensors = Partial<Record<'x' | 'output' | 'unconditional' | 'bias' | 'history' | 'clean' | 'failed', Tensor>>;
+export type StepTensors = Partial<
+  Record<'x' | 'output' | 'unconditional' | 'bias' | 'history' | 'clean' | 'failed', Tensor>
+>;
 
 /** `next` is [samples, channels, ...]. */
-export function samplerStep(next: Tensor, weights: StepWeights, key: NoiseKey, tensors: StepTensors, signal?: AbortSignal): Promise<void> {
+export function samplerStep(
+  next: Tensor,
+  weights: StepWeights,
+  key: NoiseKey,
+  tensors: StepTensors,
+  signal?: AbortSignal,
+): Promise<void> {
   const [samples = 0, channels = 0] = next.shape;
   return runOp('samplerStep', next.device, signal, storageOf(next), {
     weights: Float32Array.from(Object.values({ ...NEUTRAL_WEIGHTS, ...weights })),

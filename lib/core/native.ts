@@ -126,8 +126,22 @@ export interface StepArguments {
 
 /** What every back end does for a diffusion model. The CPU's are jobs, and their names say so. */
 export interface DiffusionOps {
-  attendFully: [out: Storage, queries: Storage, keys: Storage, values: Storage, shape: CacheShape, sequences: number, scale: number];
-  rearrange: [out: Storage, source: Storage, sourceLength: number, extents: readonly number[], strides: readonly number[]];
+  attendFully: [
+    out: Storage,
+    queries: Storage,
+    keys: Storage,
+    values: Storage,
+    shape: CacheShape,
+    sequences: number,
+    scale: number,
+  ];
+  rearrange: [
+    out: Storage,
+    source: Storage,
+    sourceLength: number,
+    extents: readonly number[],
+    strides: readonly number[],
+  ];
   activate: [values: Storage, length: number, activation: number];
   samplerStep: [next: Storage, rest: StepArguments];
 }
@@ -171,7 +185,12 @@ export interface Addon extends DiffusionJobs {
   privateForwardJob(...call: ForwardArguments): Job<void>;
   prologueJob(input: StoredTensor, prologue: Prologue | undefined, out: Floats): Job<void>;
   /** The least and the greatest of zero and all that the layer would quantize. */
-  measureTokensJob(layer: LayerHandle, input: StoredTensor, prologue: Prologue | undefined, range: Float32Array): Job<void>;
+  measureTokensJob(
+    layer: LayerHandle,
+    input: StoredTensor,
+    prologue: Prologue | undefined,
+    range: Float32Array,
+  ): Job<void>;
   cacheFloats(shape: CacheShape): number;
   attendJob(
     shape: CacheShape,

@@ -19,7 +19,13 @@ export class FloatLinear implements Runnable {
   /** A GPU holds 23 of an f32's 24 bits, so the host keeps the weight too. */
   #hostWeight: Tensor | undefined;
 
-  private constructor(handle: LayerHandle, attributes: Features, bias: Tensor | undefined, device: Device, dtype: DType) {
+  private constructor(
+    handle: LayerHandle,
+    attributes: Features,
+    bias: Tensor | undefined,
+    device: Device,
+    dtype: DType,
+  ) {
     this.handle = handle;
     this.attributes = attributes;
     this.bias = bias;

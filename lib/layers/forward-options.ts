@@ -4,7 +4,14 @@ import { type Device, finishQueued, refuseWhileCapturing, wrongDevice } from '..
 import { type DType, FLOAT_TYPES, nativeIndex } from '../core/dtype.js';
 import { DqError, show, throwIfAborted } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
-import { ACTIVATIONS, callCuda, callNative, type ForwardArguments, type ForwardTarget, type LayerHandle } from '../core/native.js';
+import {
+  ACTIVATIONS,
+  callCuda,
+  callNative,
+  type ForwardArguments,
+  type ForwardTarget,
+  type LayerHandle,
+} from '../core/native.js';
 import { rowCount } from '../core/ops.js';
 import { type AbortOptions, oneOf } from '../core/options.js';
 import { checkTensor, emptyTensor, storageOf, type Tensor } from '../core/tensor.js';
@@ -100,7 +107,11 @@ export function runCall(call: ForwardArguments, device: Device, signal: AbortSig
 }
 
 /** Copies nothing and never blocks, for tensors that no user code can reach. A GPU only queues it. */
-export async function runPrivately(call: ForwardArguments, device: Device, signal: AbortSignal | undefined): Promise<void> {
+export async function runPrivately(
+  call: ForwardArguments,
+  device: Device,
+  signal: AbortSignal | undefined,
+): Promise<void> {
   if (device === 'cpu') await runJob((addon) => addon.privateForwardJob(...call), { signal });
   else runCallSync(call, device, signal);
 }

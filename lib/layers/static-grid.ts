@@ -29,14 +29,22 @@ const LEAST_SCALE = 2 ** -100;
 
 export async function forStaticGrids(layer: PackedLayer, signal?: AbortSignal): Promise<PackedLayer> {
   const { weightFormat = 'int', method } = layer.attributes;
-  if (!['int', 'fp4', 'ternary'].includes(weightFormat)) throw unsupported(`a static range with the vectors of ${method}`);
+  if (!['int', 'fp4', 'ternary'].includes(weightFormat))
+    throw unsupported(`a static range with the vectors of ${method}`);
   return withCoding(layer, { activationFormat: 'int-zero-point', activationBits: BYTE }, signal);
 }
 
 /** On the CPU. */
-export async function measureRange(layer: Runnable, input: Tensor, options: InputOptions, signal?: AbortSignal): Promise<Range> {
+export async function measureRange(
+  layer: Runnable,
+  input: Tensor,
+  options: InputOptions,
+  signal?: AbortSignal,
+): Promise<Range> {
   const range = new Float32Array(2);
-  await runJob((addon) => addon.measureTokensJob(layer.handle, input, prologueOf(options, input.shape), range), { signal });
+  await runJob((addon) => addon.measureTokensJob(layer.handle, input, prologueOf(options, input.shape), range), {
+    signal,
+  });
   return [range[0] === 0 ? 0 : (range[0] as number), range[1] as number];
 }
 
@@ -44,7 +52,13 @@ export async function measureRange(layer: Runnable, input: Tensor, options: Inpu
  * The layers must share their tokens, and no output may be the input. A grid needs layers from forStaticGrids(), and
  * past 8 bits an f32 output with either an activation function, or a gate and a residual.
  */
-export async function forwardTargets(targets: readonly Target[], input: Tensor, options: InputOptions, grid: StaticGrid | undefined, signal?: AbortSignal): Promise<void> {
+export async function forwardTargets(
+  targets: readonly Target[],
+  input: Tensor,
+  options: InputOptions,
+  grid: StaticGrid | undefined,
+  signal?: AbortSignal,
+): Promise<void> {
   const run = (part: number, outputOf: (target: Target) => OutputOptions): Promise<void> => {
     const { layer } = targets[0] as Target;
     const call = startCall(layer, input, grid ? { modulation: {}, ...options } : options);

@@ -19,13 +19,19 @@ export async function withCoding(layer: PackedLayer, coding: Coding, signal?: Ab
   if (keyOf(coding) === keyOf(layer.attributes)) return layer;
   const known = variants.get(layer.handle) ?? new Map<string, PackedLayer>();
   variants.set(layer.handle, known);
-  const variant = known.get(keyOf(coding)) ?? (await PackedLayer.pack(recoded(await layer.describe(signal), coding), signal, layer.device));
+  const variant =
+    known.get(keyOf(coding)) ??
+    (await PackedLayer.pack(recoded(await layer.describe(signal), coding), signal, layer.device));
   known.set(keyOf(coding), variant);
   return variant;
 }
 
 /** At the layer's own width, the layer. At any other, integers on each token's or group's own range. */
-export async function withActivationBits(layer: PackedLayer, activationBits: number, signal?: AbortSignal): Promise<PackedLayer> {
+export async function withActivationBits(
+  layer: PackedLayer,
+  activationBits: number,
+  signal?: AbortSignal,
+): Promise<PackedLayer> {
   const { activationFormat: own, activationBits: ownBits, weightFormat = 'int' } = layer.attributes;
   if (activationBits === ownBits) return layer;
   const keepsFormat = weightFormat === 'int' && (own === 'int-zero-point' || own === 'int-unsigned');

@@ -11,7 +11,8 @@ type Part = Tensor | Linear;
 
 /** The same tree of arrays and objects, with each tensor and layer replaced. */
 function mapParts<Tree>(tree: Tree, replace: (part: Part) => Part): Tree {
-  if (tree instanceof Tensor || tree instanceof FloatLinear || tree instanceof PackedLayer) return replace(tree) as Tree;
+  if (tree instanceof Tensor || tree instanceof FloatLinear || tree instanceof PackedLayer)
+    return replace(tree) as Tree;
   if (Array.isArray(tree)) return tree.map((branch) => mapParts(branch, replace)) as Tree;
   if (!isRecord(tree)) return tree;
   return Object.fromEntries(Object.entries(tree).map(([key, branch]) => [key, mapParts(branch, replace)])) as Tree;
@@ -34,10 +35,15 @@ export function disposeModel(model: Held<unknown>): void {
 }
 
 /** If it fails, it frees what it has copied. */
-export async function copyModel<Model extends Held<unknown>>(model: Model, device: Device, signal: AbortSignal | undefined): Promise<Model> {
+export async function copyModel<Model extends Held<unknown>>(
+  model: Model,
+  device: Device,
+  signal: AbortSignal | undefined,
+): Promise<Model> {
   const copies = new Map<Part, Part>();
   try {
-    for (const part of partsOf(model)) copies.set(part, await (part instanceof Tensor ? part.to(device, { signal }) : part.to(device, signal)));
+    for (const part of partsOf(model))
+      copies.set(part, await (part instanceof Tensor ? part.to(device, { signal }) : part.to(device, signal)));
   } catch (error) {
     for (const copy of copies.values()) copy.dispose();
     throw error;

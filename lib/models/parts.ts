@@ -4,7 +4,10 @@ import { addPackedLayers, packLayers } from '../checkpoint/layer-files.js';
 import { planModel } from '../checkpoint/plan.js';
 import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
 import type { SourceModel, SourceTensor } from '../checkpoint/source-model.js';
+import { sumOf } from '../checkpoint/summary.js';
 import { readFloatTensor, transpose, WeightReader } from '../checkpoint/weight-reader.js';
+import { weightCount } from '../core/description.js';
+import { elementCount } from '../core/dtype.js';
 import { DqError, show, throwIfAborted, within } from '../core/errors.js';
 import { checkMatrixFinite } from '../core/ops.js';
 import { emptyTensor, type Tensor } from '../core/tensor.js';
@@ -88,11 +91,14 @@ export class Parts {
       bias: await this.tensor(`${name}.bias`, [width]),
     };
   }
-
 }
 
 /** `check` sees the config before any weight is read. */
-export async function readParts<Config>(model: SourceModel, check: (config: string) => Config, signal?: AbortSignal): Promise<{ parts: Parts; config: Config; text: string; quantized: QuantizedModel | undefined }> {
+export async function readParts<Config>(
+  model: SourceModel,
+  check: (config: string) => Config,
+  signal?: AbortSignal,
+): Promise<{ parts: Parts; config: Config; text: string; quantized: QuantizedModel | undefined }> {
   const quantized = await openQuantized(model, { signal });
   const text = await (quantized ?? model).readConfig();
   if (text === undefined)
@@ -124,7 +130,12 @@ export async function readParts<Config>(model: SourceModel, check: (config: stri
 }
 
 /** `isTransposed` tells the float layers that the model's format stores as [inFeatures, outFeatures]. */
-export async function saveParts(path: string, { layers, tensors, config }: Held<unknown>, isTransposed: (name: string) => boolean, extras: CheckpointExtras): Promise<void> {
+export async function saveParts(
+  path: string,
+  { layers, tensors, config }: Held<unknown>,
+  isTransposed: (name: string) => boolean,
+  extras: CheckpointExtras,
+): Promise<void> {
   await writeCheckpoint(path, { ...extras, config }, async (sink) => {
     for (const [name, layer] of layers) {
       if (layer instanceof PackedLayer) {
@@ -143,5 +154,19 @@ export async function saveParts(path: string, { layers, tensors, config }: Held<
 }
 
 export function quantizedLayersOf({ layers }: Held<unknown>): Record<string, QLinear> {
-  return Object.fromEntries([...layers].flatMap(([name, layer]) => (layer instanceof PackedLayer ? [[name, wrapLayer(layer)]] : [])));
+  return Object.fromEntries(
+    [...layers].flatMap(([name, layer]) => (layer instanceof PackedLayer ? [[name, wrapLayer(layer)]] : [])),
+  );
+}
+
+/** What its weights take in a file. */
+export function storedBytesOf({ layers, tensors }: Held<unknown>): number {
+  const bytesOf = ({ shape, dtype }: Pick<Tensor, 'shape' | 'dtype'>): number =>
+    elementCount(shape) * (dtype === 'f32' ? 4 : 2);
+  const layerBytes = (layer: Linear): number =>
+    layer instanceof PackedLayer
+      ? layer.storedBytes
+      : bytesOf({ shape: [weightCount(layer.attributes)], dtype: layer.dtype }) +
+        (layer.bias ? bytesOf(layer.bias) : 0);
+  return sumOf([...layers.values()], layerBytes) + sumOf([...tensors.values()], bytesOf);
 }

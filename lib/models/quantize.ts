@@ -34,16 +34,26 @@ export type LayerSource = (name: string, inputs: readonly Tensor[], options: Inp
 export function demandOf(options: QuantizeOptions): Demand {
   for (const name of ['bias', 'calibration', 'floatCalibration']) {
     if ((options as Record<string, unknown>)[name] !== undefined)
-      throw new DqError('DQ_UNKNOWN_OPTION', `a model has its own biases and layer inputs, so it takes no option "${name}"`);
+      throw new DqError(
+        'DQ_UNKNOWN_OPTION',
+        `a model has its own biases and layer inputs, so it takes no option "${name}"`,
+      );
   }
   return configureQuantizer(options).calibration;
 }
 
 /** Those of `names` that are in float and not excluded. */
-export function chooseLayers(layers: ReadonlyMap<string, Linear>, names: readonly string[], exclude: readonly string[] | undefined, device: Device): string[] {
+export function chooseLayers(
+  layers: ReadonlyMap<string, Linear>,
+  names: readonly string[],
+  exclude: readonly string[] | undefined,
+  device: Device,
+): string[] {
   const excluded = (optionalPatterns('exclude', exclude) ?? []).map(compilePattern);
   if (device !== 'cpu') throw wrongDevice('a model to be quantized', device, 'cpu');
-  const chosen = names.filter((name) => layers.get(name) instanceof FloatLinear && !excluded.some((pattern) => pattern.test(name)));
+  const chosen = names.filter(
+    (name) => layers.get(name) instanceof FloatLinear && !excluded.some((pattern) => pattern.test(name)),
+  );
   if (chosen.length > 0) return chosen;
   throw new DqError('DQ_NO_LAYERS', 'every layer of the model is excluded or already quantized');
 }
@@ -109,9 +119,15 @@ export async function quantizeLayers(
     const layer = before.get(name) as Linear;
     const inFloat = await nextInFloat?.();
     if (!(chosen.includes(name) && layer instanceof FloatLinear)) return layer;
-    const source: CalibrationSource | undefined = seen && gatherFrom(layer.attributes.inFeatures, () => batchesOf(seen, inFloat, signal), options);
+    const source: CalibrationSource | undefined =
+      seen && gatherFrom(layer.attributes.inFeatures, () => batchesOf(seen, inFloat, signal), options);
     const float = { name, treatment: builtInTreatment(name) ?? 'quantize', weight: layer.weight(), bias: layer.bias };
-    const { description, report } = await quantizeLayer(float, stepOf(options, reports.length, chosen.length), source, finished);
+    const { description, report } = await quantizeLayer(
+      float,
+      stepOf(options, reports.length, chosen.length),
+      source,
+      finished,
+    );
     const packed = await PackedLayer.pack(description, signal);
     layers.set(name, packed);
     reports.push(report);

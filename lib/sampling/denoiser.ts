@@ -70,18 +70,28 @@ function functionSession(denoiser: Denoiser, device: Device): Session {
   const buffers = new Buffers(device);
   return {
     async predict(x, { guided, precision, ...step }) {
-      if (precision.ranges || precision.observe) throw new DqError('DQ_UNSUPPORTED', "static ranges need a model's own denoiser, such as Dit's, and not another function");
+      if (precision.ranges || precision.observe)
+        throw new DqError(
+          'DQ_UNSUPPORTED',
+          "static ranges need a model's own denoiser, such as Dit's, and not another function",
+        );
       const ask = async (conditional: boolean): Promise<Tensor> => {
         using copy = emptyTensor(x.shape, 'f32', device);
         await copy.copyFrom(x, { signal: step.signal });
         const name = `the denoiser's output at step ${step.index}`;
-        const output = checkTensor(name, await denoiser(copy, { ...step, conditional, activationBits: precision.activationBits }), device);
-        if (output.shape.join() !== x.shape.join()) throw new DqError('DQ_SHAPE_MISMATCH', `${name} must have shape ${show(x.shape)}, got ${show(output.shape)}`);
+        const output = checkTensor(
+          name,
+          await denoiser(copy, { ...step, conditional, activationBits: precision.activationBits }),
+          device,
+        );
+        if (output.shape.join() !== x.shape.join())
+          throw new DqError('DQ_SHAPE_MISMATCH', `${name} must have shape ${show(x.shape)}, got ${show(output.shape)}`);
         return buffers.copy(String(conditional), output, step.signal);
       };
       const output = await ask(true);
       const unconditional = guided ? await ask(false) : undefined;
-      if (unconditional && unconditional.dtype !== output.dtype) throw invalid(`the unconditional output's dtype at step ${step.index}`, output.dtype, unconditional.dtype);
+      if (unconditional && unconditional.dtype !== output.dtype)
+        throw invalid(`the unconditional output's dtype at step ${step.index}`, output.dtype, unconditional.dtype);
       return { output, unconditional };
     },
     [Symbol.dispose]: () => buffers[Symbol.dispose](),

@@ -16,7 +16,9 @@ export function series<Item>(length: number, itemAt: (index: number) => Item): I
 }
 
 export function linspace(first: number, last: number, count: number): number[] {
-  return series(count, (index) => (index === 0 ? first : index === count - 1 ? last : first + index * ((last - first) / (count - 1))));
+  return series(count, (index) =>
+    index === 0 ? first : index === count - 1 ? last : first + index * ((last - first) / (count - 1)),
+  );
 }
 
 export function ratioOf({ signal, noise }: Level): number {
@@ -45,7 +47,8 @@ function betasOf(settings: SchedulerSettings): number[] {
   const count = trainingSteps(settings);
   const trained = settings.value('trained_betas');
   if (trained !== null) {
-    if (!Array.isArray(trained) || trained.length !== count) throw invalid('trained_betas', `an array of ${count}`, trained);
+    if (!Array.isArray(trained) || trained.length !== count)
+      throw invalid('trained_betas', `an array of ${count}`, trained);
     return Array.from(trained, (beta) => numberBetween('each of trained_betas', beta, 0, 1));
   }
   const [first, last] = [settings.number('beta_start', 0, 1), settings.number('beta_end', 0, 1)];
@@ -76,7 +79,11 @@ export function roundToEven(value: number): number {
 }
 
 /** From the noisiest down. A `spare` point lies below the last one, and is not visited. */
-export function spacedTimesteps(settings: SchedulerSettings, steps: number, { spare = 0, fractional = false } = {}): number[] {
+export function spacedTimesteps(
+  settings: SchedulerSettings,
+  steps: number,
+  { spare = 0, fractional = false } = {},
+): number[] {
   const count = trainingSteps(settings);
   wholeNumber('steps', steps, 1, count - spare);
   const spacing = settings.choice('timestep_spacing', ['leading', 'trailing', 'linspace']);
@@ -88,8 +95,12 @@ export function spacedTimesteps(settings: SchedulerSettings, steps: number, { sp
   const points = steps + spare;
   const stride = Math.floor(count / points);
   const offset = spacing === 'leading' ? settings.count('steps_offset', 0, count - 1 - (points - 1) * stride) : 0;
-  const rising = spacing === 'leading' ? series(points, (index) => index * stride + offset) : linspace(0, count - 1, points);
-  return rising.slice(spare).reverse().map(fractional ? Math.fround : roundToEven);
+  const rising =
+    spacing === 'leading' ? series(points, (index) => index * stride + offset) : linspace(0, count - 1, points);
+  return rising
+    .slice(spare)
+    .reverse()
+    .map(fractional ? Math.fround : roundToEven);
 }
 
 /** Among those that the model was distilled on. */
@@ -97,17 +108,28 @@ export function distilledTimesteps(settings: SchedulerSettings, steps: number): 
   const count = trainingSteps(settings);
   const original = settings.count('original_inference_steps', 1, count);
   wholeNumber('steps', steps, 1, original);
-  return series(steps, (index) => (original - Math.floor(index * (original / steps))) * Math.floor(count / original) - 1);
+  return series(
+    steps,
+    (index) => (original - Math.floor(index * (original / steps))) * Math.floor(count / original) - 1,
+  );
 }
 
 export function ratioAt(levels: readonly Level[], timestep: number): number {
-  const [below, above] = [Math.floor(timestep), Math.ceil(timestep)].map((index) => ratioOf(levels[index] as Level)) as [number, number];
+  const [below, above] = [Math.floor(timestep), Math.ceil(timestep)].map((index) =>
+    ratioOf(levels[index] as Level),
+  ) as [number, number];
   return below + (timestep % 1) * (above - below);
 }
 
 /** The inverse, in logarithms. */
 export function timestepWith(levels: readonly Level[], ratio: number): number {
-  const index = Math.min(Math.max(levels.findLastIndex((level) => ratioOf(level) <= ratio), 0), levels.length - 2);
+  const index = Math.min(
+    Math.max(
+      levels.findLastIndex((level) => ratioOf(level) <= ratio),
+      0,
+    ),
+    levels.length - 2,
+  );
   const [below, above] = [ratioAt(levels, index), ratioAt(levels, index + 1)];
   return index + Math.min(Math.max(Math.log(ratio / below) / Math.log(above / below), 0), 1);
 }

@@ -51,9 +51,11 @@ function shapeOf(candidates: readonly (readonly [string, readonly number[] | und
   const extents = Array.isArray(shape) ? Array.from(shape) : [];
   if (extents.length < 2 || !extents.every((extent, axis) => Number.isInteger(extent) && extent >= Math.min(axis, 1)))
     throw invalid(name, '[samples, channels, ...], in whole numbers of which only the first may be 0', shape);
-  if (Math.max(elementCount(extents), elementCount(extents.slice(1))) > MAX_ELEMENTS) throw new DqError('DQ_LIMIT_EXCEEDED', `a run has fewer than 2^31 elements, got ${show(extents)}`);
+  if (Math.max(elementCount(extents), elementCount(extents.slice(1))) > MAX_ELEMENTS)
+    throw new DqError('DQ_LIMIT_EXCEEDED', `a run has fewer than 2^31 elements, got ${show(extents)}`);
   for (const [otherName, other] of others) {
-    if (other?.join() !== extents.join()) throw new DqError('DQ_SHAPE_MISMATCH', `${name} is ${show(extents)}, but ${otherName} is ${show(other)}`);
+    if (other?.join() !== extents.join())
+      throw new DqError('DQ_SHAPE_MISMATCH', `${name} is ${show(extents)}, but ${otherName} is ${show(other)}`);
   }
   return extents;
 }
@@ -78,14 +80,25 @@ export class Runner {
     this.signal = optionalSignal(options.signal);
     this.#onProgress = optionalCallback('onProgress', options.onProgress);
     this.#seed = checkSeed(options.seed);
-    this.#noise = noise === undefined ? undefined : Tensor.from(checkFinite('noise', checkTensor('noise', noise).toFloat32Array()), noise.shape);
-    this.shape = shapeOf([['shape', options.shape], ["the noise's shape", noise?.shape], ...networks.map(({ shape }) => ["a denoiser's shape", shape] as const)]);
+    this.#noise =
+      noise === undefined
+        ? undefined
+        : Tensor.from(checkFinite('noise', checkTensor('noise', noise).toFloat32Array()), noise.shape);
+    this.shape = shapeOf([
+      ['shape', options.shape],
+      ["the noise's shape", noise?.shape],
+      ...networks.map(({ shape }) => ["a denoiser's shape", shape] as const),
+    ]);
     this.device = checkDevice(device);
-    for (const each of networks) if (each.device && each.device !== this.device) throw wrongDevice("a denoiser's model", each.device, this.device);
+    for (const each of networks)
+      if (each.device && each.device !== this.device) throw wrongDevice("a denoiser's model", each.device, this.device);
     const [samples = 0, ...each] = this.shape;
     const { batchSize = networks[0]?.batchSize ?? Math.max(samples, 1) } = options;
     wholeNumber('batchSize', batchSize, 1, MAX_ELEMENTS);
-    this.batches = series(Math.ceil(samples / batchSize), (index) => ({ firstSample: index * batchSize, shape: [Math.min(batchSize, samples - index * batchSize), ...each] }));
+    this.batches = series(Math.ceil(samples / batchSize), (index) => ({
+      firstSample: index * batchSize,
+      shape: [Math.min(batchSize, samples - index * batchSize), ...each],
+    }));
     throwIfAborted(this.signal);
   }
 
@@ -106,14 +119,22 @@ export class Runner {
     if (this.device !== 'cpu') await openGpu(this.device, this.signal);
     const { startScale } = this.schedule;
     using given = this.#noise && (await this.#partOf(this.#noise, batch).to(this.device));
-    return { ...batch, index: 0, x: await this.#combine(batch, START, given ? { bySample: startScale } : { noise: startScale }, { x: given }) };
+    return {
+      ...batch,
+      index: 0,
+      x: await this.#combine(batch, START, given ? { bySample: startScale } : { noise: startScale }, { x: given }),
+    };
   }
 
   /** The batch's part of clean samples on the CPU, taken to a step's level by the forward process. */
   async noised(samples: Tensor, batch: Batch, index: number): Promise<State> {
     const { signal, noise }: Level = (this.schedule.steps[index] as Step).from;
     using x = await this.#partOf(samples, batch).to(this.device);
-    return { ...batch, index, x: await this.#combine(batch, FORWARD_NOISE + index, { bySample: signal, noise }, { x }) };
+    return {
+      ...batch,
+      index,
+      x: await this.#combine(batch, FORWARD_NOISE + index, { bySample: signal, noise }, { x }),
+    };
   }
 
   async predict(network: Network, { x, index, firstSample }: State, precision: Precision = {}): Promise<Outputs> {
@@ -124,12 +145,23 @@ export class Runner {
     const session = this.#sessions.get(network) ?? network.open(this.device);
     this.#sessions.set(network, session);
     const { timestep } = schedule.steps[index] as Step;
-    return session.predict(x, { index, timestep, firstSample, signal, precision, guided: schedule.guidance[index] !== 1 });
+    return session.predict(x, {
+      index,
+      timestep,
+      firstSample,
+      signal,
+      precision,
+      guided: schedule.guidance[index] !== 1,
+    });
   }
 
   /** The outputs after guidance, on the CPU. */
   async guided(state: State, outputs: Outputs): Promise<Float32Array> {
-    const result = await this.#checked(state, { guidance: this.schedule.guidance[state.index] as number, byOutput: 1 }, outputs);
+    const result = await this.#checked(
+      state,
+      { guidance: this.schedule.guidance[state.index] as number, byOutput: 1 },
+      outputs,
+    );
     const { data } = await result.to('cpu', { signal: this.signal });
     this.#free(result);
     return data as Float32Array;
@@ -138,10 +170,20 @@ export class Runner {
   async advance(state: State, outputs: Outputs, correction: StepCorrection = {}): Promise<State> {
     const { x, history, index } = state;
     const channels = this.shape[1];
-    if (correction.bias && correction.bias.length !== channels) throw new DqError('DQ_SHAPE_MISMATCH', `the correction was made for ${correction.bias.length} channels, and the samples have ${channels}`);
+    if (correction.bias && correction.bias.length !== channels)
+      throw new DqError(
+        'DQ_SHAPE_MISMATCH',
+        `the correction was made for ${correction.bias.length} channels, and the samples have ${channels}`,
+      );
     using bias = correction.bias && (await Tensor.from(correction.bias).to(this.device));
     const clean = this.schedule.steps[index + 1]?.byHistory ? this.#allocate(state.shape) : undefined;
-    const next = await this.#checked(state, weightsOf(this.schedule, index, correction), { ...outputs, x, history, bias, clean });
+    const next = await this.#checked(state, weightsOf(this.schedule, index, correction), {
+      ...outputs,
+      x,
+      history,
+      bias,
+      clean,
+    });
     return { ...state, index: index + 1, x: next, history: clean };
   }
 
@@ -155,7 +197,10 @@ export class Runner {
   }
 
   /** Runs all samples to the end, from the start or from a state of each batch, which is kept. The result is the caller's. */
-  async finish(plan: Plan, { from, device = 'cpu' }: { from?: readonly State[]; device?: Device } = {}): Promise<Tensor> {
+  async finish(
+    plan: Plan,
+    { from, device = 'cpu' }: { from?: readonly State[]; device?: Device } = {},
+  ): Promise<Tensor> {
     const result = emptyTensor(this.shape, 'f32', device);
     try {
       for (const [position, batch] of this.batches.entries()) {
@@ -202,7 +247,12 @@ export class Runner {
     this.#onGpu.delete(tensor);
   }
 
-  async #combine({ firstSample, shape }: Batch, step: number, weights: StepWeights, tensors: StepTensors): Promise<Tensor> {
+  async #combine(
+    { firstSample, shape }: Batch,
+    step: number,
+    weights: StepWeights,
+    tensors: StepTensors,
+  ): Promise<Tensor> {
     const key: NoiseKey = { seed: this.#seed, firstSample, step };
     const next = this.#allocate(shape);
     await samplerStep(next, weights, key, tensors, this.signal);
@@ -213,6 +263,9 @@ export class Runner {
     using failed = Tensor.zeros([1], 'f32', this.device);
     const next = await this.#combine(state, state.index, weights, { ...tensors, failed });
     if ((await failed.to('cpu', { signal: this.signal })).data[0] === 0) return next;
-    throw new DqError('DQ_NON_FINITE', `the denoiser returned NaN or infinity at ${nameStep(this.schedule, state.index)}`);
+    throw new DqError(
+      'DQ_NON_FINITE',
+      `the denoiser returned NaN or infinity at ${nameStep(this.schedule, state.index)}`,
+    );
   }
 }

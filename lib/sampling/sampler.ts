@@ -32,7 +32,8 @@ export class Sampler {
   /** With the config from a scheduler_config.json. */
   static async load(path: string | URL, options: Omit<SamplerOptions, 'config'> = {}): Promise<Sampler> {
     if (!isRecord(options)) throw invalid('the options of Sampler.load', 'an object', options);
-    if ((options as SamplerOptions).config !== undefined) throw new DqError('DQ_UNKNOWN_OPTION', 'Sampler.load has no option "config"');
+    if ((options as SamplerOptions).config !== undefined)
+      throw new DqError('DQ_UNKNOWN_OPTION', 'Sampler.load has no option "config"');
     const { value: config } = await readJsonFile(checkPath(path));
     return within(show(checkPath(path)), () => new Sampler({ ...options, config }));
   }
@@ -43,10 +44,16 @@ export class Sampler {
     const { correction, seed = 0 } = options;
     const steps = correction === undefined ? [] : stepsFor(correction, this.#schedule);
     const network = networkOf('the denoiser', denoiser);
-    const float = options.float !== undefined || steps.some((step) => step.float) ? networkOf("float, for the correction's float steps,", options.float) : undefined;
+    const float =
+      options.float !== undefined || steps.some((step) => step.float)
+        ? networkOf("float, for the correction's float steps,", options.float)
+        : undefined;
     using runner = new Runner(this.#schedule, float ? [network, float] : [network], { ...options, seed });
     runner.expectRuns(1);
-    const samples = await runner.finish((index) => [steps[index]?.float ? (float as Network) : network, steps[index] ?? {}], { device: runner.device });
+    const samples = await runner.finish(
+      (index) => [steps[index]?.float ? (float as Network) : network, steps[index] ?? {}],
+      { device: runner.device },
+    );
     runner.reportDone();
     return samples;
   }

@@ -57,8 +57,10 @@ export interface StepCorrection {
 const USUAL_ETA: Partial<Record<Solver, number>> = { ddim: 0, tcd: 0.3 };
 
 function checkSigmas(sigmas: readonly number[] | undefined): readonly number[] | undefined {
-  const falls = (sigma: unknown, index: number): boolean => typeof sigma === 'number' && sigma > 0 && (index === 0 ? sigma <= 1 : sigma < (sigmas?.[index - 1] as number));
-  if (sigmas === undefined || (Array.isArray(sigmas) && sigmas.length > 0 && Array.from(sigmas).every(falls))) return sigmas;
+  const falls = (sigma: unknown, index: number): boolean =>
+    typeof sigma === 'number' && sigma > 0 && (index === 0 ? sigma <= 1 : sigma < (sigmas?.[index - 1] as number));
+  if (sigmas === undefined || (Array.isArray(sigmas) && sigmas.length > 0 && Array.from(sigmas).every(falls)))
+    return sigmas;
   throw invalid('sigmas', 'an array of falling numbers, above 0 and at most 1', sigmas);
 }
 
@@ -78,10 +80,17 @@ export function makeSchedule(options: SamplerOptions): Schedule {
   const { config = {}, mu } = options;
   const settings = new SchedulerSettings(config, options.solver);
   const { solver } = settings;
-  const foreign = [...(solver === 'flow-euler' ? [] : (['sigmas', 'mu'] as const)), ...(solver in USUAL_ETA ? [] : (['eta'] as const))].find((name) => options[name] !== undefined);
+  const foreign = [
+    ...(solver === 'flow-euler' ? [] : (['sigmas', 'mu'] as const)),
+    ...(solver in USUAL_ETA ? [] : (['eta'] as const)),
+  ].find((name) => options[name] !== undefined);
   if (foreign) throw new DqError('DQ_UNKNOWN_OPTION', `the solver ${solver} has no option ${show(foreign)}`);
   const sigmas = checkSigmas(options.sigmas);
-  const { steps: count = sigmas?.length ?? (solver === 'tcd' || solver === 'lcm' ? 4 : 20), eta = USUAL_ETA[solver] ?? 0, prediction = predictionOf(settings) } = options;
+  const {
+    steps: count = sigmas?.length ?? (solver === 'tcd' || solver === 'lcm' ? 4 : 20),
+    eta = USUAL_ETA[solver] ?? 0,
+    prediction = predictionOf(settings),
+  } = options;
   wholeNumber('steps', count, sigmas?.length ?? 1, sigmas?.length ?? MAX_TIMESTEPS);
   const steps = STEPS_OF[solver](settings, { steps: count, eta: numberBetween('eta', eta, 0, 1), sigmas, mu });
   // diffusers starts Euler's state at the noise's own size, without the signal's.
@@ -98,7 +107,10 @@ export function makeSchedule(options: SamplerOptions): Schedule {
   for (const index of steps.keys()) {
     const { clip: _clip, ...weights } = weightsOf(schedule, index, {});
     if (!Object.values(weights).every((weight) => Number.isFinite(Math.fround(weight))))
-      throw new DqError('DQ_INVALID_ARGUMENT', `${nameStep(schedule, index)} is undefined: it repeats a level, or has no signal or no noise for ${prediction} prediction to work from`);
+      throw new DqError(
+        'DQ_INVALID_ARGUMENT',
+        `${nameStep(schedule, index)} is undefined: it repeats a level, or has no signal or no noise for ${prediction} prediction to work from`,
+      );
   }
   return schedule;
 }
@@ -125,9 +137,15 @@ type Form = readonly [bySample: number, byOutput: number];
 /** The clean sample and the noise, as linear forms of the state and the denoiser's output. */
 export function formsOf(prediction: Prediction, { signal, noise }: Level): { clean: Form; epsilon: Form } {
   // The output is ofClean * x0 + ofNoise * eps.
-  const [ofClean, ofNoise] = { epsilon: [0, 1], sample: [1, 0], v: [-noise, signal], flow: [-1, 1] }[prediction] as [number, number];
+  const [ofClean, ofNoise] = { epsilon: [0, 1], sample: [1, 0], v: [-noise, signal], flow: [-1, 1] }[prediction] as [
+    number,
+    number,
+  ];
   const determinant = signal * ofNoise - noise * ofClean;
-  return { clean: [ofNoise / determinant, -noise / determinant], epsilon: [-ofClean / determinant, signal / determinant] };
+  return {
+    clean: [ofNoise / determinant, -noise / determinant],
+    epsilon: [-ofClean / determinant, signal / determinant],
+  };
 }
 
 /** The step aimed at another ratio of noise to signal, and then rescaled to its own signal. */

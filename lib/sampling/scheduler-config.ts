@@ -74,12 +74,23 @@ const OWN_DEFAULTS: Record<Solver, Partial<Record<Key, unknown>>> = {
 };
 
 /** No step of diffusers reads these: they belong to thresholding, to PNDM, or to a pipeline's choice of mu. */
-const INERT = ['dynamic_thresholding_ratio', 'sample_max_value', 'skip_prk_steps', 'base_shift', 'max_shift', 'base_image_seq_len', 'max_image_seq_len'];
+const INERT = [
+  'dynamic_thresholding_ratio',
+  'sample_max_value',
+  'skip_prk_steps',
+  'base_shift',
+  'max_shift',
+  'base_image_seq_len',
+  'max_image_seq_len',
+];
 
 function solverOf({ _class_name: name }: SchedulerConfig): Solver {
   const solver = name === undefined ? 'ddim' : SOLVERS.find((each) => CLASSES[each] === name);
   if (solver) return solver;
-  throw new DqError('DQ_UNSUPPORTED', `the scheduler ${show(name)} is not supported; choose a solver among ${SOLVERS.join(', ')}`);
+  throw new DqError(
+    'DQ_UNSUPPORTED',
+    `the scheduler ${show(name)} is not supported; choose a solver among ${SOLVERS.join(', ')}`,
+  );
 }
 
 /** A config as one solver reads it. */

@@ -1,7 +1,22 @@
 /** Each solver as a list of linear steps. A state is always kept as the network sees it. */
 import { DqError } from '../core/errors.js';
 import { finiteNumber } from '../core/options.js';
-import { CLEAN, distilledTimesteps, flowLevel, type Level, levelWith, linspace, ratioAt, ratioOf, roundToEven, shifted, spacedTimesteps, timestepWith, trainedLevels, trainingSteps } from './levels.js';
+import {
+  CLEAN,
+  distilledTimesteps,
+  flowLevel,
+  type Level,
+  levelWith,
+  linspace,
+  ratioAt,
+  ratioOf,
+  roundToEven,
+  shifted,
+  spacedTimesteps,
+  timestepWith,
+  trainedLevels,
+  trainingSteps,
+} from './levels.js';
 import type { SchedulerSettings, Solver } from './scheduler-config.js';
 
 /** next = byClean x0 + byEpsilon eps + bySample x + byHistory (the x0 of the step before) + noise z */
@@ -77,11 +92,19 @@ function eulerAncestral(settings: SchedulerSettings, { steps }: Request): Step[]
 function flowEuler(settings: SchedulerSettings, { steps, sigmas, mu }: Request): Step[] {
   const count = trainingSteps(settings);
   const dynamic = settings.flag('use_dynamic_shifting');
-  if (dynamic !== (mu !== undefined)) throw new DqError('DQ_INVALID_ARGUMENT', 'the option mu and use_dynamic_shifting in the config go together');
+  if (dynamic !== (mu !== undefined))
+    throw new DqError('DQ_INVALID_ARGUMENT', 'the option mu and use_dynamic_shifting in the config go together');
   const exponential = settings.choice('time_shift_type', ['exponential', 'linear']) === 'exponential';
-  const shift = mu === undefined ? settings.number('shift', 1e-6, 1e6) : exponential ? Math.exp(finiteNumber('mu', mu)) : finiteNumber('mu', mu);
+  const shift =
+    mu === undefined
+      ? settings.number('shift', 1e-6, 1e6)
+      : exponential
+        ? Math.exp(finiteNumber('mu', mu))
+        : finiteNumber('mu', mu);
   // A fixed shift moves the grid's end, and then all of its points.
-  let path = (sigmas ?? linspace(1, dynamic ? 1 / count : shifted(1 / count, shift), steps)).map((sigma) => shifted(sigma, shift));
+  let path = (sigmas ?? linspace(1, dynamic ? 1 / count : shifted(1 / count, shift), steps)).map((sigma) =>
+    shifted(sigma, shift),
+  );
   if (settings.value('shift_terminal')) {
     const stretch = (1 - settings.number('shift_terminal', 0, 1)) / (1 - (path.at(-1) as number));
     path = path.map((sigma) => (sigma === 1 ? 1 : 1 - (1 - sigma) * stretch));
@@ -93,14 +116,20 @@ function multistepPoints(settings: SchedulerSettings, levels: readonly Level[], 
   const timesteps = spacedTimesteps(settings, steps, { spare: 1 });
   if (settings.flag('use_karras_sigmas')) {
     if (settings.flag('use_flow_sigmas')) throw settings.refusal('use_karras_sigmas');
-    const round = settings.value('beta_schedule') === 'squaredcos_cap_v2' ? (value: number) => Math.trunc(value + 1e-6) : roundToEven;
+    const round =
+      settings.value('beta_schedule') === 'squaredcos_cap_v2'
+        ? (value: number) => Math.trunc(value + 1e-6)
+        : roundToEven;
     const roots = linspace(ratioAt(levels, levels.length - 1) ** (1 / 7), ratioAt(levels, 0) ** (1 / 7), steps);
     return roots.map((root) => [round(timestepWith(levels, root ** 7)), levelWith(root ** 7)]);
   }
   if (!settings.flag('use_flow_sigmas')) return timesteps.map((timestep) => [timestep, levels[timestep] as Level]);
   const shift = settings.number('flow_shift', 1e-6, 1e6);
   const sigmas = linspace(1, 1 / levels.length, steps + 1).map((signal) => shifted(1 - signal, shift));
-  return sigmas.slice(1).reverse().map((sigma) => [Math.trunc(sigma * levels.length), flowLevel(sigma)]);
+  return sigmas
+    .slice(1)
+    .reverse()
+    .map((sigma) => [Math.trunc(sigma * levels.length), flowLevel(sigma)]);
 }
 
 function dpmSolver(settings: SchedulerSettings, { steps }: Request): Step[] {
@@ -108,8 +137,13 @@ function dpmSolver(settings: SchedulerSettings, { steps }: Request): Step[] {
   const points = multistepPoints(settings, levels, steps);
   const order = settings.choice('solver_order', [1, 2]);
   const endsClean = settings.choice('final_sigmas_type', ['zero', 'sigma_min']) === 'zero';
-  const lastLevel = endsClean ? CLEAN : settings.flag('use_flow_sigmas') ? flowLevel(ratioAt(levels, 0)) : (levels[0] as Level);
-  const endsInFirstOrder = endsClean || settings.flag('euler_at_final') || (settings.flag('lower_order_final') && steps < 15);
+  const lastLevel = endsClean
+    ? CLEAN
+    : settings.flag('use_flow_sigmas')
+      ? flowLevel(ratioAt(levels, 0))
+      : (levels[0] as Level);
+  const endsInFirstOrder =
+    endsClean || settings.flag('euler_at_final') || (settings.flag('lower_order_final') && steps < 15);
   const gap = (noisier: Level, cleaner: Level): number => Math.log(ratioOf(noisier) / ratioOf(cleaner));
   return points.map(([timestep, from], index) => {
     const [before, to] = [points[index - 1]?.[1], points[index + 1]?.[1] ?? lastLevel];
@@ -127,7 +161,12 @@ function tcd(settings: SchedulerSettings, { steps, eta }: Request): Step[] {
     const next = all[index + 1] ?? 0;
     // In f32, as in diffusers: 0.7 * 10 must not fall below 7.
     const proxy = levels[Math.floor(Math.fround(Math.fround(1 - eta) * next))] as Level;
-    return towards(timestep, levels[timestep] as Level, levels[next] as Level, forwardDeviation(proxy, levels[next] as Level));
+    return towards(
+      timestep,
+      levels[timestep] as Level,
+      levels[next] as Level,
+      forwardDeviation(proxy, levels[next] as Level),
+    );
   });
 }
 

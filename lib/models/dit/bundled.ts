@@ -5,14 +5,25 @@ import { sumOf } from '../../checkpoint/summary.js';
 import { readFloatTensor } from '../../checkpoint/weight-reader.js';
 import { corrupt, DqError, show } from '../../core/errors.js';
 import { packageRoot } from '../../core/load-addon.js';
+import { logProbabilities } from '../../core/sequence-ops.js';
 import { sliceRows, Tensor } from '../../core/tensor.js';
 import { FloatLinear } from '../../layers/float-linear.js';
 import { forwardPrivately } from '../../layers/forward-options.js';
-import { logProbabilities } from '../../core/sequence-ops.js';
 import type { Scorer } from '../../sampling/denoiser.js';
 import type { DitConfig } from './config.js';
 
-export const CLASS_NAMES = ['T-shirt', 'Trouser', 'Pullover', 'Dress', 'Coat', 'Sandal', 'Shirt', 'Sneaker', 'Bag', 'Boot'];
+export const CLASS_NAMES = [
+  'T-shirt',
+  'Trouser',
+  'Pullover',
+  'Dress',
+  'Coat',
+  'Sandal',
+  'Shirt',
+  'Sneaker',
+  'Bag',
+  'Boot',
+];
 const SIDE = 28;
 const BACKGROUND = -0.9;
 
@@ -22,7 +33,9 @@ export function bundledFolder(): string {
 }
 
 export function isBundled({ name, grid, patchSize, inChannels, classes }: DitConfig): boolean {
-  return name === 'dq-kernels/fashion-dit' && grid * patchSize === SIDE && inChannels === 1 && classes === CLASS_NAMES.length;
+  return (
+    name === 'dq-kernels/fashion-dit' && grid * patchSize === SIDE && inChannels === 1 && classes === CLASS_NAMES.length
+  );
 }
 
 /** The mean, the deviation, the mean step between neighbours in a row, and the share of background. */
@@ -35,7 +48,12 @@ function statisticsOf(pixels: Float32Array): number[] {
     if (pixel < BACKGROUND) background++;
   }
   const mean = sum / pixels.length;
-  return [mean, Math.sqrt(Math.max(squares / pixels.length - mean * mean, 0)), roughness / (SIDE * (SIDE - 1)), background / pixels.length];
+  return [
+    mean,
+    Math.sqrt(Math.max(squares / pixels.length - mean * mean, 0)),
+    roughness / (SIDE * (SIDE - 1)),
+    background / pixels.length,
+  ];
 }
 
 /** Each is from 0 to 1: a classifier's belief in the label, and how usual the picture's statistics are for that class. */
@@ -46,14 +64,24 @@ export function loadScorers(labels: readonly number[]): Promise<{ agreement: Sco
       if (stored === undefined) throw corrupt(`${show(label)} has no tensor ${name}`);
       return readFloatTensor(stored);
     };
-    const layer = async (name: string): Promise<FloatLinear> => FloatLinear.pack(await read(`${name}.weight`), await read(`${name}.bias`));
+    const layer = async (name: string): Promise<FloatLinear> =>
+      FloatLinear.pack(await read(`${name}.weight`), await read(`${name}.bias`));
     const [hidden, classes] = [await layer('hidden'), await layer('classes')];
     const [means, deviations] = [(await read('means')).toFloat32Array(), (await read('deviations')).toFloat32Array()];
-    if (labels.includes(CLASS_NAMES.length)) throw new DqError('DQ_INVALID_ARGUMENT', "the bundled model's scorer needs a class for every sample");
-    const shown = (samples: Tensor): Tensor => Tensor.from(samples.toFloat32Array().map((pixel) => Math.min(Math.max(pixel, -1), 1)), [labels.length, SIDE * SIDE]);
+    if (labels.includes(CLASS_NAMES.length))
+      throw new DqError('DQ_INVALID_ARGUMENT', "the bundled model's scorer needs a class for every sample");
+    const shown = (samples: Tensor): Tensor =>
+      Tensor.from(
+        samples.toFloat32Array().map((pixel) => Math.min(Math.max(pixel, -1), 1)),
+        [labels.length, SIDE * SIDE],
+      );
     return {
       async agreement(samples) {
-        const logits = await forwardPrivately(classes, await forwardPrivately(hidden, shown(samples), { activation: 'silu' }), {});
+        const logits = await forwardPrivately(
+          classes,
+          await forwardPrivately(hidden, shown(samples), { activation: 'silu' }),
+          {},
+        );
         return (await logProbabilities(logits, Uint32Array.from(labels))).map(Math.exp);
       },
       quality(samples) {
@@ -61,7 +89,9 @@ export function loadScorers(labels: readonly number[]): Promise<{ agreement: Sco
         return labels.map((own, sample) => {
           const statistics = statisticsOf(sliceRows(pictures, sample, 1).data as Float32Array);
           const first = own * statistics.length;
-          const squares = statistics.map((value, index) => ((value - (means[first + index] as number)) / (deviations[first + index] as number)) ** 2);
+          const squares = statistics.map(
+            (value, index) => ((value - (means[first + index] as number)) / (deviations[first + index] as number)) ** 2,
+          );
           return 1 / (1 + sumOf(squares, Number) / squares.length);
         });
       },

@@ -20,7 +20,17 @@ export interface DitConfig {
   name: unknown;
 }
 
-const NUMBERS = ['num_layers', 'num_attention_heads', 'attention_head_dim', 'in_channels', 'out_channels', 'patch_size', 'sample_size', 'num_embeds_ada_norm', 'norm_eps'];
+const NUMBERS = [
+  'num_layers',
+  'num_attention_heads',
+  'attention_head_dim',
+  'in_channels',
+  'out_channels',
+  'patch_size',
+  'sample_size',
+  'num_embeds_ada_norm',
+  'norm_eps',
+];
 /** They change nothing in a forward pass in f32. */
 const INERT = ['dropout', 'norm_num_groups', 'upcast_attention'];
 /** The values that each other key may have, besides null. From the fifth on they are the older Transformer2DModel's. */
@@ -47,7 +57,8 @@ export function isDitConfig({ _class_name: name, norm_type: norm }: Record<strin
 
 export function readConfig(text: string): DitConfig {
   const config = parseJsonObject(text, 'config.json');
-  if (!isDitConfig(config)) throw unsupported(`_class_name ${show(config._class_name)}, in place of "DiTTransformer2DModel",`);
+  if (!isDitConfig(config))
+    throw unsupported(`_class_name ${show(config._class_name)}, in place of "DiTTransformer2DModel",`);
   for (const [key, value] of Object.entries(config)) {
     if (key.startsWith('_') || NUMBERS.includes(key) || INERT.includes(key)) continue;
     if (!Object.hasOwn(CHOICES, key)) throw unsupported(`the model option ${show(key)}`);

@@ -8,7 +8,14 @@ import { withModel } from '../../checkpoint/source-model.js';
 import { checkDevice, type Device } from '../../core/devices.js';
 import { samplerStep } from '../../core/diffusion-ops.js';
 import { DqError, show, throwIfAborted } from '../../core/errors.js';
-import { type AbortOptions, finiteNumber, invalid, isRecord, readAbortOptions, wholeNumber } from '../../core/options.js';
+import {
+  type AbortOptions,
+  finiteNumber,
+  invalid,
+  isRecord,
+  readAbortOptions,
+  wholeNumber,
+} from '../../core/options.js';
 import { checkTensor, emptyTensor, type Tensor } from '../../core/tensor.js';
 import type { QLinear } from '../../layers/qlinear.js';
 import { missingCalibration } from '../../methods/index.js';
@@ -20,11 +27,18 @@ import { scheduleOf } from '../../sampling/schedule.js';
 import type { SchedulerConfig } from '../../sampling/scheduler-config.js';
 import { copyModel, disposeModel } from '../move.js';
 import { quantizedLayersOf, saveParts } from '../parts.js';
-import { CALIBRATION_TOKENS, chooseLayers, demandOf, type LayerSource, type ModelQuantizeOptions, quantizeLayers } from '../quantize.js';
+import {
+  CALIBRATION_TOKENS,
+  chooseLayers,
+  demandOf,
+  type LayerSource,
+  type ModelQuantizeOptions,
+  quantizeLayers,
+} from '../quantize.js';
 import { bundledFolder } from './bundled.js';
 import { type Loaded, loadDit } from './load.js';
 import { LAYERS, layerName, Passes, type Role } from './network.js';
-import { ownInputs, passesOf, sampleShapeOf, samplerNetwork } from './sampling.js';
+import { ownInputs, passesOf, samplerNetwork, sampleShapeOf } from './sampling.js';
 
 export type DitQuantizeOptions = ModelQuantizeOptions & {
   /** The sampler whose runs it calibrates on. Default: the model's scheduler, with guidance 2. */
@@ -40,6 +54,8 @@ export const USUAL_GUIDANCE = 2;
 export let openDit: (source: string | undefined, options: HubOptions) => Promise<Dit>;
 /** @internal For the commands, which report each layer and can resume. */
 export let quantizeDit: (model: Dit, options: DitQuantizeOptions, finished?: FinishedLayers) => Promise<LayerReport[]>;
+/** @internal A second model on the same layers, which stays as it is when the first is quantized. Dispose only one. */
+export let twinOf: (model: Dit) => Dit;
 /** @internal */
 export let loadedOf: (model: Dit) => Loaded;
 
@@ -53,13 +69,16 @@ export class Dit {
   #loaded: Loaded | undefined;
 
   static {
-    openDit = async (source, options) => new Dit(await withModel(source ?? bundledFolder(), options, (model) => loadDit(model, options.signal)));
+    openDit = async (source, options) =>
+      new Dit(await withModel(source ?? bundledFolder(), options, (model) => loadDit(model, options.signal)));
     quantizeDit = (model, options, finished) => model.#quantize(options, finished);
+    twinOf = (model) => new Dit(model.#live());
     loadedOf = (model) => model.#live();
   }
 
   private constructor(loaded: Loaded) {
-    if (!isRecord(loaded) || !(loaded.layers instanceof Map)) throw new DqError('DQ_INVALID_ARGUMENT', 'models come from Dit.load, not from new Dit');
+    if (!isRecord(loaded) || !(loaded.layers instanceof Map))
+      throw new DqError('DQ_INVALID_ARGUMENT', 'models come from Dit.load, not from new Dit');
     this.sampleShape = Object.freeze(sampleShapeOf(loaded.network.config));
     this.classes = loaded.network.config.classes;
     this.device = loaded.network.positions.device;
@@ -84,7 +103,12 @@ export class Dit {
   }
 
   /** One pass on `x`, [batch, ...sampleShape], which is read before this returns. The result is f32, with all output channels. */
-  async forward(x: Tensor, timestep: number | readonly number[], labels: readonly number[], options: AbortOptions = {}): Promise<Tensor> {
+  async forward(
+    x: Tensor,
+    timestep: number | readonly number[],
+    labels: readonly number[],
+    options: AbortOptions = {},
+  ): Promise<Tensor> {
     const signal = readAbortOptions(options, 'forward');
     return this.#forward(x, timestep, this.#checkLabels(labels), this.#live().network.config.outChannels, {}, signal);
   }
@@ -94,9 +118,19 @@ export class Dit {
     const own = this.#checkLabels(labels);
     const call: Denoiser = async (x, { timestep, conditional, firstSample, activationBits, signal }) => {
       const chosen = own.slice(firstSample, firstSample + (checkTensor('x', x, this.device).shape[0] ?? 0));
-      return this.#forward(x, timestep, conditional ? chosen : chosen.fill(this.classes), this.sampleShape[0] as number, { activationBits }, signal);
+      return this.#forward(
+        x,
+        timestep,
+        conditional ? chosen : chosen.fill(this.classes),
+        this.sampleShape[0] as number,
+        { activationBits },
+        signal,
+      );
     };
-    return registerNetwork(call, samplerNetwork(() => this.#live(), own));
+    return registerNetwork(
+      call,
+      samplerNetwork(() => this.#live(), own),
+    );
   }
 
   /** Quantizes the blocks' layers with any method, calibrated on the model's own runs. It changes only once all are done. */
@@ -131,18 +165,37 @@ export class Dit {
     this.dispose();
   }
 
-  async #forward(x: Tensor, timestep: number | readonly number[], labels: readonly number[], channels: number, precision: Precision, signal: AbortSignal | undefined): Promise<Tensor> {
+  async #forward(
+    x: Tensor,
+    timestep: number | readonly number[],
+    labels: readonly number[],
+    channels: number,
+    precision: Precision,
+    signal: AbortSignal | undefined,
+  ): Promise<Tensor> {
     using passes = passesOf(this.#live());
     const shape = [labels.length, ...this.sampleShape];
     if (checkTensor('x', x, this.device).shape.join() !== shape.join())
-      throw new DqError('DQ_SHAPE_MISMATCH', `with ${labels.length} labels, x must have shape ${show(shape)}, got ${show(x.shape)}`);
-    if (Array.isArray(timestep) && timestep.length !== labels.length) throw invalid('timestep', `a number, or an array of ${labels.length}`, timestep);
-    const timesteps = series(labels.length, (index) => finiteNumber('timestep', Array.isArray(timestep) ? timestep[index] : timestep));
+      throw new DqError(
+        'DQ_SHAPE_MISMATCH',
+        `with ${labels.length} labels, x must have shape ${show(shape)}, got ${show(x.shape)}`,
+      );
+    if (Array.isArray(timestep) && timestep.length !== labels.length)
+      throw invalid('timestep', `a number, or an array of ${labels.length}`, timestep);
+    const timesteps = series(labels.length, (index) =>
+      finiteNumber('timestep', Array.isArray(timestep) ? timestep[index] : timestep),
+    );
     throwIfAborted(signal);
     if (labels.length === 0) return emptyTensor(shape.with(1, channels), 'f32', this.device);
     // A sampler's step reads any dtype, on either device.
     const widened = passes.take('x', shape);
-    await samplerStep(widened, { byOutput: 1 }, { seed: 0, firstSample: 0, step: 0 }, { output: await passes.copy('given', x, signal) }, signal);
+    await samplerStep(
+      widened,
+      { byOutput: 1 },
+      { seed: 0, firstSample: 0, step: 0 },
+      { output: await passes.copy('given', x, signal) },
+      signal,
+    );
     const output = await passes.run({ x: widened, timesteps, labels }, channels, precision, signal);
     const result = emptyTensor(output.shape, 'f32', this.device);
     await result.copyFrom(output, { signal });
@@ -154,11 +207,14 @@ export class Dit {
     const { sampler, calibrationTokens = CALIBRATION_TOKENS, exclude, ...layerOptions } = options as DitQuantizeOptions;
     const demand = demandOf(layerOptions);
     wholeNumber('calibrationTokens', calibrationTokens, 0, 2 ** 24);
-    if (demand === 'required' && calibrationTokens === 0) throw missingCalibration(layerOptions, 'calibrationTokens must be above 0');
+    if (demand === 'required' && calibrationTokens === 0)
+      throw missingCalibration(layerOptions, 'calibrationTokens must be above 0');
     const given = sampler === undefined ? undefined : scheduleOf(sampler);
     const loaded = this.#live();
     const { network } = loaded;
-    const names = series(network.config.blocks, (block) => Object.keys(LAYERS).map((role) => layerName(block, role as Role)));
+    const names = series(network.config.blocks, (block) =>
+      Object.keys(LAYERS).map((role) => layerName(block, role as Role)),
+    );
     const chosen = chooseLayers(loaded.layers, names.flat(), exclude, this.device);
 
     let run: ((layerFor: LayerSource) => Promise<unknown>) | undefined;
@@ -169,7 +225,13 @@ export class Dit {
       const inputs = await ownInputs(loaded, schedule, calibrationTokens, { seed: ~seed >>> 0, signal, onProgress });
       run = (layerFor) => new Passes(network, layerFor).run(inputs, 1, {}, signal);
     }
-    const { layers, reports } = await quantizeLayers(loaded.layers, chosen, stageOf(layerOptions, run ? 0.3 : 0, 1), run, finished);
+    const { layers, reports } = await quantizeLayers(
+      loaded.layers,
+      chosen,
+      stageOf(layerOptions, run ? 0.3 : 0, 1),
+      run,
+      finished,
+    );
     // Another call may have quantized others meanwhile. Running calls keep the old map.
     const current = this.#live();
     this.#loaded = { ...current, layers: new Map([...current.layers, ...layers]) };

@@ -35,7 +35,11 @@ async function buildNetwork(parts: Parts, config: DitConfig, signal?: AbortSigna
   const mlpNorms: Norm[] = [];
   for (let block = 0; block < config.blocks; block++) {
     checkBlock(parts, block, config);
-    mlpNorms.push(config.mlpNormIsAffine ? await parts.norm(`transformer_blocks.${block}.norm3`, width, mlpEpsilon) : { epsilon: mlpEpsilon });
+    mlpNorms.push(
+      config.mlpNormIsAffine
+        ? await parts.norm(`transformer_blocks.${block}.norm3`, width, mlpEpsilon)
+        : { epsilon: mlpEpsilon },
+    );
   }
   // `quantize --include` may have made a layer of a matrix.
   const outside = async (name: string, shape: readonly [number, ...number[]]): Promise<Linear> => {

@@ -104,20 +104,29 @@ export class Passes extends Buffers {
   }
 
   /** The first `channels` of the output, [labels, channels, side, side], valid until the next pass. */
-  async run({ x, timesteps, labels }: Inputs, channels: number, precision: Precision, signal?: AbortSignal): Promise<Tensor> {
+  async run(
+    { x, timesteps, labels }: Inputs,
+    channels: number,
+    precision: Precision,
+    signal?: AbortSignal,
+  ): Promise<Tensor> {
     this.#signal = signal;
     const { config, finalModulation, head } = this.#network;
     const { blocks, classes, grid, patchSize, outChannels } = config;
     const batch = labels.length;
     const time = await this.copy('time', timeFeatures(timesteps), signal);
-    const hot = this.#embeddedLabels === labels.join() ? undefined : await this.copy('hot', oneHot(labels, classes + 1), signal);
+    const hot =
+      this.#embeddedLabels === labels.join() ? undefined : await this.copy('hot', oneHot(labels, classes + 1), signal);
     const stream = await this.#embedPatches(x, batch);
     let [shift, scale]: Tensor[] = [];
     for (let block = 0; block < blocks; block++) {
       const condition = await this.#condition(block, time, hot);
       if (block === 0) {
         const out = this.take('final', [batch, finalModulation.attributes.outFeatures]);
-        [shift, scale] = await this.#split('final parts', await forwardPrivately(finalModulation, condition, { out, signal }));
+        [shift, scale] = await this.#split(
+          'final parts',
+          await forwardPrivately(finalModulation, condition, { out, signal }),
+        );
       }
       await this.#block(block, stream, condition, precision);
     }
@@ -127,7 +136,19 @@ export class Passes extends Buffers {
     const out = this.take('patches', [batch, grid * grid, patchLength]);
     await forwardPrivately(head, stream, { norm: PLAIN_NORM, modulation: { shift, scale }, out, signal });
     const image = this.take('image', [batch, channels, grid * patchSize, grid * patchSize]);
-    return rearrange(out, [[batch, grid * grid * patchLength], [channels, 1], [grid, grid * patchLength], [patchSize, patchSize * outChannels], [grid, patchLength], [patchSize, outChannels]], image, signal);
+    return rearrange(
+      out,
+      [
+        [batch, grid * grid * patchLength],
+        [channels, 1],
+        [grid, grid * patchLength],
+        [patchSize, patchSize * outChannels],
+        [grid, patchLength],
+        [patchSize, outChannels],
+      ],
+      image,
+      signal,
+    );
   }
 
   async #embedPatches(x: Tensor, batch: number): Promise<Tensor> {
@@ -135,9 +156,31 @@ export class Passes extends Buffers {
     const { grid, patchSize, inChannels, width } = config;
     const [samples = 0, , side = 0] = x.shape;
     const rows = this.take('patches', [batch, grid * grid, patches.attributes.inFeatures]);
-    await rearrange(x, [[batch / samples, 0], [samples, inChannels * side * side], [grid, patchSize * side], [grid, patchSize], [inChannels, side * side], [patchSize, side], [patchSize, 1]], rows, this.#signal);
+    await rearrange(
+      x,
+      [
+        [batch / samples, 0],
+        [samples, inChannels * side * side],
+        [grid, patchSize * side],
+        [grid, patchSize],
+        [inChannels, side * side],
+        [patchSize, side],
+        [patchSize, 1],
+      ],
+      rows,
+      this.#signal,
+    );
     const stream = this.take('stream', [batch, grid * grid, width]);
-    await rearrange(positions, [[batch, 0], [grid * grid, width], [width, 1]], stream, this.#signal);
+    await rearrange(
+      positions,
+      [
+        [batch, 0],
+        [grid * grid, width],
+        [width, 1],
+      ],
+      stream,
+      this.#signal,
+    );
     return forwardPrivately(patches, rows, { residual: stream, out: stream, signal: this.#signal });
   }
 
@@ -156,7 +199,14 @@ export class Passes extends Buffers {
     const { config, mlpNorms } = this.#network;
     const [packed] = await this.#apply(block, ['modulation'], condition, {}, {});
     const [shift, scale, gate, mlpShift, mlpScale, mlpGate] = await this.#split('modulation parts', packed);
-    const qkv = await this.#apply(block, ['query', 'key', 'value'], stream, { norm: PLAIN_NORM, modulation: { shift, scale } }, {}, precision);
+    const qkv = await this.#apply(
+      block,
+      ['query', 'key', 'value'],
+      stream,
+      { norm: PLAIN_NORM, modulation: { shift, scale } },
+      {},
+      precision,
+    );
     const mixed = this.take('mixed', stream.shape);
     await attendFully(qkv, config.heads, mixed, this.#signal);
     await this.#apply(block, ['attentionOut'], mixed, {}, { gate, residual: stream, out: stream }, precision);
@@ -170,16 +220,37 @@ export class Passes extends Buffers {
     const { width } = this.#network.config;
     const [batch = 0, columns = 0] = packed.shape;
     const parts = columns / width;
-    const apart = await rearrange(packed, [[parts, width], [batch, columns], [width, 1]], this.take(key, [parts, batch, width]), this.#signal);
+    const apart = await rearrange(
+      packed,
+      [
+        [parts, width],
+        [batch, columns],
+        [width, 1],
+      ],
+      this.take(key, [parts, batch, width]),
+      this.#signal,
+    );
     return Array.from({ length: parts }, (_, part) => viewOf(apart, part * batch * width, [batch, 1, width]));
   }
 
-  async #apply<const Roles extends readonly Role[]>(block: number, roles: Roles, input: Tensor, options: InputOptions, output: OutputOptions, precision: Precision = {}): Promise<{ [Index in keyof Roles]: Tensor }> {
+  async #apply<const Roles extends readonly Role[]>(
+    block: number,
+    roles: Roles,
+    input: Tensor,
+    options: InputOptions,
+    output: OutputOptions,
+    precision: Precision = {},
+  ): Promise<{ [Index in keyof Roles]: Tensor }> {
     const targets: NamedTarget[] = [];
     for (const role of roles) {
       const name = layerName(block, role);
       const layer = await this.#layerFor(name, [input], options);
-      targets.push({ ...output, name, layer, out: output.out ?? this.take(role, input.shape.with(-1, layer.attributes.outFeatures)) });
+      targets.push({
+        ...output,
+        name,
+        layer,
+        out: output.out ?? this.take(role, input.shape.with(-1, layer.attributes.outFeatures)),
+      });
     }
     await runLayers(targets, input, options, precision, this.#signal);
     return targets.map(({ out }) => out) as { [Index in keyof Roles]: Tensor };

@@ -34,7 +34,8 @@ export function samplerNetwork(current: () => Loaded, labels: readonly number[])
   const { config, positions } = current().network;
   const { inChannels, outChannels, classes, grid } = config;
   // With twice as many, the second half is a learned variance, which no sampler here uses.
-  if (outChannels !== inChannels && outChannels !== 2 * inChannels) throw unsupported(`sampling with ${inChannels} channels in and ${outChannels} out`);
+  if (outChannels !== inChannels && outChannels !== 2 * inChannels)
+    throw unsupported(`sampling with ${inChannels} channels in and ${outChannels} out`);
   return {
     shape: [labels.length, ...sampleShapeOf(config)],
     device: positions.device,
@@ -47,8 +48,16 @@ export function samplerNetwork(current: () => Loaded, labels: readonly number[])
           const own = labels.slice(firstSample, firstSample + (x.shape[0] as number));
           // Both halves of guidance in one pass, which reads the weights once.
           const all = guided ? [...own, ...own.map(() => classes)] : own;
-          const both = await passes.run({ x, labels: all, timesteps: all.map(() => timestep) }, inChannels, precision, signal);
-          return { output: viewOf(both, 0, x.shape), unconditional: guided ? viewOf(both, elementCount(x.shape), x.shape) : undefined };
+          const both = await passes.run(
+            { x, labels: all, timesteps: all.map(() => timestep) },
+            inChannels,
+            precision,
+            signal,
+          );
+          return {
+            output: viewOf(both, 0, x.shape),
+            unconditional: guided ? viewOf(both, elementCount(x.shape), x.shape) : undefined,
+          };
         },
         [Symbol.dispose]: () => passes[Symbol.dispose](),
       };
@@ -57,7 +66,12 @@ export function samplerNetwork(current: () => Loaded, labels: readonly number[])
 }
 
 /** Every state of as many runs as make up `tokens`. Where there is guidance, every other one has no class. */
-export async function ownInputs(loaded: Loaded, schedule: Schedule, tokens: number, options: JobOptions & { seed: number }): Promise<Inputs> {
+export async function ownInputs(
+  loaded: Loaded,
+  schedule: Schedule,
+  tokens: number,
+  options: JobOptions & { seed: number },
+): Promise<Inputs> {
   const { config } = loaded.network;
   const runs = Math.ceil(tokens / config.grid ** 2 / schedule.steps.length);
   const classes = spreadLabels(runs, config.classes);
@@ -71,7 +85,9 @@ export async function ownInputs(loaded: Loaded, schedule: Schedule, tokens: numb
       x.data.set(state.x.data, labels.length * elementCount(x.shape.slice(1)));
       for (let run = state.firstSample; run < state.firstSample + (state.shape[0] as number); run++) {
         timesteps.push(timestep);
-        labels.push(schedule.guidance[index] !== 1 && (run + index) % 2 === 1 ? config.classes : (classes[run] as number));
+        labels.push(
+          schedule.guidance[index] !== 1 && (run + index) % 2 === 1 ? config.classes : (classes[run] as number),
+        );
       }
       if (index + 1 < runner.stepCount) state = await runner.step(state, () => [network, {}]);
     }

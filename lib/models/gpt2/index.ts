@@ -25,7 +25,14 @@ import { emptyCalibration } from '../../methods/calibration/statistics.js';
 import { missingCalibration } from '../../methods/index.js';
 import { copyModel, disposeModel } from '../move.js';
 import { type Linear, quantizedLayersOf, saveParts } from '../parts.js';
-import { CALIBRATION_TOKENS, chooseLayers, demandOf, type LayerSource, type ModelQuantizeOptions, quantizeLayers } from '../quantize.js';
+import {
+  CALIBRATION_TOKENS,
+  chooseLayers,
+  demandOf,
+  type LayerSource,
+  type ModelQuantizeOptions,
+  quantizeLayers,
+} from '../quantize.js';
 import { Tokenizer } from '../tokenizer.js';
 import { type Loaded, loadGpt2 } from './load.js';
 import { checkTokenIds, logitsOf, runBlocks, Session } from './network.js';
@@ -235,7 +242,12 @@ export class Gpt2 {
       throw missingCalibration(layerOptions, 'pass a text as calibration');
     wholeNumber('calibrationTokens', calibrationTokens, 1, MAX_SAFE_INTEGER);
     const { network, layers: before } = this.#live();
-    const chosen = chooseLayers(before, network.blocks.flatMap(({ layers }) => layers), exclude, this.device);
+    const chosen = chooseLayers(
+      before,
+      network.blocks.flatMap(({ layers }) => layers),
+      exclude,
+      this.device,
+    );
 
     const ids =
       calibration === undefined || demand === 'unused'
@@ -243,7 +255,10 @@ export class Gpt2 {
         : await this.#idsOf('calibration', calibration, MAX_SAFE_INTEGER, options.signal);
     if (ids?.length === 0) throw emptyCalibration();
     const windows = ids && calibrationWindows(ids, calibrationTokens, this.contextLength);
-    const run = windows && ((layerFor: LayerSource) => runBlocks(network, layerFor, windows, new Session(network, windows[0]?.length ?? 0), options.signal));
+    const run =
+      windows &&
+      ((layerFor: LayerSource) =>
+        runBlocks(network, layerFor, windows, new Session(network, windows[0]?.length ?? 0), options.signal));
     const { layers, reports } = await quantizeLayers(before, chosen, layerOptions, run, finished);
     // Another call may have quantized others meanwhile. Running calls keep the old map.
     const current = this.#live();

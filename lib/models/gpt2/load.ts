@@ -51,23 +51,24 @@ function readConfig(text: string): Config {
   };
 }
 
-  async function readBlock(parts: Parts, name: string, width: number, epsilon: number): Promise<Omit<Block, 'attentionScale'>> {
-    const layers = [`${name}.attn.c_attn`, `${name}.attn.c_proj`, `${name}.mlp.c_fc`, `${name}.mlp.c_proj`] as const;
-    parts.layer(layers[0], 3 * width, width);
-    parts.layer(layers[1], width, width);
-    parts.layer(layers[3], width, parts.layer(layers[2], undefined, width).attributes.outFeatures);
-    return {
-      layers,
-      attentionNorm: await parts.norm(`${name}.ln_1`, width, epsilon),
-      mlpNorm: await parts.norm(`${name}.ln_2`, width, epsilon),
-    };
-  }
-
-async function buildNetwork(
+async function readBlock(
   parts: Parts,
-  config: Config,
-  signal?: AbortSignal,
-): Promise<Network> {
+  name: string,
+  width: number,
+  epsilon: number,
+): Promise<Omit<Block, 'attentionScale'>> {
+  const layers = [`${name}.attn.c_attn`, `${name}.attn.c_proj`, `${name}.mlp.c_fc`, `${name}.mlp.c_proj`] as const;
+  parts.layer(layers[0], 3 * width, width);
+  parts.layer(layers[1], width, width);
+  parts.layer(layers[3], width, parts.layer(layers[2], undefined, width).attributes.outFeatures);
+  return {
+    layers,
+    attentionNorm: await parts.norm(`${name}.ln_1`, width, epsilon),
+    mlpNorm: await parts.norm(`${name}.ln_2`, width, epsilon),
+  };
+}
+
+async function buildNetwork(parts: Parts, config: Config, signal?: AbortSignal): Promise<Network> {
   const { heads, epsilon, activation } = config;
   const prefix = parts.has('transformer.wte') ? 'transformer.' : '';
   const tokenTable = await parts.table(`${prefix}wte`);

@@ -8,4 +8,3 @@ export function calibrationWindows(ids: readonly number[], tokens: number, conte
     return ids.slice(start, start + Math.min(contextLength, total - index * contextLength));
   });
 }
-

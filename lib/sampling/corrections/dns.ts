@@ -23,7 +23,10 @@ const NORMAL_IQR = 1.349;
 const SCAN_POINTS = 4096;
 
 /** It reorders the values. */
-export function describeResidual(values: Float32Array, estimator: (typeof ESTIMATORS)[number]): { variance: number; kurtosis: number } {
+export function describeResidual(
+  values: Float32Array,
+  estimator: (typeof ESTIMATORS)[number],
+): { variance: number; kurtosis: number } {
   const mean = values.reduce((total, value) => total + value, 0) / values.length;
   let [first, second, fourth] = [0, 0, 0];
   for (const value of values) {
@@ -88,11 +91,19 @@ export const dns: Paper<DnsOptions> = {
       const moments = new ErrorMoments(runner.shape);
       moments.add(exact, residual);
       const gain = 1 / (1 + moments.slope);
-      if (!(gain > 0 && gain < Infinity)) throw new DqError('DQ_INVALID_ARGUMENT', `at ${nameStep(schedule, index)} the quantized output does not rise with the float one`);
-      for (let at = 0; at < residual.length; at++) residual[at] = gain * (residual[at] as number) - (exact[at] as number);
+      if (!(gain > 0 && gain < Infinity))
+        throw new DqError(
+          'DQ_INVALID_ARGUMENT',
+          `at ${nameStep(schedule, index)} the quantized output does not rise with the float one`,
+        );
+      for (let at = 0; at < residual.length; at++)
+        residual[at] = gain * (residual[at] as number) - (exact[at] as number);
       const { variance, kurtosis } = describeResidual(residual, estimator);
       // The last step has no noise left to hide more in.
-      const added = index === runner.stepCount - 1 ? 0 : compensation ** 2 * variance * Math.sqrt(Math.max(kurtosis / -UNIFORM_KURTOSIS, 0));
+      const added =
+        index === runner.stepCount - 1
+          ? 0
+          : compensation ** 2 * variance * Math.sqrt(Math.max(kurtosis / -UNIFORM_KURTOSIS, 0));
       const ratio = deformedRatio(step, schedule.prediction, variance + added);
       steps.push({ gain, dither: Math.sqrt(3 * added), ...(ratio !== undefined && { ratio }) });
       variances.push(variance + added);

@@ -1,5 +1,5 @@
-import { elementCount } from '../../core/dtype.js';
 import { sumOf } from '../../checkpoint/summary.js';
+import { elementCount } from '../../core/dtype.js';
 
 /** Running sums of the float model's output and of the quantized one's error, enough for a line through them. */
 export class ErrorMoments {
@@ -45,8 +45,14 @@ export class ErrorMoments {
 
   /** Of error - slope * output: its mean in each channel, and its deviation about those. */
   residual(slope: number): { means: number[]; deviation: number } {
-    const means = this.#channels.map(({ exact, error }) => ((error - slope * exact) * this.#channels.length) / this.#count);
-    const meanSquare = (this.#errorSquares - 2 * slope * this.#products + slope * slope * this.#exactSquares) / this.#count;
-    return { means, deviation: Math.sqrt(Math.max(meanSquare - sumOf(means, (mean) => mean * mean) / means.length, 0)) };
+    const means = this.#channels.map(
+      ({ exact, error }) => ((error - slope * exact) * this.#channels.length) / this.#count,
+    );
+    const meanSquare =
+      (this.#errorSquares - 2 * slope * this.#products + slope * slope * this.#exactSquares) / this.#count;
+    return {
+      means,
+      deviation: Math.sqrt(Math.max(meanSquare - sumOf(means, (mean) => mean * mean) / means.length, 0)),
+    };
   }
 }

@@ -21,7 +21,8 @@ const CALIBRATION_SEED = 2 ** 32 - 1;
 const PRIVATE = Symbol();
 
 function deepFreeze<Value>(value: Value): Value {
-  if (typeof value === 'object' && value !== null) for (const part of Object.values(Object.freeze(value))) deepFreeze(part);
+  if (typeof value === 'object' && value !== null)
+    for (const part of Object.values(Object.freeze(value))) deepFreeze(part);
   return value;
 }
 
@@ -46,7 +47,11 @@ export class Correction {
   }
 
   private constructor(key: typeof PRIVATE, table: Table) {
-    if (key !== PRIVATE) throw new DqError('DQ_INVALID_ARGUMENT', 'corrections come from Correction.calibrate or load, not from new Correction');
+    if (key !== PRIVATE)
+      throw new DqError(
+        'DQ_INVALID_ARGUMENT',
+        'corrections come from Correction.calibrate or load, not from new Correction',
+      );
     this.#table = deepFreeze(table);
     this.kind = table.kind;
     this.steps = table.steps;
@@ -58,12 +63,17 @@ export class Correction {
     if (!isRecord(options)) throw invalid('the options of calibrate', 'an object', options);
     const { kind, sampler, seed = CALIBRATION_SEED } = options as CorrectionOptions;
     const paper = PAPERS[oneOf('kind', kind, KINDS)] as Paper<CorrectionOptions>;
-    checkOptionNames(options, ['kind', 'sampler', 'quantized', 'float', ...RUN_OPTIONS, ...paper.options], `correction ${show(kind)}`);
+    checkOptionNames(
+      options,
+      ['kind', 'sampler', 'quantized', 'float', ...RUN_OPTIONS, ...paper.options],
+      `correction ${show(kind)}`,
+    );
     const schedule = scheduleOf(sampler);
     const quantized = networkOf('quantized', options.quantized);
     const given = options.float === undefined ? undefined : networkOf('float', options.float);
     using runner = new Runner(schedule, given ? [quantized, given] : [quantized], { ...options, seed });
-    if (runner.batches.length === 0) throw new DqError('DQ_EMPTY_CALIBRATION', 'a calibration needs at least one sample');
+    if (runner.batches.length === 0)
+      throw new DqError('DQ_EMPTY_CALIBRATION', 'a calibration needs at least one sample');
     const float = (): Network => given ?? networkOf(`float, which ${kind} compares with,`, undefined);
     const calibrated = await paper.calibrate({ runner, quantized, float }, options);
     runner.reportDone();

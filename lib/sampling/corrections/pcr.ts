@@ -3,9 +3,10 @@ import { wrongDevice } from '../../core/devices.js';
 import { DqError } from '../../core/errors.js';
 import { numberBetween, oneOf, trueOrFalse } from '../../core/options.js';
 import type { Range } from '../../layers/static-grid.js';
+import { meanDistance } from '../distances.js';
 import type { State } from '../runner.js';
 import type { StepCorrection } from '../schedule.js';
-import { type CommonCorrectionOptions, meanDistance, type Paper, type Subject } from './paper.js';
+import type { CommonCorrectionOptions, Paper, Subject } from './paper.js';
 
 export interface PcrOptions extends CommonCorrectionOptions {
   kind: 'pcr';
@@ -27,10 +28,17 @@ const MERGES: Record<NonNullable<PcrOptions['estimator']>, (known: Range, seen: 
   average: (known, seen) => [known[0] + AVERAGING * (seen[0] - known[0]), known[1] + AVERAGING * (seen[1] - known[1])],
 };
 
-async function moreSensitiveEnd({ runner, quantized, float }: Subject, isRelaxed: (end: 'first' | 'last', index: number) => boolean): Promise<'first' | 'last'> {
+async function moreSensitiveEnd(
+  { runner, quantized, float }: Subject,
+  isRelaxed: (end: 'first' | 'last', index: number) => boolean,
+): Promise<'first' | 'last'> {
   const exact = await runner.finish(() => [float(), {}]);
   const onOwnRanges = { activationBits: USUAL_BITS, observe: () => {} };
-  const errorWith = async (end: 'first' | 'last'): Promise<number> => meanDistance(exact, await runner.finish((index) => (isRelaxed(end, index) ? [float(), {}] : [quantized, onOwnRanges])));
+  const errorWith = async (end: 'first' | 'last'): Promise<number> =>
+    meanDistance(
+      exact,
+      await runner.finish((index) => (isRelaxed(end, index) ? [float(), {}] : [quantized, onOwnRanges])),
+    );
   return (await errorWith('first')) <= (await errorWith('last')) ? 'first' : 'last';
 }
 
@@ -42,24 +50,31 @@ export const pcr: Paper<PcrOptions> = {
     const merge = MERGES[oneOf('estimator', estimator, ['min-max', 'average'])];
     trueOrFalse('progressive', progressive);
     if (runner.device !== 'cpu') throw wrongDevice('a model whose ranges are to be measured', runner.device, 'cpu');
-    const isRelaxed = (end: 'first' | 'last', index: number): boolean => (end === 'first' ? index < relaxed : index >= runner.stepCount - relaxed);
+    const isRelaxed = (end: 'first' | 'last', index: number): boolean =>
+      end === 'first' ? index < relaxed : index >= runner.stepCount - relaxed;
     const searches = relax === undefined && relaxed > 0 && relaxed < runner.stepCount;
     runner.expectRuns(searches ? 5 : 2);
-    const end = searches ? await moreSensitiveEnd(subject, isRelaxed) : oneOf('relax', relax ?? 'first', ['first', 'last']);
+    const end = searches
+      ? await moreSensitiveEnd(subject, isRelaxed)
+      : oneOf('relax', relax ?? 'first', ['first', 'last']);
 
     const steps: StepCorrection[] = [];
     let states = await runner.startAll();
     for (let index = 0; index < runner.stepCount; index++) {
       const activationBits = isRelaxed(end, index) ? RELAXED_BITS : USUAL_BITS;
       const ranges = new Map<string, Range>();
-      const observe = (layer: string, seen: Range): void => void ranges.set(layer, merge(ranges.get(layer) ?? seen, seen));
+      const observe = (layer: string, seen: Range): void =>
+        void ranges.set(layer, merge(ranges.get(layer) ?? seen, seen));
       // The outputs are read only so that a NaN stops the run.
-      for (const state of states) await runner.guided(state, await runner.predict(quantized, state, { activationBits, observe }));
-      if (ranges.size === 0) throw new DqError('DQ_NO_LAYERS', 'the model has no quantized layer to measure ranges for');
+      for (const state of states)
+        await runner.guided(state, await runner.predict(quantized, state, { activationBits, observe }));
+      if (ranges.size === 0)
+        throw new DqError('DQ_NO_LAYERS', 'the model has no quantized layer to measure ranges for');
       const step = { activationBits, ranges: Object.fromEntries(ranges) };
       steps.push(step);
       const next: State[] = [];
-      for (const state of states) next.push(await runner.step(state, () => (progressive ? [quantized, step] : [float(), {}])));
+      for (const state of states)
+        next.push(await runner.step(state, () => (progressive ? [quantized, step] : [float(), {}])));
       states = next;
     }
     return { steps, findings: {} };

@@ -23,13 +23,15 @@ export interface PtqdOptions extends CommonCorrectionOptions {
 const WIDTHS = [2, 3, 4, 5, 6, 7, 8, 16];
 
 function checkWidths(name: string, widths: readonly number[], length?: number): number[] {
-  if (!Array.isArray(widths) || widths.length !== (length ?? Math.max(widths.length, 1))) throw invalid(name, `an array of ${length ?? 'one or more'} widths`, widths);
+  if (!Array.isArray(widths) || widths.length !== (length ?? Math.max(widths.length, 1)))
+    throw invalid(name, `an array of ${length ?? 'one or more'} widths`, widths);
   return Array.from(widths, (bits) => oneOf(`each of ${name}`, bits, WIDTHS));
 }
 
 function candidatesOf({ activationBits, bitSchedule }: PtqdOptions, steps: number): (number | undefined)[][] {
   if (bitSchedule === undefined) {
-    const widths = activationBits === undefined ? [undefined] : checkWidths('activationBits', activationBits).sort((a, b) => a - b);
+    const widths =
+      activationBits === undefined ? [undefined] : checkWidths('activationBits', activationBits).sort((a, b) => a - b);
     return series(steps, () => widths);
   }
   if (activationBits !== undefined) throw invalid('activationBits, with a bitSchedule,', 'left out', activationBits);
@@ -49,14 +51,17 @@ export const ptqd: Paper<PtqdOptions> = {
     for (const [name, value] of Object.entries({ correlated, bias, variance })) trueOrFalse(name, value);
     numberBetween('threshold', threshold, 0, Infinity);
     const { schedule } = runner;
-    const trials = candidatesOf(options, runner.stepCount).map((widths) => widths.map((activationBits) => ({ activationBits, moments: new ErrorMoments(runner.shape) })));
+    const trials = candidatesOf(options, runner.stepCount).map((widths) =>
+      widths.map((activationBits) => ({ activationBits, moments: new ErrorMoments(runner.shape) })),
+    );
     runner.expectRuns(1 + (trials[0]?.length ?? 0));
     for (const batch of runner.batches) {
       let state = await runner.start(batch);
       for (const widths of trials) {
         const outputs = await runner.predict(float(), state);
         const [exact, next] = [await runner.guided(state, outputs), await runner.advance(state, outputs)];
-        for (const { activationBits, moments } of widths) moments.add(exact, await runner.guided(state, await runner.predict(quantized, state, { activationBits })));
+        for (const { activationBits, moments } of widths)
+          moments.add(exact, await runner.guided(state, await runner.predict(quantized, state, { activationBits })));
         runner.release(state);
         state = next;
       }
@@ -66,7 +71,8 @@ export const ptqd: Paper<PtqdOptions> = {
     const deviations: number[] = [];
     const steps = trials.map((widths, index): StepCorrection => {
       const needed = threshold / ratioOf((schedule.steps[index] as Step).from) ** 2;
-      const { activationBits, moments } = widths.find((trial) => trial.moments.signalToNoise > needed) ?? (widths.at(-1) as (typeof widths)[number]);
+      const { activationBits, moments } =
+        widths.find((trial) => trial.moments.signalToNoise > needed) ?? (widths.at(-1) as (typeof widths)[number]);
       const slope = correlated ? Math.max(moments.slope, 0) : 0;
       const gain = 1 / (1 + slope);
       const { means, deviation } = moments.residual(slope);

@@ -1,6 +1,14 @@
 /** Q-Sched: two gains for each step, on the state and on the output, searched for the best score of the samples. */
 import { DqError, show } from '../../core/errors.js';
-import { finiteNumber, invalid, numberBetween, oneOf, optionalCallback, trueOrFalse, wholeNumber } from '../../core/options.js';
+import {
+  finiteNumber,
+  invalid,
+  numberBetween,
+  oneOf,
+  optionalCallback,
+  trueOrFalse,
+  wholeNumber,
+} from '../../core/options.js';
 import { snapshot, type Tensor } from '../../core/tensor.js';
 import type { Scorer } from '../denoiser.js';
 import { linspace } from '../levels.js';
@@ -41,8 +49,11 @@ function gridOf({ search, grid, coefficients = 'both' }: QSchedOptions, steps: n
   const reach = Math.min(PAPER_STEPS / steps, 1);
   const values = grid ?? linspace(-0.2, 0.1, pinned ? 10 : 4).map((offset) => +(1 + reach * offset).toFixed(9));
   const axis = [...new Set([1, ...values].map((gain) => finiteNumber('each of grid', gain)))];
-  const rampsOf = (varies: boolean): [number, number][] => (varies ? axis.flatMap((first) => (pinned ? [1] : axis).map((last): [number, number] => [first, last])) : [[1, 1]]);
-  return rampsOf(coefficients !== 'output').flatMap((sample) => rampsOf(coefficients !== 'sample').map((output): Ramps => [...sample, ...output]));
+  const rampsOf = (varies: boolean): [number, number][] =>
+    varies ? axis.flatMap((first) => (pinned ? [1] : axis).map((last): [number, number] => [first, last])) : [[1, 1]];
+  return rampsOf(coefficients !== 'output').flatMap((sample) =>
+    rampsOf(coefficients !== 'sample').map((output): Ramps => [...sample, ...output]),
+  );
 }
 
 function stepsOf([sampleFirst, sampleLast, outputFirst, outputLast]: Ramps, count: number): StepCorrection[] {
@@ -50,13 +61,21 @@ function stepsOf([sampleFirst, sampleLast, outputFirst, outputLast]: Ramps, coun
   return linspace(sampleFirst, sampleLast, count).map((sampleGain, index) => ({ sampleGain, gain: gains[index] }));
 }
 
-async function meanScore(name: string, scorer: Scorer | undefined, samples: Tensor, map: (score: number) => number = Number): Promise<number> {
+async function meanScore(
+  name: string,
+  scorer: Scorer | undefined,
+  samples: Tensor,
+  map: (score: number) => number = Number,
+): Promise<number> {
   if (scorer === undefined) return 0;
   const given = await scorer(snapshot(samples));
   const scores = typeof given === 'number' ? [given] : Array.from(given ?? []);
   const mean = scores.reduce((total, score) => total + map(score), 0) / scores.length;
   if (Number.isFinite(mean)) return mean;
-  throw new DqError('DQ_NON_FINITE', `the scorer ${name} must return finite numbers${map === Number ? '' : ' above 0'}, got ${show(scores)}`);
+  throw new DqError(
+    'DQ_NON_FINITE',
+    `the scorer ${name} must return finite numbers${map === Number ? '' : ' above 0'}, got ${show(scores)}`,
+  );
 }
 
 export const qSched: Paper<QSchedOptions> = {
@@ -65,11 +84,16 @@ export const qSched: Paper<QSchedOptions> = {
     const { qualityWeight = 2, logAgreement = false, search } = options;
     numberBetween('qualityWeight', qualityWeight, 0, 1e30);
     trueOrFalse('logAgreement', logAgreement);
-    if (typeof search === 'function' && (options.grid ?? options.coefficients) !== undefined) throw new DqError('DQ_INVALID_ARGUMENT', 'a search of your own takes no grid and no coefficients');
+    if (typeof search === 'function' && (options.grid ?? options.coefficients) !== undefined)
+      throw new DqError('DQ_INVALID_ARGUMENT', 'a search of your own takes no grid and no coefficients');
     const grid = typeof search === 'function' ? [] : gridOf(options, runner.stepCount);
     const given = optionalCallback('agreement', options.agreement) ?? optionalCallback('quality', options.quality);
     const { agreement, quality } = (given ? options : await quantized.scorers?.()) ?? {};
-    if (!(agreement ?? quality)) throw new DqError('DQ_INVALID_ARGUMENT', 'Q-Sched needs a scorer, as agreement or quality: only the bundled model has its own');
+    if (!(agreement ?? quality))
+      throw new DqError(
+        'DQ_INVALID_ARGUMENT',
+        'Q-Sched needs a scorer, as agreement or quality: only the bundled model has its own',
+      );
     optionalCallback('quality', quality);
     runner.expectRuns(grid.length || 100);
 
@@ -77,7 +101,9 @@ export const qSched: Paper<QSchedOptions> = {
     const evaluate = async (ramps: Ramps): Promise<number> => {
       const steps = stepsOf(ramps, runner.stepCount);
       const samples = await runner.finish((index) => [quantized, steps[index] as StepCorrection]);
-      const score = (await meanScore('agreement', agreement, samples, logAgreement ? Math.log : Number)) + qualityWeight * (await meanScore('quality', quality, samples));
+      const score =
+        (await meanScore('agreement', agreement, samples, logAgreement ? Math.log : Number)) +
+        qualityWeight * (await meanScore('quality', quality, samples));
       if (score > best.score) best = { ramps, score };
       return score;
     };

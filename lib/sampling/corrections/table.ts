@@ -46,7 +46,8 @@ export function recordOf({ solver, prediction, eta, clip, guidance, steps }: Sch
 
 /** To a tolerance, since another Node may round a cosine otherwise. */
 function same(a: unknown, b: unknown): boolean {
-  if (Array.isArray(a) && Array.isArray(b)) return a.length === b.length && a.every((value, index) => same(value, b[index]));
+  if (Array.isArray(a) && Array.isArray(b))
+    return a.length === b.length && a.every((value, index) => same(value, b[index]));
   return typeof a === 'number' && typeof b === 'number' ? Math.abs(a - b) <= 1e-7 * Math.max(1, Math.abs(a)) : a === b;
 }
 
@@ -59,12 +60,16 @@ export function checkSameSchedule(made: ScheduleRecord, schedule: Schedule): voi
     const uniform = guidance.every((scale) => scale === guidance[0]);
     const summary = `${solver} with ${timesteps.length} steps and guidance ${show(uniform ? guidance[0] : guidance)}`;
     const [own, others] = [record[field], other[field]];
-    if (field === 'solver' || timesteps.length !== other.timesteps.length || (field === 'guidance' && uniform)) return summary;
+    if (field === 'solver' || timesteps.length !== other.timesteps.length || (field === 'guidance' && uniform))
+      return summary;
     if (!Array.isArray(own)) return `${summary}, ${field} ${show(own)}`;
     const at = own.findIndex((value, index) => !same(value, (others as number[])[index]));
     return `${summary}, ${field}[${at}] ${show(own[at])}`;
   };
-  throw new DqError('DQ_SCHEDULE_MISMATCH', `the correction was made for ${describe(made, used)}, but this sampler is ${describe(used, made)}`);
+  throw new DqError(
+    'DQ_SCHEDULE_MISMATCH',
+    `the correction was made for ${describe(made, used)}, but this sampler is ${describe(used, made)}`,
+  );
 }
 
 export function formatTable(table: Table): string {
@@ -76,9 +81,16 @@ type Test = (value: unknown) => boolean;
 const isNumber: Test = (value) => typeof value === 'number' && Number.isFinite(Math.fround(value));
 const isSize: Test = (value) => isNumber(value) && (value as number) >= 0;
 const isText: Test = (value) => typeof value === 'string';
-const isList = (length?: number): Test => (value) => Array.isArray(value) && value.length === (length ?? value.length) && value.every(isNumber);
-const isMapOf = (test: Test): Test => (value) => isRecord(value) && Object.values(value).every(test);
-const isRange: Test = (value) => isList(2)(value) && isSize(-((value as number[])[0] as number)) && isSize((value as number[])[1]);
+const isList =
+  (length?: number): Test =>
+  (value) =>
+    Array.isArray(value) && value.length === (length ?? value.length) && value.every(isNumber);
+const isMapOf =
+  (test: Test): Test =>
+  (value) =>
+    isRecord(value) && Object.values(value).every(test);
+const isRange: Test = (value) =>
+  isList(2)(value) && isSize(-((value as number[])[0] as number)) && isSize((value as number[])[1]);
 
 const STEP_FIELDS: Record<keyof StepCorrection, Test> = {
   gain: isNumber,
@@ -102,7 +114,11 @@ function checkFields(what: string, value: unknown, tests: Readonly<Record<string
 
 export function readTable({ format, version, ...table }: Record<string, unknown>): Table {
   if (format !== FORMAT) throw new DqError('DQ_WRONG_FORMAT', 'it holds no dq-kernels correction');
-  if (Number.isInteger(version) && (version as number) > VERSION) throw new DqError('DQ_NEWER_FORMAT', `its format version is ${version}, and this release reads ${VERSION}; upgrade dq-kernels`);
+  if (Number.isInteger(version) && (version as number) > VERSION)
+    throw new DqError(
+      'DQ_NEWER_FORMAT',
+      `its format version is ${version}, and this release reads ${VERSION}; upgrade dq-kernels`,
+    );
   if (version !== VERSION) throw corrupt(`it has the invalid version ${show(version)}`);
   checkFields('the correction', table, {
     kind: (kind) => KINDS.includes(kind as Table['kind']),
@@ -112,11 +128,22 @@ export function readTable({ format, version, ...table }: Record<string, unknown>
   });
   const { schedule, steps } = table as unknown as Table;
   const perStep = isList(steps.length);
-  checkFields('its schedule', schedule, { solver: isText, prediction: isText, eta: isSize, clip: isSize, timesteps: perStep, guidance: perStep, levels: isList(steps.length + 1), freshNoise: perStep, historyWeights: perStep });
+  checkFields('its schedule', schedule, {
+    solver: isText,
+    prediction: isText,
+    eta: isSize,
+    clip: isSize,
+    timesteps: perStep,
+    guidance: perStep,
+    levels: isList(steps.length + 1),
+    freshNoise: perStep,
+    historyWeights: perStep,
+  });
   for (const [index, step] of steps.entries()) {
     checkFields(`step ${index}`, step, STEP_FIELDS, true);
     const { ranges, activationBits: bits = ranges ? 0 : 16 } = step;
-    if (!((bits >= 2 && bits <= (ranges ? 10 : 8)) || (bits === 16 && !ranges))) throw corrupt(`step ${index} has the invalid activationBits ${show(step.activationBits)}`);
+    if (!((bits >= 2 && bits <= (ranges ? 10 : 8)) || (bits === 16 && !ranges)))
+      throw corrupt(`step ${index} has the invalid activationBits ${show(step.activationBits)}`);
   }
   return table as unknown as Table;
 }
