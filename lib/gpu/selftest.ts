@@ -4,16 +4,14 @@ import type { DType } from '../core/dtype.js';
 import { messageOf, throwIfAborted } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
 import { callCuda } from '../core/native.js';
-import { Random } from '../core/random.js';
-import { embed, KvCache, likeliest, logProbabilities } from '../core/sequence-ops.js';
-import { emptyTensor, sliceRows, Tensor } from '../core/tensor.js';
-import { FloatLinear } from '../layers/float-linear.js';
-import { type ForwardOptions, forwardPrivately } from '../layers/forward-options.js';
-import { outputError } from '../layers/output-error.js';
+import type { Tensor } from '../core/tensor.js';
+import type { ForwardOptions } from '../layers/forward-options.js';
 import { QLinear } from '../layers/qlinear.js';
 import type { QuantizeOptions } from '../methods/index.js';
 import { TILES, tileKey, withTile } from './autotune.js';
+import { Comparison, TOLERANCE } from './comparison.js';
 import { Graph } from './graph.js';
+import { checkDiffusionOps, checkLanguageOps } from './model-checks.js';
 
 export interface Check {
   name: string;
@@ -34,12 +32,6 @@ export interface Selftest {
 const [IN_FEATURES, OUT_FEATURES, FEW_TOKENS, MANY_TOKENS] = [1100, 270, 3, 131];
 /** Beyond the shared memory of any card. */
 const WIDE_FEATURES = 66_000;
-
-/**
- * For f32, a tensor core truncates about once in each of 18 blocks, and activation functions are approximate: 64 times
- * 2^-23 covers both. Halves may round to either neighbour, and are themselves rounded once more on their way in.
- */
-const TOLERANCE: Record<DType, number> = { f32: 2 ** -17, f16: 2 ** -10, bf16: 2 ** -7 };
 
 /** `exact` ones have one integer sum for each output, so they must give the CPU's bits. */
 const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean][] = [
@@ -85,49 +77,6 @@ const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean]
   ['aec-svq, symmetric', { method: 'aec-svq', symmetric: true, iterations: 1 }],
   ['robuq ternary', { method: 'robuq' }],
 ];
-
-class Comparison {
-  worst = 0;
-  readonly #random = new Random(1);
-  readonly #copies: Tensor[] = [];
-
-  constructor(readonly device: Device) {}
-
-  normal(shape: readonly number[], dtype: DType = 'f32', deviation = 1): Tensor {
-    return Tensor.from(
-      this.#random.normals(
-        shape.reduce((a, b) => a * b),
-        deviation,
-      ),
-      shape,
-      dtype,
-    );
-  }
-
-  async copy(tensor: Tensor): Promise<Tensor> {
-    const copy = await tensor.to(this.device);
-    this.#copies.push(copy);
-    return copy;
-  }
-
-  /** Row by row, so that one wrong token cannot hide among many. */
-  async expect(what: string, actual: Tensor, expected: Tensor, tolerance: number): Promise<void> {
-    const onHost = await actual.to('cpu');
-    for (let row = 0; row < (expected.shape[0] as number); row++) {
-      const error = outputError(
-        sliceRows(onHost, row, 1).toFloat32Array(),
-        sliceRows(expected, row, 1).toFloat32Array(),
-      );
-      if (!(error <= tolerance))
-        throw new Error(`${what}: row ${row} has a relative error of ${error}; ${tolerance} is allowed`);
-      if (error > 0) this.worst = Math.max(this.worst, error / tolerance);
-    }
-  }
-
-  [Symbol.dispose](): void {
-    for (const copy of this.#copies) copy.dispose();
-  }
-}
 
 async function checkLayer(
   comparison: Comparison,
@@ -205,44 +154,6 @@ async function checkFusions(comparison: Comparison): Promise<void> {
   }
 }
 
-async function checkModelOps(comparison: Comparison): Promise<void> {
-  const [heads, headWidth, tokens, vocabulary] = [2, 80, 290, 700];
-  const width = 3 * heads * headWidth;
-  const tables = [comparison.normal([vocabulary, width], 'bf16'), comparison.normal([tokens, width])] as const;
-  const ids = Array.from({ length: tokens }, (_, index) => (index * 131) % vocabulary);
-  const head = await FloatLinear.pack(comparison.normal([vocabulary, width / 3]), undefined);
-  const runOn = async (device: Device): Promise<Tensor[]> => {
-    const [tokenTable, positionTable] =
-      device === 'cpu' ? tables : [await comparison.copy(tables[0]), await comparison.copy(tables[1])];
-    const [qkv, mixed] = [emptyTensor([tokens, width], 'f32', device), emptyTensor([tokens, width / 3], 'f32', device)];
-    await embed(tokenTable, positionTable, ids, 0, qkv);
-    const cache = new KvCache({ heads, headWidth, capacity: tokens }, device);
-    for (const [first, count] of [
-      [0, tokens - 1],
-      [tokens - 1, 1],
-    ] as const) {
-      await cache.attend(sliceRows(qkv, first, count), first, headWidth ** -0.5, sliceRows(mixed, first, count));
-    }
-    const layer = await head.to(device);
-    const many = await forwardPrivately(layer, sliceRows(mixed, 0, 40), {});
-    const one = await forwardPrivately(layer, sliceRows(mixed, tokens - 1, 1), {});
-    const scores = Tensor.from(await logProbabilities(many, Uint32Array.from(ids.slice(0, 40))), [1, 40]);
-    layer.dispose();
-    return [qkv, mixed, many, one, scores, Tensor.from([1 + (await likeliest(one))], [1, 1])];
-  };
-  const [expected, actual] = [await runOn('cpu'), await runOn(comparison.device)];
-  for (const [index, name] of [
-    'embedding',
-    'attention',
-    'float GEMM',
-    'float GEMV',
-    'log-probabilities',
-    'likeliest token',
-  ].entries()) {
-    await comparison.expect(name, actual[index] as Tensor, expected[index] as Tensor, TOLERANCE.f32);
-  }
-}
-
 export async function selftest(device: Device, { signal, onProgress }: JobOptions = {}): Promise<Selftest> {
   const gpu = await openGpu(device, signal);
   // Looked up first, since a kernel's fault would make that fail too.
@@ -254,7 +165,8 @@ export async function selftest(device: Device, { signal, onProgress }: JobOption
     ]),
     ['a token wider than shared memory', (each) => checkLayer(each, {}, false, WIDE_FEATURES)],
     ['norm, modulation, activation, gate, residual and graphs', checkFusions],
-    ['embedding, attention, float layers and scoring', checkModelOps],
+    ['embedding, attention, float layers and scoring', checkLanguageOps],
+    ['full attention, sampler steps and static ranges', checkDiffusionOps],
   ];
   const checks: Check[] = [];
   for (const [name, run] of cases) {

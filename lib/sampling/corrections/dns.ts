@@ -88,7 +88,7 @@ export const dns: Paper<DnsOptions> = {
         filled += output.length;
         runner.release(state);
       }
-      const moments = new ErrorMoments(runner.shape);
+      const moments = new ErrorMoments([1, 1, exact.length]);
       moments.add(exact, residual);
       const gain = 1 / (1 + moments.slope);
       if (!(gain > 0 && gain < Infinity))

@@ -31,11 +31,14 @@ export class ErrorMoments {
     this.#count += exact.length;
   }
 
-  /** Of the least-squares line, with an intercept, of the error on the output. */
+  /** Of the least-squares line of the error on the output, with an intercept for each channel. */
   get slope(): number {
-    const [exact, error] = [sumOf(this.#channels, (sums) => sums.exact), sumOf(this.#channels, (sums) => sums.error)];
-    const spread = this.#exactSquares - (exact * exact) / this.#count;
-    return spread > 1e-12 * this.#exactSquares ? (this.#products - (exact * error) / this.#count) / spread : 0;
+    const ofMeans = (term: (sums: { exact: number; error: number }) => number): number =>
+      (sumOf(this.#channels, term) * this.#channels.length) / this.#count;
+    const spread = this.#exactSquares - ofMeans(({ exact }) => exact * exact);
+    // An output that hardly varies says nothing about a slope.
+    if (spread <= 1e-12 * this.#exactSquares + this.#errorSquares / this.#count) return 0;
+    return (this.#products - ofMeans(({ exact, error }) => exact * error)) / spread;
   }
 
   /** The norm of the output over that of the error. */
