@@ -5,6 +5,7 @@ import { formatLimits, parseShape, Workload } from '../../dist/cli/workload.js';
 import { info, type QuantizeOptions } from '../../dist/index.js';
 import { codebookRaces, codebookTable } from './codebooks.js';
 import type { Contender } from './contender.js';
+import { describeDit, ditRace } from './dit.js';
 import { describeFormats, FORMAT_SETTINGS, formatFigures } from './formats.js';
 import { Ggml } from './ggml.js';
 import { onnxruntimeContenders } from './onnxruntime.js';
@@ -15,8 +16,9 @@ import { type Result, race } from './race.js';
 const SUITES: Record<string, string[]> = {
   headline: ['1024x3072x3072', '256x3072x12288', '16x4096x4096', '1x4096x11008'],
   formats: ['1024x3072x3072'],
-  // It has shapes and peers of its own.
+  // These have shapes and peers of their own. The second needs Python, and runs only if it is named.
   codebooks: [],
+  dit: [],
   // The attention and the second MLP layer on a prompt, and the first MLP layer while generating.
   gpt2: ['512x768x2304', '512x3072x768', '1x768x3072'],
   // A single-stream block's output, the second MLP layer, and a double-stream block's modulation.
@@ -56,7 +58,7 @@ async function main(): Promise<void> {
       json: { type: 'boolean' },
     },
   });
-  const suites = flags.suite ?? (flags.shape ? [] : Object.keys(SUITES));
+  const suites = flags.suite ?? (flags.shape ? [] : Object.keys(SUITES).filter((suite) => suite !== 'dit'));
   const rounds = Number(flags.rounds);
   if (!(rounds >= 1) || !suites.every((suite) => Object.hasOwn(SUITES, suite))) throw new Error(`usage: ${USAGE}`);
   const say = (...lines: string[]): void =>
@@ -104,6 +106,9 @@ async function main(): Promise<void> {
     say(each.shape, ...codebookTable(each.results));
   }
 
+  const dit = suites.includes('dit') ? await ditRace(threads, rounds) : undefined;
+  if (dit) say(...describeDit(dit));
+
   const calls = await callCosts();
   say(
     ...calls.map(
@@ -111,7 +116,7 @@ async function main(): Promise<void> {
         `${TINY_SHAPE} ${call}: ${microseconds.toFixed(2)} us +-${marginPercent.toFixed(0)}%`,
     ),
   );
-  if (flags.json) report(flags, { cpu, isa, threads, ggml: ggml?.backEnd, shapes, calls }, () => []);
+  if (flags.json) report(flags, { cpu, isa, threads, ggml: ggml?.backEnd, shapes, dit, calls }, () => []);
 }
 
 main().catch((error) => {

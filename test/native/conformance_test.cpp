@@ -445,7 +445,7 @@ const ConformanceTest fusedPrologue("a fused norm and modulation give the bits o
                  ? RepeatedRows{}
                  : RepeatedRows{Matrix{dtype, operands.data(), 7, width}.slice(first, count), kTokens / count};
     };
-    const Prologue prologue{static_cast<Norm>(trial % 3), 1e-5, rows(0, 1), rows(1, 1), rows(2, 2), rows(4, 3)};
+    const Prologue prologue{static_cast<Norm>(trial % 3), 1e-5, rows(0, 1), rows(1, 1), rows(2, 2), rows(4, 3), {}};
     std::vector<float> prepared(x.size());
     cpu::applyPrologue(contextFor(allKernels().front()), prologue, {DType::F32, x.data(), kTokens, width},
                        prepared.data());

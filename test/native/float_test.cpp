@@ -117,7 +117,7 @@ const Test prologues("norms and modulation agree with float64 at any magnitude, 
         const auto rows = [&](size_t first, size_t count) {
           return RepeatedRows{Matrix{DType::BF16, operands.data(), 7, width}.slice(first, count), kTokens / count};
         };
-        const Prologue prologue{norm, 1e-5, rows(0, 1), rows(1, 1), rows(2, 2), rows(4, 3)};
+        const Prologue prologue{norm, 1e-5, rows(0, 1), rows(1, 1), rows(2, 2), rows(4, 3), {}};
         std::vector<float> first;
         for (const cpu::Kernels& kernels : allKernels()) {
           std::vector<float> y(x.size());
