@@ -31,7 +31,7 @@ def open_peers(folder: Path, inputs: tuple[Tensor, ...], threads: int) -> dict[s
     # Its threads spin within a pass, but not through another contender's turn.
     options.add_session_config_entry("session.force_spinning_stop", "1")
     session = onnxruntime.InferenceSession(folder / "model.onnx", options)
-    feed = {each.name: tensor.numpy() for each, tensor in zip(session.get_inputs(), inputs)}
+    feed = {each.name: tensor.numpy() for each, tensor in zip(session.get_inputs(), inputs, strict=True)}
     return {
         f"PyTorch {torch.__version__.split('+')[0]}": lambda: model(*inputs).sample,
         f"onnxruntime {onnxruntime.__version__}": lambda: torch.from_numpy(session.run(None, feed)[0]),
@@ -48,7 +48,9 @@ def main() -> None:
         write_model(folder, inputs)
     peers = open_peers(folder, inputs, threads)
     outputs = {name: run().flatten().tolist() for name, run in peers.items()}
-    print(json.dumps({"x": x.flatten().tolist(), "timestep": TIMESTEP, "labels": LABELS, "outputs": outputs}), flush=True)
+    print(
+        json.dumps({"x": x.flatten().tolist(), "timestep": TIMESTEP, "labels": LABELS, "outputs": outputs}), flush=True
+    )
     for line in sys.stdin:
         peers[line.strip()]()
         print("null", flush=True)

@@ -1,10 +1,9 @@
 // Finds the CUDA compiler and the tools that the tests need, or installs pinned wheels of them into a local cache.
 const { spawnSync } = require('node:child_process');
-const { existsSync, mkdirSync, realpathSync, renameSync, rmSync } = require('node:fs');
+const { existsSync, realpathSync } = require('node:fs');
 const { delimiter, dirname, join } = require('node:path');
-const { root } = require('./run.js');
+const { install } = require('./wheels.js');
 
-const CACHE = process.env.DQ_CUDA_CACHE ?? join(root, 'node_modules', '.cache', 'dq-kernels');
 const COMPILER_WHEELS = [
   'nvidia-cuda-nvcc==13.0.88',
   'nvidia-cuda-crt==13.0.88',
@@ -13,29 +12,6 @@ const COMPILER_WHEELS = [
   'nvidia-cuda-cccl==13.0.85',
 ];
 const CHECKER_WHEELS = ['nvidia-cutlass==4.2.0.0', 'nvidia-cuda-cuobjdump==13.2.86', 'nvidia-cuda-nvdisasm==13.2.86'];
-
-/**
- * Returns the folder that holds the wheels. Throws if pip cannot install them.
- * @param {string[]} wheels
- */
-function install(wheels) {
-  const folder = join(CACHE, String(wheels[0]).replace('==', '-'));
-  if (existsSync(folder)) return folder;
-  console.error(`Installing ${wheels.join(', ')} into ${folder}`);
-  // Renamed once whole, so that an interrupted install is not taken for a finished one.
-  const partial = `${folder}.partial`;
-  rmSync(partial, { recursive: true, force: true });
-  mkdirSync(CACHE, { recursive: true });
-  const flags = ['--quiet', '--no-deps', '--only-binary=:all:', '--disable-pip-version-check', '--target', partial];
-  const python = process.platform === 'win32' ? 'python' : 'python3';
-  const { status, stderr, error } = spawnSync(python, ['-m', 'pip', 'install', ...flags, ...wheels], {
-    encoding: 'utf8',
-  });
-  if (status !== 0)
-    throw new Error(`pip could not install ${wheels[0]}: ${error?.message ?? stderr.trim().split('\n').at(-1)}`);
-  renameSync(partial, folder);
-  return folder;
-}
 
 /** The root of an installed toolkit of CUDA 13, if there is one. */
 function installedToolkit() {

@@ -83,7 +83,8 @@ class Muon(torch.optim.Optimizer):
 def train_model(scheduler: DDIMScheduler, images: Tensor, labels: Tensor, steps: int) -> DiTTransformer2DModel:
     model = new_model()
     average = copy.deepcopy(model)
-    matrices, others = [], []
+    matrices: list[nn.Parameter] = []
+    others: list[nn.Parameter] = []
     for name, parameter in model.named_parameters():
         (matrices if parameter.ndim == 2 and (".attn1." in name or ".ff." in name) else others).append(parameter)
     optimizers = [Muon(matrices, 2e-3), torch.optim.AdamW(others, 1e-3, (0.9, 0.99), weight_decay=0, fused=True)]
@@ -98,10 +99,10 @@ def train_model(scheduler: DDIMScheduler, images: Tensor, labels: Tensor, steps:
         model.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1)
-        for optimizer, rate in zip(optimizers, rates):
+        for optimizer, rate in zip(optimizers, rates, strict=True):
             optimizer.step()
             rate.step()
-        for kept, parameter in zip(average.parameters(), model.parameters()):
+        for kept, parameter in zip(average.parameters(), model.parameters(), strict=True):
             kept.data.lerp_(parameter.data, 0.01)
         smoothed += (loss.item() - smoothed) / min(step + 1, 50)
         if step % 50 == 49:
@@ -144,7 +145,10 @@ def main() -> None:
     torch.set_flush_denormal(True)
     (images, labels), (test_images, test_labels) = read_split("train"), read_split("t10k")
     scheduler = DDIMScheduler(
-        beta_schedule="squaredcos_cap_v2", prediction_type="v_prediction", timestep_spacing="trailing", clip_sample=False
+        beta_schedule="squaredcos_cap_v2",
+        prediction_type="v_prediction",
+        timestep_spacing="trailing",
+        clip_sample=False,
     )
     classifier, scorer = train_scorer(images, labels)
     model = train_model(scheduler, images, labels, steps)
