@@ -111,7 +111,7 @@ async function readConfig(path: string | undefined, loose: boolean): Promise<str
   return config && MODEL_CONFIG_KEYS.some((key) => key in config.value) ? config.text : undefined;
 }
 
-/** A look at what kind of model it is, which downloads no weights. */
+/** A look at what kind of model it is, which downloads no weights. A bad config is left for `readConfig` to judge. */
 export async function peekConfig(input: string, options: HubOptions): Promise<Record<string, unknown> | undefined> {
   const remote = input.startsWith(HUB_PREFIX) ? parseHubName(input) : undefined;
   const isFile = remote ? /\.(safetensors|json)$/.test(remote.path) : !(await statIfExists(input))?.isDirectory();
@@ -121,7 +121,7 @@ export async function peekConfig(input: string, options: HubOptions): Promise<Re
   const start = remote === undefined ? '' : isFile ? posix.dirname(remote.path) : remote.path;
   for (const subfolder of isFile ? [''] : ['', DENOISER_FOLDER]) {
     const path = await folder.find(posix.join(start, subfolder, 'config.json'));
-    if (path !== undefined) return (await readJsonFile(path)).value;
+    if (path !== undefined) return (await readJsonFile(path).catch(() => undefined))?.value;
   }
   return undefined;
 }

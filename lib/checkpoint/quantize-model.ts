@@ -29,8 +29,8 @@ export interface ModelOptions extends Selection, HubOptions, ImportOptions {
   calibration?: string;
   /** Quantizes the layers in place of this module. It runs once the input and the output have been checked. */
   prepareLayers?: () => Promise<LayerProvider>;
-  /** The same for a model that needs no data to run. One that is only converted does without it. */
-  sampleLayers?: () => Promise<LayerProvider>;
+  /** The same if the model needs no data to run, and else undefined. One that is only converted does without it. */
+  sampleLayers?: () => Promise<LayerProvider | undefined>;
   /** Where slow layers wait until the output is whole. */
   finished?: FinishedLayers;
   /** `fraction` counts the source's bytes; `name` is the tensor in hand. */

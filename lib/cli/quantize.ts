@@ -92,15 +92,13 @@ async function byRunning(
   const { include, exclude, calibration, calibrationText, calibrationTokens } = flags;
   const onProgress = (fraction: number): void => bar.update('calibrating', fraction, '');
   const options = { ...methodOptions(flags), exclude, signal, onProgress };
-  const mayBeSampled =
-    configureQuantizer(methodOptions(flags)).calibration !== 'unused' || calibrationTokens !== undefined;
-  if (
-    mayBeSampled &&
-    !include &&
-    (calibration ?? calibrationText) === undefined &&
-    isDitConfig((await peekConfig(input, { signal })) ?? {})
-  ) {
-    const sampleLayers = async (): Promise<LayerProvider> => {
+  const isDit = async (): Promise<boolean> => isDitConfig((await peekConfig(input, { signal })) ?? {});
+  // Any other model is then refused, which should come before its weights are downloaded.
+  const needsDit =
+    configureQuantizer(methodOptions(flags)).calibration === 'required' || calibrationTokens !== undefined;
+  if (!include && (calibration ?? calibrationText) === undefined && (!needsDit || (await isDit()))) {
+    const sampleLayers = async (): Promise<LayerProvider | undefined> => {
+      if (!(await isDit())) return undefined;
       const model = await openDit(input, { signal });
       const reports = await quantizeDit(model, { ...options, calibrationTokens } as DitQuantizeOptions, finished);
       return providerOf(model, reports, signal);

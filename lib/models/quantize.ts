@@ -16,15 +16,6 @@ import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import { type Demand, stepOf } from '../methods/method.js';
 import type { Linear } from './parts.js';
 
-type WithoutTensors<Options> = Options extends unknown ? Omit<Options, 'bias' | 'calibration'> : never;
-
-export type ModelQuantizeOptions = WithoutTensors<QuantizeOptions> & {
-  /** About how many tokens to calibrate on. Default 16,384. */
-  calibrationTokens?: number;
-  /** Patterns for layers to leave in float. */
-  exclude?: readonly string[];
-};
-
 export const CALIBRATION_TOKENS = 16384;
 
 /** Gives the layer to run on these inputs. Calibration quantizes it first. */

@@ -27,14 +27,8 @@ import { scheduleOf } from '../../sampling/schedule.js';
 import type { SchedulerConfig } from '../../sampling/scheduler-config.js';
 import { copyModel, disposeModel } from '../move.js';
 import { quantizedLayersOf, saveParts } from '../parts.js';
-import {
-  CALIBRATION_TOKENS,
-  chooseLayers,
-  demandOf,
-  type LayerSource,
-  type ModelQuantizeOptions,
-  quantizeLayers,
-} from '../quantize.js';
+import { CALIBRATION_TOKENS, chooseLayers, demandOf, type LayerSource, quantizeLayers } from '../quantize.js';
+import type { ModelQuantizeOptions } from '../quantize-options.js';
 import { bundledFolder } from './bundled.js';
 import { type Loaded, loadDit } from './load.js';
 import { LAYERS, layerName, Passes, type Role } from './network.js';

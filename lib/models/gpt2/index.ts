@@ -25,14 +25,8 @@ import { emptyCalibration } from '../../methods/calibration/statistics.js';
 import { missingCalibration } from '../../methods/index.js';
 import { copyModel, disposeModel } from '../move.js';
 import { type Linear, quantizedLayersOf, saveParts } from '../parts.js';
-import {
-  CALIBRATION_TOKENS,
-  chooseLayers,
-  demandOf,
-  type LayerSource,
-  type ModelQuantizeOptions,
-  quantizeLayers,
-} from '../quantize.js';
+import { CALIBRATION_TOKENS, chooseLayers, demandOf, type LayerSource, quantizeLayers } from '../quantize.js';
+import type { ModelQuantizeOptions } from '../quantize-options.js';
 import { Tokenizer } from '../tokenizer.js';
 import { type Loaded, loadGpt2 } from './load.js';
 import { checkTokenIds, logitsOf, runBlocks, Session } from './network.js';
