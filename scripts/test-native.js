@@ -3,7 +3,7 @@
 // A missing tool skips its part with a notice, except in CI, where it is a failure.
 const { spawnSync } = require('node:child_process');
 const { join } = require('node:path');
-const { run } = require('./run.js');
+const { root, run } = require('./run.js');
 
 const CROSS_COMPILER = 'aarch64-linux-gnu-g++';
 
@@ -31,12 +31,19 @@ function build(folder, settings) {
   return join(folder, 'dq_tests');
 }
 
+/** On Linux the tests link the addon's own objects, which is quicker and checks the very code that ships. */
+function buildForThisMachine() {
+  if (process.platform !== 'linux') return build('build-native', []);
+  run(process.execPath, [join('scripts', 'build-addon.js')]);
+  return build('build-native', [`DQ_OBJECTS=${join(root, 'build', 'Release', 'obj.target', 'dq_kernels')}`]);
+}
+
 if (process.argv.includes('--sanitize')) {
   process.env.ASAN_OPTIONS = process.env.TSAN_OPTIONS = 'allocator_may_return_null=1';
   run(build('build-asan', ['DQ_SANITIZE=address,undefined']), []);
   run(build('build-tsan', ['DQ_SANITIZE=thread']), []);
 } else {
-  if (canRun('the native tests', ['cmake'])) run(build('build-native', []), []);
+  if (canRun('the native tests', ['cmake'])) run(buildForThisMachine(), []);
   if (process.arch === 'x64' && canRun('the NEON tests', ['cmake', CROSS_COMPILER, 'qemu-aarch64'])) {
     const tests = build('build-neon', [
       'CMAKE_SYSTEM_NAME=Linux',
