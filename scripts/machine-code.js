@@ -17,10 +17,14 @@ const isMma = (/** @type {Instruction} */ { opcode }) => /^[A-Z]MMA\./.test(opco
  * @returns {Loop | undefined}
  */
 function mainLoop(code) {
-  const loops = code.flatMap(({ address, opcode, operands }) => {
-    const target = Number(/0x[\da-f]+$/.exec(operands)?.[0]);
-    return opcode.startsWith('BRA') && target < address ? [{ first: target, last: address }] : [];
-  });
+  const branches = code
+    .filter(({ opcode }) => opcode.startsWith('BRA'))
+    .map((branch) => ({ ...branch, target: Number(/0x[\da-f]+$/.exec(branch.operands)?.[0]) }));
+  // Code for a diverged warp comes last and jumps back, which is no loop.
+  const end = Math.min(...branches.filter(({ opcode }) => opcode.startsWith('BRA.DIV')).map(({ target }) => target));
+  const loops = branches
+    .filter(({ address, target }) => target < address && address < end)
+    .map(({ address, target }) => ({ first: target, last: address }));
   for (const { address } of code.filter(isMma)) {
     const around = loops.filter(({ first, last }) => first <= address && address <= last);
     if (around.length === 0) continue;

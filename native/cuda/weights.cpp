@@ -241,7 +241,8 @@ void Weights::multiplySlices(Work& work, const Problem& problem, const GemmParam
     advance(slice.output.data, row * sizeOf(whole.output.dtype));
     for (Rows* rows : {&slice.output.gate, &slice.output.residual}) advance(rows->data, row * sizeOf(rows->dtype));
     advance(slice.up.factors, first * whole.up.parts * kFactorPartBytes);
-    work.launch(decoderName(named_), {divideUp(slice.panels * blockCount_, kDecodeThreads / kWarp)}, kDecodeThreads, 0,
+    work.launch(decoderName(named_), {divideUp(slice.panels * blockCount_, kDecodeThreads / kWarp)}, kDecodeThreads,
+                kDecodeThreads * kStashBytes,
                 DecodeParams{whole.vectors, decoded, narrow32(first), slice.panels, whole.blocks, whole.tokenParts});
     launchProduct(work, problem, slice);
   }

@@ -18,6 +18,11 @@ extern __shared__ __align__(16) uint8_t sharedMemory[];
 DQ_DEVICE uint32_t laneIndex() { return threadIdx.x % kWarp; }
 DQ_DEVICE uint32_t warpIndex() { return threadIdx.x / kWarp; }
 
+// Slot `index` of a thread's four in shared memory.
+DQ_DEVICE uint8_t* stashOf(uint32_t thread, uint32_t index) {
+  return sharedMemory + (index * blockDim.x + thread) * 16;
+}
+
 // Registers that move in as few instructions as their size allows.
 template <class Element, uint32_t Count>
 struct alignas(Count * sizeof(Element) < 16 ? Count * sizeof(Element) : 16) Vector {

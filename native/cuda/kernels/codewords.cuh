@@ -12,17 +12,24 @@ struct LaneQuad {
   uint32_t channel;
 };
 
-// The indices of a slot's places from `place`, a multiple of four, on.
-struct FourIndices {
-  DQ_DEVICE FourIndices(const uint8_t* slot, uint32_t slotBytes, uint32_t place) : low(load<uint32_t>(slot + place)) {
-    if (slotBytes == slotBytesFor(16)) high = load<uint32_t>(slot + kSlotIndices + place);
-    if (slotBytes == slotBytesFor(12))
-      high = load<uint32_t>(slot + kSlotIndices + place % 32) >> place / 32 * 4 & 0x0f0f0f0fu;
-  }
-  DQ_DEVICE uint32_t operator[](uint32_t index) const { return permute(low, high, 0x40 + 0x11 * index) & 0xffff; }
+// The indices of a slot's places from `place`, a multiple of Count, on. Eight for each lane fill whole sectors.
+template <uint32_t Count>
+struct Indices {
+  using Bytes = Words<Count / 4>;
 
-  uint32_t low;
-  uint32_t high = 0;
+  DQ_DEVICE Indices(const uint8_t* slot, uint32_t slotBytes, uint32_t place) : low(load<Bytes>(slot + place)) {
+    if (slotBytes == slotBytesFor(16)) high = load<Bytes>(slot + kSlotIndices + place);
+    if (slotBytes == slotBytesFor(12)) {
+      high = load<Bytes>(slot + kSlotIndices + place % 32);
+      unroll<Count / 4>([&](uint32_t word) { high[word] = high[word] >> place / 32 * 4 & 0x0f0f0f0fu; });
+    }
+  }
+  DQ_DEVICE uint32_t operator[](uint32_t index) const {
+    return permute(low[index / 4], high[index / 4], 0x40 + 0x11 * (index % 4)) & 0xffff;
+  }
+
+  Bytes low;
+  Bytes high{};
 };
 
 // Calls add(row, entry) for each entry that is part of the quad.
@@ -43,10 +50,8 @@ DQ_DEVICE void forEachRowEntry(const LaneQuad& quad, const void* table, const Ad
     const uint32_t own = books.hasWholeQuads() ? offset / 4 : offset + 3 - (later ? planes.length : 0);
     const Entry* entries =
         static_cast<const Entry*>(table) + (uint64_t{later ? index - planes.count : index} * planes.size * quads + own);
-    unroll<2>([&](uint32_t half) {
-      const FourIndices indices(slot, planes.slotBytes, laneIndex() / 4 * 8 + 4 * half);
-      unroll<4>([&](uint32_t row) { add(4 * half + row, entries[indices[row] * quads]); });
-    });
+    const Indices<8> indices(slot, planes.slotBytes, laneIndex() / 4 * 8);
+    unroll<8>([&](uint32_t row) { add(row, entries[indices[row] * quads]); });
   }
 }
 
@@ -69,14 +74,14 @@ DQ_DEVICE void sumRowFloats(const LaneQuad& quad, Quad (&rows)[8]) {
   });
 }
 
-// Calls add(channel of the quad, start of an entry, the entry's row that is the lane's first, the entry's length) for
-// each codeword that reaches into the lane's rows.
-template <class Add>
+// For Count channels from the quad on, calls add(which of them, start of an entry, the entry's row that is the lane's
+// first, the entry's length) for each codeword that reaches into the lane's rows.
+template <uint32_t Count, class Add>
 DQ_DEVICE void forEachColumnEntry(const LaneQuad& quad, const Add& add) {
   const VectorParams& books = quad.vectors;
   const uint32_t top = quad.panel * kPanelRows + laneIndex() / 4 * 8;
-  const auto firstEntries = load<Words<4>>(books.firstEntries + quad.channel);
-  const uint32_t lastPart = quad.channel + 4 > books.columns[1].begin ? 1 : 0;
+  const auto firstEntries = load<Words<Count>>(books.firstEntries + quad.channel);
+  const uint32_t lastPart = quad.channel + Count > books.columns[1].begin ? 1 : 0;
 #pragma unroll 1
   for (uint32_t part = quad.channel < books.columns[0].end ? 0 : 1; part <= lastPart; ++part) {
     const ColumnPlanes& planes = books.columns[part];
@@ -85,8 +90,8 @@ DQ_DEVICE void forEachColumnEntry(const LaneQuad& quad, const Add& add) {
       const uint8_t* slot = books.codes + planes.slotAt(strip, quad.channel / kSlotIndices);
 #pragma unroll 1
       for (uint32_t book = 0; book < (planes.slotBytes[1] > 0 ? 2 : 1); slot += planes.slotBytes[0], ++book) {
-        const FourIndices indices(slot, planes.slotBytes[book], quad.channel % kSlotIndices);
-        unroll<4>([&](uint32_t index) {
+        const Indices<Count> indices(slot, planes.slotBytes[book], quad.channel % kSlotIndices);
+        unroll<Count>([&](uint32_t index) {
           if (quad.channel + index - planes.begin >= planes.end - planes.begin) return;
           add(index, firstEntries[index] + (indices[index] + book * planes.residualStart) * planes.stride(),
               static_cast<int32_t>(top - strip * planes.length), planes.length);
@@ -96,9 +101,10 @@ DQ_DEVICE void forEachColumnEntry(const LaneQuad& quad, const Add& add) {
   }
 }
 
-DQ_DEVICE Words<8> sumColumnLevels(const LaneQuad& quad) {
-  uint64_t columns[4] = {};
-  forEachColumnEntry(quad, [&](uint32_t index, uint32_t start, int32_t first, uint32_t length) {
+// Of this quad and the next.
+DQ_DEVICE void sumColumnLevels(const LaneQuad& quad, Words<8> (&quads)[2]) {
+  uint64_t columns[8] = {};
+  forEachColumnEntry<8>(quad, [&](uint32_t index, uint32_t start, int32_t first, uint32_t length) {
     // An entry's padding is zeros, so its words are just moved into place.
     const auto addWord = [&](int32_t from) {
       const auto word = load<uint64_t>(quad.vectors.raised + start + from);
@@ -107,19 +113,22 @@ DQ_DEVICE Words<8> sumColumnLevels(const LaneQuad& quad) {
     if (first < 8) addWord(0);
     if (length > 8 && first > 0) addWord(8);
   });
-  Words<8> rows;
-  unroll<4>([&](uint32_t pair) {
-    const auto half = [&](uint32_t index) { return static_cast<uint32_t>(columns[index] >> pair / 2 * 32); };
+  unroll<8>([&](uint32_t at) {
+    const uint32_t which = at / 4;
+    const uint32_t pair = at % 4;
+    const auto half = [&](uint32_t index) {
+      return static_cast<uint32_t>(columns[4 * which + index] >> pair / 2 * 32);
+    };
     const uint32_t picks = pair % 2 == 0 ? 0x5140 : 0x7362;
     const Words<2> twos{permute(half(0), half(1), picks), permute(half(2), half(3), picks)};
-    unroll<2>(
-        [&](uint32_t row) { rows[2 * pair + row] = lowered(permute(twos[0], twos[1], row == 0 ? 0x5410 : 0x7632)); });
+    unroll<2>([&](uint32_t row) {
+      quads[which][2 * pair + row] = lowered(permute(twos[0], twos[1], row == 0 ? 0x5410 : 0x7632));
+    });
   });
-  return rows;
 }
 
 DQ_DEVICE void sumColumnFloats(const LaneQuad& quad, Quad (&rows)[8]) {
-  forEachColumnEntry(quad, [&](uint32_t index, uint32_t start, int32_t first, uint32_t length) {
+  forEachColumnEntry<4>(quad, [&](uint32_t index, uint32_t start, int32_t first, uint32_t length) {
     const float* entry = quad.vectors.floats + start + first;
     unroll<8>([&](uint32_t row) {
       if (first + row < length) rows[row][index] += entry[row];

@@ -22,6 +22,15 @@ DQ_DEVICE void decodeSlice(const DecodeParams& params) {
           store(out + (index * kSteps + step) * kLineBytes, halves.tiles[index / kPanelTiles][index % kPanelTiles]);
       });
     }
+  } else if constexpr (kHasMovedQuads<S>) {
+    const Levels levels = decodeVectorLevels<S>(block);
+    unroll<kPanelTiles * kSteps>([&](uint32_t index) {
+      const uint32_t tile = index / kSteps;
+      const QuadPlace home = homeOfQuad(index % kSteps);
+      uint8_t* line = out - laneIndex() % 4 * 16 + (2 * tile + home.step / 2) * kLineBytes;
+      const uint32_t* rows = levels.tiles[tile].at + index % kSteps * 2;
+      store(line + home.t * 16 + home.step % 2 * 8, Words<2>{rows[0], rows[1]});
+    });
   } else {
     constexpr uint32_t kTileLines = S.mma == Mma::S8 ? 2 : 1;
     const Levels levels = decodeVectorLevels<S>(block);

@@ -102,11 +102,6 @@ DQ_DEVICE void activate(Activation activation, Floats<8>& values) {
   });
 }
 
-// Slot `index` of a thread's four in shared memory.
-DQ_DEVICE uint8_t* stashOf(uint32_t thread, uint32_t index) {
-  return sharedMemory + (index * blockDim.x + thread) * 16;
-}
-
 // The stash must be free.
 template <class Value, uint32_t Count>
 DQ_DEVICE void finish(const GemmParams& params, Place place, const Sums<Value, Count>& products) {

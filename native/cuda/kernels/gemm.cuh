@@ -201,6 +201,7 @@ DQ_DEVICE void gemv(const GemmParams& params) {
   }
 
   auto& tiles = sums.at[0];
+  if constexpr (S.codes == Codes::Lattices) __syncwarp();  // other lanes may still be reading this one's stash
   if (warpIndex() > 0) unroll<kPanelTiles>([&](uint32_t tile) { store(stashOf(threadIdx.x, tile), tiles[tile]); });
   __syncthreads();
   if (warpIndex() > 0) return;

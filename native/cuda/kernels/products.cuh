@@ -273,7 +273,13 @@ DQ_DEVICE void multiplyVectors(const VectorBlock& block, const Octets& tokens, S
     unroll<16>([&](uint32_t index) { sums.at[0][index / 4][index % 4] += partial[index / 4][index % 4]; });
   } else {
     const Levels levels = decodeVectorLevels<S>(block);
-    const auto values = loadIntTokens<S, kBlockChannels>(tokens, 0, 0);
+    auto values = loadIntTokens<S, kBlockChannels>(tokens, 0, 0);
+    if constexpr (kHasMovedQuads<S>) {
+      unroll<kSteps>([&](uint32_t step) {
+        const QuadPlace home = homeOfQuad(step);
+        values[step] = tokens.read<uint32_t>(0, tokens.layout.quadAt(tokens.lane / 4 * 4 + home.t, home.step));
+      });
+    }
     unroll<kPanelTiles>(
         [&](uint32_t tile) { mmaInt<S.mma, kBlockChannels>(sums.at[0][tile], levels.tiles[tile].at, values.at); });
   }

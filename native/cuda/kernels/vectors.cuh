@@ -14,34 +14,56 @@ struct VectorBlock {
   DQ_DEVICE LaneQuad quad(uint32_t channel) const { return {vectors, panel, block * kBlockChannels + channel}; }
 };
 
+// The whole warp calls this before it decodes half a block.
 template <Scheme S>
-DQ_DEVICE Words<8> decodeQuad(const LaneQuad& quad) {
-  if constexpr (S.codes == Codes::Codewords) return sumRowLevels(quad);
-  if constexpr (S.codes == Codes::Columns) return sumColumnLevels(quad);
-  if constexpr (S.codes == Codes::Lattices) return latticeLevels(quad);
+DQ_DEVICE void openHalf(const VectorBlock& block, uint32_t half) {
+  static_assert(kBlockChannels == 2 * cpu::kBlockChannels);
+  if constexpr (S.codes == Codes::Lattices) stashLatticeCodes(block.quad(32 * half));
 }
 
-// As Codes::Bytes has them, or for s4 as Codes::Direct4 does: there a word is eight channels, from 32 h + 8 t.
+// Along columns a lane takes eight channels in a row, from 32 h + 8 t. That is the order of Codes::Direct4. For s8,
+// the quads of steps 2 h and 2 h + 1 then belong to other lanes.
+template <Scheme S>
+inline constexpr bool kHasMovedQuads = S.codes == Codes::Columns && S.mma == Mma::S8;
+
+struct QuadPlace {
+  uint32_t t;
+  uint32_t step;
+};
+
+// Where Codes::Bytes has the quad that this lane holds for a step.
+DQ_DEVICE QuadPlace homeOfQuad(uint32_t step) {
+  const uint32_t t = laneIndex() % 4;
+  return {t % 2 * 2 + step % 2, step / 2 * 2 + t / 2};
+}
+
+// As Codes::Bytes has them, but for moved quads, or for s4 as Codes::Direct4 does.
 template <Scheme S>
 DQ_DEVICE Levels decodeVectorLevels(const VectorBlock& block) {
+  static_assert(S.mma == Mma::S8 || S.codes == Codes::Columns);
   const uint32_t t = laneIndex() % 4;
   Levels levels;
-  if constexpr (S.mma == Mma::S8) {
-    unroll<kSteps>([&](uint32_t step) {
-      const Words<8> rows = decodeQuad<S>(block.quad(step * kStepChannels + 4 * t));
-      unroll<8>([&](uint32_t row) { levels.tiles[row / 2][2 * step + row % 2] = rows[row]; });
-    });
-  } else {
-    unroll<2>([&](uint32_t half) {
-      const Words<8> quads[] = {decodeQuad<S>(block.quad(32 * half + 8 * t)),
-                                decodeQuad<S>(block.quad(32 * half + 8 * t + 4))};
-      unroll<8>([&](uint32_t row) {
+  unroll<2>([&](uint32_t half) {
+    openHalf<S>(block, half);
+    Words<8> quads[2];
+    if constexpr (S.codes == Codes::Columns) {
+      sumColumnLevels(block.quad(32 * half + 8 * t), quads);
+    } else {
+      unroll<2>([&](uint32_t which) {
+        const LaneQuad quad = block.quad((2 * half + which) * kStepChannels + 4 * t);
+        quads[which] = S.codes == Codes::Codewords ? sumRowLevels(quad) : latticeLevels(quad);
+      });
+    }
+    unroll<8>([&](uint32_t row) {
+      if constexpr (S.mma == Mma::S8) {
+        unroll<2>([&](uint32_t which) { levels.tiles[row / 2][4 * half + 2 * which + row % 2] = quads[which][row]; });
+      } else {
         const uint32_t even = permute(quads[0][row], quads[1][row], 0x6420);
         const uint32_t odd = permute(quads[0][row], quads[1][row], 0x7531);
         levels.tiles[row / 2][2 * half + row % 2] = maskAndSet(even, 0x0f0f0f0fu, odd << 4 & 0xf0f0f0f0u);
-      });
+      }
     });
-  }
+  });
   return levels;
 }
 
@@ -50,8 +72,10 @@ struct HalfParts {
   Words<4> tiles[2][kPanelTiles];
 };
 
+// A block's steps must come in order.
 template <Scheme S>
 DQ_DEVICE HalfParts decodeHalves(const VectorBlock& block, uint32_t step) {
+  if (step % 2 == 0) openHalf<S>(block, step / 2);
   const LaneQuad quad = block.quad(step * kStepChannels + laneIndex() % 4 * 4);
   Quad rows[8] = {};
   if constexpr (S.codes == Codes::Codewords) sumRowFloats(quad, rows);
