@@ -29,8 +29,8 @@ export interface ModelOptions extends Selection, HubOptions, ImportOptions {
   calibration?: string;
   /** Quantizes the layers in place of this module. It runs once the input and the output have been checked. */
   prepareLayers?: () => Promise<LayerProvider>;
-  /** The same if the model needs no data to run, and else undefined. One that is only converted does without it. */
-  sampleLayers?: () => Promise<LayerProvider | undefined>;
+  /** The same if its config shows that the model needs no data to run. One that is only converted does without it. */
+  sampleLayers?: (config?: string) => Promise<LayerProvider | undefined>;
   /** Where slow layers wait until the output is whole. */
   finished?: FinishedLayers;
   /** `fraction` counts the source's bytes; `name` is the tensor in hand. */
@@ -127,7 +127,9 @@ async function quantizing(
   if (unused && (calibration || options.prepareLayers))
     plan.warnings.push('the method uses no calibration data with these options');
   const sources = calibration && !unused ? matchCalibration(plan, calibration, options) : undefined;
-  const provide = unused ? undefined : await (options.prepareLayers ?? options.sampleLayers)?.();
+  const provide = unused
+    ? undefined
+    : await (options.prepareLayers ?? options.sampleLayers)?.(await model.readConfig());
   const reader = new WeightReader();
   const layers = plan.layers.map((layer): Work['layers'][number] => ({
     name: layer.name,

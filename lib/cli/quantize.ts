@@ -1,6 +1,7 @@
 import { Command, Option } from 'commander';
 import { checkPath } from '../checkpoint/files.js';
 import { FinishedLayers } from '../checkpoint/finished-layers.js';
+import { parseJsonObject } from '../checkpoint/json.js';
 import type { LayerReport } from '../checkpoint/layer-quantizer.js';
 import { peekConfig } from '../checkpoint/locate-model.js';
 import type { Selection } from '../checkpoint/plan.js';
@@ -92,13 +93,16 @@ async function byRunning(
   const { include, exclude, calibration, calibrationText, calibrationTokens } = flags;
   const onProgress = (fraction: number): void => bar.update('calibrating', fraction, '');
   const options = { ...methodOptions(flags), exclude, signal, onProgress };
-  const isDit = async (): Promise<boolean> => isDitConfig((await peekConfig(input, { signal })) ?? {});
   // Any other model is then refused, which should come before its weights are downloaded.
   const needsDit =
     configureQuantizer(methodOptions(flags)).calibration === 'required' || calibrationTokens !== undefined;
-  if (!include && (calibration ?? calibrationText) === undefined && (!needsDit || (await isDit()))) {
-    const sampleLayers = async (): Promise<LayerProvider | undefined> => {
-      if (!(await isDit())) return undefined;
+  if (
+    !include &&
+    (calibration ?? calibrationText) === undefined &&
+    (!needsDit || isDitConfig((await peekConfig(input, { signal })) ?? {}))
+  ) {
+    const sampleLayers = async (config = '{}'): Promise<LayerProvider | undefined> => {
+      if (!isDitConfig(parseJsonObject(config, 'config.json'))) return undefined;
       const model = await openDit(input, { signal });
       const reports = await quantizeDit(model, { ...options, calibrationTokens } as DitQuantizeOptions, finished);
       return providerOf(model, reports, signal);
