@@ -253,6 +253,21 @@ DQ_DEVICE void multiplyHalves(const Decoding& decoding, const Panel& panel, cons
   });
 }
 
+// In the order of decodeVectorLevels.
+template <Scheme S>
+DQ_DEVICE auto loadVectorTokens(const Octets& tokens) {
+  if constexpr (kHasMovedQuads<S>) {
+    Words<kSteps> quads;
+    unroll<kSteps>([&](uint32_t step) {
+      const QuadPlace home = homeOfQuad(step);
+      quads[step] = tokens.read<uint32_t>(0, tokens.layout.quadAt(tokens.lane / 4 * 4 + home.t, home.step));
+    });
+    return quads;
+  } else {
+    return loadIntTokens<S, kBlockChannels>(tokens, 0, 0);
+  }
+}
+
 // One octet against weights in vectors. Float weights get a low part when the tokens have one.
 template <Scheme S>
 DQ_DEVICE void multiplyVectors(const VectorBlock& block, const Octets& tokens, SumsOf<S, 1>& sums) {
@@ -273,13 +288,7 @@ DQ_DEVICE void multiplyVectors(const VectorBlock& block, const Octets& tokens, S
     unroll<16>([&](uint32_t index) { sums.at[0][index / 4][index % 4] += partial[index / 4][index % 4]; });
   } else {
     const Levels levels = decodeVectorLevels<S>(block);
-    auto values = loadIntTokens<S, kBlockChannels>(tokens, 0, 0);
-    if constexpr (kHasMovedQuads<S>) {
-      unroll<kSteps>([&](uint32_t step) {
-        const QuadPlace home = homeOfQuad(step);
-        values[step] = tokens.read<uint32_t>(0, tokens.layout.quadAt(tokens.lane / 4 * 4 + home.t, home.step));
-      });
-    }
+    const auto values = loadVectorTokens<S>(tokens);
     unroll<kPanelTiles>(
         [&](uint32_t tile) { mmaInt<S.mma, kBlockChannels>(sums.at[0][tile], levels.tiles[tile].at, values.at); });
   }
