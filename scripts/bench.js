@@ -9,7 +9,7 @@ run('npm', ['run', '--silent', 'build']);
 if (existsSync(join(bench, 'node_modules', '@node-llama-cpp', 'linux-x64'))) {
   run(
     'cmake-js',
-    ['build', '--out', 'bench/build', '--CDDQ_GGML_PEER=ON', '--log-level', 'error'],
+    ['build', '--out', 'bench/build', '--CDDQ_GGML_PEER=ON', '--CDDQ_LIBRARY=OFF', '--log-level', 'error'],
     'The bridge to ggml needs CMake.',
   );
 }

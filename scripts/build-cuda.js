@@ -1,9 +1,8 @@
 // Builds prebuilds/cuda/dq-kernels.fatbin, and with --test-device the test device too.
 // With --optional, a missing compiler is a notice and no failure, except in CI.
 const { spawnSync } = require('node:child_process');
-const { availableParallelism } = require('node:os');
 const { checkers, cudaRoot } = require('./cuda-toolkit.js');
-const { run } = require('./run.js');
+const { buildWithCmake } = require('./run.js');
 
 const withTestDevice = process.argv.includes('--test-device');
 
@@ -22,17 +21,7 @@ function findTools() {
   }
 }
 
-/**
- * @param {string} source
- * @param {string} folder
- * @param {string[]} settings CMake cache entries
- */
-function build(source, folder, settings) {
-  const all = [`DQ_WERROR=${process.env.DQ_WERROR === '1' ? 'ON' : 'OFF'}`, ...settings];
-  run('cmake', ['-S', source, '-B', folder, '--log-level=ERROR', ...all.map((setting) => `-D${setting}`)]);
-  run('cmake', ['--build', folder, '--parallel', String(availableParallelism())]);
-}
-
 const { root, cutlass } = findTools();
-build('.', 'build-cuda', ['DQ_FATBIN=ON', `DQ_CUDA_ROOT=${root}`]);
-if (withTestDevice) build('test/device', 'build-device', [`DQ_CUDA_ROOT=${root}`, `DQ_CUTLASS_INCLUDE=${cutlass}`]);
+buildWithCmake('.', 'build-cuda', ['DQ_FATBIN=ON', 'DQ_LIBRARY=OFF', `DQ_CUDA_ROOT=${root}`]);
+if (withTestDevice)
+  buildWithCmake('test/device', 'build-device', [`DQ_CUDA_ROOT=${root}`, `DQ_CUTLASS_INCLUDE=${cutlass}`]);

@@ -20,7 +20,18 @@ if (task === 'typecheck') {
   // PyTorch and the other peers are too large to install for their types.
   const withoutPeers = ['--no-site-packages', '--ignore-missing-imports'];
   const checks = ['--disallow-untyped-defs', '--disallow-incomplete-defs', '--cache-dir', 'node_modules/.cache/mypy'];
-  run(PYTHON, ['-m', 'mypy', ...withoutPeers, ...checks, '--exclude', 'node_modules|build', 'scripts', 'bench']);
+  run(PYTHON, [
+    '-m',
+    'mypy',
+    ...withoutPeers,
+    ...checks,
+    '--exclude',
+    'node_modules|build',
+    'scripts',
+    'bench',
+    'examples',
+    'python',
+  ]);
 } else {
   run(ruff, ['format', ...(task === 'format' ? [] : ['--check']), '--exclude', '*.md']);
   run(ruff, ['check', ...(task === 'format' ? ['--fix'] : [])]);

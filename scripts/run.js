@@ -1,4 +1,4 @@
-// What the build scripts share: running a tool, and the environment that keeps node-gyp offline.
+// What the build scripts share: running tools, and the environment that keeps node-gyp offline.
 const { spawnSync } = require('node:child_process');
 const { existsSync } = require('node:fs');
 const { availableParallelism } = require('node:os');
@@ -33,4 +33,45 @@ function run(command, args, advice = '') {
   process.exit(result.status ?? 1);
 }
 
-module.exports = { root, run };
+/**
+ * Says so if not, and in CI then fails.
+ * @param {string} what is skipped without the tools
+ * @param {string[]} tools
+ */
+function canRun(what, tools) {
+  const missing = tools.filter((tool) => spawnSync(tool, ['--version']).error !== undefined);
+  if (missing.length === 0) return true;
+  console.error(`SKIPPED ${what}: ${missing.join(' and ')} not found`);
+  if (process.env.CI) process.exit(1);
+  return false;
+}
+
+/**
+ * @param {string} source
+ * @param {string} folder
+ * @param {string[]} settings CMake cache entries
+ */
+function buildWithCmake(source, folder, settings) {
+  const all = [`DQ_WERROR=${process.env.DQ_WERROR === '1' ? 'ON' : 'OFF'}`, ...settings];
+  run('cmake', [
+    '-S',
+    source,
+    '-B',
+    folder,
+    '--log-level=ERROR',
+    '--no-warn-unused-cli',
+    ...all.map((setting) => `-D${setting}`),
+  ]);
+  run('cmake', ['--build', folder, '--parallel', String(availableParallelism())]);
+}
+
+/** The CMake setting that links the addon's objects. That is quicker than compiling the sources again, and checks the very code that ships. Only on Linux. */
+const ADDON_OBJECTS = `DQ_OBJECTS=${join(root, 'build', 'Release', 'obj.target', 'dq_kernels')}`;
+
+/** Builds the addon, and returns that setting. */
+function addonObjects() {
+  run(process.execPath, [join('scripts', 'build-addon.js')]);
+  return ADDON_OBJECTS;
+}
+
+module.exports = { ADDON_OBJECTS, addonObjects, buildWithCmake, canRun, root, run };

@@ -1,5 +1,6 @@
 // Installs the package into empty folders as users do, and runs the README's example there:
-// from a tarball with its prebuild and no install scripts, and from the last commit by git URL.
+// from a tarball with its prebuild and no install scripts, and from the last commit by git URL. The tarball also
+// runs all of the docs' examples.
 const assert = require('node:assert/strict');
 const { execFileSync } = require('node:child_process');
 const { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } = require('node:fs');
@@ -7,7 +8,6 @@ const { tmpdir } = require('node:os');
 const { join } = require('node:path');
 const { pathToFileURL } = require('node:url');
 const { root, run } = require('./run.js');
-const { hasTestDevice, testDeviceEnvironment } = require('./test-device.js');
 
 const example = /```js\n(.*?)```/s.exec(readFileSync(join(root, 'README.md'), 'utf8'))?.[1] ?? '';
 const scratch = mkdtempSync(join(tmpdir(), 'dq-package-'));
@@ -42,11 +42,11 @@ function tryInstall(name, installArguments, addonFolder) {
 try {
   run('npm', ['pack', '--silent', '--pack-destination', scratch]);
   tryInstall('tarball', ['--ignore-scripts', join(scratch, String(readdirSync(scratch)[0]))], 'prebuilds');
-  if (hasTestDevice("the check of the tarball's CUDA kernels")) {
-    const options = { cwd: join(scratch, 'tarball'), env: { ...env, ...testDeviceEnvironment(['120']) } };
-    execFileSync('npx', ['--no-install', 'dq-kernels', 'selftest'], { ...options, stdio: 'pipe' });
-    console.log('tarball: its CUDA kernels pass the self-test on the test device');
-  }
+  execFileSync(process.execPath, [join(root, 'test', 'docs', 'run.js')], {
+    cwd: join(scratch, 'tarball'),
+    env,
+    stdio: 'inherit',
+  });
   tryInstall('git', [`git+${pathToFileURL(root)}`], 'build');
 } finally {
   rmSync(scratch, { recursive: true, force: true });

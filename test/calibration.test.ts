@@ -165,7 +165,7 @@ test.each([
     'calibration[0, 3]',
   ],
 ])('every method refuses calibration data with %s', async (_, make, code, words) => {
-  for (const method of ['rtn', 'gptq', 'orbitquant', 'svdquant', 'permuquant', 'robuq']) {
+  for (const method of ['rtn', 'gptq', 'orbitquant', 'svdquant', 'permuquant', 'robuq', 'tca-dit']) {
     await expectError(async () => QLinear.quantize(weight, { method, calibration: await make() }), code, words);
   }
 });

@@ -2,9 +2,10 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { native } from '../lib/core/native.js';
-import { info, loadLayers, QLinear, saveLayers } from '../lib/index.js';
+import { info, loadLayers, QConv2d, QLinear, saveLayers } from '../lib/index.js';
 import { readLayer, temporaryFolders } from './support/files.js';
 import { describeOnGpus, GPUS } from './support/gpus.js';
+import { channelsLast, patchesOf } from './support/images.js';
 import { misses } from './support/reference.js';
 import { normal, product, relativeError, withOutliers } from './support/tensors.js';
 
@@ -47,6 +48,13 @@ const options = fc.oneof(
     smoothing: fc.constant(0.5),
     refinements: fc.constant(1),
   }),
+  fc.record({
+    method: fc.constant('tca-dit'),
+    blockSize: fc.constantFrom(undefined, 64, 128),
+    groupSize: fc.constantFrom(32, 128),
+    transformIterations: fc.constant(1),
+    generations: fc.constant(0),
+  }),
   fc.record({ method: fc.constant('permuquant'), hadamard: fc.boolean(), groupSize: fc.constantFrom(16, 64) }),
   fc.record({
     method: fc.constant('robuq'),
@@ -88,16 +96,52 @@ async function conform(device, kernel, numRuns) {
   await fc.assert(property, { numRuns });
 }
 
+const pair = (min, max) => fc.tuple(fc.integer({ min, max }), fc.integer({ min, max }));
+const convolution = fc.record({
+  options,
+  channels: fc.constantFrom(1, 3, 4, 7, 16, 32),
+  filters: fc.integer({ min: 1, max: 70 }),
+  kernel: pair(1, 3),
+  window: fc.record({
+    stride: pair(1, 3),
+    dilation: pair(1, 2),
+    padding: fc.tuple(pair(0, 2), pair(0, 2)).map((sides) => sides.flat()),
+  }),
+  spare: pair(0, 2),
+  inputType: dtype,
+});
+
+async function conformAsConvolution(device, numRuns) {
+  const path = join(newFolder(), 'layer.safetensors');
+  const property = fc.asyncProperty(
+    convolution,
+    async ({ options, channels, filters, kernel, window, spare, inputType }) => {
+      const shape = [2, channels, ...kernel.map((taps, axis) => (taps - 1) * window.dilation[axis] + 1 + spare[axis])];
+      const all = { ...options, ...window, bias: normal([filters], 2), calibration: withOutliers(shape, 4) };
+      await saveLayers(path, { layer: await QConv2d.quantize(normal([filters, channels, ...kernel]), all) });
+      using layer = await (await loadLayers(path)).layer.to(device);
+      const x = normal(shape, 3, inputType);
+      const y = channelsLast(await layer.forward(await x.to(device), { dtype: 'f32' }));
+      const patches = patchesOf(x, layer);
+      expect(y.shape).toEqual(patches.shape.with(3, filters));
+      expect(misses(readLayer(path, 'layer'), patches.data, y.data, device === 'cpu' ? 0 : SPLIT_ERROR)).toEqual([]);
+    },
+  );
+  await fc.assert(property, { numRuns });
+}
+
 const CONFORMS = 'a saved layer runs as its description says, for any options, shape and dtypes';
 
 describeOnGpus('on the test device', () => {
   test.each(GPUS)(`${CONFORMS}, on %s`, (device) => conform(device, 'sm_', 60));
+  test.each(GPUS)('and so does a convolution, on %s', (device) => conformAsConvolution(device, 12));
 });
 
 describe.each(supportedIsas)('on %s', (isa) => {
   beforeEach(() => native().selectIsa(isa));
 
   test(CONFORMS, () => conform('cpu', isa, 160));
+  test('and so does a convolution', () => conformAsConvolution('cpu', 25));
 
   test('with float activations the output is x times dequantize()', async () => {
     const property = fc.asyncProperty(problem, async ({ options, inFeatures, tokens }) => {

@@ -74,6 +74,7 @@ test.each([
   [{ method: 'svdquant', rank: 4, refinements: 1 }, 0.4],
   [{ method: 'gptq' }, 0.4],
   [{ method: 'permuquant' }, 0.4],
+  [{ method: 'tca-dit', transformIterations: 3, generations: 0 }, 0.4],
   [{ method: 'robuq', weightBits: 4, rank: 4 }, 0.4],
   [{ method: 'liftuq' }, 0.8],
   [{ method: 'glvq', iterations: 1 }, 0.8],

@@ -370,3 +370,53 @@ describeOnGpus('on the test device', () => {
     expect([score.device, score.tokensPerSecond]).toEqual(['cuda', undefined]);
   });
 });
+
+describe('the output head', () => {
+  test.each([true, false])('is quantized, saved and tuned around, with tie_word_embeddings %s', async (tied) => {
+    const tensors = tied ? WEIGHTS : { ...WEIGHTS, 'lm_head.weight': WEIGHTS['transformer.wte.weight'] };
+    const folder = variant({ config: { tie_word_embeddings: tied }, tensors });
+    const [model, path] = [await Gpt2.load(folder), join(newFolder(), 'model')];
+    await model.quantizeHead();
+    // A weight moves by at most 1/254 of its group's largest, which is within four deviations.
+    expect(await logitError(model)).toBeGreaterThan(2 ** -12);
+    expect(await logitError(model)).toBeLessThan(4 / 254);
+    await expectError(() => model.quantizeHead(), 'DQ_NO_LAYERS', 'already');
+    await model.quantize();
+    await model.tune({ text: IDS, teacher: await Gpt2.load(folder), contextLength: 16, iterations: 2 });
+    await model.save(path);
+    expectSameBits(await (await Gpt2.load(path)).logits(WINDOW), await model.logits(WINDOW));
+    expect(
+      Object.keys(decode(path).tensors)
+        .filter((name) => name.startsWith('lm_head'))
+        .sort(),
+    ).toEqual(['lm_head.codes', 'lm_head.scales']);
+  });
+
+  test('is nearer to the float one with a text to calibrate on', async () => {
+    const errorWith = async (calibration) => {
+      const model = await Gpt2.load(FOLDER);
+      await model.quantizeHead({ weightBits: 4, calibration });
+      return logitError(model);
+    };
+    expect(await errorWith(IDS.slice(72))).toBeLessThan(await errorWith(undefined));
+  });
+
+  test('refuses a width that it does not have', async () => {
+    await expectError(
+      async () => (await Gpt2.load(FOLDER)).quantizeHead({ weightBits: 9 }),
+      'DQ_INVALID_ARGUMENT',
+      'weightBits',
+    );
+  });
+});
+
+test.each([
+  ['DQ_ABORTED', (_, controller) => controller.abort()],
+  ['DQ_DISPOSED', (model) => model.dispose()],
+])('generation ends midway with %s', async (code, interfere) => {
+  const [model, controller] = [await Gpt2.load(FOLDER), new AbortController()];
+  const generating = model.generate(IDS.slice(0, 2), { maxTokens: 70, signal: controller.signal });
+  await model.generate([0], { maxTokens: 2 });
+  interfere(model, controller);
+  await expectError(() => generating, code);
+});

@@ -148,11 +148,16 @@ test.each([
   expect((await quantize(name, env)).error).toEqual({ code, message: expect.stringContaining(words) });
 });
 
-test.each(['down', 'cut', 'damage', 'escape'])('a download that fails (%s) caches nothing', async (kind) => {
-  fault = kind;
-  expect((await quantize('hf:acme/llama')).error.code).toBe('DQ_DOWNLOAD_FAILED');
-  expect(existsSync(cached('blobs')) ? readdirSync(cached('blobs')) : []).toEqual([]);
-});
+test.each(['down', 'cut', 'damage', 'escape'])(
+  'a download that fails (%s) caches none of the weights',
+  async (kind) => {
+    fault = kind;
+    expect((await quantize('hf:acme/llama')).error.code).toBe('DQ_DOWNLOAD_FAILED');
+    // The config comes first, and may be whole.
+    for (const blob of existsSync(cached('blobs')) ? readdirSync(cached('blobs')) : [])
+      expect(() => JSON.parse(readFileSync(join(cached('blobs'), blob), 'utf8'))).not.toThrow();
+  },
+);
 
 test("the cache is where Hugging Face's clients put it", () => {
   const cacheFor = (env) => hubSettings({ HF_TOKEN: 'unused', ...env }).cache;

@@ -1,5 +1,6 @@
 /** What only a whole process shows: loading, workers, exit, memory and the environment. */
-import { copyFileSync, cpSync, mkdirSync, readdirSync, symlinkSync } from 'node:fs';
+import { spawnSync } from 'node:child_process';
+import { copyFileSync, cpSync, mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { buildSync } from 'esbuild';
 import { info, QLinear, saveLayers, Tensor } from '../lib/index.js';
@@ -8,6 +9,7 @@ import { CLI, cliJson, node, ROOT, scenario, start } from './support/processes.j
 
 const newFolder = temporaryFolders();
 const onLinux = process.platform === 'linux' ? test : test.skip;
+const onEmulator = process.arch === 'x64' && (process.env.CI || !spawnSync('qemu-x86_64').error) ? test : test.skip;
 const MIB = 2 ** 20;
 
 test('results have the same bits in every process and for any thread count', async () => {
@@ -60,6 +62,20 @@ describe('the environment', () => {
     expect(error).toEqual({ code: 'DQ_INVALID_ENVIRONMENT', message: expect.stringContaining(name) });
   });
 
+  onEmulator.each([
+    ['Nehalem', 'portable'],
+    ['Haswell', 'avx2'],
+  ])('the same binary runs on an emulated %s, with %s kernels', async (cpu, isa) => {
+    const script = `
+      const { info, QLinear, Tensor } = require('./dist');
+      QLinear.quantize(Tensor.from(new Float32Array(128).fill(1), [2, 64]), { method: 'rtn' }).then((layer) =>
+        console.log(info().isa, Math.round(layer.forwardSync(Tensor.from(new Float32Array(64).fill(1))).data[1])));`;
+    const { stdout } = await start('qemu-x86_64', ['-cpu', cpu, process.execPath, '--jitless', '-e', script], {
+      env: { DQ_CUDA_DRIVER: 'none' },
+    });
+    expect(stdout).toBe(`${isa} 64\n`);
+  });
+
   onLinux('the thread count follows the CPUs that the process may use', async () => {
     const { stdout } = await start('taskset', ['-c', '0', process.execPath, CLI, 'info', '--json'], {
       env: { DQ_THREADS: '' },
@@ -85,7 +101,7 @@ describe('loading', () => {
       const required = createRequire(import.meta.url)('dq-kernels');
       console.log(Object.keys(required).filter((name) => imported[name] === required[name]).sort().join());`;
     expect((await node(['--input-type=module', '-e', script])).stdout).toBe(
-      'Calibration,Correction,Dit,DqError,Gpt2,Graph,QLinear,Sampler,Tensor,autotune,info,loadCalibration,loadLayers,loadLora,saveCalibration,saveLayers\n',
+      'Batcher,Calibration,Correction,Dit,DqError,Gpt2,Graph,QConv2d,QLinear,Sampler,Tensor,Unet,autotune,info,loadCalibration,loadLayers,loadLora,saveCalibration,saveLayers\n',
     );
   });
 
@@ -147,6 +163,9 @@ describe('loading', () => {
   });
 });
 
-test.each(readdirSync(join(ROOT, 'examples')))('examples/%s runs', async (name) => {
-  expect(await node([join(ROOT, 'examples', name)], { cwd: newFolder() })).toMatchObject({ status: 0, stderr: '' });
+test('examples/layer.mjs runs', async () => {
+  expect(await node([join(ROOT, 'examples', 'layer.mjs')], { cwd: newFolder() })).toMatchObject({
+    status: 0,
+    stderr: '',
+  });
 });

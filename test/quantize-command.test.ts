@@ -232,7 +232,7 @@ test.each([{ method: 'svdquant', rank: 4 }, { method: 'vptq' }])(
       const onProgress = (_, layer) => layer.startsWith(stopAt) && controller.abort();
       return quantizeModel(folder, output, {
         layerOptions,
-        finished: new FinishedLayers(output, 0),
+        finished: new FinishedLayers(`${output}.resume`, 0),
         signal: controller.signal,
         onProgress,
       });

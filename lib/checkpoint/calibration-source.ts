@@ -2,8 +2,7 @@ import { elementCount } from '../core/dtype.js';
 import { show } from '../core/errors.js';
 import { checkMatrixFinite } from '../core/ops.js';
 import type { AbortOptions } from '../core/options.js';
-import type { Tensor } from '../core/tensor.js';
-import { type CalibrationSource, checkTokenShape, gatherFrom } from '../methods/calibration/statistics.js';
+import { type Batch, type CalibrationSource, checkTokenShape, gatherFrom } from '../methods/calibration/statistics.js';
 import { readStatistics } from './calibration-files.js';
 import { CheckpointReader, isOurCheckpoint } from './checkpoint-reader.js';
 import { bareName } from './layer-rules.js';
@@ -25,19 +24,20 @@ async function* batchesOf(
   tensors: readonly SourceTensor[],
   inFeatures: number,
   signal?: AbortSignal,
-): AsyncGenerator<Tensor> {
+): AsyncGenerator<Batch> {
   const batch = Math.ceil(BATCH_ELEMENTS / inFeatures);
   for (const tensor of tensors) {
     const rows = elementCount(tensor.shape) / inFeatures;
+    const step = /@step=(\d+(\.\d+)?)$/.exec(tensor.name)?.[1];
     for (let first = 0; first < rows; first += batch) {
       const tokens = await readFloatRows(tensor, first, Math.min(batch, rows - first));
       await checkMatrixFinite(`tensor ${show(tensor.name)}${first > 0 ? `[${first}:]` : ''}`, tokens, signal);
-      yield tokens;
+      yield { tokens, step: step === undefined ? undefined : Number(step) };
     }
   }
 }
 
-/** Tensors named <layer> or <layer>.input, each with an optional @tag, so that a layer can have several. */
+/** Tensors named <layer> or <layer>.input, each with an optional @tag, so that a layer can have several. @step=N names a step. */
 function recordedInputs(file: SafetensorsReader): CalibrationEntry[] {
   const byLayer = new Map<string, SourceTensor[]>();
   for (const tensor of file.tensors.values()) {
@@ -67,7 +67,7 @@ function savedStatistics(file: SafetensorsReader): CalibrationEntry[] {
 }
 
 export interface CalibrationFile {
-  readonly path: string;
+  readonly file: SafetensorsReader;
   readonly entries: readonly CalibrationEntry[];
   find(layer: string): CalibrationEntry | undefined;
 }
@@ -81,6 +81,6 @@ export function withCalibrationFile<Result>(
     const entries = isOurCheckpoint(file) ? savedStatistics(file) : recordedInputs(file);
     const exact = new Map(entries.map((entry) => [entry.name, entry]));
     const bare = new Map(entries.map((entry) => [bareName(entry.name), entry]));
-    return use({ path, entries, find: (layer) => exact.get(layer) ?? bare.get(bareName(layer)) });
+    return use({ file, entries, find: (layer) => exact.get(layer) ?? bare.get(bareName(layer)) });
   });
 }

@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib';
 import type { Attributes, Description, StoredTensor } from '../core/description.js';
 import { ARRAY_OF, type ElementType, elementCount } from '../core/dtype.js';
 import { DqError, show, within } from '../core/errors.js';
-import { allocate, bytesOf } from '../core/memory.js';
+import { allocate, bytesOf, viewAs, type Workspace } from '../core/memory.js';
 import { isRecord } from '../core/options.js';
 import {
   CHECKSUMS_KEY,
@@ -48,7 +48,8 @@ export class CheckpointReader {
     this.#file = file;
     if (contentOf(file) !== content) {
       const held = isOurCheckpoint(file) ? `: its content is ${show(contentOf(file))}` : '';
-      throw new DqError('DQ_WRONG_FORMAT', `${show(file.path)} holds no dq-kernels ${content}${held}`);
+      const advice = contentOf(file) === 'shard' ? '. Join the shards with "dq-kernels merge"' : '';
+      throw new DqError('DQ_WRONG_FORMAT', `${show(file.path)} holds no dq-kernels ${content}${held}${advice}`);
     }
     this.formatVersion = this.#readVersion();
     this.#checksums = parseJsonObject(this.#text(CHECKSUMS_KEY), `${CHECKSUMS_KEY} of ${show(file.path)}`);
@@ -68,13 +69,16 @@ export class CheckpointReader {
     layer: StoredLayer,
     signal: AbortSignal | undefined,
     use: (description: Description) => Result | Promise<Result>,
+    codesRoom?: Workspace,
   ): Promise<Result> {
     const tensors: [string, StoredTensor][] = [];
     for (const [role, entry] of layer.tensors) {
       const dtype = entry.dtype.toLowerCase() as ElementType;
       if (!Object.hasOwn(ARRAY_OF, dtype))
         throw this.#corrupt(`tensor ${show(entry.name)} cannot have dtype ${entry.dtype}`);
-      const data = allocate(dtype, elementCount(entry.shape));
+      const length = elementCount(entry.shape);
+      const data =
+        codesRoom && role === 'codes' ? viewAs(dtype, codesRoom.take(entry.bytes), 0, length) : allocate(dtype, length);
       await this.verify(entry, signal, bytesOf(data));
       tensors.push([role, { dtype, shape: entry.shape, data }]);
     }
@@ -84,8 +88,16 @@ export class CheckpointReader {
 
   /** Reads a tensor, into `into` if given, and checks it against its checksum. */
   async verify(entry: TensorEntry, signal?: AbortSignal, into?: Uint8Array): Promise<void> {
+    for await (const _ of this.checkedChunks(entry, signal, into));
+  }
+
+  /** A tensor's bytes in order. It throws after the last if they do not match their checksum. */
+  async *checkedChunks(entry: TensorEntry, signal?: AbortSignal, into?: Uint8Array): AsyncGenerator<Uint8Array> {
     let checksum = 0;
-    for await (const chunk of this.#file.chunks(entry, signal, into)) checksum = crc32(chunk, checksum);
+    for await (const chunk of this.#file.chunks(entry, signal, into)) {
+      checksum = crc32(chunk, checksum);
+      yield chunk;
+    }
     if (checksum !== this.#checksums[entry.name])
       throw this.#corrupt(`tensor ${show(entry.name)} does not match its checksum`);
   }

@@ -33,7 +33,7 @@ export interface CheckpointExtras {
   /** The text of its scheduler_config.json. */
   scheduler?: string;
   content?: Exclude<Content, 'layers'>;
-  /** The source's own metadata. */
+  /** The source's own metadata, and a shard's manifest. It is read last. */
   metadata?: ReadonlyMap<string, string>;
   signal?: AbortSignal;
 }

@@ -91,3 +91,16 @@ export function writeAtomically<Result>(path: string, write: (file: FileHandle) 
     }
   });
 }
+
+export async function refuseOverwriting(output: string, inputs: readonly string[]): Promise<void> {
+  const existing = await statIfExists(output);
+  for (const input of inputs) {
+    const source = await statIfExists(input);
+    if (existing && source?.dev === existing.dev && source.ino === existing.ino) {
+      throw new DqError(
+        'DQ_INVALID_ARGUMENT',
+        `the output ${show(output)} is one of the input's files; choose another`,
+      );
+    }
+  }
+}

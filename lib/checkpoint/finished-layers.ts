@@ -16,7 +16,7 @@ const SLOW_MS = 2000;
 const OWN_FILE = /^([0-9a-f]{64}\.safetensors|\.dq-[0-9a-f]+\.tmp)$/;
 
 /** Covers every array's bytes and all other values, however they nest. */
-function digestOf(inputs: unknown): string {
+export function digestOf(inputs: unknown): string {
   const hash = createHash('sha256');
   const outline = JSON.stringify([VERSION, inputs], (key, value) => {
     if (key === 'signal') return undefined;
@@ -35,8 +35,8 @@ export class FinishedLayers {
   readonly #folder: string;
   readonly #slowMs: number;
 
-  constructor(output: string, slowMs = SLOW_MS) {
-    this.#folder = `${output}.resume`;
+  constructor(folder: string, slowMs = SLOW_MS) {
+    this.#folder = folder;
     this.#slowMs = slowMs;
   }
 

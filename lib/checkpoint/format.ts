@@ -3,15 +3,16 @@ import { crc32 } from 'node:zlib';
 
 export const FORMAT_VERSION = 1;
 
-export const KEY_PREFIX = 'dq.';
+const KEY_PREFIX = 'dq.';
 export const VERSION_KEY = 'dq.format_version';
 export const LAYERS_KEY = 'dq.layers';
 export const CONFIG_KEY = 'dq.config';
 export const CHECKSUMS_KEY = 'dq.checksums';
 
-/** Present in a file whose entries are not layers. */
+/** Present in a file that is not a model's layers. */
 export const CONTENT_KEY = 'dq.content';
-export type Content = 'layers' | 'calibration';
+export type Content = 'layers' | 'calibration' | 'shard' | 'tuning';
+export const SHARD_KEY = 'dq.shard';
 /** U8 tensors with the text of the model's tokenizer.json and scheduler_config.json. */
 export const TOKENIZER_TENSOR = 'dq.tokenizer';
 export const SCHEDULER_TENSOR = 'dq.scheduler';
@@ -23,4 +24,9 @@ export function tensorName(layer: string, role: string): string {
 /** Covers the layer list and the config. It is stored among the checksums, under the metadata's own key. */
 export function metadataChecksum(metadata: ReadonlyMap<string, string>): number {
   return crc32(`${metadata.get(LAYERS_KEY) ?? ''}${metadata.get(CONFIG_KEY) ?? ''}`);
+}
+
+/** The entries that came with a model. */
+export function foreignMetadata(files: readonly { metadata: ReadonlyMap<string, string> }[]): Map<string, string> {
+  return new Map(files.flatMap((file) => [...file.metadata]).filter(([key]) => !key.startsWith(KEY_PREFIX)));
 }

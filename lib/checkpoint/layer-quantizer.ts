@@ -1,5 +1,5 @@
 /** Quantizes one layer of a model with the model's options, and measures the result. */
-import type { Description } from '../core/description.js';
+import type { Description, Window } from '../core/description.js';
 import { show, within } from '../core/errors.js';
 import { Random } from '../core/random.js';
 import { sliceRows, Tensor } from '../core/tensor.js';
@@ -25,6 +25,7 @@ export interface FloatLayer {
   treatment: Treatment;
   weight: Tensor;
   bias: Tensor | undefined;
+  window?: Window;
 }
 
 const GAUSSIAN_TOKENS = 16;
@@ -61,7 +62,7 @@ function probeTokens(inFeatures: number, statistics: Statistics | undefined): Te
 }
 
 export function quantizeLayer(
-  { name, treatment, weight, bias }: FloatLayer,
+  { name, treatment, weight, bias, window }: FloatLayer,
   modelOptions: QuantizeOptions,
   source: CalibrationSource | undefined,
   finished?: FinishedLayers,
@@ -69,12 +70,14 @@ export function quantizeLayer(
   return within(`layer ${show(name)}`, async () => {
     const options = treatment === 'quantize' ? modelOptions : weightOnlyOptions(modelOptions, LEAST_BITS[treatment]);
     const { signal } = options;
-    const { calibration, wantsGram } = configureQuantizer(options);
-    const statistics = calibration === 'unused' ? undefined : await source?.(wantsGram);
+    const { calibration, wishes } = configureQuantizer(options);
+    const statistics = calibration === 'unused' ? undefined : await source?.(wishes);
     const own = withUnsigned(options, name, statistics);
     const make = (): Promise<Description> =>
-      configureQuantizer(own).quantize(weight, statistics && (async () => statistics));
-    const fitted = await (finished ? finished.through([own, weight, statistics], signal, make) : make());
+      configureQuantizer(own, window).quantize(weight, statistics && (async () => statistics));
+    const fitted = await (finished
+      ? finished.through([own, weight, statistics, ...(window ? [window] : [])], signal, make)
+      : make());
     const errors = await relativeErrors(fitted, weight, probeTokens(fitted.attributes.inFeatures, statistics), signal);
     const description = addBias(fitted, bias);
     return { description, report: { ...summarizeLayer(name, description), ...errors } };

@@ -21,6 +21,8 @@ const RULES = [
   rule('weight-only', '(single_)?transformer_blocks', '(norm|norm1|norm1_context).linear'),
   // In diffusers' DiT every block has its own, and in float they would be over a quarter of a 4-bit model.
   rule('embedding', 'transformer_blocks', 'norm1.emb.(timestep_embedder.linear_[12]|class_embedder.embedding_table)'),
+  // Diffusers' UNets.
+  rule('weight-only', 'resnets', 'time_emb_proj'),
   // FLUX, as its authors name it.
   rule('quantize', '(double|single)_blocks', '(img|txt)_attn.(qkv|proj)', '(img|txt)_mlp.[02]', 'linear[12]'),
   rule('weight-only', '(double|single)_blocks', '(img_mod|txt_mod|modulation).lin'),

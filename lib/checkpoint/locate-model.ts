@@ -1,6 +1,7 @@
 /** Finds a model's weight files and config, from a file, an index, a folder or a hub name. */
-import { basename, dirname, posix } from 'node:path';
+import { basename, dirname, join, posix } from 'node:path';
 import { DqError, show } from '../core/errors.js';
+import { packageRoot } from '../core/load-addon.js';
 import { isRecord } from '../core/options.js';
 import { statIfExists } from './files.js';
 import { HUB_PREFIX, HubFolder, type HubOptions, parseHubName } from './hub/hub-folder.js';
@@ -25,10 +26,22 @@ const USUAL_NAMES = ['model.safetensors', 'diffusion_pytorch_model.safetensors']
   name + INDEX_SUFFIX,
 ]);
 const MODEL_CONFIG_KEYS = ['model_type', 'architectures', '_class_name'];
-/** Where a diffusers pipeline keeps its diffusion transformer. */
-const DENOISER_FOLDER = 'transformer/';
+/** Where a diffusers pipeline keeps its denoiser. */
+const [TRANSFORMER_FOLDER, UNET_FOLDER] = ['transformer/', 'unet/'];
+/** The models that come with the package. */
+export const BUNDLED = { dit: 'bundled:dit', unet: 'bundled:unet' } as const;
 /** An older Nunchaku model is a folder of these two, with no index. */
 const NUNCHAKU_FILES = ['transformer_blocks.safetensors', 'unquantized_layers.safetensors'] as const;
+
+export function bundledFolder(kind: string): string {
+  // Bundled as an ES module there is no package to look in.
+  return join(typeof __dirname === 'string' ? packageRoot() : '.', 'models', `fashion-${kind}`);
+}
+
+function unbundled(input: string): string {
+  const kind = Object.entries(BUNDLED).find(([, name]) => name === input)?.[0];
+  return kind === undefined ? input : bundledFolder(kind);
+}
 
 async function findEntry(folder: ModelFolder, subfolder: string): Promise<string> {
   // An orbitquant artifact has a model_index.json too.
@@ -36,7 +49,13 @@ async function findEntry(folder: ModelFolder, subfolder: string): Promise<string
     (await folder.find(`${subfolder}model_index.json`)) &&
     !(await folder.find(`${subfolder}orbitquant_manifest.json`))
   ) {
-    return findEntry(folder, subfolder + DENOISER_FOLDER);
+    const holds = async (own: string): Promise<boolean> =>
+      (await folder.find(`${subfolder}${own}config.json`)) !== undefined;
+    if (!(await holds(TRANSFORMER_FOLDER)) && (await holds(UNET_FOLDER)))
+      return findEntry(folder, subfolder + UNET_FOLDER);
+    // The first DDPM pipelines keep all their files in one folder.
+    if ((await holds(TRANSFORMER_FOLDER)) || !(await holds('')))
+      return findEntry(folder, subfolder + TRANSFORMER_FOLDER);
   }
   for (const name of USUAL_NAMES) if (await folder.find(subfolder + name)) return subfolder + name;
 
@@ -112,14 +131,15 @@ async function readConfig(path: string | undefined, loose: boolean): Promise<str
 }
 
 /** A look at what kind of model it is, which downloads no weights. A bad config is left for `readConfig` to judge. */
-export async function peekConfig(input: string, options: HubOptions): Promise<Record<string, unknown> | undefined> {
+export async function peekConfig(given: string, options: HubOptions): Promise<Record<string, unknown> | undefined> {
+  const input = unbundled(given);
   const remote = input.startsWith(HUB_PREFIX) ? parseHubName(input) : undefined;
   const isFile = remote ? /\.(safetensors|json)$/.test(remote.path) : !(await statIfExists(input))?.isDirectory();
   const folder = remote
     ? new HubFolder(remote.repo, remote.revision, options)
     : localFolder(isFile ? dirname(input) : input);
   const start = remote === undefined ? '' : isFile ? posix.dirname(remote.path) : remote.path;
-  for (const subfolder of isFile ? [''] : ['', DENOISER_FOLDER]) {
+  for (const subfolder of isFile ? [''] : ['', TRANSFORMER_FOLDER, UNET_FOLDER]) {
     const path = await folder.find(posix.join(start, subfolder, 'config.json'));
     if (path !== undefined) return (await readJsonFile(path).catch(() => undefined))?.value;
   }
@@ -127,7 +147,7 @@ export async function peekConfig(input: string, options: HubOptions): Promise<Re
 }
 
 export async function locateModel(input: string, options: HubOptions = {}): Promise<ModelFiles> {
-  const [folder, entry] = await resolveInput(input, options);
+  const [folder, entry] = await resolveInput(unbundled(input), options);
   const files = entry.endsWith('.json')
     ? await readIndex(folder, entry)
     : { weights: [await findRequired(folder, entry)], indexed: [] };

@@ -6,15 +6,16 @@ import { configureQuantizer, missingCalibration, type QuantizeOptions } from '..
 import { type CalibrationFile, withCalibrationFile } from './calibration-source.js';
 import { isOurCheckpoint } from './checkpoint-reader.js';
 import { type CheckpointSink, writeCheckpoint } from './checkpoint-writer.js';
-import { statIfExists } from './files.js';
+import { refuseOverwriting } from './files.js';
 import type { FinishedLayers } from './finished-layers.js';
-import { KEY_PREFIX } from './format.js';
+import { foreignMetadata, SHARD_KEY } from './format.js';
 import type { HubOptions } from './hub/hub-folder.js';
 import type { ImportOptions } from './importers/options.js';
 import { type LayerReport, quantizeLayer } from './layer-quantizer.js';
 import { type Plan, type PlannedLayer, planModel, type Selection } from './plan.js';
 import { openQuantized, type QuantizedModel } from './quantized-model.js';
 import { readScheduler } from './scheduler-files.js';
+import { manifestOf, type Shard, shareOf } from './shards.js';
 import { type SourceModel, type SourceTensor, withModel } from './source-model.js';
 import { meanBitsPerWeight, summarizeLayer, sumOf } from './summary.js';
 import { readTokenizer } from './tokenizer-files.js';
@@ -28,9 +29,13 @@ export interface ModelOptions extends Selection, HubOptions, ImportOptions {
   /** The path of layer inputs or saved statistics. */
   calibration?: string;
   /** Quantizes the layers in place of this module. It runs once the input and the output have been checked. */
-  prepareLayers?: () => Promise<LayerProvider>;
+  prepareLayers?: (inOtherShards: string[]) => Promise<LayerProvider>;
   /** The same if its config shows that the model needs no data to run. One that is only converted does without it. */
-  sampleLayers?: (config?: string) => Promise<LayerProvider | undefined>;
+  sampleLayers?: (inOtherShards: string[], config?: string) => Promise<LayerProvider | undefined>;
+  /** What those two run the model on, which all shards must agree in. */
+  calibrationRun?: { calibration?: string; calibrationTokens?: number };
+  /** Writes only this share of the layers, for `mergeShards`. */
+  shard?: Shard;
   /** Where slow layers wait until the output is whole. */
   finished?: FinishedLayers;
   /** `fraction` counts the source's bytes; `name` is the tensor in hand. */
@@ -60,20 +65,9 @@ interface Work {
     make(onProgress: (fraction: number) => void): ReturnType<typeof quantizeLayer>;
   }[];
   kept: readonly SourceTensor[];
+  /** Those of other shards too. */
+  layerNames: string[];
   warnings: string[];
-}
-
-async function refuseOverwriting(output: string, inputs: readonly string[]): Promise<void> {
-  const existing = await statIfExists(output);
-  for (const input of inputs) {
-    const source = await statIfExists(input);
-    if (existing && source?.dev === existing.dev && source.ino === existing.ino) {
-      throw new DqError(
-        'DQ_INVALID_ARGUMENT',
-        `the output ${show(output)} is one of the input's files; choose another`,
-      );
-    }
-  }
 }
 
 function checkPlan(plan: Plan<SourceTensor>, input: string): void {
@@ -90,24 +84,24 @@ function checkPlan(plan: Plan<SourceTensor>, input: string): void {
 /** Every layer that can use calibration data must have some, so that none is worse than the rest unnoticed. */
 function matchCalibration(
   plan: Plan<SourceTensor>,
-  file: CalibrationFile,
+  { file, entries, find }: CalibrationFile,
   { layerOptions, signal }: ModelOptions,
 ): Map<string, CalibrationSource> {
   const layers = plan.layers.filter(({ treatment }) => treatment === 'quantize');
-  const missing = layers.filter(({ name }) => !file.find(name)).map(({ name }) => name);
+  const missing = layers.filter(({ name }) => !find(name)).map(({ name }) => name);
   if (missing.length > 0) {
     throw new DqError(
       'DQ_UNMATCHED_KEYS',
-      `${show(file.path)} has no inputs for ${show(missing)}; it has ${show(file.entries.map(({ name }) => name))}. Add them, or --exclude those layers`,
+      `${show(file.path)} has no inputs for ${show(missing)}; it has ${show(entries.map(({ name }) => name))}. Add them, or --exclude those layers`,
     );
   }
-  const used = new Set(plan.layers.map(({ name }) => file.find(name)));
-  const spare = file.entries.filter((entry) => !used.has(entry)).map(({ name }) => name);
+  const used = new Set(plan.layers.map(({ name }) => find(name)));
+  const spare = entries.filter((entry) => !used.has(entry)).map(({ name }) => name);
   if (spare.length > 0) plan.warnings.push(`no layer uses the calibration data of ${show(spare)}`);
   const sourceOf = ({ name, weight, transposed }: PlannedLayer<SourceTensor>): [string, CalibrationSource] => {
     try {
       const inFeatures = weight.shape[transposed ? 0 : 1] as number;
-      return [name, file.find(name)?.sourceFor(inFeatures, { seed: layerOptions.seed, signal }) as CalibrationSource];
+      return [name, find(name)?.sourceFor(inFeatures, { seed: layerOptions.seed, signal }) as CalibrationSource];
     } catch (error) {
       throw translate(error, `layer ${show(name)}`);
     }
@@ -127,11 +121,19 @@ async function quantizing(
   if (unused && (calibration || options.prepareLayers))
     plan.warnings.push('the method uses no calibration data with these options');
   const sources = calibration && !unused ? matchCalibration(plan, calibration, options) : undefined;
-  const provide = unused
-    ? undefined
-    : await (options.prepareLayers ?? options.sampleLayers)?.(await model.readConfig());
+  const own = shareOf(plan.layers, ({ weight }) => weight.bytes, options.shard);
+  const others = plan.layers.filter((layer) => !own.includes(layer)).map(({ name }) => name);
+  const provide =
+    unused || own.length === 0
+      ? undefined
+      : await (options.prepareLayers ?? options.sampleLayers)?.(others, await model.readConfig());
+  if (provide && others.length > 0) {
+    plan.warnings.push(
+      "this shard was calibrated with the other shards' layers in float, so the merged file will differ from a single run's. With --calibration FILE it does not",
+    );
+  }
   const reader = new WeightReader();
-  const layers = plan.layers.map((layer): Work['layers'][number] => ({
+  const layers = own.map((layer): Work['layers'][number] => ({
     name: layer.name,
     bytes: layer.weight.bytes,
     async make(onProgress) {
@@ -145,7 +147,7 @@ async function quantizing(
       );
     },
   }));
-  return { layers, kept: plan.kept, warnings: plan.warnings };
+  return { layers, kept: plan.kept, layerNames: plan.layers.map(({ name }) => name), warnings: plan.warnings };
 }
 
 function converting(model: SourceModel, imported: QuantizedModel, options: ModelOptions): Work {
@@ -159,7 +161,8 @@ function converting(model: SourceModel, imported: QuantizedModel, options: Model
   const bytes =
     (sumOf(model.files, ({ size }) => size) - sumOf(imported.otherTensors, (tensor) => tensor.bytes)) /
     imported.layers.length;
-  const layers = imported.layers.map(({ name, read }): Work['layers'][number] => ({
+  const own = shareOf(imported.layers, () => 1, options.shard);
+  const layers = own.map(({ name, read }): Work['layers'][number] => ({
     name,
     bytes,
     make: () =>
@@ -168,7 +171,7 @@ function converting(model: SourceModel, imported: QuantizedModel, options: Model
         return { description, report: summarizeLayer(name, description) };
       }),
   }));
-  return { layers, kept: imported.otherTensors, warnings: [] };
+  return { layers, kept: imported.otherTensors, layerNames: imported.layers.map(({ name }) => name), warnings: [] };
 }
 
 async function writeWork(
@@ -205,7 +208,7 @@ async function writeModel(
   }
   await refuseOverwriting(
     output,
-    [...model.files, ...(calibration ? [calibration] : [])].map(({ path }) => path),
+    [...model.files, ...(calibration ? [calibration.file] : [])].map(({ path }) => path),
   );
   // The one method option that an importer may take.
   const { activationBits, ...others } = options.layerOptions;
@@ -219,13 +222,17 @@ async function writeModel(
       if (!(error instanceof DqError) || error.code === 'DQ_ABORTED') throw error;
       warnings.push(`the ${what} is left out: ${error.message}`);
     };
-  const extras = {
-    config: await (imported ?? model).readConfig(),
+  const { shard, calibrationRun, signal } = options;
+  // The first shard holds all that is not a layer.
+  const holdsRest = (shard?.index ?? 0) === 0;
+  const config = await (imported ?? model).readConfig();
+  const metadata = foreignMetadata(model.files);
+  const texts = holdsRest && {
+    config,
     tokenizer: await readTokenizer(model).catch(leaveOut('tokenizer')),
     scheduler: await readScheduler(model).catch(leaveOut('scheduler')),
-    metadata: new Map(model.files.flatMap((file) => [...file.metadata]).filter(([key]) => !key.startsWith(KEY_PREFIX))),
-    signal: options.signal,
   };
+  const extras = { ...texts, metadata, content: shard && ('shard' as const), signal };
   let work!: Work;
   let layers!: LayerReport[];
   // Planned in here, so that an output that cannot be written is known before a long calibration.
@@ -233,6 +240,19 @@ async function writeModel(
     work = imported
       ? converting(model, imported, forImporter ? { ...options, layerOptions: {} } : options)
       : await quantizing(model, options, calibration);
+    if (!holdsRest) work.kept = [];
+    if (shard) {
+      const { layerOptions, unsignedLayers } = options;
+      const manifest = await manifestOf(shard, {
+        model: model.files,
+        config,
+        calibrationFiles: calibration ? [calibration.file] : [],
+        calibrationText: calibrationRun?.calibration,
+        options: { ...layerOptions, unsignedLayers, calibrationTokens: calibrationRun?.calibrationTokens },
+        layerNames: work.layerNames,
+      });
+      metadata.set(SHARD_KEY, JSON.stringify(manifest));
+    }
     layers = await writeWork(sink, work, options);
   });
   await options.finished?.remove();

@@ -1,8 +1,9 @@
 /** A model that is quantized already, by us or by another tool, as layer descriptions. */
 import type { Description } from '../core/description.js';
 import { show, within } from '../core/errors.js';
+import type { Workspace } from '../core/memory.js';
 import { CheckpointReader, isOurCheckpoint } from './checkpoint-reader.js';
-import { SCHEDULER_TENSOR, TOKENIZER_TENSOR } from './format.js';
+import { type Content, SCHEDULER_TENSOR, TOKENIZER_TENSOR } from './format.js';
 import { importModel } from './importers/index.js';
 import { type ImportOptions, keepsActivationBits } from './importers/options.js';
 import { checkJsonSize } from './json.js';
@@ -13,8 +14,8 @@ import { readTokenizer } from './tokenizer-files.js';
 
 export interface QuantizedLayer {
   readonly name: string;
-  /** Reads the layer, unchecked, and hands it to `use`, whose errors then name the layer and the model. */
-  read<Result>(use: (description: Description) => Result | Promise<Result>): Promise<Result>;
+  /** Reads the layer, unchecked, and hands it to `use`, whose errors then name the layer and the model. Its codes may lie in `codesRoom`. */
+  read<Result>(use: (description: Description) => Result | Promise<Result>, codesRoom?: Workspace): Promise<Result>;
 }
 
 export interface QuantizedModel {
@@ -31,8 +32,13 @@ export interface QuantizedModel {
   readScheduler(): Promise<string | undefined>;
 }
 
-function openOurs(model: SourceModel, file: SafetensorsReader, signal: AbortSignal | undefined): QuantizedModel {
-  const checkpoint = new CheckpointReader(file);
+export function openOurs(
+  model: SourceModel,
+  file: SafetensorsReader,
+  signal: AbortSignal | undefined,
+  content?: Content,
+): QuantizedModel {
+  const checkpoint = new CheckpointReader(file, content);
   const readText = async (tensor: string, what: string): Promise<string | undefined> => {
     const entry = file.tensors.get(tensor);
     if (entry === undefined) return undefined;
@@ -45,7 +51,7 @@ function openOurs(model: SourceModel, file: SafetensorsReader, signal: AbortSign
     formatVersion: checkpoint.formatVersion,
     layers: checkpoint.layers.map((layer) => ({
       name: layer.name,
-      read: (use) => checkpoint.withDescription(layer, signal, use),
+      read: (use, codesRoom) => checkpoint.withDescription(layer, signal, use, codesRoom),
     })),
     otherTensors: checkpoint.otherTensors.map((tensor) => ({ ...tensor, file })),
     verify: (tensor) => checkpoint.verify(tensor, signal),

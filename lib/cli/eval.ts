@@ -4,7 +4,7 @@ import { sumOf } from '../checkpoint/summary.js';
 import { weightCount } from '../core/description.js';
 import { type Device, openGpu } from '../core/devices.js';
 import { describeGpu } from '../core/info.js';
-import { unwrapNamed } from '../layers/qlinear.js';
+import { unwrapNamed } from '../layers/quantized-layer.js';
 import { configureQuantizer, missingCalibration } from '../methods/index.js';
 import { type Gpt2QuantizeOptions, openGpt2 } from '../models/gpt2/index.js';
 import {
@@ -30,6 +30,7 @@ interface Flags extends JsonFlag, CalibrationTextFlags {
   maxTokens?: number;
   contextLength?: number;
   tokenizer?: string;
+  headBits?: number;
   exclude?: string[];
 }
 
@@ -67,6 +68,8 @@ async function evaluate(input: string, flags: Flags, bar: ProgressBar, signal: A
     await model.quantize({ ...options, signal, onProgress: (fraction) => bar.update('quantizing', fraction, '') });
     quantizeSeconds = (performance.now() - started) / 1000;
   }
+  if (flags.headBits !== undefined)
+    await model.quantizeHead({ weightBits: flags.headBits, calibration: options.calibration, signal });
   using placed = await model.to(device, { signal });
   const { tokensPerSecond: rate, ...score } = await placed.perplexity(text, {
     maxTokens,
@@ -83,7 +86,9 @@ async function evaluate(input: string, flags: Flags, bar: ProgressBar, signal: A
     layers.length === 0 ? undefined : (8 * sumOf(layers, ({ storedBytes }) => storedBytes)) / weights;
   const tokensPerSecond = simulated ? undefined : rate;
   const warnings =
-    demand === 'unused' && flags.calibrationText ? ['the method uses no calibration data with these options'] : [];
+    demand === 'unused' && flags.calibrationText && !flags.headBits
+      ? ['the method uses no calibration data with these options']
+      : [];
   report(
     flags,
     {
@@ -115,6 +120,7 @@ export function evalCommand(): Command {
     .option('--context-length <n>', "tokens in a window (default: the model's)", integer)
     .option('--tokenizer <file>', "a tokenizer.json, in place of the model's own")
     .option('--exclude <pattern>', 'leave these layers in float; repeatable', collect(String))
+    .option('--head-bits <n>', 'also round the output head, to 2 to 8 bits', integer)
     .addOption(deviceFlag('cpu'))
     .addOption(jsonFlag());
   return addMethodFlags(addCalibrationTextFlags(command))

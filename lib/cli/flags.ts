@@ -8,13 +8,23 @@ import { SEARCHES } from '../methods/liftuq/index.js';
 import { ROTATIONS } from '../methods/orbitquant/index.js';
 import { METRICS } from '../methods/permuquant.js';
 import { GRIDS } from '../methods/robuq.js';
+import { RANGES } from '../methods/static-ranges.js';
 import { FORMATS } from '../methods/uniform.js';
+import { ATTENTION_RANGES, type AttentionOptions } from '../models/diffusion/options.js';
 import { readTextFile } from './text-file.js';
 
-export const MODEL_HELP = 'a safetensors file or index, a model folder, or hf:owner/name[/path][@revision]';
+export const MODEL_HELP =
+  'a safetensors file or index, a model folder, hf:owner/name[/path][@revision], bundled:dit or bundled:unet';
 
 export function jsonFlag(): Option {
   return new Option('--json', 'print one JSON value on standard output');
+}
+
+export function outputFlag(): Option {
+  return new Option(
+    '-o, --output <file>',
+    'where to write; replaced only once the new file is complete',
+  ).makeOptionMandatory();
 }
 
 export function deviceFlag(usual: Device): Option {
@@ -53,22 +63,33 @@ function methodFlags(): Option[] {
     new Option('--seed <n>', 'of rotations, SVDs, k-means, the calibration sample and the noise (default 0)').argParser(
       integer,
     ),
-    new Option('--error-feedback', "GPTQ's rounding; the default with calibration data, except for rtn and permuquant"),
+    new Option(
+      '--error-feedback',
+      "GPTQ's rounding; the default with calibration data, except for rtn, permuquant and tca-dit",
+    ),
     new Option('--no-error-feedback', 'round to nearest'),
     new Option('--damping <share>', 'of error feedback (default 0.01; glvq 0.1)').argParser(decimal),
     new Option('--format <name>', `${GROUPED}: default int`).choices(FORMATS),
     new Option(
       '--group-size <n>',
-      'the same: channels per scale, a multiple of 16; glvq: per lattice (default 128)',
+      'the same, and tca-dit: channels per scale, a multiple of 16; glvq: per lattice (default 128)',
     ).argParser(integer),
-    new Option('--symmetric', 'the same: no zero points (the default); aec-svq: none for the tokens'),
+    new Option('--symmetric', 'the same: no zero points (the default, but for tca-dit); aec-svq: none for the tokens'),
     new Option('--no-symmetric', 'the same: give every group a zero point'),
     new Option('--clip', "the same: shrink each group's range as far as lowers its error"),
     new Option('--unsigned', 'rtn, gptq, svdquant: unsigned activations after a GELU'),
     new Option('--no-unsigned', 'svdquant: keep them signed'),
+    new Option('--activation-ranges <kind>', 'rtn, gptq, dilatequant: default dynamic, dynamic, per-step').choices(
+      RANGES,
+    ),
+    new Option('--no-clip', 'dilatequant: ranges from the least value to the greatest'),
+    new Option('--weight-dilation', 'dilatequant: scale up the channels that have room (the default)'),
+    new Option('--no-weight-dilation', 'dilatequant: leave them'),
     new Option('--rank <n>', 'svdquant, robuq: of the low-rank branch (default 32, 16)').argParser(integer),
-    new Option('--smoothing <alpha>', 'svdquant: a strength from 0 to 1 (default: searched)').argParser(decimal),
-    new Option('--no-smoothing', 'svdquant: leave the channels unscaled'),
+    new Option('--smoothing <alpha>', 'svdquant, tca-dit: a strength from 0 to 1 (default: searched)').argParser(
+      decimal,
+    ),
+    new Option('--no-smoothing', 'the same: leave the channels unscaled'),
     new Option('--refinements <n>', 'svdquant: the most rounds that refit the branch (default 100)').argParser(integer),
     new Option('--hadamard', 'permuquant: a block Hadamard transform first'),
     new Option('--threshold <share>', 'permuquant: of the error, that an order must save (default 0)').argParser(
@@ -76,6 +97,19 @@ function methodFlags(): Option[] {
     ),
     new Option('--metric <name>', 'permuquant: default absolute').choices(METRICS),
     new Option('--grid <name>', 'robuq: of the activations (default uniform)').choices(GRIDS),
+    new Option(
+      '--transform-iterations <n>',
+      'tca-dit, liftuq, aec-svq: steps that train the transform (default 400, 0, 0)',
+    ).argParser(integer),
+    new Option('--block-size <n>', 'tca-dit: a block-diagonal rotation, 64 to 512 wide (default: dense)').argParser(
+      integer,
+    ),
+    new Option('--step-groups <n>', 'tca-dit: of the timesteps (default 10)').argParser(integer),
+    new Option(
+      '--alignment <weight>',
+      "tca-dit: of the loss that aligns the groups' channels (default 0.05)",
+    ).argParser(decimal),
+    new Option('--generations <n>', 'tca-dit: of the search for an order (default 20)').argParser(integer),
     new Option('--codebooks <n>', 'aqlm: codewords in each sum (default 2)').argParser(integer),
     new Option('--beam-width <n>', 'aqlm: 1 to 16 (default 8)').argParser(integer),
     new Option('--code-bits <n>', 'aqlm, vptq, aec-svq: of an index (default 8, 12, 12)').argParser(integer),
@@ -128,12 +162,36 @@ export async function calibrationOptions({
   throw new DqError('DQ_INVALID_ARGUMENT', '--calibration-tokens needs --calibration-text');
 }
 
-export function addMethodFlags(command: Command): Command {
-  for (const flag of methodFlags()) command.addOption(flag.helpGroup('Method options:'));
+/** `renamed` is for flags whose usual names the command needs for its own. */
+export function addMethodFlags(command: Command, renamed: Record<string, string> = {}): Command {
+  for (const flag of methodFlags()) {
+    const name = renamed[flag.long as string];
+    const own = name
+      ? new Option(flag.flags.replace(flag.long as string, name), flag.description).argParser(
+          flag.parseArg as typeof integer,
+        )
+      : flag;
+    command.addOption(own.helpGroup('Method options:'));
+  }
   return command;
 }
 
 export function methodOptions(flags: object): QuantizeOptions {
   const names = methodFlags().map((flag) => flag.attributeName());
   return Object.fromEntries(Object.entries(flags).filter(([name]) => names.includes(name)));
+}
+
+export function addAttentionFlags(command: Command): Command {
+  const flags = [
+    new Option('--attention-bits <n>', "a DiT or UNet: 2 to 8 quantizes attention's products (default 16)").argParser(
+      integer,
+    ),
+    new Option('--attention-ranges <kind>', 'the same: default dynamic').choices(ATTENTION_RANGES),
+  ];
+  for (const flag of flags) command.addOption(flag.helpGroup('Method options:'));
+  return command;
+}
+
+export function attentionOptions({ attentionBits, attentionRanges }: AttentionOptions): AttentionOptions {
+  return { ...(attentionBits !== undefined && { attentionBits }), ...(attentionRanges && { attentionRanges }) };
 }

@@ -4,9 +4,10 @@ import { CheckpointReader, contentOf } from '../checkpoint/checkpoint-reader.js'
 import { checkPath } from '../checkpoint/files.js';
 import { parseJson } from '../checkpoint/json.js';
 import { planModel } from '../checkpoint/plan.js';
-import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
+import { openOurs, openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
 import type { TensorInfo } from '../checkpoint/safetensors-header.js';
 import type { SafetensorsReader } from '../checkpoint/safetensors-reader.js';
+import { readManifest, shardName } from '../checkpoint/shards.js';
 import { type SourceModel, withModel } from '../checkpoint/source-model.js';
 import { type LayerSummary, meanBitsPerWeight, summarizeLayer, sumOf } from '../checkpoint/summary.js';
 import { callNative } from '../core/native.js';
@@ -117,7 +118,13 @@ export function inspectCommand(): Command {
           bar.clear();
           const calibration = model.files.find((file) => contentOf(file) === 'calibration');
           if (calibration) return inspectCalibration(calibration, flags, signal);
-          const quantized = await openQuantized(model, { signal });
+          const shard = model.files.find((file) => contentOf(file) === 'shard');
+          const quantized = shard
+            ? {
+                ...openOurs(model, shard, signal, 'shard'),
+                format: `dq-kernels shard ${shardName(readManifest(shard))}`,
+              }
+            : await openQuantized(model, { signal });
           const bytes = sumOf(model.files, ({ size }) => size);
           return quantized ? inspectQuantized(quantized, bytes, flags) : inspectFloat(model, bytes, flags);
         }),

@@ -7,6 +7,7 @@ export function formatMethod({
   method,
   weightBits,
   activationBits,
+  activationFormat,
   groupSize,
   weightFormat,
   rank,
@@ -16,6 +17,8 @@ export function formatMethod({
   signBits,
   residualBits,
   latticeColumns,
+  rotation,
+  blockSize,
 }: Attributes): string {
   const fp4 = Object.entries(FP4_FORMATS).find(
     ([, format]) => weightFormat === 'fp4' && format.groupSize === groupSize,
@@ -23,7 +26,9 @@ export function formatMethod({
   return [
     method,
     `W${weightBits}A${activationBits}`,
+    activationFormat === 'static' && 'static',
     fp4 ?? (groupSize && `g${groupSize}`),
+    rotation === 'dense' ? 'dense' : rotation === 'blocks' && `b${blockSize}`,
     codebooks && `${codebooks}x${codeBits}g${vectorLength}`,
     signBits && `${vectorLength}x${signBits}`,
     weightFormat === 'columns' &&

@@ -1,4 +1,6 @@
 #!/usr/bin/env node
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import { Command, CommanderError } from 'commander';
 import { codeOf, DqError, messageOf } from '../core/errors.js';
 import { VERSION } from '../core/info.js';
@@ -6,10 +8,12 @@ import { benchCommand } from './bench.js';
 import { evalCommand } from './eval.js';
 import { infoCommand } from './info.js';
 import { inspectCommand } from './inspect.js';
+import { mergeCommand } from './merge.js';
 import { quantizeCommand } from './quantize.js';
 import { sampleCommand } from './sample.js';
 import { selftestCommand } from './selftest.js';
 import { report } from './terminal.js';
+import { tuneCommand } from './tune.js';
 
 const ENVIRONMENT_HELP = `
 Environment:
@@ -33,6 +37,8 @@ function buildProgram(): Command {
   for (const command of [
     infoCommand(),
     quantizeCommand(),
+    mergeCommand(),
+    tuneCommand(),
     inspectCommand(),
     sampleCommand(),
     benchCommand(),
@@ -63,10 +69,19 @@ function fail(failure: unknown): void {
   process.exitCode ??= code === 'DQ_INVALID_ARGUMENT' || code === 'DQ_UNKNOWN_OPTION' ? USAGE_EXIT_CODE : 1;
 }
 
+/**
+ * Node 20 can hang as it ends: it waits for V8's background compiler, which may be waiting for a collection that large
+ * arrays have made due. After one, none is due.
+ */
+function collectGarbage(): void {
+  setFlagsFromString('--expose-gc');
+  runInNewContext('gc')();
+}
+
 // A reader such as `head` may close the pipe early.
 for (const stream of [process.stdout, process.stderr]) {
   stream.on('error', (error) => {
     if (codeOf(error) !== 'EPIPE') throw error;
   });
 }
-buildProgram().parseAsync().catch(fail);
+buildProgram().parseAsync().catch(fail).finally(collectGarbage);

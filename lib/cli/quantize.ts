@@ -1,4 +1,4 @@
-import { Command, Option } from 'commander';
+import { Command, InvalidArgumentError, Option } from 'commander';
 import { checkPath } from '../checkpoint/files.js';
 import { FinishedLayers } from '../checkpoint/finished-layers.js';
 import { parseJsonObject } from '../checkpoint/json.js';
@@ -11,29 +11,38 @@ import {
   type ModelReport,
   quantizeModel,
 } from '../checkpoint/quantize-model.js';
-import { type QLinear, unwrapLayer } from '../layers/qlinear.js';
+import { MAX_SHARDS, type Shard, shardName } from '../checkpoint/shards.js';
+import { packedOf, type QuantizedLayer } from '../layers/quantized-layer.js';
 import { configureQuantizer } from '../methods/index.js';
+import { quantizeDiffusion } from '../models/diffusion/model.js';
+import type { AttentionOptions, DiffusionQuantizeOptions } from '../models/diffusion/options.js';
 import { isDitConfig } from '../models/dit/config.js';
-import { type DitQuantizeOptions, openDit, quantizeDit } from '../models/dit/index.js';
 import { type Gpt2QuantizeOptions, openGpt2, quantizeGpt2 } from '../models/gpt2/index.js';
+import { isUnetConfig } from '../models/unet/config.js';
+import { openDiffusion } from './diffusion-models.js';
 import {
+  addAttentionFlags,
   addCalibrationTextFlags,
   addMethodFlags,
+  attentionOptions,
   type CalibrationTextFlags,
   calibrationOptions,
   collect,
   jsonFlag,
   MODEL_HELP,
   methodOptions,
+  outputFlag,
 } from './flags.js';
 import { interruptible } from './interrupt.js';
 import { LAYER_COLUMNS } from './layer-columns.js';
+import { quantizeInMemory } from './quantize-in-memory.js';
 import { type Column, formatBytes, type JsonFlag, ProgressBar, report, table } from './terminal.js';
 
-interface Flags extends JsonFlag, Selection, CalibrationTextFlags {
+interface Flags extends JsonFlag, Selection, CalibrationTextFlags, AttentionOptions {
   output: string;
   calibration?: string;
   unsignedLayers?: string[];
+  shard?: Shard;
 }
 
 const MORE_HELP = `
@@ -41,7 +50,7 @@ Built-in rules select the block projections of FLUX, DiT, PixArt, Wan, GPT-2 and
 Llama-style models. A pattern matches whole dot-separated parts of a name, and *
 matches anything. All other tensors, the config and the tokenizer are copied to
 the output. A Nunchaku, orbitquant, GPTQ or AWQ model is converted as it is.
-A DiT is calibrated on its own sampling runs, unless --calibration-tokens is 0.
+A DiT or UNet is calibrated on its own runs, unless --calibration-tokens is 0.
 If a slow run is cut off, the same command goes on from OUTPUT.resume.
 
 Examples:
@@ -55,7 +64,13 @@ const ERROR_COLUMNS: readonly Column<LayerReport>[] = [
   ['output error', 'right', ({ outputError }) => outputError?.toFixed(4) ?? ''],
 ];
 
-function describe(result: ModelReport, output: string, seconds: number): string[] {
+function parseShard(text: string): Shard {
+  const [, number = NaN, count = NaN] = (/^(\d+)\/(\d+)$/.exec(text) ?? []).map(Number);
+  if (count >= 1 && count <= MAX_SHARDS && number <= count) return { index: number % count, count };
+  throw new InvalidArgumentError(`Expected such as 2/8, with at most ${MAX_SHARDS} shards.`);
+}
+
+function describe(result: ModelReport, { output, shard }: Flags, seconds: number): string[] {
   const { layers, importedFrom } = result;
   const count = `${layers.length}, at ${result.bitsPerWeight.toFixed(2)} bits per weight`;
   return [
@@ -67,17 +82,18 @@ function describe(result: ModelReport, output: string, seconds: number): string[
     ...(result.resumedLayers > 0 ? [`Layers that an earlier run had finished: ${result.resumedLayers}.`] : []),
     `Tensors left alone: ${result.keptTensors} (${formatBytes(result.keptBytes)}).`,
     `Wrote ${output}: ${formatBytes(result.outputBytes)} from ${formatBytes(result.inputBytes)}, in ${seconds.toFixed(1)} s.`,
+    ...(shard ? [`That is shard ${shardName(shard)}. "dq-kernels merge" joins them.`] : []),
     ...result.warnings.map((warning) => `Warning: ${warning}.`),
   ];
 }
 
 function providerOf(
-  { layers }: { layers: Record<string, QLinear> },
+  { layers }: { layers: Record<string, QuantizedLayer> },
   reports: readonly LayerReport[],
   signal?: AbortSignal,
 ): LayerProvider {
   return async (name) => ({
-    description: await unwrapLayer(name, layers[name]).describe(signal),
+    description: await packedOf(name, layers[name]).describe(signal),
     report: reports.find((layer) => layer.name === name) as LayerReport,
   });
 }
@@ -89,10 +105,15 @@ async function byRunning(
   finished: FinishedLayers,
   bar: ProgressBar,
   signal: AbortSignal,
-): Promise<Pick<ModelOptions, 'prepareLayers' | 'sampleLayers'>> {
-  const { include, exclude, calibration, calibrationText, calibrationTokens } = flags;
+): Promise<Pick<ModelOptions, 'prepareLayers' | 'sampleLayers' | 'calibrationRun'>> {
+  const { include, exclude = [], calibration, calibrationText, calibrationTokens } = flags;
   const onProgress = (fraction: number): void => bar.update('calibrating', fraction, '');
-  const options = { ...methodOptions(flags), exclude, signal, onProgress };
+  const without = (others: string[]): object => ({
+    ...methodOptions(flags),
+    exclude: [...exclude, ...others],
+    signal,
+    onProgress,
+  });
   // Any other model is then refused, which should come before its weights are downloaded.
   const needsDit =
     configureQuantizer(methodOptions(flags)).calibration === 'required' || calibrationTokens !== undefined;
@@ -101,51 +122,65 @@ async function byRunning(
     (calibration ?? calibrationText) === undefined &&
     (!needsDit || isDitConfig((await peekConfig(input, { signal })) ?? {}))
   ) {
-    const sampleLayers = async (config = '{}'): Promise<LayerProvider | undefined> => {
+    const sampleLayers = async (others: string[], config = '{}'): Promise<LayerProvider | undefined> => {
       if (!isDitConfig(parseJsonObject(config, 'config.json'))) return undefined;
-      const model = await openDit(input, { signal });
-      const reports = await quantizeDit(model, { ...options, calibrationTokens } as DitQuantizeOptions, finished);
+      const model = await openDiffusion(input, { signal });
+      const reports = await quantizeDiffusion(
+        model,
+        { ...without(others), calibrationTokens } as DiffusionQuantizeOptions,
+        finished,
+      );
       return providerOf(model, reports, signal);
     };
-    return calibrationTokens === 0 ? {} : { sampleLayers };
+    return { sampleLayers: calibrationTokens === 0 ? undefined : sampleLayers, calibrationRun: { calibrationTokens } };
   }
   const text = await calibrationOptions(flags);
-  const prepareLayers = async (): Promise<LayerProvider> => {
+  const prepareLayers = async (others: string[]): Promise<LayerProvider> => {
     const model = await openGpt2(input, { signal });
-    const reports = await quantizeGpt2(model, { ...options, ...text } as Gpt2QuantizeOptions, finished);
+    const reports = await quantizeGpt2(model, { ...without(others), ...text } as Gpt2QuantizeOptions, finished);
     return providerOf(model, reports, signal);
   };
-  return text.calibration === undefined ? {} : { prepareLayers };
+  return text.calibration === undefined ? {} : { prepareLayers, calibrationRun: text };
 }
 
 async function run(input: string, flags: Flags): Promise<void> {
-  const { output, include, exclude, calibration, unsignedLayers } = flags;
+  const { output, include, exclude, calibration, unsignedLayers, shard } = flags;
   const started = performance.now();
   const bar = new ProgressBar();
-  const finished = new FinishedLayers(output);
-  const result = await interruptible(async (signal) =>
-    quantizeModel(checkPath(input), checkPath(output), {
+  const finished = new FinishedLayers(`${output}.resume`);
+  const result = await interruptible(async (signal) => {
+    const hub = { signal, onDownload: bar.onDownload };
+    configureQuantizer(methodOptions(flags));
+    if (
+      Object.keys(attentionOptions(flags)).length > 0 ||
+      isUnetConfig((await peekConfig(checkPath(input), hub)) ?? {})
+    )
+      return quantizeInMemory(checkPath(input), flags, finished, hub, (fraction) =>
+        bar.update('quantizing', fraction, ''),
+      );
+    return quantizeModel(checkPath(input), checkPath(output), {
       ...(await byRunning(checkPath(input), flags, finished, bar, signal)),
       layerOptions: methodOptions(flags),
       include,
       exclude,
       calibration,
       unsignedLayers,
+      shard,
       finished,
       signal,
       onDownload: bar.onDownload,
       onProgress: (fraction, name) => bar.update('quantizing', fraction, name),
-    }),
-  ).finally(() => bar.clear());
+    });
+  }).finally(() => bar.clear());
   const seconds = (performance.now() - started) / 1000;
-  report(flags, { input, output, seconds, ...result }, () => describe(result, output, seconds));
+  report(flags, { input, output, seconds, ...result }, () => describe(result, flags, seconds));
 }
 
 export function quantizeCommand(): Command {
   const command = new Command('quantize')
-    .description("Quantize or convert a model's linear layers into one safetensors file")
+    .description("Quantize or convert a model's layers into one safetensors file")
     .argument('<input>', MODEL_HELP)
-    .requiredOption('-o, --output <file>', 'where to write; replaced only once the new file is complete')
+    .addOption(outputFlag())
     .addOption(
       new Option('--include <pattern>', 'also quantize these layers; repeatable')
         .argParser(collect(String))
@@ -158,6 +193,9 @@ export function quantizeCommand(): Command {
       ),
     )
     .option('--unsigned-layers <pattern>', 'Nunchaku: the INT4 layers that follow a GELU; repeatable', collect(String))
+    .option('--shard <i/n>', 'do one of n shares of the layers, for "merge"; count from 0 or from 1', parseShard)
     .addOption(jsonFlag());
-  return addMethodFlags(addCalibrationTextFlags(command)).addHelpText('after', MORE_HELP).action(run);
+  return addAttentionFlags(addMethodFlags(addCalibrationTextFlags(command)))
+    .addHelpText('after', MORE_HELP)
+    .action(run);
 }

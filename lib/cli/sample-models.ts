@@ -1,17 +1,22 @@
 /** The models, the sampler and the correction that `sample`'s flags ask for. */
 import { checkPath } from '../checkpoint/files.js';
 import type { HubOptions } from '../checkpoint/hub/hub-folder.js';
+import { BUNDLED } from '../checkpoint/locate-model.js';
 import { DqError, show } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
-import { isBundled } from '../models/dit/bundled.js';
-import { type Dit, type DitQuantizeOptions, loadedOf, openDit, twinOf, USUAL_GUIDANCE } from '../models/dit/index.js';
-import { spreadLabels } from '../models/dit/sampling.js';
+import { bundledAs } from '../models/diffusion/bundled.js';
+import { outlineOf } from '../models/diffusion/family.js';
+import { loadedOf, usualGuidance } from '../models/diffusion/model.js';
+import type { AttentionOptions, DiffusionQuantizeOptions } from '../models/diffusion/options.js';
+import { spreadLabels } from '../models/diffusion/sampling.js';
 import { Correction, type CorrectionOptions } from '../sampling/corrections/index.js';
 import { Sampler } from '../sampling/sampler.js';
 import type { Solver } from '../sampling/scheduler-config.js';
-import { methodOptions } from './flags.js';
+import { denoiserFor, isQuantized, type Model, openDiffusion, wrapModel } from './diffusion-models.js';
+import { attentionOptions, methodOptions } from './flags.js';
 
-export interface ModelFlags {
+export interface ModelFlags extends AttentionOptions {
+  nearestTimestep?: boolean;
   float?: string;
   exclude?: string[];
   calibrationTokens?: number;
@@ -26,25 +31,26 @@ export interface ModelFlags {
 }
 
 export interface Pair {
-  float: Dit | undefined;
+  float: Model | undefined;
   /** Still in float, if there are `options` to quantize it with. */
-  quantized: Dit;
-  options: DitQuantizeOptions | undefined;
+  quantized: Model;
+  options: DiffusionQuantizeOptions | undefined;
+  nearestTimestep: boolean | undefined;
 }
 
-const isQuantized = (model: Dit): boolean => Object.keys(model.layers).length > 0;
-
 export async function openPair(input: string | undefined, flags: ModelFlags, hub: HubOptions): Promise<Pair> {
-  const { exclude, calibrationTokens } = flags;
-  const { seed, ...method } = methodOptions(flags);
-  const quantized = await openDit(input === undefined ? undefined : checkPath(input), hub);
+  const { exclude, calibrationTokens, nearestTimestep } = flags;
+  const { seed, ...method } = { ...methodOptions(flags), ...attentionOptions(flags) };
+  const quantized = await openDiffusion(checkPath(input ?? BUNDLED.dit), hub);
   if (!isQuantized(quantized)) {
     if (flags.float !== undefined)
       throw new DqError('DQ_INVALID_ARGUMENT', '--float goes with a model that is already quantized');
     return {
-      float: twinOf(quantized),
+      // On the same layers, which stay as they are when the other is quantized.
+      float: wrapModel(loadedOf(quantized)),
       quantized,
-      options: { ...method, seed, exclude, calibrationTokens } as DitQuantizeOptions,
+      nearestTimestep,
+      options: { ...method, seed, exclude, calibrationTokens } as DiffusionQuantizeOptions,
     };
   }
   if (Object.keys(method).length > 0 || exclude || calibrationTokens !== undefined)
@@ -52,16 +58,16 @@ export async function openPair(input: string | undefined, flags: ModelFlags, hub
       'DQ_INVALID_ARGUMENT',
       `${show(input)} is already quantized; leave out the method, calibration and layer options`,
     );
-  const known = flags.float !== undefined || isBundled(loadedOf(quantized).network.config);
-  const float = known ? await openDit(flags.float === undefined ? undefined : checkPath(flags.float), hub) : undefined;
+  const source = flags.float ?? bundledAs(outlineOf(loadedOf(quantized)));
+  const float = source === undefined ? undefined : await openDiffusion(checkPath(source), hub);
   if (float && isQuantized(float))
     throw new DqError('DQ_INVALID_ARGUMENT', `--float must be a float model, and ${show(flags.float)} is quantized`);
-  return { float, quantized, options: undefined };
+  return { float, quantized, nearestTimestep, options: undefined };
 }
 
 export async function samplerFor(
-  model: Dit,
-  { scheduler, solver, steps, guidance = USUAL_GUIDANCE, eta }: ModelFlags,
+  model: Model,
+  { scheduler, solver, steps, guidance = usualGuidance(loadedOf(model)), eta }: ModelFlags,
 ): Promise<Sampler> {
   const options = { solver, steps, guidance, eta };
   return scheduler === undefined
@@ -72,7 +78,7 @@ export async function samplerFor(
 /** On other noise than the samples have. */
 export function calibrate(
   kind: Correction['kind'],
-  { float, quantized }: Pair,
+  { float, quantized, nearestTimestep }: Pair,
   sampler: Sampler,
   samples: number,
   seed: number,
@@ -80,7 +86,7 @@ export function calibrate(
 ): Promise<Correction> {
   if (float === undefined && kind !== 'q-sched')
     throw new DqError('DQ_INVALID_ARGUMENT', `${kind} compares with the float model; name it with --float`);
-  const labels = spreadLabels(samples, quantized.classes);
+  const labels = spreadLabels(samples, outlineOf(loadedOf(quantized)).classes);
   const narrowest = Math.min(...Object.values(quantized.layers).map((layer) => layer.activationBits));
   return Correction.calibrate({
     ...job,
@@ -88,7 +94,7 @@ export function calibrate(
     kind,
     sampler,
     seed: ~seed >>> 0,
-    quantized: quantized.denoiser(labels),
-    float: float?.denoiser(labels),
+    quantized: denoiserFor(quantized, labels, nearestTimestep),
+    float: float && denoiserFor(float, labels),
   } as CorrectionOptions);
 }

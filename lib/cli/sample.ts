@@ -7,11 +7,12 @@ import { describeGpu } from '../core/info.js';
 import type { JobOptions } from '../core/jobs.js';
 import { wholeNumber } from '../core/options.js';
 import type { Tensor } from '../core/tensor.js';
-import { unwrapNamed } from '../layers/qlinear.js';
+import { unwrapNamed } from '../layers/quantized-layer.js';
 import { configureQuantizer } from '../methods/index.js';
-import { CLASS_NAMES, isBundled } from '../models/dit/bundled.js';
-import { type Dit, loadedOf } from '../models/dit/index.js';
-import { spreadLabels } from '../models/dit/sampling.js';
+import { bundledAs, CLASS_NAMES } from '../models/diffusion/bundled.js';
+import { outlineOf } from '../models/diffusion/family.js';
+import { loadedOf } from '../models/diffusion/model.js';
+import { spreadLabels } from '../models/diffusion/sampling.js';
 import { storedBytesOf } from '../models/parts.js';
 import { Correction, stepsFor } from '../sampling/corrections/index.js';
 import { KINDS } from '../sampling/corrections/table.js';
@@ -20,7 +21,18 @@ import { series } from '../sampling/levels.js';
 import type { Sampler } from '../sampling/sampler.js';
 import { scheduleOf } from '../sampling/schedule.js';
 import { SOLVERS } from '../sampling/scheduler-config.js';
-import { addMethodFlags, collect, decimal, deviceFlag, integer, jsonFlag, MODEL_HELP, methodOptions } from './flags.js';
+import { denoiserFor, type Model } from './diffusion-models.js';
+import {
+  addAttentionFlags,
+  addMethodFlags,
+  collect,
+  decimal,
+  deviceFlag,
+  integer,
+  jsonFlag,
+  MODEL_HELP,
+  methodOptions,
+} from './flags.js';
 import { interruptible } from './interrupt.js';
 import { formatMethod } from './layer-columns.js';
 import { asShown, type Drawn, drawsPixels, outputPath, writeSamples } from './sample-files.js';
@@ -47,18 +59,19 @@ the Frechet distance are taken on the pixels or latents, against the float model
 
 Examples:
   dq-kernels sample
+  dq-kernels sample bundled:unet --method dilatequant
   dq-kernels sample --method svdquant --correction ptqd --eta 1
   dq-kernels sample ./DiT-XL-2-256 --label 207 --label 360 --guidance 4 -o latents.safetensors`;
 
 const MOST_SAMPLES = 1000;
 
 /** About 2,000 tokens: four of each class for the bundled model, and eight for DiT-XL/2. */
-function usualSamples(model: Dit): number {
-  return Math.min(Math.max(Math.floor(2048 / loadedOf(model).network.config.grid ** 2), 2), 40);
+function usualSamples(model: Model): number {
+  return Math.min(Math.max(Math.floor(2048 / outlineOf(loadedOf(model)).tokens), 2), 40);
 }
 
-function methodOf(model: Dit): string {
-  const layers = unwrapNamed(model.layers).filter(([name]) => !name.includes('.norm1.'));
+function methodOf(model: Model): string {
+  const layers = unwrapNamed(model.layers).filter(([name]) => !/\.norm1\.|time_emb_proj$/.test(name));
   return [...new Set(layers.map(([, { attributes }]) => formatMethod(attributes)))].join(', ') || 'quantized';
 }
 
@@ -116,12 +129,15 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
   const output = outputPath(flags.output, quantized.sampleShape);
   const sampler = await samplerFor(quantized, flags);
   if (correction) stepsFor(correction, scheduleOf(sampler));
+  const outline = outlineOf(loadedOf(quantized));
+  const { classes } = outline;
+  if (chosen && classes === 0) throw new DqError('DQ_INVALID_ARGUMENT', 'the model has no classes; leave out --label');
   const count = flags.samples ?? chosen?.length ?? usualSamples(quantized);
   const labels = chosen
     ? series(count, (index) => chosen[index % chosen.length] as number)
-    : spreadLabels(count, quantized.classes);
-  for (const label of labels) wholeNumber('--label', label, 0, quantized.classes);
-  const names = isBundled(loadedOf(quantized).network.config) ? CLASS_NAMES : [];
+    : spreadLabels(count, classes);
+  for (const label of labels) wholeNumber('--label', label, 0, classes);
+  const names = bundledAs(outline) ? CLASS_NAMES : [];
 
   // In here, so that an output that cannot be written is known before the work.
   const runs = await writeAtomically(checkPath(output), async (file) => {
@@ -138,16 +154,16 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
     if (saveCorrection !== undefined) await correction?.save(saveCorrection);
     const placedFloat = await float?.to(device, { signal });
     const placed = await quantized.to(device, { signal });
-    const draw = async (name: Run['name'], title: string, model: Dit, own?: Correction): Promise<Run> => {
+    const draw = async (name: Run['name'], title: string, model: Model, own?: Correction): Promise<Run> => {
       const started = performance.now();
-      const samples = await sampler.sample(model.denoiser(labels), {
+      const samples = await sampler.sample(denoiserFor(model, labels, flags.nearestTimestep), {
         seed,
         correction: own,
-        float: own && placedFloat?.denoiser(labels),
+        float: own && placedFloat && denoiserFor(placedFloat, labels),
         ...job(`sampling, ${name}`),
       });
       const msPerStep = simulated ? undefined : (performance.now() - started) / sampler.timesteps.length;
-      const held = own?.steps.some((step) => step.float) ? [model, placedFloat as Dit] : [model];
+      const held = own?.steps.some((step) => step.float) ? [model, placedFloat as Model] : [model];
       return {
         name,
         title,
@@ -167,7 +183,7 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
       output,
       all,
       labels,
-      labels.map((label) => (label === quantized.classes ? 'none' : (names[label] ?? `${label}`))),
+      labels.map((label) => (classes === 0 ? '' : label === classes ? 'none' : (names[label] ?? `${label}`))),
     );
     return all;
   });
@@ -177,8 +193,8 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
 
 export function sampleCommand(): Command {
   const command = new Command('sample')
-    .description('Draw with a DiT, in float and quantized, from the same noise')
-    .argument('[model]', `${MODEL_HELP} (default: the bundled one)`)
+    .description('Draw with a DiT or UNet, in float and quantized, from the same noise')
+    .argument('[model]', `${MODEL_HELP} (default: bundled:dit)`)
     .option(
       '-o, --output <file>',
       'a .png or .safetensors file (default: samples.png, or samples.safetensors for latents)',
@@ -198,13 +214,14 @@ export function sampleCommand(): Command {
     .option('--scheduler <file>', "a scheduler_config.json, in place of the model's own")
     .addOption(new Option('--solver <name>', "default: the scheduler's").choices(SOLVERS))
     .option('--steps <n>', 'default 20; tcd and lcm 4', integer)
-    .option('--guidance <scale>', 'default 2', decimal)
+    .option('--guidance <scale>', 'default 2, or 1 for a model with no classes', decimal)
+    .option('--nearest-timestep', 'a layer with no range for a timestep takes the nearest')
     .option('--eta <share>', 'ddim, tcd: of fresh noise (default 0, 0.3)', decimal)
     .addOption(new Option('--correction <kind>', 'calibrate one, and draw with it too').choices(KINDS))
     .option('--calibration-samples <n>', 'of the correction (default: up to 20)', integer)
     .option('--save-correction <file>', 'keep the correction')
     .addOption(new Option('--load-correction <file>', 'use one that was kept').conflicts('correction'));
-  return addMethodFlags(command)
+  return addAttentionFlags(addMethodFlags(command))
     .addHelpText('after', MORE_HELP)
     .action((input: string | undefined, flags: Flags) => {
       const bar = new ProgressBar();

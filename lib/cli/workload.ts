@@ -10,7 +10,7 @@ import { Tensor } from '../core/tensor.js';
 
 import { PackedLayer } from '../layers/packed-layer.js';
 import { type QLinear, wrapLayer } from '../layers/qlinear.js';
-import { gatherFrom } from '../methods/calibration/statistics.js';
+import { type Batch, gatherFrom } from '../methods/calibration/statistics.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 
 export interface Shape {
@@ -82,8 +82,8 @@ export class Workload {
     const started = performance.now();
     const { calibration, quantize } = configureQuantizer(options);
     const { inFeatures } = this.shape;
-    const batches = (): Tensor[] => [
-      Tensor.from(new Random(2).normals(CALIBRATION_TOKENS * inFeatures), [CALIBRATION_TOKENS, inFeatures]),
+    const batches = (): Batch[] => [
+      { tokens: Tensor.from(new Random(2).normals(CALIBRATION_TOKENS * inFeatures), [CALIBRATION_TOKENS, inFeatures]) },
     ];
     const description = await quantize(
       this.weight,

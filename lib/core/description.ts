@@ -8,7 +8,7 @@ export interface StoredTensor {
 }
 
 export interface TransformAttributes {
-  rotation: 'none' | 'hadamard' | 'dense' | 'kronecker';
+  rotation: 'none' | 'hadamard' | 'dense' | 'kronecker' | 'blocks';
   /** inFeatures plus zero padding. */
   width: number;
   blockSize?: number;
@@ -17,7 +17,16 @@ export interface TransformAttributes {
 }
 
 export interface ActivationAttributes {
-  activationFormat: 'float' | 'int' | 'int-zero-point' | 'int-unsigned' | 'int-clipped' | 'levels' | 'nvfp4' | 'mxfp4';
+  activationFormat:
+    | 'float'
+    | 'int'
+    | 'int-zero-point'
+    | 'int-unsigned'
+    | 'int-clipped'
+    | 'levels'
+    | 'nvfp4'
+    | 'mxfp4'
+    | 'static';
   activationBits: number;
   activationNorm?: 'l2' | 'l1';
   unbiased?: boolean;
@@ -26,6 +35,20 @@ export interface ActivationAttributes {
 export interface Features {
   inFeatures: number;
   outFeatures: number;
+}
+
+/** Of a convolution, which is a linear layer over patches. A patch is [tap's y][tap's x][channel]. */
+export interface Window {
+  kernelHeight: number;
+  kernelWidth: number;
+  strideY: number;
+  strideX: number;
+  dilationY: number;
+  dilationX: number;
+  padTop: number;
+  padBottom: number;
+  padLeft: number;
+  padRight: number;
 }
 
 /** Each run of `vectorLength` weights is the sum of one codeword from each codebook. */
@@ -54,6 +77,7 @@ export interface Attributes
   extends Features,
     TransformAttributes,
     ActivationAttributes,
+    Partial<Window>,
     Partial<CodebookShape>,
     Partial<ColumnShape> {
   method: string;

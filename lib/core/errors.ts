@@ -24,8 +24,10 @@ export type ErrorCode =
   | 'DQ_NON_FINITE'
   | 'DQ_NOT_FOUND'
   | 'DQ_OUT_OF_MEMORY'
+  | 'DQ_QUEUE_FULL'
   | 'DQ_SCHEDULE_MISMATCH'
   | 'DQ_SHAPE_MISMATCH'
+  | 'DQ_SHARD_MISMATCH'
   | 'DQ_TRUNCATED_FILE'
   | 'DQ_UNKNOWN_OPTION'
   | 'DQ_UNMATCHED_KEYS'
@@ -101,6 +103,10 @@ export async function within<Result>(where: string, work: () => Result | Promise
   }
 }
 
+export function aborted(signal: AbortSignal): DqError {
+  return new DqError('DQ_ABORTED', 'the operation was aborted', { cause: signal.reason });
+}
+
 export function throwIfAborted(signal: AbortSignal | undefined): void {
-  if (signal?.aborted) throw new DqError('DQ_ABORTED', 'the operation was aborted', { cause: signal.reason });
+  if (signal?.aborted) throw aborted(signal);
 }

@@ -26,7 +26,8 @@ function startWaitingJobs(): void {
 // One listener per signal, however many calls share it, so that Node does not warn of a leak.
 const cancellers = new WeakMap<AbortSignal, { listener: () => void; pending: Set<() => void> }>();
 
-function onAbort(signal: AbortSignal, cancel: () => void): () => void {
+/** Returns the function that stops listening. */
+export function onAbort(signal: AbortSignal, cancel: () => void): () => void {
   let entry = cancellers.get(signal);
   if (entry === undefined) {
     const pending = new Set<() => void>();

@@ -3,6 +3,7 @@ import type { Branch, Description, Features, Part, StoredTensor } from './descri
 import { translate } from './errors.js';
 import { type LoadedAddon, loadAddon } from './load-addon.js';
 import type { CudaAddon, DeviceArray } from './native-cuda.js';
+import type { TrainingJobs } from './native-train.js';
 
 declare const brand: unique symbol;
 export type LayerHandle = { readonly [brand]: 'layer' };
@@ -28,7 +29,7 @@ export type ForwardTarget = [
 ];
 
 /** The kind of norm, its epsilon, data, dtype and row count for each of weight, bias, scale and shift, and any static grid. */
-export type Prologue = (Storage | number | undefined)[];
+export type Prologue = (Storage | Uint32Array | readonly number[] | number | undefined)[];
 
 /** The input and its prologue, then one ForwardTarget after another. */
 export type ForwardArguments = [
@@ -141,7 +142,11 @@ export interface DiffusionOps {
     sourceLength: number,
     extents: readonly number[],
     strides: readonly number[],
+    elementBytes: number,
+    pitch: number,
   ];
+  attendCoded: [...attention: DiffusionOps['attendFully'], bits: number, grids: Storage | undefined];
+  groupNorm: [out: Storage, input: Storage, rest: Record<string, Storage | number | undefined>];
   activate: [values: Storage, length: number, activation: number];
   samplerStep: [next: Storage, rest: StepArguments];
 }
@@ -154,7 +159,7 @@ export interface MachineLimits {
   bytesPerSecond: number;
 }
 
-export interface Addon extends DiffusionJobs {
+export interface Addon extends DiffusionJobs, TrainingJobs {
   cuda: CudaAddon;
 
   cpuInfo(): { isa: string; supportedIsas: string[]; threads: number };
@@ -164,6 +169,9 @@ export interface Addon extends DiffusionJobs {
   adviseHugePages(array: ArrayBufferView): void;
 
   startJob<Result>(job: Job<Result>): Promise<Result>;
+  runJobNow<Result>(job: Job<Result>): Result;
+  sequenceJob(jobs: readonly Job<void>[]): Job<void>;
+  dropJob(job: Job<unknown>): void;
   cancelJob(job: Job<unknown>): void;
   jobProgress(job: Job<unknown>): number;
 

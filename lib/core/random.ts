@@ -27,6 +27,16 @@ export class Random {
     return (word ^ (word >>> 18)) >>> 0;
   }
 
+  /** The draws are those of torch.randperm. */
+  permutation(count: number): number[] {
+    const order = Array.from({ length: count }, (_, index) => index);
+    for (let index = 0; index < count - 1; index++) {
+      const other = index + (this.uint32() % (count - index));
+      [order[index], order[other]] = [order[other] as number, order[index] as number];
+    }
+    return order;
+  }
+
   /** Normal values, by Marsaglia's polar method. */
   normals(count: number, deviation = 1): Float32Array {
     const values = new Float32Array(count);

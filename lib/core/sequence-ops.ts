@@ -6,7 +6,7 @@ import { type Device, gpuHandle } from './devices.js';
 import { nativeIndex } from './dtype.js';
 import { runJob } from './jobs.js';
 import { allocate } from './memory.js';
-import { type CacheShape, callCuda, callNative } from './native.js';
+import { type CacheShape, callCuda, callNative, type Job } from './native.js';
 import type { DeviceArray, DeviceMatrix } from './native-cuda.js';
 import { rowCount } from './ops.js';
 import { arrayOf, emptyTensor, sliceRows, Tensor } from './tensor.js';
@@ -99,19 +99,23 @@ export async function likeliest(logits: Tensor, signal?: AbortSignal): Promise<n
     return out[0] as number;
   }
   const { data } = logits;
-  let best = 0;
-  for (let id = 1; id < data.length; id++) if ((data[id] as number) > (data[best] as number)) best = id;
+  let [best, largest] = [0, data[0] as number];
+  for (let id = 1; id < data.length; id++) {
+    if (!((data[id] as number) > largest)) continue;
+    best = id;
+    largest = data[id] as number;
+  }
   return best;
 }
 
 /** The keys and values of one sequence in one block. */
 export class KvCache {
-  readonly #shape: CacheShape;
+  readonly shape: CacheShape;
   readonly #memory: Tensor;
 
   constructor(shape: CacheShape, device: Device) {
     const floats = callNative((addon) => addon.cacheFloats(shape));
-    this.#shape = shape;
+    this.shape = shape;
     this.#memory = device === 'cpu' ? Tensor.zeros([floats]) : emptyTensor([floats], 'f32', device);
   }
 
@@ -119,10 +123,15 @@ export class KvCache {
   async attend(qkv: Tensor, past: number, scale: number, out: Tensor, signal?: AbortSignal): Promise<void> {
     const memory = this.#memory;
     if (memory.device !== 'cpu')
-      return callCuda((cuda) => cuda.attend(this.#shape, arrayOf(memory), past, matrixOf(qkv), scale, arrayOf(out)));
-    await runJob((addon) => addon.attendJob(this.#shape, memory.data as Float32Array, past, qkv, scale, out.data), {
-      signal,
-    });
+      return callCuda((cuda) => cuda.attend(this.shape, arrayOf(memory), past, matrixOf(qkv), scale, arrayOf(out)));
+    await runJob(() => this.attendJob(qkv, past, scale, out), { signal });
+  }
+
+  /** The same on the CPU, not yet started. */
+  attendJob(qkv: Tensor, past: number, scale: number, out: Tensor): Job<void> {
+    return callNative((addon) =>
+      addon.attendJob(this.shape, this.#memory.data as Float32Array, past, qkv, scale, out.data),
+    );
   }
 
   dispose(): void {

@@ -47,7 +47,7 @@ function adopt(values: TensorValues, wanted: DType | undefined): { data: Float32
 
 /** For the rest of the library. Tensor fills these in. */
 export let storageOf: (tensor: Tensor) => Storage;
-let onDevice: (array: DeviceArray, shape: readonly number[], dtype: DType, device: Device) => Tensor;
+let wrap: (storage: Storage, shape: readonly number[], dtype: DType, device: Device) => Tensor;
 let isDisposed: (tensor: Tensor) => boolean;
 
 /** A dense, row-major array of floats, in the host's memory or a GPU's. */
@@ -62,7 +62,7 @@ export class Tensor {
 
   static {
     storageOf = (tensor) => tensor.#storage;
-    onDevice = (array, shape, dtype, device) => new Tensor(array, [...shape], dtype, device);
+    wrap = (storage, shape, dtype, device) => new Tensor(storage, [...shape], dtype, device);
     isDisposed = (tensor) => tensor.#disposed;
   }
 
@@ -199,7 +199,7 @@ export function viewOf(tensor: Tensor, first: number, shape: readonly number[]):
   const length = elementCount(shape);
   if (device === 'cpu') return Tensor.from(tensor.data.subarray(first, first + length), shape, dtype);
   const size = ARRAY_OF[dtype].BYTES_PER_ELEMENT;
-  return onDevice(
+  return wrap(
     callCuda((cuda) => cuda.slice(arrayOf(tensor), first * size, length * size)),
     shape,
     dtype,
@@ -218,11 +218,11 @@ export function sliceRows(matrix: Tensor, first: number, count: number): Tensor 
 
 /** A tensor that the caller must write all of. */
 export function emptyTensor(shape: readonly number[], dtype: DType, device: Device = 'cpu'): Tensor {
-  if (device === 'cpu') return Tensor.from(allocate(dtype, elementCount(shape)), shape, dtype);
+  if (device === 'cpu') return wrap(allocate(dtype, elementCount(shape)), shape, dtype, device);
   const bytes = elementCount(shape) * ARRAY_OF[dtype].BYTES_PER_ELEMENT;
   if (!Number.isSafeInteger(bytes))
     throw new DqError('DQ_LIMIT_EXCEEDED', `no device can hold a tensor of shape ${show(shape)}`);
-  return onDevice(
+  return wrap(
     callCuda((cuda) => cuda.allocate(gpuHandle(device), bytes)),
     shape,
     dtype,

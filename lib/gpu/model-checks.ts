@@ -1,6 +1,6 @@
 /** The selftest's checks of the kernels that whole models and samplers need. */
 import type { Device } from '../core/devices.js';
-import { activate, attendFully, rearrange, samplerStep } from '../core/diffusion-ops.js';
+import { activate, attendFully, groupNorm, rearrange, samplerStep } from '../core/diffusion-ops.js';
 import { embed, KvCache, likeliest, logProbabilities } from '../core/sequence-ops.js';
 import { emptyTensor, sliceRows, Tensor } from '../core/tensor.js';
 import { FloatLinear } from '../layers/float-linear.js';
@@ -68,11 +68,18 @@ export async function checkDiffusionOps(comparison: Comparison): Promise<void> {
       layer === onCpu ? Promise.resolve(Tensor.zeros(shape)) : comparison.copy(Tensor.zeros(shape));
     const results = {
       attention: await blank(),
+      'coded attention': await blank(),
+      'group norm': await blank(),
       rearrangement: await blank(),
       step: await blank(),
       'static range': await blank(),
     };
     await attendFully([x, output, unconditional], heads, results.attention);
+    // Its own queries would give shares near a boundary between codes, where the devices' exponentials may differ.
+    await attendFully([await blank(), output, unconditional], heads, results['coded attention'], undefined, {
+      bits: 8,
+    });
+    await groupNorm(x, { groups: heads, epsilon: 1e-5, activation: 'silu' }, results['group norm']);
     await rearrange(
       x,
       [

@@ -1,4 +1,4 @@
-import type { Features } from '../core/description.js';
+import type { Features, Window } from '../core/description.js';
 import { type Device, openGpu } from '../core/devices.js';
 import type { DType } from '../core/dtype.js';
 import { runJob } from '../core/jobs.js';
@@ -11,7 +11,7 @@ import type { Runnable } from './forward-options.js';
 /** A layer of a model that is not quantized. It takes the same prologue and epilogue as one that is. */
 export class FloatLinear implements Runnable {
   readonly handle: LayerHandle;
-  readonly attributes: Features;
+  readonly attributes: Features & Partial<Window>;
   readonly bias: Tensor | undefined;
   readonly device: Device;
   /** Of the weight that it was made from. */
@@ -34,9 +34,14 @@ export class FloatLinear implements Runnable {
   }
 
   /** No user code may reach the tensors. The weight is [outFeatures, inFeatures], and free again afterwards. */
-  static async pack(weight: Tensor, bias: Tensor | undefined, signal?: AbortSignal): Promise<FloatLinear> {
+  static async pack(
+    weight: Tensor,
+    bias: Tensor | undefined,
+    signal?: AbortSignal,
+    window?: Partial<Window>,
+  ): Promise<FloatLinear> {
     await checkMatrixFinite('weight', weight, signal);
-    return FloatLinear.#packOn('cpu', weight, bias, signal);
+    return FloatLinear.#packOn('cpu', weight, bias, signal, window);
   }
 
   static async #packOn(
@@ -44,9 +49,13 @@ export class FloatLinear implements Runnable {
     weight: Tensor,
     bias: Tensor | undefined,
     signal?: AbortSignal,
+    window?: Partial<Window>,
   ): Promise<FloatLinear> {
     const [outFeatures = 0, inFeatures = 0] = weight.shape;
-    const description = { attributes: { inFeatures, outFeatures }, tensors: { weight, ...(bias && { bias }) } };
+    const description = {
+      attributes: { ...window, inFeatures, outFeatures },
+      tensors: { weight, ...(bias && { bias }) },
+    };
     const gpu = device === 'cpu' ? undefined : await openGpu(device, signal);
     const handle = await runJob(
       (addon) => (gpu ? addon.cuda.packFloatJob(gpu, description) : addon.packFloatJob(description)),
@@ -59,7 +68,7 @@ export class FloatLinear implements Runnable {
 
   /** A copy. */
   to(device: Device, signal?: AbortSignal): Promise<FloatLinear> {
-    return FloatLinear.#packOn(device, this.weight(), this.bias, signal);
+    return FloatLinear.#packOn(device, this.weight(), this.bias, signal, this.attributes);
   }
 
   /** A copy. */

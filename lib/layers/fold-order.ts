@@ -7,7 +7,7 @@ import { allocate } from '../core/memory.js';
 const ROW_ROLES = ['codes', 'scales', 'zeros', 'offsets', 'row_scales', 'bias', 'up'];
 
 /** The tensor's row i is the old row order[i]. */
-export function gatherRows({ dtype, shape, data }: StoredTensor, order: ArrayLike<number>): StoredTensor {
+function gatherRows({ dtype, shape, data }: StoredTensor, order: ArrayLike<number>): StoredTensor {
   const length = data.length / (shape[0] as number);
   const gathered = allocate(dtype, order.length * length);
   for (let row = 0; row < order.length; row++) {

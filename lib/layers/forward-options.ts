@@ -1,5 +1,5 @@
 /** Checks a forward call's input and options, and lays them out for the addon. */
-import type { Features } from '../core/description.js';
+import type { Features, Window } from '../core/description.js';
 import { type Device, finishQueued, refuseWhileCapturing, wrongDevice } from '../core/devices.js';
 import { type DType, FLOAT_TYPES, nativeIndex } from '../core/dtype.js';
 import { DqError, show, throwIfAborted } from '../core/errors.js';
@@ -11,17 +11,28 @@ import {
   type ForwardArguments,
   type ForwardTarget,
   type LayerHandle,
+  type Prologue,
 } from '../core/native.js';
 import { rowCount } from '../core/ops.js';
 import { type AbortOptions, oneOf } from '../core/options.js';
 import { checkTensor, emptyTensor, storageOf, type Tensor } from '../core/tensor.js';
-import { checkRepeatedRows, INPUT_OPTIONS, type InputOptions, prologueOf } from './input-options.js';
+import {
+  checkRepeatedRows,
+  GRID_PARTS,
+  GRIDS_ENTRY,
+  INPUT_OPTIONS,
+  type InputOptions,
+  prologueOf,
+} from './input-options.js';
+import { type StepRanges, tableRows, zeroAt } from './step-ranges.js';
+import { type Patches, patchesOf, patchPrologue } from './window.js';
 
 /** Any layer that a back end has packed. */
 export interface Runnable {
   readonly handle: LayerHandle;
-  readonly attributes: Features;
+  readonly attributes: Features & Partial<Window>;
   readonly device: Device;
+  readonly ranges?: StepRanges;
 }
 
 /** The result is `residual + gate * activation(x W^T + bias)`, all in the layer's one write. */
@@ -43,18 +54,51 @@ export interface ForwardOptions extends InputOptions, OutputOptions, AbortOption
 export const OUTPUT_OPTIONS: readonly string[] = ['out', 'dtype', 'activation', 'gate', 'residual'];
 export const FORWARD_OPTIONS: readonly string[] = [...INPUT_OPTIONS, ...OUTPUT_OPTIONS, 'signal'];
 
-/** Checks the input, and starts the addon's arguments with it. */
-export function startCall(layer: Runnable, input: Tensor, options: InputOptions): ForwardArguments {
-  const { shape, dtype, device } = checkTensor('the input', input, layer.device);
-  if (device === 'cpu') refuseWhileCapturing();
-  const { inFeatures } = layer.attributes;
-  if (shape[shape.length - 1] !== inFeatures) {
-    throw new DqError('DQ_SHAPE_MISMATCH', `the input must have shape [..., ${inFeatures}], got ${show(shape)}`);
-  }
-  return [storageOf(input), nativeIndex(dtype), rowCount(input), prologueOf(options, shape, device)];
+/** A convolution takes images, [count, height, width, channels]. With any other rank it is a linear layer, and takes patches. */
+function patchesFor({ attributes }: Runnable, shape: readonly number[]): Patches | undefined {
+  return attributes.kernelHeight !== undefined && shape.length === 4
+    ? patchesOf(attributes as Window, shape)
+    : undefined;
 }
 
-function checkResultShape(name: string, tensor: Tensor, shape: readonly number[], device: Device): void {
+export function resultShapeOf(layer: Runnable, { shape }: Tensor): number[] {
+  return (patchesFor(layer, shape)?.shape ?? shape).with(-1, layer.attributes.outFeatures);
+}
+
+/** Gives a call a grid for each equal run of its tokens, as a scale and a zero point. */
+export function setGrids(call: ForwardArguments, part: number, greatest: number, grids: readonly number[]): void {
+  call[3] ??= prologueOf({ modulation: {} }, []) as Prologue;
+  call[3][GRIDS_ENTRY] = [part, greatest, ...grids];
+}
+
+/** Checks the input, and starts the addon's arguments with it. */
+export function startCall(layer: Runnable, input: Tensor, options: InputOptions): ForwardArguments {
+  const { dtype, device } = checkTensor('the input', input, layer.device);
+  if (device === 'cpu') refuseWhileCapturing();
+  const { ranges, attributes } = layer;
+  const patches = patchesFor(layer, input.shape);
+  const { shape } = patches ?? input;
+  if (shape[shape.length - 1] !== attributes.inFeatures) {
+    throw new DqError(
+      'DQ_SHAPE_MISMATCH',
+      `the input must have shape [..., ${attributes.inFeatures}], got ${show(shape)}`,
+    );
+  }
+  const prologue = patches?.words ? patchPrologue(patches.words) : prologueOf(options, shape, device);
+  const call: ForwardArguments = [storageOf(input), nativeIndex(dtype), rowCount({ shape }), prologue];
+  if (ranges === undefined && options.timestep === undefined && options.nearestTimestep === undefined) return call;
+  const rows = tableRows(ranges?.timesteps, options, shape.length > 1 ? (shape[0] as number) : 1);
+  if (ranges)
+    setGrids(
+      call,
+      GRID_PARTS.whole,
+      ranges.greatest,
+      rows.flatMap((row) => [ranges.scales[row] as number, zeroAt(ranges, row)]),
+    );
+  return call;
+}
+
+export function checkResultShape(name: string, tensor: Tensor, shape: readonly number[], device: Device): void {
   const actual = checkTensor(name, tensor, device).shape;
   if (actual.length !== shape.length || shape.some((extent, axis) => extent !== actual[axis])) {
     throw new DqError('DQ_SHAPE_MISMATCH', `${name} must have shape ${show(shape)}, got ${show(actual)}`);
@@ -64,11 +108,9 @@ function checkResultShape(name: string, tensor: Tensor, shape: readonly number[]
 /** Adds one layer to a call, and returns the tensor that will hold its result. */
 export function addTarget(call: ForwardArguments, layer: Runnable, input: Tensor, options: OutputOptions): Tensor {
   const { out, dtype, activation, gate, residual } = options;
-  const { outFeatures } = layer.attributes;
   const { device } = input;
   if (layer.device !== device) throw wrongDevice('one of the layers', layer.device, device);
-  const shape = [...input.shape];
-  shape[shape.length - 1] = outFeatures;
+  const shape = resultShapeOf(layer, input);
   if (out !== undefined) checkResultShape('out', out, shape, device);
   if (residual !== undefined) checkResultShape('residual', residual, shape, device);
   if (gate !== undefined) checkRepeatedRows('gate', gate, shape, device);

@@ -6,6 +6,7 @@ import type { Prologue } from '../core/native.js';
 import { rowCount } from '../core/ops.js';
 import { checkOptionNames, numberBetween, oneOf } from '../core/options.js';
 import { checkTensor, storageOf, type Tensor } from '../core/tensor.js';
+import type { StepOptions } from './step-ranges.js';
 
 /** In the order of the native enum, which starts with no norm. */
 const NORMS = ['layer', 'rms'] as const;
@@ -27,12 +28,17 @@ export interface Modulation {
 }
 
 /** The layer sees `norm(x) * (1 + scale) + shift`, made in the same pass that quantizes it. */
-export interface InputOptions {
+export interface InputOptions extends StepOptions {
   norm?: Norm;
   modulation?: Modulation;
 }
 
-export const INPUT_OPTIONS: readonly string[] = ['norm', 'modulation'];
+export const STEP_OPTIONS: readonly string[] = ['timestep', 'nearestTimestep'];
+export const INPUT_OPTIONS: readonly string[] = ['norm', 'modulation', ...STEP_OPTIONS];
+/** Places in a prologue, as in native/addon/call.h. */
+export const [PATCHES_ENTRY, GRIDS_ENTRY] = [14, 15];
+/** As StaticGrid::Part in native/core/call.h. */
+export const GRID_PARTS = { whole: 1, high: 2, low: 3 };
 
 /** Such a tensor broadcasts as in NumPy, provided that each of its rows serves one run of consecutive tokens. */
 export function checkRepeatedRows(name: string, rows: Tensor, shape: readonly number[], device: Device): void {

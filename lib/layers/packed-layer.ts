@@ -14,6 +14,7 @@ import { allocate } from '../core/memory.js';
 import { callCuda, callNative, type LayerHandle } from '../core/native.js';
 import { emptyTensor, type Tensor } from '../core/tensor.js';
 import { freeLayer, onBackEnd } from './back-end.js';
+import { type StepRanges, stepRangesOf } from './step-ranges.js';
 
 /** The tensors that grow with the weight. Only the back end keeps them, in its own layout. */
 const PACKED_ROLES = ['codes', 'scales', 'zeros', 'offsets'];
@@ -30,6 +31,7 @@ export class PackedLayer {
   storedBytes = 0;
   /** The low-rank factors that it was packed with. */
   ownBranch: Branch;
+  readonly ranges: StepRanges | undefined;
   disposed = false;
   #tensors: Record<string, KeptTensor> = {};
 
@@ -37,6 +39,7 @@ export class PackedLayer {
     this.device = device;
     this.handle = handle;
     this.attributes = attributes;
+    this.ranges = stepRangesOf({ attributes, tensors });
     this.ownBranch = tensors.down && tensors.up ? branchOf(tensors.down, tensors.up) : NO_BRANCH;
     const kept = Object.entries(tensors).map(([role, { dtype, shape, data }]) => [
       role,

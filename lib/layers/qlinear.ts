@@ -1,19 +1,10 @@
-import { type Description, weightCount } from '../core/description.js';
-import { checkDevice, type Device } from '../core/devices.js';
-import { DqError, show, throwIfAborted } from '../core/errors.js';
+import type { Description } from '../core/description.js';
+import type { Device } from '../core/devices.js';
+import { throwIfAborted } from '../core/errors.js';
 import type { ForwardArguments } from '../core/native.js';
-import {
-  type AbortOptions,
-  checkOptionNames,
-  invalid,
-  isRecord,
-  optionalSignal,
-  readAbortOptions,
-  wholeNumber,
-} from '../core/options.js';
+import { type AbortOptions, checkOptionNames, invalid, optionalSignal } from '../core/options.js';
 import { checkTensor, snapshot, type Tensor } from '../core/tensor.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
-import { onBackEnd } from './back-end.js';
 import { foldOrder } from './fold-order.js';
 import {
   addTarget,
@@ -28,6 +19,7 @@ import {
 import { INPUT_OPTIONS, type InputOptions } from './input-options.js';
 import { attachUpdates, checkFactors, type Lora, type LoraFactors } from './lora.js';
 import { PackedLayer } from './packed-layer.js';
+import { copyLayer, packedOf, QuantizedLayer } from './quantized-layer.js';
 
 export interface SharedOptions extends InputOptions, AbortOptions {
   /** Options for each layer's result, in the layers' order. */
@@ -37,53 +29,27 @@ export interface SharedOptions extends InputOptions, AbortOptions {
 /** One Tensor for each layer. */
 export type SharedResults<Layers extends readonly QLinear[]> = { -readonly [Index in keyof Layers]: Tensor };
 
-/** For the rest of the library, which needs what users cannot reach. QLinear fills these in. */
+/** For the rest of the library, which needs what users cannot reach. QLinear fills it in. */
 export let wrapLayer: (packed: PackedLayer) => QLinear;
-export let unwrapLayer: (name: string, layer: unknown) => PackedLayer;
+
+export function unwrapLayer(name: string, layer: unknown): PackedLayer {
+  if (!(layer instanceof QLinear)) throw invalid(name, 'a QLinear', layer);
+  return packedOf(name, layer);
+}
 
 /** A quantized linear layer: y = x W^T + bias. */
-export class QLinear {
+export class QLinear extends QuantizedLayer {
   readonly inFeatures: number;
   readonly outFeatures: number;
-  readonly method: string;
-  /** 1.58 for ternary weights. */
-  readonly weightBits: number;
-  /** 16 means that activations stay in float. */
-  readonly activationBits: number;
-
-  readonly device: Device;
-  readonly #packed: PackedLayer;
 
   static {
     wrapLayer = (packed) => new QLinear(packed);
-    unwrapLayer = (name, layer) => {
-      if (!(layer instanceof QLinear)) throw invalid(name, 'a QLinear', layer);
-      return layer.#live(name);
-    };
   }
 
   private constructor(packed: PackedLayer) {
-    if (!(packed instanceof PackedLayer)) {
-      throw new DqError('DQ_INVALID_ARGUMENT', 'layers come from QLinear.quantize or loadLayers, not from new QLinear');
-    }
-    const { attributes } = packed;
-    this.inFeatures = attributes.inFeatures;
-    this.outFeatures = attributes.outFeatures;
-    this.method = attributes.method;
-    this.weightBits = attributes.weightBits;
-    this.activationBits = attributes.activationBits;
-    this.device = packed.device;
-    this.#packed = packed;
-  }
-
-  /** Everything stored (codes, padding, scales, codebooks, transform, low-rank factors and bias) over the number of weights. */
-  get bitsPerWeight(): number {
-    return (8 * this.#packed.storedBytes) / weightCount(this);
-  }
-
-  /** Of the low-rank branch, adapters included; 0 if there is none. */
-  get rank(): number {
-    return this.#packed.attributes.rank ?? 0;
+    super(packed, 'QLinear');
+    this.inFeatures = packed.attributes.inFeatures;
+    this.outFeatures = packed.attributes.outFeatures;
   }
 
   /** Quantizes a weight of shape [outFeatures, inFeatures] off the event loop. It is read before this returns. */
@@ -153,7 +119,7 @@ export class QLinear {
 
   /** Adds an adapter without requantizing. The factors are read before this returns. `scale` is 1 by default. */
   attachLora(options: LoraFactors & { scale?: number }): Lora {
-    const layer = this.#live();
+    const layer = packedOf('the layer', this);
     checkOptionNames(options, ['down', 'up', 'alpha', 'scale'], 'attachLora');
     const { scale = 1 } = options;
     return attachUpdates([{ layer, ...checkFactors(options, this) }], scale);
@@ -161,41 +127,17 @@ export class QLinear {
 
   /** The weight that the layer stands for: f32, [outFeatures, inFeatures], in the original basis, on the CPU. */
   dequantize(): Tensor {
-    return this.#live().dequantize();
-  }
-
-  /** The kernel that runs this many tokens, in words meant for people. */
-  describeKernel(tokens: number): string {
-    const { handle, device } = this.#live();
-    wholeNumber('tokens', tokens, 0, Number.MAX_SAFE_INTEGER);
-    return onBackEnd(device, (backEnd) => backEnd.describeKernel(handle, tokens));
+    return packedOf('the layer', this).dequantize();
   }
 
   /** A copy on `device`, or this layer if it is already there. The copy keeps the adapters as they are now. */
   async to(device: Device, options: AbortOptions = {}): Promise<QLinear> {
-    const packed = this.#live();
-    const target = checkDevice(device);
-    const signal = readAbortOptions(options, 'to');
-    throwIfAborted(signal);
-    return target === this.device ? this : new QLinear(await packed.to(target, signal));
-  }
-
-  /** Frees the weights now. Calls already made still finish; later ones throw `DQ_DISPOSED`. */
-  dispose(): void {
-    this.#packed.dispose();
-  }
-
-  [Symbol.dispose](): void {
-    this.dispose();
-  }
-
-  #live(name = 'the layer'): PackedLayer {
-    if (this.#packed.disposed) throw new DqError('DQ_DISPOSED', `${name} was disposed`);
-    return this.#packed;
+    const copy = await copyLayer(this, device, options);
+    return copy ? new QLinear(copy) : this;
   }
 
   #prepare(x: Tensor, options: ForwardOptions): PreparedCall & { result: Tensor } {
-    const packed = this.#live();
+    const packed = packedOf('the layer', this);
     checkOptionNames(options, FORWARD_OPTIONS, 'forward');
     const call = startCall(packed, x, options);
     return { call, signal: optionalSignal(options.signal), result: addTarget(call, packed, x, options) };
@@ -205,12 +147,6 @@ export class QLinear {
 function unwrapLayers(name: string, layers: readonly QLinear[]): PackedLayer[] {
   if (!Array.isArray(layers) || layers.length === 0) throw invalid(name, 'an array of at least one QLinear', layers);
   return Array.from(layers, (layer, index) => unwrapLayer(`layer ${index}`, layer));
-}
-
-/** Layers by name, as saveLayers and loadLora take them. */
-export function unwrapNamed(layers: Readonly<Record<string, QLinear>>): [name: string, layer: PackedLayer][] {
-  if (!isRecord(layers)) throw invalid('layers', 'an object that maps names to layers', layers);
-  return Object.entries(layers).map(([name, layer]) => [name, unwrapLayer(`layer ${show(name)}`, layer)]);
 }
 
 interface PreparedCall {

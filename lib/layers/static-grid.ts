@@ -3,8 +3,8 @@ import { activate } from '../core/diffusion-ops.js';
 import { unsupported } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
 import type { Tensor } from '../core/tensor.js';
-import { addTarget, type OutputOptions, type Runnable, runPrivately, startCall } from './forward-options.js';
-import { type InputOptions, prologueOf } from './input-options.js';
+import { addTarget, type OutputOptions, type Runnable, runPrivately, setGrids, startCall } from './forward-options.js';
+import { GRID_PARTS, type InputOptions } from './input-options.js';
 import type { PackedLayer } from './packed-layer.js';
 import { withCoding } from './variants.js';
 
@@ -22,8 +22,6 @@ export interface Target<Layer extends Runnable = Runnable> extends OutputOptions
   out: Tensor;
 }
 
-/** As StaticGrid::Part in native/core/call.h. */
-const [WHOLE, HIGH, LOW] = [1, 2, 3];
 const BYTE = 8;
 const LEAST_SCALE = 2 ** -100;
 
@@ -42,7 +40,7 @@ export async function measureRange(
   signal?: AbortSignal,
 ): Promise<Range> {
   const range = new Float32Array(2);
-  await runJob((addon) => addon.measureTokensJob(layer.handle, input, prologueOf(options, input.shape), range), {
+  await runJob((addon) => addon.measureTokensJob(layer.handle, input, startCall(layer, input, options)[3], range), {
     signal,
   });
   return [range[0] === 0 ? 0 : (range[0] as number), range[1] as number];
@@ -61,18 +59,18 @@ export async function forwardTargets(
 ): Promise<void> {
   const run = (part: number, outputOf: (target: Target) => OutputOptions): Promise<void> => {
     const { layer } = targets[0] as Target;
-    const call = startCall(layer, input, grid ? { modulation: {}, ...options } : options);
+    const call = startCall(layer, input, options);
     if (grid) {
       const [least, greatest] = grid.range;
       const top = 2 ** grid.bits - 1;
       const scale = Math.max((greatest - least) / top, LEAST_SCALE);
-      call[3]?.push(part, scale, Math.round(-least / scale), top);
+      setGrids(call, part, top, [scale, Math.round(-least / scale)]);
     }
     for (const target of targets) addTarget(call, target.layer, input, outputOf(target));
     return runPrivately(call, input.device, signal);
   };
-  if (grid === undefined || grid.bits <= BYTE) return run(WHOLE, (target) => target);
-  await run(LOW, ({ out, gate, residual }) => ({ out, gate, residual }));
-  await run(HIGH, ({ out, gate }) => ({ out, gate, residual: out }));
+  if (grid === undefined || grid.bits <= BYTE) return run(GRID_PARTS.whole, (target) => target);
+  await run(GRID_PARTS.low, ({ out, gate, residual }) => ({ out, gate, residual }));
+  await run(GRID_PARTS.high, ({ out, gate }) => ({ out, gate, residual: out }));
   for (const { out, activation = 'none' } of targets) await activate(out, activation, signal);
 }

@@ -10,7 +10,14 @@ const variants = new WeakMap<LayerHandle, Map<string, PackedLayer>>();
 
 function recoded(description: Description, coding: Coding): Description {
   const { activationNorm: _norm, unbiased: _unbiased, ...attributes } = description.attributes;
-  const { activation_levels: _levels, activation_step: _step, ...tensors } = description.tensors;
+  const {
+    activation_levels: _levels,
+    activation_step: _step,
+    timesteps: _timesteps,
+    step_scales: _scales,
+    step_zeros: _zeros,
+    ...tensors
+  } = description.tensors;
   return { attributes: { ...attributes, ...coding }, tensors };
 }
 

@@ -1,6 +1,8 @@
 /** AEC-SVQ: an INT4 codebook over rotated weights, rounded so as to cancel the errors that the inputs already have. */
+import type { Attributes } from '../core/description.js';
 import { numberBetween, oneOf, trueOrFalse } from '../core/options.js';
 import type { Tensor } from '../core/tensor.js';
+import type { Transform } from './basis.js';
 import { stackSample } from './calibration/statistics.js';
 import { balancingFactors } from './channel-scales.js';
 import {
@@ -13,13 +15,15 @@ import {
   type Presets,
 } from './columns.js';
 import { configureFeedback } from './feedback.js';
-import { type CommonOptions, type Method, UNQUANTIZED } from './method.js';
+import { checkTransformIterations, gridOf, LEARNING_SAMPLE_TOKENS } from './learning/reconstruction.js';
+import { learnWhitening, startingWhitening, type TransformOptions } from './learning/whitening.js';
+import { type CommonOptions, type FitInput, type Method, stageOf, UNQUANTIZED } from './method.js';
 import { hadamardRotation } from './rotations.js';
 import { plainActivations } from './scalar.js';
 
 export const UPDATES = ['exact', 'published'] as const;
 
-export interface AecSvqOptions extends CommonOptions, ColumnOptions {
+export interface AecSvqOptions extends CommonOptions, ColumnOptions, TransformOptions {
   method: 'aec-svq';
   /** Picks the longest vectors whose codebook is small beside the layer. Default 2. Not with `vectorLength` or `codeBits`. */
   weightBits?: 1.5 | 2 | 2.5 | 3;
@@ -42,10 +46,35 @@ const PRESETS: Presets = new Map([
   [3, [[4], [3], [2]]],
 ]);
 
+/** A dense rotation would cost as much as the layer, so the one that is learned is a Kronecker product. */
+async function transformFor(
+  input: FitInput,
+  { weightBits, activationBits, activationFormat }: Attributes,
+  iterations: number,
+): Promise<Transform> {
+  if (iterations === 0) {
+    const { attributes, tensors } = hadamardRotation('rpbh', input.inFeatures, input.seed);
+    return { attributes, tensors: { ...tensors, ...(await balancingFactors(input)) } };
+  }
+  const start = await startingWhitening(input);
+  const tokenGrid =
+    activationBits === UNQUANTIZED
+      ? undefined
+      : gridOf(activationBits, start.attributes.width, activationFormat === 'int-zero-point');
+  return learnWhitening(input, start, { iterations, staysOrthogonal: true, weightBits, tokenGrid });
+}
+
 export const aecSvq: Method<AecSvqOptions> = {
-  options: [...COLUMN_OPTIONS, 'symmetric', 'floatCalibration', 'compensation', 'update'],
+  options: [...COLUMN_OPTIONS, 'symmetric', 'floatCalibration', 'compensation', 'update', 'transformIterations'],
   configure(options) {
-    const { activationBits = 4, symmetric = false, compensation = 'adaptive', update = 'exact' } = options;
+    const {
+      activationBits = 4,
+      symmetric = false,
+      compensation = 'adaptive',
+      update = 'exact',
+      transformIterations = 0,
+    } = options;
+    const iterations = checkTransformIterations(transformIterations);
     oneOf('activationBits', activationBits, [4, 5, 6, 7, 8, UNQUANTIZED]);
     const activation = plainActivations(
       activationBits,
@@ -61,24 +90,19 @@ export const aecSvq: Method<AecSvqOptions> = {
     const shapeFor = configureColumns(options, PRESETS, 4);
     const hessian = configureFeedback(options, 'optional');
     return {
-      tokens: 'optional',
+      tokens: iterations > 0 ? 'required' : 'optional',
+      sampleTokens: iterations > 0 ? LEARNING_SAMPLE_TOKENS : undefined,
       gram: 'optional',
       usesDrift: compensation !== 0,
       async fit(input) {
         const { inFeatures, outFeatures, statistics } = input;
-        const rotation = hadamardRotation('rpbh', inFeatures, input.seed);
         const shape = { ...shapeFor(inFeatures * outFeatures), codewordBits: 4 } as const;
-        const unfitted = {
-          attributes: {
-            ...columnAttributes('aec-svq', input, shape, activationBits),
-            ...rotation.attributes,
-            ...activation.attributes,
-          },
-          tensors: { ...rotation.tensors, ...(await balancingFactors(input)) },
-        };
+        const attributes = { ...columnAttributes('aec-svq', input, shape, activationBits), ...activation.attributes };
+        const learning = iterations > 0 ? 0.6 : 0;
+        const transform = await transformFor(stageOf(input, 0, learning), attributes, iterations);
         return fitColumns(
-          input,
-          unfitted,
+          stageOf(input, learning, 1),
+          { attributes: { ...attributes, ...transform.attributes }, tensors: transform.tensors },
           { ...settings, sample: statistics && stackSample(statistics), drift: statistics?.drift },
           hessian.of(input),
         );

@@ -1,5 +1,6 @@
 /** AQLM: each run of a row is a sum of learned codewords, fitted to the layer's output error. */
 import type { CodebookShape, Features } from '../core/description.js';
+import type { AdditiveSettings } from '../core/native.js';
 import { oneOf, wholeNumber } from '../core/options.js';
 import { additiveAttributes, checkCodebookShape, fitAdditive } from './additive.js';
 import { configureFeedback } from './feedback.js';
@@ -62,22 +63,24 @@ function configureShape({
   return (features) => shape ?? presetFor(rate, features);
 }
 
+export const SEARCH_OPTIONS = ['beamWidth', 'iterations', 'damping'];
+
+export function configureSearch({
+  beamWidth = 8,
+  iterations = 10,
+}: Pick<AqlmOptions, 'beamWidth' | 'iterations'>): AdditiveSettings {
+  return {
+    beamWidth: wholeNumber('beamWidth', beamWidth, 1, 16),
+    iterations: wholeNumber('iterations', iterations, 0, 1000),
+    exact: false,
+  };
+}
+
 export const aqlm: Method<AqlmOptions> = {
-  options: [
-    'weightBits',
-    'activationBits',
-    'codebooks',
-    'codeBits',
-    'vectorLength',
-    'beamWidth',
-    'iterations',
-    'damping',
-  ],
+  options: ['weightBits', 'activationBits', 'codebooks', 'codeBits', 'vectorLength', ...SEARCH_OPTIONS],
   configure(options) {
-    const { beamWidth = 8, iterations = 10 } = options;
     const activationBits = vectorActivationBits(options);
-    wholeNumber('beamWidth', beamWidth, 1, 16);
-    wholeNumber('iterations', iterations, 0, 1000);
+    const search = configureSearch(options);
     const shapeFor = configureShape(options);
     const hessian = configureFeedback(options, 'optional');
     return {
@@ -87,7 +90,7 @@ export const aqlm: Method<AqlmOptions> = {
         const shape = shapeFor(input);
         checkFillable(shape, input);
         const unfitted = { attributes: additiveAttributes('aqlm', input, shape, activationBits), tensors: {} };
-        return fitAdditive(input, unfitted, { beamWidth, iterations, exact: false }, hessian.of(input));
+        return fitAdditive(input, unfitted, search, hessian.of(input));
       },
     };
   },

@@ -1,12 +1,15 @@
 /** The table of methods, and the checks that they share. */
-import { type Description, vector, withTensors } from '../core/description.js';
+import { type Description, vector, type Window, withTensors } from '../core/description.js';
 import { DqError, show } from '../core/errors.js';
 import { checkMatrixFinite } from '../core/ops.js';
 import { checkOptionNames, invalid, isRecord, oneOf, optionalCallback, optionalSignal } from '../core/options.js';
 import { checkFinite, checkTensor, floatsOf, snapshot, Tensor } from '../core/tensor.js';
+import { tapsOf, toChannelsLast } from '../layers/window.js';
 import { type AecSvqOptions, aecSvq } from './aec-svq.js';
 import { type AqlmOptions, aqlm } from './aqlm.js';
+import { type AquaticDiffOptions, aquaticDiff } from './aquatic-diff.js';
 import { Calibration, statisticsOf } from './calibration/index.js';
+import { inPatches } from './calibration/patches.js';
 import {
   type CalibrationSource,
   checkTokenShape,
@@ -14,7 +17,9 @@ import {
   gatherFrom,
   type Statistics,
   tokenCount,
+  type Wishes,
 } from './calibration/statistics.js';
+import { type DilateQuantOptions, dilatequant } from './dilatequant.js';
 import { type GlvqOptions, glvq } from './glvq.js';
 import { type LiftUqOptions, liftuq } from './liftuq/index.js';
 import { type ConfiguredMethod, checkSeed, type Demand, MAX_FEATURES, type Method } from './method.js';
@@ -23,6 +28,7 @@ import { type PermuQuantOptions, permuquant } from './permuquant.js';
 import { type RobuQOptions, robuq } from './robuq.js';
 import { type GptqOptions, gptq, type RtnOptions, rtn } from './rtn.js';
 import { type SvdQuantOptions, svdquant } from './svdquant.js';
+import { type TcaDitOptions, tcaDit } from './tca-dit/index.js';
 import { type VptqOptions, vptq } from './vptq.js';
 
 export type QuantizeOptions =
@@ -32,13 +38,31 @@ export type QuantizeOptions =
   | SvdQuantOptions
   | PermuQuantOptions
   | RobuQOptions
+  | TcaDitOptions
+  | DilateQuantOptions
   | AqlmOptions
+  | AquaticDiffOptions
   | VptqOptions
   | LiftUqOptions
   | GlvqOptions
   | AecSvqOptions;
 
-const METHODS = { orbitquant, rtn, gptq, svdquant, permuquant, robuq, aqlm, vptq, liftuq, glvq, 'aec-svq': aecSvq };
+const METHODS = {
+  orbitquant,
+  rtn,
+  gptq,
+  svdquant,
+  permuquant,
+  robuq,
+  'tca-dit': tcaDit,
+  dilatequant,
+  aqlm,
+  'aquatic-diff': aquaticDiff,
+  vptq,
+  liftuq,
+  glvq,
+  'aec-svq': aecSvq,
+};
 export const METHOD_NAMES = Object.keys(METHODS) as (keyof typeof METHODS)[];
 
 const COMMON_OPTIONS = ['method', 'bias', 'calibration', 'seed', 'signal', 'onProgress'];
@@ -79,12 +103,23 @@ export function addBias(description: Description, bias: Tensor | undefined): Des
   });
 }
 
-function takeFloatCalibration(options: QuantizeOptions): Tensor | undefined {
+/** A copy, with a convolution's channels last. */
+function takeInputs(name: string, inputs: Tensor, window: Window | undefined): Tensor {
+  const { shape } = checkTensor(name, inputs);
+  if (window === undefined) return snapshot(inputs);
+  if (shape.length === 4) return toChannelsLast(inputs);
+  throw new DqError(
+    'DQ_SHAPE_MISMATCH',
+    `${name} must have shape [count, inChannels, height, width], got ${show(shape)}`,
+  );
+}
+
+function takeFloatCalibration(options: QuantizeOptions, window: Window | undefined): Tensor | undefined {
   const { calibration, floatCalibration } = options as AecSvqOptions;
   if (floatCalibration === undefined) return undefined;
   const { shape } = checkTensor('floatCalibration', floatCalibration);
   if (!(calibration instanceof Tensor)) throw invalid('calibration, with floatCalibration,', 'a Tensor', calibration);
-  if (shape.join() === calibration.shape.join()) return snapshot(floatCalibration);
+  if (shape.join() === calibration.shape.join()) return takeInputs('floatCalibration', floatCalibration, window);
   throw new DqError(
     'DQ_SHAPE_MISMATCH',
     `floatCalibration must have calibration's shape, ${show(calibration.shape)}, got ${show(shape)}`,
@@ -92,9 +127,12 @@ function takeFloatCalibration(options: QuantizeOptions): Tensor | undefined {
 }
 
 /** Takes what the option holds now. The result checks it against a layer, whether or not the method uses it. */
-function takeCalibration(options: QuantizeOptions): (inFeatures: number) => Promise<CalibrationSource | undefined> {
+function takeCalibration(
+  options: QuantizeOptions,
+  window: Window | undefined,
+): (inFeatures: number) => Promise<CalibrationSource | undefined> {
   const { calibration, seed, signal } = options;
-  const floatTokens = takeFloatCalibration(options);
+  const floatTokens = takeFloatCalibration(options, window);
   if (calibration === undefined) return async () => undefined;
   if (calibration instanceof Calibration) {
     const statistics = statisticsOf('calibration', calibration);
@@ -104,12 +142,12 @@ function takeCalibration(options: QuantizeOptions): (inFeatures: number) => Prom
     };
   }
   if (!(calibration instanceof Tensor)) throw invalid('calibration', 'a Tensor or a Calibration', calibration);
-  const tokens = snapshot(checkTensor('calibration', calibration));
+  const tokens = takeInputs('calibration', calibration, window);
   return async (inFeatures) => {
-    checkTokenShape(tokens.shape, inFeatures);
+    checkTokenShape(tokens.shape, inFeatures / tapsOf(window ?? {}));
     await checkMatrixFinite('calibration', tokens, signal);
     if (floatTokens) await checkMatrixFinite('floatCalibration', floatTokens, signal);
-    return gatherFrom(inFeatures, () => [floatTokens ? ([tokens, floatTokens] as const) : tokens], { seed, signal });
+    return gatherFrom(inFeatures, () => inPatches({ tokens, floatTokens }, window, 1, signal), { seed, signal });
   };
 }
 
@@ -120,12 +158,16 @@ export function missingCalibration({ method = 'orbitquant' }: QuantizeOptions, r
   );
 }
 
+function wishesOf({ gram, sampleTokens }: ConfiguredMethod): Wishes {
+  return { gram: gram !== 'unused', sampleTokens };
+}
+
 async function gatherStatistics(
   method: ConfiguredMethod,
   source: CalibrationSource,
   inFeatures: number,
 ): Promise<Statistics> {
-  const statistics = await source(method.gram !== 'unused');
+  const statistics = await source(wishesOf(method));
   if (tokenCount(statistics) === 0) throw emptyCalibration();
   checkTokenShape([statistics.inFeatures], inFeatures);
   if (method.gram === 'required' && statistics.gram === undefined) {
@@ -140,14 +182,15 @@ async function gatherStatistics(
 export interface Quantizer {
   /** What it does with calibration data. */
   readonly calibration: Demand;
-  readonly wantsGram: boolean;
+  readonly wishes: Wishes;
   readonly usesDrift: boolean;
+  readonly usesSteps: boolean;
   /** No user code may reach the weight. `source` stands in for the option `calibration`. */
   quantize(weight: Tensor, source?: CalibrationSource): Promise<Description>;
 }
 
-/** Checks the options, and takes a copy of the bias and the calibration data. */
-export function configureQuantizer(options: QuantizeOptions): Quantizer {
+/** Checks the options, and takes a copy of the bias and the calibration data. With a window, it makes convolutions. */
+export function configureQuantizer(options: QuantizeOptions, window?: Window): Quantizer {
   if (!isRecord(options)) throw invalid('the options of quantize', 'an object', options);
   const { method: name = 'orbitquant', seed = 0, onProgress } = options as QuantizeOptions;
   const paper = METHODS[oneOf('method', name, METHOD_NAMES)] as Method<QuantizeOptions>;
@@ -157,11 +200,12 @@ export function configureQuantizer(options: QuantizeOptions): Quantizer {
   const signal = optionalSignal(options.signal);
   const method = paper.configure(options);
   const bias = options.bias === undefined ? undefined : snapshot(checkTensor('bias', options.bias));
-  const ownSource = takeCalibration(options);
+  const ownSource = takeCalibration(options, window);
 
   return {
     calibration: method.tokens,
-    wantsGram: method.gram !== 'unused',
+    wishes: wishesOf(method),
+    usesSteps: method.usesSteps ?? false,
     usesDrift: method.usesDrift ?? false,
     async quantize(weight, given) {
       const features = checkWeightShape(weight.shape);
@@ -172,9 +216,17 @@ export function configureQuantizer(options: QuantizeOptions): Quantizer {
       await checkMatrixFinite('weight', weight, signal);
       const statistics =
         source && method.tokens !== 'unused' ? await gatherStatistics(method, source, features.inFeatures) : undefined;
-      const description = await method.fit({ weight, ...features, seed, statistics, signal, onProgress });
+      const description = await method.fit({
+        weight,
+        ...features,
+        taps: tapsOf(window ?? {}),
+        seed,
+        statistics,
+        signal,
+        onProgress,
+      });
       onProgress?.(1);
-      return addBias(description, bias);
+      return addBias({ ...description, attributes: { ...description.attributes, ...window } }, bias);
     },
   };
 }

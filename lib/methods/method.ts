@@ -20,6 +20,8 @@ export interface CommonOptions extends AbortOptions {
 /** A finite weight that no user code can reach. */
 export interface FitInput extends Features, JobOptions {
   weight: Tensor;
+  /** How many pixels a patch has, each with an equal run of the inputs. It is 1 but for a convolution. */
+  taps: number;
   seed: number;
   /** Present if the method can use it and there is any. It has tokens, and a Gram matrix if that is needed. */
   statistics: Statistics | undefined;
@@ -33,6 +35,10 @@ export interface ConfiguredMethod {
   readonly gram: Demand;
   /** Whether it can use the float model's inputs beside the quantized model's. */
   readonly usesDrift?: boolean;
+  /** Whether it tells the tokens of one sampling step from those of another. */
+  readonly usesSteps?: boolean;
+  /** How large a sample of the tokens it would like, if more than usual. */
+  readonly sampleTokens?: number;
   /** A bias in the result is added to the user's. */
   fit(input: FitInput): Promise<Description>;
 }

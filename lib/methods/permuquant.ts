@@ -1,10 +1,10 @@
 /** PermuQuant: input channels are sorted by their second moments, so that channels of like size share a scale. */
-import { type Description, indexVector, type Part, type TransformAttributes } from '../core/description.js';
+import { type Description, indexVector } from '../core/description.js';
 import { roundUp } from '../core/dtype.js';
-import { runJob } from '../core/jobs.js';
-import { measureColumns, rowCount } from '../core/ops.js';
+import { measureColumns } from '../core/ops.js';
 import { numberBetween, oneOf, trueOrFalse } from '../core/options.js';
-import { emptyTensor, type Tensor } from '../core/tensor.js';
+import type { Tensor } from '../core/tensor.js';
+import { type Transform, transformRows } from './basis.js';
 import { poolSteps, type Statistics, stackSample } from './calibration/statistics.js';
 import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackOptions } from './feedback.js';
 import { outputJudge } from './measure.js';
@@ -33,7 +33,7 @@ export function sortChannels(activations: Float64Array, weights: Float64Array, b
   return Array.from(keys.keys()).sort((a, b) => (keys[b] as number) - (keys[a] as number));
 }
 
-function blockHadamard(inFeatures: number): Part<TransformAttributes> {
+function blockHadamard(inFeatures: number): Transform {
   const width = roundUp(inFeatures, HADAMARD_BLOCK);
   return {
     attributes: { rotation: 'hadamard', width, blockSize: HADAMARD_BLOCK, rounds: 1 },
@@ -41,11 +41,9 @@ function blockHadamard(inFeatures: number): Part<TransformAttributes> {
   };
 }
 
-/** Each channel's sum of squares, after the description's rotation. */
-async function rotatedSquares(unfitted: Description, rows: Tensor, signal?: AbortSignal): Promise<Float64Array> {
-  const rotated = emptyTensor([rowCount(rows), unfitted.attributes.width], 'f32');
-  await runJob((addon) => addon.transformJob(unfitted, rows, rotated.data), { signal });
-  return (await measureColumns(rotated, signal)).squares;
+/** Each channel's sum of squares, after the rotation. */
+async function rotatedSquares(rotation: Transform, rows: Tensor, signal?: AbortSignal): Promise<Float64Array> {
+  return (await measureColumns(await transformRows(rotation, rows, signal), signal)).squares;
 }
 
 export const permuquant: Method<PermuQuantOptions> = {
@@ -69,7 +67,7 @@ export const permuquant: Method<PermuQuantOptions> = {
         const unfitted = describePlan(input, unsorted);
         const sample = stackSample(statistics);
         const moments = hadamard
-          ? ([await rotatedSquares(unfitted, sample, signal), await rotatedSquares(unfitted, weight, signal)] as const)
+          ? ([await rotatedSquares(rotation, sample, signal), await rotatedSquares(rotation, weight, signal)] as const)
           : ([statistics.steps.reduce(poolSteps).squares, (await measureColumns(weight, signal)).squares] as const);
         // With one group to a row, the order changes nothing.
         const sorted = (unfitted.attributes.groupSize === 0 ? [] : BALANCES).map((balance) => {

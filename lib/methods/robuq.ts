@@ -2,7 +2,7 @@
  * RobuQ, before any training: a Hadamard transform makes each token nearly Gaussian, so one fixed grid fits it.
  * Weights are ternary or low-bit, beside a low-rank branch in 16 bits.
  */
-import { type ActivationAttributes, type Part, vector } from '../core/description.js';
+import { type ActivationAttributes, type Description, type Part, vector } from '../core/description.js';
 import { oneOf } from '../core/options.js';
 import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackOptions } from './feedback.js';
 import { checkRank, LowRankFitter } from './low-rank.js';
@@ -63,6 +63,14 @@ function activationGrid(width: number, activationBits: number, grid: Grid): Part
     attributes: { activationFormat: 'levels', ...common, unbiased: false },
     tensors: { activation_levels: vector('i8', levels), ...stepTensor(step) },
   };
+}
+
+/** The same codes, with tokens of another width on the uniform grid. */
+export function withTokenBits({ attributes, tensors }: Description, bits: number): Description {
+  const { unbiased: _unbiased, ...ownAttributes } = attributes;
+  const { activation_levels: _levels, ...ownTensors } = tensors;
+  const grid = activationGrid(attributes.width, bits, 'uniform');
+  return { attributes: { ...ownAttributes, ...grid.attributes }, tensors: { ...ownTensors, ...grid.tensors } };
 }
 
 function weightGrid(bits: number): WeightGrid {

@@ -40,12 +40,7 @@ export function drawHadamard(
   const permutation = allocate(indexType, permuted ? rounds * width : 0);
   const signs = new Uint8Array(Math.ceil((rounds * width) / 8));
   for (let start = 0; start < rounds * width; start += width) {
-    const order = permutation.subarray(start, start + width);
-    for (let index = 0; index < order.length; index++) order[index] = index;
-    for (let index = 0; index < order.length - 1; index++) {
-      const other = index + (random.uint32() % (width - index));
-      [order[index], order[other]] = [order[other] as number, order[index] as number];
-    }
+    if (permuted) permutation.set(random.permutation(width), start);
     for (let index = start; index < start + width; index++) {
       signs[index >> 3] = (signs[index >> 3] as number) | ((~random.uint32() & 1) << (index & 7));
     }
@@ -68,17 +63,19 @@ export function hadamardRotation(kind: HadamardKind, inFeatures: number, seed: n
   );
 }
 
+export function denseWidth(inFeatures: number, what: string, remedy: string): number {
+  if (inFeatures <= MAX_DENSE_WIDTH) return roundUp(inFeatures, MIN_BLOCK_SIZE);
+  throw new DqError(
+    'DQ_LIMIT_EXCEEDED',
+    `${what} takes at most ${MAX_DENSE_WIDTH} input features, got ${inFeatures}; use ${remedy}`,
+  );
+}
+
 // Weakly held: a dense matrix is slow to draw, but too large to keep once no layer uses it.
 const recentMatrices = new RecentResults<{ matrix?: WeakRef<Float32Array> }>(16);
 
 export async function haarRotation(inFeatures: number, seed: number, options: JobOptions): Promise<Rotation> {
-  const width = roundUp(inFeatures, MIN_BLOCK_SIZE);
-  if (width > MAX_DENSE_WIDTH) {
-    throw new DqError(
-      'DQ_LIMIT_EXCEEDED',
-      `rotation "haar" takes at most ${MAX_DENSE_WIDTH} input features, got ${inFeatures}; use "rpbh"`,
-    );
-  }
+  const width = denseWidth(inFeatures, 'rotation "haar"', '"rpbh"');
   const slot = recentMatrices.get([inFeatures, seed], () => ({}));
   const known = slot.matrix?.deref();
   const data = known ?? allocate('f32', inFeatures * width);
@@ -109,7 +106,6 @@ function flatMatrix(side: number, signs: Random): StoredTensor {
 const MAX_KRONECKER_SIDE = 512;
 const recentKroneckers = new RecentResults<Rotation>(16);
 
-/** LiftUQ's whitening as it starts, before any training. */
 export function kroneckerRotation(inFeatures: number, seed: number): Rotation {
   if (inFeatures > 128 * MAX_KRONECKER_SIDE) {
     throw new DqError(

@@ -22,7 +22,7 @@ export interface UniformOptions {
   groupSize?: number;
   /** False gives every group a zero point. Default true. */
   symmetric?: boolean;
-  /** Shrink each group of weights' range as far as lowers its error. Default false. */
+  /** Shrink each group of weights' range, and any static range, as far as lowers its error. Default false. */
   clip?: boolean;
 }
 

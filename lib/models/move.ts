@@ -10,7 +10,7 @@ import type { Held, Linear } from './parts.js';
 type Part = Tensor | Linear;
 
 /** The same tree of arrays and objects, with each tensor and layer replaced. */
-function mapParts<Tree>(tree: Tree, replace: (part: Part) => Part): Tree {
+export function mapParts<Tree>(tree: Tree, replace: (part: Part) => Part): Tree {
   if (tree instanceof Tensor || tree instanceof FloatLinear || tree instanceof PackedLayer)
     return replace(tree) as Tree;
   if (Array.isArray(tree)) return tree.map((branch) => mapParts(branch, replace)) as Tree;

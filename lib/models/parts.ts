@@ -6,17 +6,21 @@ import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-mode
 import type { SourceModel, SourceTensor } from '../checkpoint/source-model.js';
 import { sumOf } from '../checkpoint/summary.js';
 import { readFloatTensor, transpose, WeightReader } from '../checkpoint/weight-reader.js';
-import { weightCount } from '../core/description.js';
+import { type Window, weightCount } from '../core/description.js';
 import { elementCount } from '../core/dtype.js';
 import { DqError, show, throwIfAborted, within } from '../core/errors.js';
 import { checkMatrixFinite } from '../core/ops.js';
-import { emptyTensor, type Tensor } from '../core/tensor.js';
+import { emptyTensor, floatsOf, Tensor } from '../core/tensor.js';
+import { type AttentionSite, OPERANDS, siteTensorName } from '../layers/attention-site.js';
 import { FloatLinear } from '../layers/float-linear.js';
 import type { Norm } from '../layers/input-options.js';
+import type { Linear } from '../layers/ops.js';
 import { PackedLayer } from '../layers/packed-layer.js';
-import { type QLinear, unwrapLayer, wrapLayer } from '../layers/qlinear.js';
+import { type QConv2d, wrapEither } from '../layers/qconv2d.js';
+import type { QLinear } from '../layers/qlinear.js';
+import { filtersAsRows, rowsAsFilters, windowOf } from '../layers/window.js';
 
-export type Linear = FloatLinear | PackedLayer;
+export type { Linear };
 
 /** A model in memory. All names are the checkpoint's own. */
 export interface Held<Network> {
@@ -74,7 +78,7 @@ export class Parts {
     const layer = this.layers.get(name);
     if (!(layer instanceof PackedLayer)) return this.tensor(`${name}.weight`, [undefined, width]);
     this.layer(name, undefined, width);
-    return wrapLayer(layer).dequantize();
+    return layer.dequantize();
   }
 
   layer(name: string, outFeatures: number | undefined, inFeatures: number | undefined): Linear {
@@ -82,6 +86,59 @@ export class Parts {
     if (layer === undefined) throw new DqError('DQ_CORRUPT_FILE', `layer ${show(name)} is missing`);
     expectShape(name, [layer.attributes.outFeatures, layer.attributes.inFeatures], [outFeatures, inFeatures]);
     return layer;
+  }
+
+  /** A layer whose float weight has this shape: a convolution's, with a window, or else a matrix. */
+  async ownLayer(
+    name: string,
+    shape: readonly [number, ...number[]],
+    window: Window | undefined,
+    signal?: AbortSignal,
+  ): Promise<void> {
+    if (!this.layers.has(name)) {
+      const [weight, bias] = [
+        await this.tensor(`${name}.weight`, shape),
+        await this.tensor(`${name}.bias`, [shape[0]]),
+      ];
+      for (const role of ['weight', 'bias']) this.tensors.delete(`${name}.${role}`);
+      this.layers.set(name, await FloatLinear.pack(window ? filtersAsRows(weight) : weight, bias, signal, window));
+    }
+    const own = windowOf(this.layer(name, shape[0], elementCount(shape.slice(1))).attributes);
+    if (JSON.stringify(own) !== JSON.stringify(window && windowOf(window)))
+      throw new DqError(
+        'DQ_SHAPE_MISMATCH',
+        `layer ${show(name)} has the window ${show(own)}, expected ${show(window)}`,
+      );
+  }
+
+  /** In f32, whatever it is stored in. */
+  async floats(name: string, shape: readonly (number | undefined)[]): Promise<Tensor> {
+    const stored = await this.tensor(name, shape);
+    const tensor = Tensor.from(floatsOf(stored), stored.shape);
+    this.tensors.set(name, tensor);
+    return tensor;
+  }
+
+  /** Takes the tensors that say how an attention is quantized, if it is. */
+  async attentionSite(attention: string): Promise<void> {
+    const read = async (
+      part: keyof AttentionSite,
+      shape: readonly (number | undefined)[],
+      isNeeded = false,
+    ): Promise<Tensor | undefined> => {
+      const name = siteTensorName(attention, part);
+      return isNeeded || this.#stored.has(name) ? this.floats(name, shape) : undefined;
+    };
+    const timesteps = await read('timesteps', [undefined]);
+    const rows = timesteps?.data.length ?? 1;
+    const ranges = await read('ranges', [rows, OPERANDS, 3], timesteps !== undefined);
+    const factors = await read('factors', [undefined, OPERANDS], ranges !== undefined);
+    const [bits = 8] = (await read('bits', [1], factors !== undefined))?.data ?? [];
+    const ascends =
+      timesteps?.data.every((step, row) => row === 0 || step > (timesteps.data[row - 1] as number)) ?? true;
+    if (Number.isInteger(bits) && bits >= 2 && bits <= 8 && ascends && [1, rows].includes(factors?.shape[0] ?? 1))
+      return;
+    throw new DqError('DQ_CORRUPT_FILE', `the bits, timesteps or factors of attention ${show(attention)} are invalid`);
   }
 
   async norm(name: string, width: number, epsilon: number): Promise<Norm> {
@@ -107,9 +164,7 @@ export async function readParts<Config>(
   const stored = new Map(
     Array.from(quantized?.otherTensors ?? model.tensors.values(), (tensor) => [tensor.name, tensor]),
   );
-  const layers = new Map<string, Linear>();
-  for (const [name, layer] of quantized ? await packLayers(quantized, signal) : [])
-    layers.set(name, unwrapLayer(name, layer));
+  const layers = new Map<string, Linear>(quantized ? await packLayers(quantized, signal) : []);
 
   const reader = new WeightReader();
   for (const planned of planModel(stored, {}).layers) {
@@ -143,7 +198,8 @@ export async function saveParts(
         continue;
       }
       const { inFeatures, outFeatures } = layer.attributes;
-      const weight = layer.weight();
+      const window = windowOf(layer.attributes);
+      const weight = window ? rowsAsFilters(layer.weight(), window) : layer.weight();
       const stored = isTransposed(name) ? emptyTensor([inFeatures, outFeatures], weight.dtype) : weight;
       if (stored !== weight) transpose(weight.data, outFeatures, inFeatures, stored.data);
       await sink.addArray(`${name}.weight`, stored);
@@ -153,9 +209,9 @@ export async function saveParts(
   });
 }
 
-export function quantizedLayersOf({ layers }: Held<unknown>): Record<string, QLinear> {
+export function quantizedLayersOf<Layer extends QLinear | QConv2d>({ layers }: Held<unknown>): Record<string, Layer> {
   return Object.fromEntries(
-    [...layers].flatMap(([name, layer]) => (layer instanceof PackedLayer ? [[name, wrapLayer(layer)]] : [])),
+    [...layers].flatMap(([name, layer]) => (layer instanceof PackedLayer ? [[name, wrapEither(layer) as Layer]] : [])),
   );
 }
 

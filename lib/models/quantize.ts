@@ -2,15 +2,19 @@
 import type { FinishedLayers } from '../checkpoint/finished-layers.js';
 import { type LayerReport, quantizeLayer } from '../checkpoint/layer-quantizer.js';
 import { builtInTreatment, compilePattern } from '../checkpoint/layer-rules.js';
+import type { Window } from '../core/description.js';
 import { type Device, wrongDevice } from '../core/devices.js';
+import { elementCount } from '../core/dtype.js';
 import { DqError } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
 import { Workspace } from '../core/memory.js';
 import { optionalPatterns } from '../core/options.js';
-import { Tensor } from '../core/tensor.js';
+import { Tensor, viewOf } from '../core/tensor.js';
 import { FloatLinear } from '../layers/float-linear.js';
 import { type InputOptions, prologueOf } from '../layers/input-options.js';
 import { PackedLayer } from '../layers/packed-layer.js';
+import { windowOf } from '../layers/window.js';
+import { inPatches } from '../methods/calibration/patches.js';
 import { type Batch, type CalibrationSource, gatherFrom } from '../methods/calibration/statistics.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import { type Demand, stepOf } from '../methods/method.js';
@@ -54,10 +58,36 @@ interface Seen {
   options: InputOptions;
 }
 
+/** A pass through a model. One of a diffusion model has an input of [samples, ...] for each layer. */
+export interface CalibrationRun {
+  run(layerFor: LayerSource): Promise<unknown>;
+  /** Of the samples. */
+  timesteps?: readonly number[];
+  /** About how many of each sample's tokens are enough. */
+  tokensEach?: number;
+}
+
+/** Odd, so that it does not keep to a few columns of an image. */
+function thinningFor({ shape }: Tensor, tokensEach = Infinity): number {
+  return 2 * Math.floor(elementCount(shape.slice(1, -1)) / (4 * tokensEach)) + 1;
+}
+
+/** Cuts an input of [samples, ...] wherever its samples' step changes. */
+function* bySteps(input: Tensor, steps: readonly number[]): Generator<Batch> {
+  const each = input.data.length / steps.length;
+  for (let first = 0, end = 1; first < steps.length; end++) {
+    if (steps[end] === steps[first]) continue;
+    yield { tokens: viewOf(input, first * each, input.shape.with(0, end - first)), step: steps[first] };
+    first = end;
+  }
+}
+
 /** Each input's tokens as the layer sees them, with the float model's if there are any. */
 async function* batchesOf(
   { inputs, options }: Seen,
   float: Seen | undefined,
+  { timesteps, tokensEach }: Omit<CalibrationRun, 'run'>,
+  window: Window | undefined,
   signal?: AbortSignal,
 ): AsyncGenerator<Batch> {
   const [workspace, floatWorkspace] = [new Workspace(), new Workspace()];
@@ -70,7 +100,9 @@ async function* batchesOf(
   };
   for (const [index, input] of inputs.entries()) {
     const tokens = await normalised(input, workspace, options);
-    yield float ? [tokens, await normalised(float.inputs[index] as Tensor, floatWorkspace, float.options)] : tokens;
+    const floatTokens = float && (await normalised(float.inputs[index] as Tensor, floatWorkspace, float.options));
+    for (const batch of timesteps ? bySteps(tokens, timesteps) : [{ tokens, floatTokens }])
+      yield* inPatches(batch, window, thinningFor(input, tokensEach), signal);
   }
 }
 
@@ -94,25 +126,35 @@ function stepThrough(
     });
 }
 
-/** Returns the `chosen` layers, quantized. Without `run`, which makes one pass through the model, there is no calibration. */
+/** Returns the `chosen` layers, quantized. Without a pass there is no calibration. */
 export async function quantizeLayers(
   before: ReadonlyMap<string, Linear>,
   chosen: readonly string[],
   options: QuantizeOptions,
-  run: ((layerFor: LayerSource) => Promise<unknown>) | undefined,
+  pass: CalibrationRun | undefined,
   finished?: FinishedLayers,
 ): Promise<{ layers: Map<string, Linear>; reports: LayerReport[] }> {
   const { signal } = options;
   const layers = new Map<string, Linear>();
   const reports: LayerReport[] = [];
-  const nextInFloat = run && configureQuantizer(options).usesDrift ? stepThrough(run, before) : undefined;
+  const { usesDrift, usesSteps } = configureQuantizer(options);
+  const { run, ...samples } = pass ?? {};
+  const tagging = usesSteps ? samples : { ...samples, timesteps: undefined };
+  const nextInFloat = run && usesDrift ? stepThrough(run, before) : undefined;
   const visit = async (name: string, seen?: Seen): Promise<Linear> => {
     const layer = before.get(name) as Linear;
     const inFloat = await nextInFloat?.();
     if (!(chosen.includes(name) && layer instanceof FloatLinear)) return layer;
+    const window = windowOf(layer.attributes);
     const source: CalibrationSource | undefined =
-      seen && gatherFrom(layer.attributes.inFeatures, () => batchesOf(seen, inFloat, signal), options);
-    const float = { name, treatment: builtInTreatment(name) ?? 'quantize', weight: layer.weight(), bias: layer.bias };
+      seen && gatherFrom(layer.attributes.inFeatures, () => batchesOf(seen, inFloat, tagging, window, signal), options);
+    const float = {
+      name,
+      treatment: builtInTreatment(name) ?? 'quantize',
+      weight: layer.weight(),
+      bias: layer.bias,
+      window,
+    };
     const { description, report } = await quantizeLayer(
       float,
       stepOf(options, reports.length, chosen.length),

@@ -3,16 +3,17 @@
 #pragma once
 
 #include <array>
+#include <cstring>
 #include <vector>
 
 #include "addon/handles.h"
 #include "addon/values.h"
-#include "core/call.h"
+#include "core/target.h"
 
 namespace dq::addon {
 
 enum InputArgument : size_t { kInput, kInputType, kTokens, kPrologue, kFirstTarget };
-enum PrologueEntry : uint32_t { kNorm, kEpsilon, kFirstOperand };
+enum PrologueEntry : uint32_t { kNorm, kEpsilon, kFirstOperand, kPatches = kFirstOperand + 12, kGrids };
 enum TargetArgument : size_t {
   kLayer,
   kOut,
@@ -27,15 +28,11 @@ enum TargetArgument : size_t {
   kTargetArguments
 };
 
-struct Target {
-  Output output;
-  Matrix out;
-};
-
 template <class Layer>
 struct Call {
   Matrix input;
   Prologue prologue;
+  std::shared_ptr<const std::vector<StaticGrid>> grids;  // the prologue's
   std::vector<Target> targets;
   std::vector<const Layer*> layers;
   std::vector<std::shared_ptr<const Layer>> owners;
@@ -48,9 +45,6 @@ inline std::array<std::pair<RepeatedRows*, const char*>, 4> operandsOf(Prologue&
            {&prologue.shift, "modulation.shift"}}};
 }
 
-// An output may share memory with the input, which is read first, or be its own residual.
-void refuseOverlaps(const std::vector<Target>& targets);
-
 template <class ReadMatrix>
 RepeatedRows repeatedRowsFrom(Napi::Value array, Napi::Value dtype, Napi::Value rowCount, size_t tokens, size_t columns,
                               const char* name, const ReadMatrix& readMatrix) {
@@ -58,6 +52,17 @@ RepeatedRows repeatedRowsFrom(Napi::Value array, Napi::Value dtype, Napi::Value 
   const size_t rows = sizeFrom(rowCount);
   if (rows == 0 || tokens % rows != 0) fail(code::kShapeMismatch, "the rows of ", name, " must divide the tokens");
   return {readMatrix(array, dtype, rows, columns, name), tokens / rows};
+}
+
+// Its fields in their order, as 32-bit words.
+inline Patches patchesFrom(Napi::Value prologue) {
+  Patches patches{};
+  const Napi::Value words = prologue.IsUndefined() ? prologue : prologue.As<Napi::Array>().Get(kPatches);
+  if (words.IsUndefined()) return patches;
+  std::memcpy(&patches, bytesOf(words, sizeof patches, "the patches"), sizeof patches);
+  for (const Patches::Axis& axis : {patches.y, patches.x})
+    expectShape(axis.size > 0 && axis.taps > 0 && axis.outputs > 0);
+  return patches;
 }
 
 // Undefined gives an empty one.
@@ -74,21 +79,32 @@ Prologue prologueFrom(Napi::Value value, const Matrix& input, const ReadMatrix& 
                                 input.columns, name, readMatrix);
     next += 3;
   }
-  if (next < entries.Length()) {
-    prologue.grid = {static_cast<StaticGrid::Part>(sizeFrom(entries.Get(next))),
-                     entries.Get(next + 1).As<Napi::Number>(), entries.Get(next + 2).As<Napi::Number>(),
-                     entries.Get(next + 3).As<Napi::Number>()};
-  }
+  prologue.patches = patchesFrom(value);
+  const Patches& patches = prologue.patches;
+  expectShape(patches.channels == 0 || (prologue.empty() && input.columns == patches.channels &&
+                                        input.rows % (size_t{patches.y.size} * patches.x.size) == 0));
+  if (patches.channels > 0 && std::max(input.rows, prologue.tokensOf(input)) > INT32_MAX)
+    fail(code::kLimitExceeded, "a convolution takes and gives fewer than 2^31 pixels");
   return prologue;
+}
+
+// The part and the greatest code, and then a scale and a zero point for each grid.
+inline std::shared_ptr<const std::vector<StaticGrid>> gridsFrom(Napi::Value prologue) {
+  const Napi::Value entry = prologue.IsUndefined() ? prologue : prologue.As<Napi::Array>().Get(kGrids);
+  if (entry.IsUndefined()) return nullptr;
+  const auto numbers = entry.As<Napi::Array>();
+  const auto at = [&](uint32_t index) { return numbers.Get(index).As<Napi::Number>(); };
+  const auto grids = std::make_shared<std::vector<StaticGrid>>();
+  for (uint32_t index = 2; index < numbers.Length(); index += 2)
+    grids->push_back({static_cast<StaticGrid::Part>(sizeFrom(at(0))), at(index), at(index + 1), at(1)});
+  return grids;
 }
 
 template <class ReadMatrix>
 Target readTarget(const Napi::CallbackInfo& call, size_t start, size_t tokens, size_t columns,
                   const ReadMatrix& readMatrix) {
-  Target target{{}, readMatrix(call[start + kOut], call[start + kOutType], tokens, columns, "out")};
+  Target target = targetAt(readMatrix(call[start + kOut], call[start + kOutType], tokens, columns, "out"));
   Output& output = target.output;
-  output.outType = target.out.dtype;
-  output.out = const_cast<void*>(target.out.data);
   output.activation = static_cast<Activation>(sizeFrom(call[start + kActivation]));
   output.gate = repeatedRowsFrom(call[start + kGate], call[start + kGateType], call[start + kGateRows], tokens, columns,
                                  "gate", readMatrix);
@@ -119,10 +135,17 @@ Call<Layer> readCall(const Napi::CallbackInfo& call, const ReadMatrix& readMatri
     }
   }
   refuseOverlaps(result.targets);
-  result.input = readMatrix(call[kInput], call[kInputType], tokens, first.inFeatures(), "the input");
-  result.prologue = prologueFrom(call[kPrologue], result.input, readMatrix);
-  for (Target& target : result.targets) target.output.productOnly = result.prologue.grid.part == StaticGrid::Part::Low;
-  expectShape(result.prologue.grid.part == StaticGrid::Part::None || first.takesStaticGrid());
+  const Patches patches = patchesFrom(call[kPrologue]);
+  const size_t pixels =
+      patches.channels == 0 ? tokens : tokens / patches.y.outputs / patches.x.outputs * patches.y.size * patches.x.size;
+  result.input = readMatrix(call[kInput], call[kInputType], pixels,
+                            patches.channels == 0 ? first.inFeatures() : patches.channels, "the input");
+  Prologue& prologue = result.prologue = prologueFrom(call[kPrologue], result.input, readMatrix);
+  expectShape(prologue.tokensOf(result.input) == tokens && prologue.columnsOf(result.input) == first.inFeatures());
+  result.grids = gridsFrom(call[kPrologue]);
+  if (result.grids) prologue.grids = *result.grids;
+  expectShape(prologue.grids.empty() || (first.takesStaticGrid() && tokens % prologue.grids.size() == 0));
+  for (Target& target : result.targets) target.output.productOnly = prologue.part() == StaticGrid::Part::Low;
   return result;
 }
 

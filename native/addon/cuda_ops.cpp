@@ -74,6 +74,14 @@ Napi::Value attendFully(const Napi::CallbackInfo& call) {
   return queue(call, [&](cuda::Work& work, const auto& use) { cuda::attend(work, attentionFrom(call, use)); });
 }
 
+Napi::Value attendCoded(const Napi::CallbackInfo& call) {
+  return queue(call, [&](cuda::Work& work, const auto& use) { cuda::attend(work, codedAttentionFrom(call, use)); });
+}
+
+Napi::Value groupNorm(const Napi::CallbackInfo& call) {
+  return queue(call, [&](cuda::Work& work, const auto& use) { cuda::normalise(work, groupNormFrom(call, use)); });
+}
+
 Napi::Value rearrange(const Napi::CallbackInfo& call) {
   return queue(call, [&](cuda::Work& work, const auto& use) { cuda::rearrange(work, rearrangementFrom(call, use)); });
 }
@@ -98,6 +106,8 @@ void defineCudaOps(Napi::Object exports) {
   define<logProbabilities>(exports, "logProbabilities");
   define<likeliest>(exports, "likeliest");
   define<attendFully>(exports, "attendFully");
+  define<attendCoded>(exports, "attendCoded");
+  define<groupNorm>(exports, "groupNorm");
   define<rearrange>(exports, "rearrange");
   define<activate>(exports, "activate");
   define<samplerStep>(exports, "samplerStep");

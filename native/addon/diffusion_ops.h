@@ -6,6 +6,8 @@
 
 #include "addon/ops.h"
 #include "addon/values.h"
+#include "core/coded_attention.h"
+#include "core/group_norm.h"
 #include "core/rearrangement.h"
 #include "core/sampler_step.h"
 
@@ -33,7 +35,7 @@ cpu::FullAttention attentionFrom(const Napi::CallbackInfo& call, const Use& use)
   return {sequences, shape, call[6].As<Napi::Number>(), tokens(1), tokens(2), tokens(3), tokens(0)};
 }
 
-// (out, source, its element count, extents, strides)
+// (out, source, its element count, extents, strides, the size of an element, the pitch or 0)
 template <class Use>
 Rearrangement rearrangementFrom(const Napi::CallbackInfo& call, const Use& use) {
   const size_t available = checkElementCount(call[2].As<Napi::Number>());
@@ -52,9 +54,65 @@ Rearrangement rearrangementFrom(const Napi::CallbackInfo& call, const Use& use) 
   }
   view.count = narrow32(checkElementCount(count));
   expectShape(count == 0 || last < static_cast<double>(available));
-  view.source = floatsFrom(use, call[1], available, "the source");
-  view.out = floatsFrom(use, call[0], view.count, "out");
+  view.narrow = sizeFrom(call[5]) == 2;
+  view.pitch = narrow32(checkElementCount(static_cast<double>(std::max<size_t>(sizeFrom(call[6]), view.extents[0]))));
+  const size_t reach = count == 0 ? 0 : checkElementCount((count / view.extents[0] - 1) * view.pitch + view.extents[0]);
+  view.source = use(call[1], available * (view.narrow ? 2 : 4), "the source");
+  view.out = use(call[0], reach * (view.narrow ? 2 : 4), "out");
   return view;
+}
+
+// The arguments of attentionFrom(), and then the bits and any grids.
+template <class Use>
+CodedAttention codedAttentionFrom(const Napi::CallbackInfo& call, const Use& use) {
+  const cpu::FullAttention plain = attentionFrom(call, use);
+  const cpu::KvCache& shape = plain.shape;
+  const size_t bits = sizeFrom(call[7]);
+  expectShape(bits >= 2 && bits <= 8);
+  if (std::max(shape.capacity, shape.headWidth) > CodedAttention::kMaxDepth)
+    fail(code::kLimitExceeded, "quantized attention takes at most ", CodedAttention::kMaxDepth,
+         " tokens, and heads as wide");
+  checkElementCount(3.0 *
+                    static_cast<double>(plain.sequences * shape.heads * (shape.capacity + 3) * (shape.headWidth + 3)));
+  const void* grids = call[8].IsUndefined()
+                          ? nullptr
+                          : use(call[8], plain.sequences * CodedAttention::kSites * sizeof(AffineGrid), "the grids");
+  return {narrow32(plain.sequences),
+          narrow32(shape.capacity),
+          narrow32(shape.heads),
+          narrow32(shape.headWidth),
+          plain.scale,
+          (1 << bits) - 1,
+          static_cast<const AffineGrid*>(grids),
+          {plain.queries, plain.keys, plain.values},
+          plain.out};
+}
+
+// (out, the input, the rest by name)
+template <class Use>
+GroupNorm groupNormFrom(const Napi::CallbackInfo& call, const Use& use) {
+  const auto fields = call[2].As<Napi::Object>();
+  const auto word = [&](const char* name) { return narrow32(sizeFrom(fields.Get(name))); };
+  GroupNorm norm{};
+  norm.images = word("images");
+  norm.pixels = word("pixels");
+  norm.channels = word("channels");
+  norm.groups = word("groups");
+  expectShape(norm.pixels > 0 && norm.channels > 0 && norm.groups > 0 && norm.channels % norm.groups == 0);
+  norm.epsilon = fields.Get("epsilon").As<Napi::Number>();
+  norm.activation = static_cast<Activation>(word("activation"));
+  const size_t count = checkElementCount(1.0 * norm.images * norm.pixels * norm.channels);
+  const auto optional = [&](const char* name, size_t rows) -> const float* {
+    return fields.Get(name).IsUndefined() ? nullptr : floatsFrom(use, fields.Get(name), rows * norm.channels, name);
+  };
+  norm.weight = optional("weight", 1);
+  norm.bias = optional("bias", 1);
+  norm.added = optional("added", norm.images);
+  norm.scale = optional("scale", norm.images);
+  norm.shift = optional("shift", norm.images);
+  norm.input = floatsFrom(use, call[1], count, "the input");
+  norm.out = floatsFrom(use, call[0], count, "out");
+  return norm;
 }
 
 // (next, the rest by name)

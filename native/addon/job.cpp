@@ -3,6 +3,7 @@
 #include <exception>
 #include <memory>
 #include <utility>
+#include <vector>
 
 #include "addon/values.h"
 #include "cpu/isa.h"
@@ -91,6 +92,33 @@ Napi::Value startJob(const Napi::CallbackInfo& call) {
   check(napi_queue_async_work(env, run->handle));
   static_cast<void>(run.release());
   return {env, promise};
+}
+
+Napi::Value runJobNow(const Napi::CallbackInfo& call) {
+  Job& job = *jobFrom(call[0]);
+  runNow(job.kernels, std::exchange(job.work, nullptr));
+  const Finish finish = std::exchange(job.finish, nullptr);
+  return finish ? finish(call[0].As<Napi::Array>()) : call.Env().Undefined();
+}
+
+Napi::Value sequenceJob(const Napi::CallbackInfo& call) {
+  const auto jobs = call[0].As<Napi::Array>();
+  std::vector<std::pair<const cpu::Kernels*, Work>> steps;
+  for (uint32_t index = 0, count = jobs.Length(); index < count; ++index) {
+    const Job& job = *jobFrom(jobs.Get(index));
+    steps.emplace_back(&job.kernels, job.work);
+  }
+  return makeJob(call, [steps = std::move(steps)](const cpu::Context& context) {
+    for (const auto& [kernels, work] : steps) {
+      context.control.throwIfCancelled();
+      work({*kernels, context.pool, context.control});
+    }
+  });
+}
+
+Napi::Value dropJob(const Napi::CallbackInfo& call) {
+  jobFrom(call[0])->work = nullptr;
+  return {};
 }
 
 Napi::Value cancelJob(const Napi::CallbackInfo& call) {

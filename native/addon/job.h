@@ -34,6 +34,12 @@ Napi::Value makeValueJob(const Napi::CallbackInfo& call, Body work, Convert conv
 }
 
 Napi::Value startJob(const Napi::CallbackInfo& call);
+// For work so short that another thread would cost more than it does.
+Napi::Value runJobNow(const Napi::CallbackInfo& call);
+// (jobs): one job that does their work in turn, and ignores their results. They can be part of later ones too.
+Napi::Value sequenceJob(const Napi::CallbackInfo& call);
+// Frees what a job that will not be started holds.
+Napi::Value dropJob(const Napi::CallbackInfo& call);
 Napi::Value cancelJob(const Napi::CallbackInfo& call);
 Napi::Value jobProgress(const Napi::CallbackInfo& call);
 

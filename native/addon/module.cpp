@@ -8,13 +8,14 @@
 #include "addon/layers.h"
 #include "addon/machine.h"
 #include "addon/ops.h"
+#include "addon/training.h"
 #include "addon/values.h"
 #include "addon/vector_fitting.h"
 
 namespace {
 
 // Raised whenever a signature changes, together with lib/core/load-addon.ts.
-constexpr int kInterfaceVersion = 3;
+constexpr int kInterfaceVersion = 5;
 
 Napi::Object initialize(Napi::Env, Napi::Object exports) {
   using namespace dq::addon;
@@ -24,6 +25,9 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<measureLimits>(exports, "measureLimits");
   define<adviseHugePages>(exports, "adviseHugePages");
   define<startJob>(exports, "startJob");
+  define<runJobNow>(exports, "runJobNow");
+  define<sequenceJob>(exports, "sequenceJob");
+  define<dropJob>(exports, "dropJob");
   define<cancelJob>(exports, "cancelJob");
   define<jobProgress>(exports, "jobProgress");
   define<checkLayer>(exports, "checkLayer");
@@ -43,6 +47,8 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<attendJob>(exports, "attendJob");
   define<logProbabilitiesJob>(exports, "logProbabilitiesJob");
   define<attendFullyJob>(exports, "attendFullyJob");
+  define<attendCodedJob>(exports, "attendCodedJob");
+  define<groupNormJob>(exports, "groupNormJob");
   define<rearrangeJob>(exports, "rearrangeJob");
   define<activateJob>(exports, "activateJob");
   define<samplerStepJob>(exports, "samplerStepJob");
@@ -61,6 +67,7 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<weightDistanceJob>(exports, "weightDistanceJob");
   define<haarJob>(exports, "haarJob");
   define<productJob>(exports, "productJob");
+  defineTraining(exports);
   const auto cuda = Napi::Object::New(exports.Env());
   for (const auto defineAll : {defineCudaDevices, defineCudaArrays, defineCudaLayers, defineCudaOps, defineCudaGraphs})
     defineAll(cuda);

@@ -6,7 +6,9 @@
 #include "addon/layers.h"
 #include "addon/values.h"
 #include "cpu/attention.h"
+#include "cpu/coded_attention.h"
 #include "cpu/elementwise.h"
+#include "cpu/group_norm.h"
 #include "cpu/tokens.h"
 
 namespace dq::addon {
@@ -24,7 +26,7 @@ cpu::KvCache cacheShapeFrom(Napi::Value value) {
 Napi::Value prologueJob(const Napi::CallbackInfo& call) {
   const Matrix input = matrixFrom(call[0], "the input");
   const Prologue prologue = prologueFrom(call[1], input, kHostMatrix);
-  float* out = elementsOf<float>(call[2], input.rows * input.columns, "out");
+  float* out = elementsOf<float>(call[2], prologue.tokensOf(input) * prologue.columnsOf(input), "out");
   return makeJob(call, [=](const cpu::Context& context) { cpu::applyPrologue(context, prologue, input, out); });
 }
 
@@ -63,6 +65,17 @@ Napi::Value attendFullyJob(const Napi::CallbackInfo& call) {
   });
 }
 
+Napi::Value attendCodedJob(const Napi::CallbackInfo& call) {
+  return makeJob(call, [attention = codedAttentionFrom(call, onHost)](const cpu::Context& context) {
+    cpu::attend(context, attention);
+  });
+}
+
+Napi::Value groupNormJob(const Napi::CallbackInfo& call) {
+  return makeJob(call,
+                 [norm = groupNormFrom(call, onHost)](const cpu::Context& context) { cpu::normalise(context, norm); });
+}
+
 Napi::Value rearrangeJob(const Napi::CallbackInfo& call) {
   return makeJob(
       call, [view = rearrangementFrom(call, onHost)](const cpu::Context& context) { cpu::rearrange(context, view); });
@@ -83,8 +96,8 @@ Napi::Value samplerStepJob(const Napi::CallbackInfo& call) {
 Napi::Value measureTokensJob(const Napi::CallbackInfo& call) {
   const auto layer = layerFrom(call[0]);
   const Matrix input = matrixFrom(call[1], "the input");
-  expectShape(input.columns == layer->inFeatures());
   const Prologue prologue = prologueFrom(call[2], input, kHostMatrix);
+  expectShape(prologue.columnsOf(input) == layer->inFeatures());
   float* range = elementsOf<float>(call[3], 2, "the range");
   return makeJob(call, layer->kernels(), [=](const cpu::Context& context) {
     std::tie(range[0], range[1]) = layer->measureTokens(context, input, prologue);

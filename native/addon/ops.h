@@ -15,6 +15,8 @@ Napi::Value cacheFloats(const Napi::CallbackInfo& call);
 Napi::Value attendJob(const Napi::CallbackInfo& call);
 Napi::Value logProbabilitiesJob(const Napi::CallbackInfo& call);
 Napi::Value attendFullyJob(const Napi::CallbackInfo& call);
+Napi::Value attendCodedJob(const Napi::CallbackInfo& call);
+Napi::Value groupNormJob(const Napi::CallbackInfo& call);
 Napi::Value rearrangeJob(const Napi::CallbackInfo& call);
 Napi::Value activateJob(const Napi::CallbackInfo& call);
 Napi::Value samplerStepJob(const Napi::CallbackInfo& call);

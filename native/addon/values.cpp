@@ -1,8 +1,5 @@
 #include "addon/values.h"
 
-#include <algorithm>
-#include <new>
-
 #include "core/error.h"
 
 namespace dq::addon {
@@ -99,10 +96,10 @@ Matrix matrixFrom(Napi::Value array, Napi::Value dtype, size_t rows, size_t colu
 TensorView tensorFrom(const std::string& name, Napi::Value value) {
   const auto tensor = value.As<Napi::Object>();
   const std::string dtype = tensor.Get("dtype").As<Napi::String>();
-  const auto found = std::find(kDTypeNames.begin(), kDTypeNames.end(), dtype);
-  if (found == kDTypeNames.end()) fail(code::kInvalidLayer, "tensor ", name, " cannot have dtype ", dtype);
+  const std::optional<DType> known = dtypeNamed(dtype);
+  if (!known) fail(code::kInvalidLayer, "tensor ", name, " cannot have dtype ", dtype);
   TensorView view;
-  view.dtype = static_cast<DType>(found - kDTypeNames.begin());
+  view.dtype = *known;
   const auto shape = tensor.Get("shape").As<Napi::Array>();
   for (uint32_t axis = 0; axis < shape.Length(); ++axis) view.shape.push_back(sizeFrom(shape.Get(axis)));
   view.data = bytesOf(tensor.Get("data"), view.elements() * sizeOf(view.dtype), name.c_str());
@@ -125,17 +122,8 @@ Description descriptionFrom(Napi::Value description) {
 }
 
 napi_value currentError(napi_env env) noexcept {
-  try {
-    throw;
-  } catch (const Error& error) {
-    return makeError(env, error.code(), error.what());
-  } catch (const std::bad_alloc&) {
-    return makeError(env, code::kOutOfMemory, "out of memory");
-  } catch (const std::exception& error) {
-    return makeError(env, code::kInternal, error.what());
-  } catch (...) {
-    return makeError(env, code::kInternal, "unknown failure");
-  }
+  return withCurrentError(
+      [env](const char* errorCode, const char* message) { return makeError(env, errorCode, message); });
 }
 
 }  // namespace dq::addon

@@ -9,7 +9,7 @@
 #include "core/numbers.h"
 
 // Under AddressSanitizer every block comes from the heap at its exact size, so overruns are seen.
-#if defined(__linux__) && !defined(__SANITIZE_ADDRESS__)
+#if defined(__linux__) && !defined(DQ_EXACT_BLOCKS)
 #define DQ_MAP_PAGES 1
 #include <sys/mman.h>
 #include <unistd.h>
@@ -19,7 +19,7 @@ namespace dq {
 namespace {
 
 constexpr std::align_val_t kCacheLine{64};
-#ifdef __SANITIZE_ADDRESS__
+#ifdef DQ_EXACT_BLOCKS
 constexpr size_t kLargeBlock = SIZE_MAX;
 #else
 constexpr size_t kLargeBlock = 64 << 10;

@@ -2,8 +2,10 @@
 #pragma once
 
 #include <cstddef>
+#include <span>
 
 #include "core/numbers.h"
+#include "core/patches.h"
 
 namespace dq {
 
@@ -27,6 +29,7 @@ struct StaticGrid {
   int32_t zero = 0;
   int32_t greatest = 0;
 
+  bool operator==(const StaticGrid&) const = default;
   constexpr int32_t shift() const { return part == Part::High ? 2 : 0; }
   constexpr int32_t mask() const { return part == Part::Low ? 3 : 255; }
   constexpr int32_t byteOf(int32_t code) const { return (code >> shift() & mask()) - 128; }
@@ -45,9 +48,21 @@ struct Prologue {
   RepeatedRows bias;
   RepeatedRows scale;
   RepeatedRows shift;
-  StaticGrid grid;  // in place of each token's own range, after the transform
+  // In place of each token's own range, after the transform. Each serves an equal run of the tokens. They are on the
+  // host.
+  std::span<const StaticGrid> grids;
+  // With these, the input's rows are pixels, and there is no norm or modulation.
+  Patches patches{};
 
   bool empty() const { return norm == Norm::None && scale.data == nullptr && shift.data == nullptr; }
+  StaticGrid::Part part() const { return grids.empty() ? StaticGrid::Part::None : grids.front().part; }
+  size_t tokensOf(const Matrix& input) const {
+    if (patches.channels == 0) return input.rows;
+    return input.rows / (size_t{patches.y.size} * patches.x.size) * patches.y.outputs * patches.x.outputs;
+  }
+  size_t columnsOf(const Matrix& input) const {
+    return patches.channels == 0 ? input.columns : input.columns * patches.taps();
+  }
 };
 
 // The order is shared with lib/layers/forward-options.ts.

@@ -7,18 +7,6 @@ namespace {
 
 constexpr size_t kPieceStrips = 16;
 
-// One codebook of one group, as [codeword][length].
-std::vector<float> floatsOf(const ColumnPart& part, size_t group, size_t book) {
-  const TensorView& entries = part.entries[book];
-  std::vector<float> values(part.size(book) * part.length);
-  for (size_t index = 0, at = group * values.size(); index < values.size(); ++index, ++at) {
-    values[index] = entries.dtype == DType::U8
-                        ? static_cast<float>(((entries.as<uint8_t>()[at / 2] >> at % 2 * 4 & 15) ^ 8) - 8)
-                        : floatAt(entries.dtype, entries.data, at);
-  }
-  return values;
-}
-
 // Calls body(group, its codebooks).
 template <class Body>
 void forEachGroup(const ColumnPart& part, const Body& body) {
@@ -134,6 +122,17 @@ class ColumnCodes : public VectorCodes {
 };
 
 }  // namespace
+
+std::vector<float> floatsOf(const ColumnPart& part, size_t group, size_t book) {
+  const TensorView& entries = part.entries[book];
+  std::vector<float> values(part.size(book) * part.length);
+  for (size_t index = 0, at = group * values.size(); index < values.size(); ++index, ++at) {
+    values[index] = entries.dtype == DType::U8
+                        ? static_cast<float>(((entries.as<uint8_t>()[at / 2] >> at % 2 * 4 & 15) ^ 8) - 8)
+                        : floatAt(entries.dtype, entries.data, at);
+  }
+  return values;
+}
 
 std::unique_ptr<const VectorCodes> layOutColumns(const WeightSpec& spec, VectorTables& tables) {
   return std::make_unique<ColumnCodes>(spec, tables);

@@ -32,6 +32,9 @@ struct ColumnSpec {
   bool int4 = false;
 };
 
+// One codebook of one group, as [codeword][length].
+std::vector<float> floatsOf(const ColumnPart& part, size_t group, size_t book);
+
 std::unique_ptr<const VectorCodes> layOutColumns(const WeightSpec& spec, VectorTables& tables);
 
 }  // namespace dq

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <map>
+#include <optional>
 #include <string>
 #include <variant>
 #include <vector>
@@ -10,6 +11,12 @@
 #include "core/numbers.h"
 
 namespace dq {
+
+inline std::optional<DType> dtypeNamed(std::string_view name) {
+  const auto found = std::find(kDTypeNames.begin(), kDTypeNames.end(), name);
+  if (found == kDTypeNames.end()) return std::nullopt;
+  return static_cast<DType>(found - kDTypeNames.begin());
+}
 
 // Borrowed memory that holds exactly the shape's elements.
 struct TensorView {

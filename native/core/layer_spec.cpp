@@ -24,22 +24,24 @@ TensorView readPermutations(Fields& fields, const std::string& name, const std::
   return view;
 }
 
+// One whose products with a token scaled to 1 cannot overflow.
+TensorView readFactor(Fields& fields, const std::string& name, size_t rows, size_t columns) {
+  if (columns > kMaxFactorSide) reject("tensor ", name, " would have more than ", kMaxFactorSide, " columns");
+  const TensorView view = fields.tensor(name, kFloatTypes, {rows, columns});
+  for (size_t index = 0; index < rows * columns; ++index) {
+    if (std::abs(floatAt(view.dtype, view.data, index)) > 0x1p8f) reject("tensor ", name, " holds a value beyond 2^8");
+  }
+  return view;
+}
+
 void readKronecker(Fields& fields, TransformSpec& spec) {
-  const auto factor = [&](const std::string& name, size_t side) {
-    if (side > kMaxKroneckerSide) reject("tensor ", name, " would have more than ", kMaxKroneckerSide, " rows");
-    const TensorView view = fields.tensor(name, kFloatTypes, {side, side});
-    for (size_t index = 0; index < side * side; ++index) {
-      if (std::abs(floatAt(view.dtype, view.data, index)) > 0x1p8f)
-        reject("tensor ", name, " holds a value beyond 2^8");
-    }
-    return view;
-  };
-  spec.left = factor("kronecker_left", spec.width / spec.blockSize);
-  spec.right = factor("kronecker_right", spec.blockSize);
+  const size_t rows = spec.width / spec.blockSize;
+  spec.left = readFactor(fields, "kronecker_left", rows, rows);
+  spec.right = readFactor(fields, "kronecker_right", spec.blockSize, spec.blockSize);
 }
 
 void readRotation(Fields& fields, TransformSpec& spec) {
-  spec.rotation = fields.choice<RotationKind>("rotation", {"none", "hadamard", "dense", "kronecker"});
+  spec.rotation = fields.choice<RotationKind>("rotation", {"none", "hadamard", "dense", "kronecker", "blocks"});
   if (spec.rotation == RotationKind::None) {
     spec.width = fields.integer("width", spec.inFeatures, spec.inFeatures);
     return;
@@ -56,6 +58,10 @@ void readRotation(Fields& fields, TransformSpec& spec) {
     reject("attribute blockSize must be a power of two that divides the width");
   }
   if (spec.rotation == RotationKind::Kronecker) return readKronecker(fields, spec);
+  if (spec.rotation == RotationKind::Blocks) {
+    spec.blocks = readFactor(fields, "rotation_blocks", spec.width, spec.blockSize);
+    return;
+  }
   spec.rounds = fields.integer("rounds", 1, kMaxRounds);
   spec.signs = fields.tensor("signs", {DType::U8}, {spec.rounds, spec.width / 8});
   spec.permutation = readPermutations(fields, "permutation", {spec.rounds, spec.width});
@@ -100,8 +106,42 @@ std::pair<size_t, size_t> bitRange(ActivationFormat format) {
   return {2, 8};
 }
 
+StaticRanges readStaticRanges(Fields& fields) {
+  const int32_t greatest = (1 << fields.integer("activationBits", 2, 8)) - 1;
+  const size_t count = fields.hasTensor("timesteps") ? std::max<size_t>(fields.elementsOf("timesteps"), 1) : 1;
+  const TensorView timesteps = fields.optionalTensor("timesteps", {DType::F32}, {count});
+  const float* scales = fields.tensor("step_scales", {DType::F32}, {count}).as<float>();
+  const TensorView zeros = fields.optionalTensor("step_zeros", {DType::F32}, {count});
+  StaticRanges ranges;
+  for (size_t step = 0; step < count; ++step) {
+    if (timesteps) ranges.timesteps.push_back(timesteps.as<float>()[step]);
+    if (step > 0 && ranges.timesteps[step] <= ranges.timesteps[step - 1]) reject("tensor timesteps must ascend");
+    if (scales[step] < 0x1p-100f) reject("tensor step_scales is below 2^-100 at index ", step);
+    const float zero = zeros ? std::floor(zeros.as<float>()[step] + 0.5f) : static_cast<float>(greatest / 2 + 1);
+    ranges.grids.push_back({StaticGrid::Part::Whole, scales[step],
+                            static_cast<int32_t>(std::clamp(zero, 0.0f, static_cast<float>(greatest))), greatest});
+  }
+  return ranges;
+}
+
+// The back ends get a call's patches from the call, so the window is only checked here.
+void checkWindow(Fields& fields, size_t inFeatures) {
+  if (!fields.hasAttribute("kernelHeight")) return;
+  const size_t taps =
+      fields.integer("kernelHeight", 1, kMaxWindowNumber) * fields.integer("kernelWidth", 1, kMaxWindowNumber);
+  if (inFeatures % taps != 0) reject("attribute inFeatures must be a multiple of kernelHeight * kernelWidth");
+  for (const char* name : {"strideY", "strideX", "dilationY", "dilationX"}) fields.integer(name, 1, kMaxWindowNumber);
+  for (const char* name : {"padTop", "padBottom", "padLeft", "padRight"}) fields.integer(name, 0, kMaxWindowNumber);
+}
+
 ActivationSpec readActivation(Fields& fields, const TransformSpec& transform) {
   ActivationSpec spec;
+  if (fields.attribute<std::string>("activationFormat", "a string") == "static") {
+    spec.format = ActivationFormat::IntZeroPoint;
+    spec.bits = 8;
+    spec.ranges = readStaticRanges(fields);
+    return spec;
+  }
   spec.format = fields.choice<ActivationFormat>("activationFormat", {"float", "int", "int-zero-point", "int-unsigned",
                                                                      "int-clipped", "levels", "nvfp4", "mxfp4"});
   const auto [fewestBits, mostBits] = bitRange(spec.format);
@@ -195,6 +235,7 @@ LayerSpec readLayer(const Description& description, bool fitted) {
   fields.attribute<std::string>("method", "a string");
   LayerSpec spec;
   spec.transform = readTransform(fields);
+  checkWindow(fields, spec.transform.inFeatures);
   spec.activation = readActivation(fields, spec.transform);
   spec.weight = readWeightGrid(fields, spec.transform.width, spec.activation);
   for (const auto& [format, groupSize] :
@@ -204,6 +245,7 @@ LayerSpec readLayer(const Description& description, bool fitted) {
       reject("this activationFormat needs fp4 weights in groups of ", groupSize);
     }
   }
+  if (!spec.activation.ranges.grids.empty() && spec.weight.inVectors()) reject("static ranges need scalar weights");
   if (fitted) readWeightCodes(fields, spec.activation, spec.weight);
   spec.branch = readBranch(fields, spec.transform.inFeatures, spec.weight.rows);
   spec.bias = fields.optionalTensor("bias", kFloatTypes, {spec.weight.rows});
@@ -230,6 +272,7 @@ LayerSpec checkFloatLayer(const Description& description) {
   Fields fields(description);
   LayerSpec spec;
   spec.transform.width = spec.transform.inFeatures = fields.integer("inFeatures", 1, kMaxFeatures);
+  checkWindow(fields, spec.transform.inFeatures);
   spec.weight.rows = fields.integer("outFeatures", 1, kMaxFeatures);
   spec.floatWeight = fields.matrix("weight", spec.weight.rows, spec.transform.inFeatures);
   spec.bias = fields.optionalTensor("bias", kFloatTypes, {spec.weight.rows});

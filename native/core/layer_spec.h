@@ -1,8 +1,10 @@
 // A description after checking. Back ends take these and validate nothing.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 
+#include "core/call.h"
 #include "core/code_stream.h"
 #include "core/codebooks.h"
 #include "core/column_codebooks.h"
@@ -13,17 +15,19 @@ namespace dq {
 
 inline constexpr size_t kMaxFeatures = size_t{1} << 22;
 inline constexpr size_t kMaxDenseWidth = 16384;
-inline constexpr size_t kMaxKroneckerSide = 512;
+inline constexpr size_t kMaxFactorSide = 512;
 inline constexpr size_t kMaxRounds = 4;
 inline constexpr size_t kMinBlockSize = 64;
 inline constexpr size_t kGroupMultiple = 16;
 // 128 * 128 * 65536 fits an int32.
 inline constexpr size_t kMaxExactChannels = 65536;
 inline constexpr int kMaxTableBits = 6;
+// Of a convolution: its taps along an axis, stride, dilation and padding.
+inline constexpr size_t kMaxWindowNumber = 1024;
 
 using LevelTable = std::array<int8_t, size_t{1} << kMaxTableBits>;
 
-enum class RotationKind { None, Hadamard, Dense, Kronecker };
+enum class RotationKind { None, Hadamard, Dense, Kronecker, Blocks };
 
 // What happens to a token before it is quantized: shift, smoothing, rotation, then a new channel order.
 struct TransformSpec {
@@ -40,7 +44,8 @@ struct TransformSpec {
   // The Kronecker product's factors. A token is a matrix with rows of blockSize.
   TensorView left;
   TensorView right;
-  TensorView order;  // optional
+  TensorView blocks;  // of a block-diagonal matrix, one below another
+  TensorView order;   // optional
 };
 
 enum class ActivationFormat { Float, Int, IntZeroPoint, IntUnsigned, IntClipped, Levels, Nvfp4, Mxfp4 };
@@ -51,6 +56,19 @@ constexpr bool keepsZeroPoint(ActivationFormat format, int bits) {
   return (format == ActivationFormat::IntZeroPoint || format == ActivationFormat::IntUnsigned) && bits == 8;
 }
 
+// Ranges that were fixed when the layer was made, for each timestep or for all.
+struct StaticRanges {
+  std::vector<float> timesteps;  // none if one range serves them all
+  std::vector<StaticGrid> grids;
+
+  // For a call that names no timestep.
+  std::span<const StaticGrid> widest() const {
+    return grids.empty() ? std::span<const StaticGrid>()
+                         : std::span(&*std::ranges::max_element(grids, {}, &StaticGrid::scale), 1);
+  }
+  bool operator==(const StaticRanges&) const = default;
+};
+
 struct ActivationSpec {
   ActivationFormat format = ActivationFormat::Float;
   int bits = 16;
@@ -58,6 +76,8 @@ struct ActivationSpec {
   float step = 0;  // the value of level 1, as a fraction of the token's norm
   VectorNorm norm = VectorNorm::L2;
   bool unbiased = false;
+  // With these, the format and the bits are those of the bytes that hold the codes.
+  StaticRanges ranges;
 
   bool keepsZeroPoint() const { return dq::keepsZeroPoint(format, bits); }
 };

@@ -16,8 +16,6 @@
 namespace dq {
 namespace {
 
-constexpr size_t kMaxThreads = 1024;
-
 // An unlimited group holds "max" (v2) or -1 (v1).
 std::optional<double> quotaOfGroup(const std::string& folder, bool unified) {
   double quota = 0;

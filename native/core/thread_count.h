@@ -6,6 +6,8 @@
 
 namespace dq {
 
+inline constexpr size_t kMaxThreads = 1024;
+
 // DQ_THREADS, or else the CPUs in the affinity mask, capped by the container's quota.
 size_t configuredThreadCount();
 

@@ -1,8 +1,10 @@
 #include "core/thread_pool.h"
 
+#include <algorithm>
 #include <chrono>
 #include <exception>
 #include <system_error>
+#include <utility>
 
 #include "core/thread_count.h"
 
@@ -67,13 +69,15 @@ struct ThreadPool::Batch {
   }
 };
 
-ThreadPool::ThreadPool(size_t threads) {
+ThreadPool::ThreadPool(size_t threads, Executor executor) : threads_(threads), executor_(std::move(executor)) {
+  if (executor_) return;
   helpers_.reserve(threads);
   try {
     while (helpers_.size() + 1 < threads) helpers_.emplace_back([this] { help(); });
   } catch (const std::system_error&) {
     // A process limit leaves fewer threads, which threads() reports. Results do not depend on the count.
   }
+  threads_ = helpers_.size() + 1;
 }
 
 ThreadPool::~ThreadPool() {
@@ -90,6 +94,7 @@ ThreadPool& ThreadPool::shared() {
 
 void ThreadPool::dispatch(size_t count, const void* closure, Invoke invoke) {
   Batch batch{count, closure, invoke};
+  if (executor_ && count > 1 && threads_ > 1) runOnExecutor(batch);
   do {
     if (count > 1 && !helpers_.empty() && !taken_.exchange(true, std::memory_order_acquire)) {
       runWithHelpers(batch);
@@ -108,6 +113,17 @@ void ThreadPool::runWithHelpers(Batch& batch) {
   batch_ = nullptr;
   if (spinUntil([this] { return visitors_ == 0; })) return;
   while (const int32_t visitors = visitors_) visitors_.wait(visitors);
+}
+
+void ThreadPool::runOnExecutor(Batch& batch) const {
+  // Many executors deadlock if one of their tasks waits for more.
+  static thread_local bool inTask = false;
+  const auto task = [](void* shared, size_t) {
+    const bool outer = std::exchange(inTask, true);
+    static_cast<Batch*>(shared)->drain();
+    inTask = outer;
+  };
+  if (!inTask) executor_(std::min(batch.count, threads_), task, &batch);
 }
 
 void ThreadPool::announce() {

@@ -4,6 +4,7 @@
 #include <condition_variable>
 #include <cstddef>
 #include <cstdint>
+#include <functional>
 #include <mutex>
 #include <thread>
 #include <vector>
@@ -16,13 +17,17 @@ namespace dq {
 // the helpers come free, so a short call never waits behind a long one.
 class ThreadPool {
  public:
-  explicit ThreadPool(size_t threads);
+  // Calls task(closure, 0) to task(closure, count - 1) on someone else's threads, and returns once all have.
+  using Executor = std::function<void(size_t count, void (*task)(void* closure, size_t index), void* closure)>;
+
+  // With an executor, it starts no threads of its own.
+  explicit ThreadPool(size_t threads, Executor executor = nullptr);
   ~ThreadPool();
 
   // The process's pool, sized by DQ_THREADS or else by the CPUs that the process may use.
   static ThreadPool& shared();
 
-  size_t threads() const { return helpers_.size() + 1; }
+  size_t threads() const { return threads_; }
 
   // Calls task(0) to task(count - 1) in any order. The first exception skips the rest and is rethrown.
   template <class Task>
@@ -37,10 +42,13 @@ class ThreadPool {
 
   void dispatch(size_t count, const void* closure, Invoke invoke);
   void runWithHelpers(Batch& batch);
+  void runOnExecutor(Batch& batch) const;
   void help();
   void awaitBatch(size_t lastSeen);
   void announce();
 
+  size_t threads_;
+  Executor executor_;
   std::vector<std::thread> helpers_;
   std::mutex sleepMutex_;
   std::condition_variable wake_;

@@ -6,9 +6,14 @@
 DQ_BEGIN_TARGET("avx2,fma,f16c")
 namespace dq::cpu::avx2 {
 namespace {
+// clang-format off
 #include "cpu/simd/avx2-inl.h"
-
+#include "cpu/kernels/vector-inl.h"
+#include "cpu/kernels/table-inl.h"
+#include "cpu/kernels/split_table-inl.h"
+#include "cpu/simd/avx2_table-inl.h"
 #include "cpu/kernels/all-inl.h"
+// clang-format on
 }  // namespace
 }  // namespace dq::cpu::avx2
 DQ_END_TARGET

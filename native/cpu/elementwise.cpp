@@ -1,11 +1,48 @@
 #include "cpu/elementwise.h"
 
 #include <atomic>
+#include <cstring>
 
 namespace dq::cpu {
 namespace {
 
 constexpr size_t kTaskElements = 8192;
+
+constexpr size_t kTileSide = 16;
+
+// Whole cache lines in and out, through a tile. Either side alone would touch lines that compete for one set.
+template <class Element>
+void transposeBand(const Element* from, size_t fromStride, size_t length, Element* to, size_t toStride) {
+  for (size_t first = 0; first < length; first += kTileSide) {
+    Element tile[kTileSide][kTileSide];
+    for (size_t line = 0; line < kTileSide; ++line)
+      std::memcpy(tile[line], from + (first + line) * fromStride, sizeof tile[line]);
+    for (size_t run = 0; run < kTileSide; ++run) {
+      for (size_t line = 0; line < kTileSide; ++line) to[run * toStride + first + line] = tile[line][run];
+    }
+  }
+}
+
+template <class Element>
+void rearrangeAs(const Context& context, const Rearrangement& view) {
+  const size_t length = view.extents[0];
+  const size_t stride = view.strides[0];
+  const bool transposes = stride > 1 && view.strides[1] == 1;
+  const size_t grain = transposes ? roundUp(kTaskElements / length + 1, kTileSide) : kTaskElements / length;
+  context.forRanges(view.count / length, grain, [&](size_t begin, size_t end) {
+    for (size_t run = begin; run < end;) {
+      const Element* from = static_cast<const Element*>(view.source) + view.sourceOf(narrow32(run * length));
+      Element* to = static_cast<Element*>(view.out) + run * view.pitch;
+      const bool inBand = transposes && run + kTileSide <= end && run % view.extents[1] + kTileSide <= view.extents[1];
+      const size_t tiled = inBand ? length / kTileSide * kTileSide : 0;
+      transposeBand(from, stride, tiled, to, view.pitch);
+      for (size_t left = inBand ? kTileSide : 1; left > 0; --left, ++run, ++from, to += view.pitch) {
+        if (stride == 1) std::copy_n(from, length, to);
+        for (size_t index = tiled; stride != 1 && index < length; ++index) to[index] = from[index * stride];
+      }
+    }
+  });
+}
 
 }  // namespace
 
@@ -28,14 +65,7 @@ void takeStep(const Context& context, const SamplerStep& step) {
 }
 
 void rearrange(const Context& context, const Rearrangement& view) {
-  if (view.count == 0) return;
-  const size_t length = view.extents[0];
-  context.forRanges(view.count / length, kTaskElements / length, [&](size_t begin, size_t end) {
-    for (size_t start = begin * length; start < end * length; start += length) {
-      const float* run = view.source + view.sourceOf(narrow32(start));
-      for (size_t index = 0; index < length; ++index) view.out[start + index] = run[index * view.strides[0]];
-    }
-  });
+  if (view.count > 0) view.narrow ? rearrangeAs<uint16_t>(context, view) : rearrangeAs<float>(context, view);
 }
 
 void activate(const Context& context, Activation activation, float* values, size_t count) {

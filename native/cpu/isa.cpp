@@ -5,7 +5,7 @@
 
 #include "core/error.h"
 
-#if defined(DQ_X86) && defined(_MSC_VER)
+#if defined(DQ_X86) && defined(_MSC_VER) && !defined(__clang__)
 #include <intrin.h>
 #elif defined(DQ_X86)
 #include <cpuid.h>
@@ -23,7 +23,7 @@ struct CpuId {
 
 CpuId cpuId(uint32_t leaf) {
   CpuId id{};
-#ifdef _MSC_VER
+#if defined(_MSC_VER) && !defined(__clang__)
   __cpuidex(reinterpret_cast<int*>(&id), static_cast<int>(leaf), 0);
 #else
   __cpuid_count(leaf, 0, id.eax, id.ebx, id.ecx, id.edx);
@@ -33,7 +33,7 @@ CpuId cpuId(uint32_t leaf) {
 
 // The register files that the operating system saves.
 uint32_t savedState() {
-#ifdef _MSC_VER
+#if defined(_MSC_VER) && !defined(__clang__)
   return static_cast<uint32_t>(_xgetbv(0));
 #else
   uint32_t low = 0;
@@ -59,12 +59,13 @@ void addVectorKernels(std::vector<Kernels>& supported) {
   const CpuId extended = cpuId(7);
   if (!has(extended.ebx, kAvx2) || !has(savedState(), kYmmState)) return;
   supported.push_back(kAvx2Kernels);
+  supported.back().splitTables = true;
   if (!has(extended.ebx, kAvx512FDqBwVl) || !has(extended.ecx, kVnni) || !has(savedState(), kZmmState)) return;
   supported.push_back(kAvx512Kernels);
   // Zen has four vector pipes and multiplies on two, so the additions of pairing run on idle ones.
   // Intel's 512-bit additions share their two ports with the multiplies.
   supported.back().pairing = vendor.ebx == kAmdVendor;
-  supported.back().bytePermutes = has(extended.ecx, kVbmi);
+  supported.back().splitTables = has(extended.ecx, kVbmi);
 }
 #elif defined(DQ_NEON) && defined(__ARM_FEATURE_DOTPROD)
 void addVectorKernels(std::vector<Kernels>& supported) { supported.push_back(kNeonKernels); }

@@ -56,7 +56,7 @@ struct SpanTerms {
   int32_t* sums = nullptr;      // of the integer values
   int32_t* zeros = nullptr;     // only if the encoding keeps its zero point
   int32_t* pairSums = nullptr;  // the token's own term in Winograd's identity; only if it may be paired
-  float* floatSums = nullptr;   // of the float values; only for a lone token
+  float* floatSums = nullptr;   // of the float values; only for the GEMV
 
   SpanTerms from(size_t index) const {
     const auto advance = [index](auto* array) { return array == nullptr ? array : array + index; };
@@ -69,6 +69,7 @@ struct TokensView {
   size_t spans = 0;
   uint8_t* values = nullptr;
   SpanTerms terms;
+  int16_t* peaks = nullptr;  // [chunk][token], where sums may be narrow; see NarrowDot
 
   uint8_t* chunk(size_t index, size_t token) const { return values + (index * count + token) * kChunkBytes; }
   SpanTerms termsOf(size_t token, size_t span = 0) const { return terms.from(token * spans + span); }
@@ -148,6 +149,18 @@ struct FloatBlock {
   bool accumulate = false;
 };
 
+inline constexpr size_t kPlaneTokens = 16;
+
+// c = a * b, exactly. The depth is a multiple of 4, and the columns of kColumnMultiple.
+struct ByteBlock {
+  size_t rows = 0;
+  size_t columns = 0;
+  size_t depth = 0;
+  const int8_t* a = nullptr;   // [rows][depth]
+  const uint8_t* b = nullptr;  // [depth / 4][columns][4], signed where the dot instruction's weights are
+  int32_t* c = nullptr;        // [rows][columns]
+};
+
 // The layer's result is product + up * hidden + bias.
 struct Epilogue : Output {
   size_t columns = 0;
@@ -169,7 +182,8 @@ struct Product {
   const TokenEncoding* encoding = nullptr;
   TokensView tokens;
   Dot dot = Dot::Plain;
-  int weightOffset = 0;  // added to levels to make them unsigned bytes
+  int weightOffset = 0;   // added to levels to make them unsigned bytes
+  int largestWeight = 0;  // of those bytes
   Epilogue epilogue;
 };
 
@@ -188,7 +202,7 @@ struct Kernels {
   DotInstruction dotInstruction;
   bool pairing;
   bool tablesInRegisters;
-  bool bytePermutes;  // AVX-512 VBMI, with which int16 tables are kept as two planes of bytes
+  bool splitTables;  // int16 tables are kept as two planes of bytes: on AVX2, and on AVX-512 with VBMI
 
   // Writes one token, after the prologue, as floats padded with zeros to a multiple of kWidthMultiple.
   void (*prepareRow)(const Prologue&, const Matrix& input, size_t token, float* out);
@@ -213,6 +227,9 @@ struct Kernels {
   bool (*buildTables)(const VectorsView&, const int8_t* token, size_t vectors, bool split, int16_t* tables);
   // One token's outputs for up to kLookupPanels panels, from tables of int16, or of floats for a float token.
   void (*lookUpPanels)(const Product&, const void* tables, bool split, size_t token, size_t panel, size_t panels);
+  // All outputs of up to kPlaneTokens float tokens, from tables that hold each entry for all of them side by side.
+  // `scratch` has kPlaneTokens floats for each padded row, each codeword and each channel of a vector.
+  void (*lookUpPlanes)(const Product&, size_t first, size_t count, float* scratch);
   // Adds a token's products with up to kTaskStrips strips to sums[row]. It must be zero outside the planes' columns.
   void (*sumStrips)(const VectorView&, const ColumnPlanes&, const int8_t* token, size_t strip, size_t strips,
                     int32_t* sums);
@@ -223,9 +240,13 @@ struct Kernels {
   void (*searchCodewords)(const float* table, size_t size, size_t length, const float* point, int32_t* keys);
 
   void (*multiplyBlock)(const FloatBlock&);
+  void (*multiplyBytes)(const ByteBlock&);
   // Turns values[i] into e^(factor * (values[i] - largest)), and those from `count` to `padded` into 0.
   Exponentials (*exponentiate)(float* values, size_t count, size_t padded, float factor);
   void (*activateAll)(Activation, float* values, size_t count);
+  void (*multiplyBySlopes)(Activation, const float* inputs, float* values, size_t count);
+  // values[i] /= sqrt(squares[i] * factor) + epsilon
+  void (*divideByRoots)(float* values, const float* squares, size_t count, float factor, float epsilon);
 
   PanelKernel intGemv;  // optional
   PanelKernel intGemm;

@@ -13,6 +13,9 @@ constexpr size_t kPairedGroupTokens = 8;
 // From here on, decoding codewords once costs less than lookup tables for each token.
 constexpr size_t kFewTokens = 4;
 constexpr size_t kFewFloatTokens = 8;
+constexpr size_t kFewTokensWithSplitTables = 9;
+// Enough that tasks of kPlaneTokens are full, and keep the threads busy.
+constexpr size_t kManyTokens = 64;
 
 }  // namespace
 
@@ -21,9 +24,12 @@ Layer::Body::Body(const Context& context, const LayerSpec& spec)
       outFeatures(spec.weight.rows),
       transform(spec.transform),
       encoding(makeEncoding(spec.activation, transform.width(), spec.weight.groupSize)),
+      ranges(spec.activation.ranges),
       floatWeights(context, spec.floatWeight) {
   if (spec.weight.codes) weights.emplace(context, spec.weight);
+  if (weights) greatestWeight = weights->levelRange().second;
   for (size_t tokens = 1; tokens <= plans.size(); ++tokens) plans[tokens - 1] = choosePlan(tokens);
+  planForMany = choosePlan(kManyTokens);
   if (!spec.bias) return;
   bias.resize(roundUp(outFeatures, kPanelRows));
   for (size_t row = 0; row < outFeatures; ++row) bias[row] = floatAt(spec.bias.dtype, spec.bias.data, row);
@@ -32,12 +38,16 @@ Layer::Body::Body(const Context& context, const LayerSpec& spec)
 Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   if (!weights) return {"dense float GEMM", kernels.denseGemm};
   const bool scalar = weights->view().vectors == nullptr;
-  const size_t few = encoding.format == ActivationFormat::Float ? kFewFloatTokens : kFewTokens;
+  const size_t few = encoding.format == ActivationFormat::Float ? kFewFloatTokens
+                     : kernels.splitTables                      ? kFewTokensWithSplitTables
+                                                                : kFewTokens;
   const bool looksUp = weights->hasLookupTables() && (tokens == 1 || (tokens < few && kernels.tablesInRegisters));
   if (encoding.format == ActivationFormat::Float) {
     if (looksUp) return {"float lookup GEMV", nullptr, Dot::Plain, 0, runLookups};
+    if (tokens >= kManyTokens && weights->hasLookupTables() && planesPay(weights->view()))
+      return {"float lookup GEMM", nullptr, Dot::Plain, 0, runPlaneLookups};
     if (tokens == 1 && !scalar) return {"float decoding GEMV", kernels.decodingGemv};
-    if (tokens == 1 && kernels.floatGemv != nullptr) return {"float GEMV", kernels.floatGemv};
+    if (tokens <= kGemvTokens && scalar && kernels.floatGemv != nullptr) return {"float GEMV", kernels.floatGemv};
     return {"float GEMM", kernels.floatGemm};
   }
 
@@ -54,7 +64,7 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   if (tokens == 1 && !scalar && weights->view().vectors->kind == VectorKind::Columns)
     return {"int8 decoding GEMV", nullptr, Dot::Plain, 0, runOnStrips};
   if (tokens == 1 && !scalar) return {"int8 decoding GEMV", kernels.decodingGemv, dot, offset};
-  if (tokens == 1 && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
+  if (tokens <= kGemvTokens && scalar && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
     return {"int8 GEMV", kernels.intGemv, dot, offset};
   if (encoding.spans() == 1 && !encoding.keepsZeroPoint())
     return {"int8 GEMM", kernels.intGemm, pairs ? Dot::Paired : dot, offset};
@@ -63,8 +73,9 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
 }
 
 const Layer::Plan& Layer::Body::planFor(size_t tokens) const {
-  static_assert(std::tuple_size_v<decltype(plans)> >= std::max(kPairedGroupTokens, kFewFloatTokens));
-  return plans[std::clamp<size_t>(tokens, 1, plans.size()) - 1];
+  static_assert(std::tuple_size_v<decltype(plans)> >=
+                std::max({kPairedGroupTokens, kFewFloatTokens, kFewTokensWithSplitTables}));
+  return tokens >= kManyTokens ? planForMany : plans[std::clamp<size_t>(tokens, 1, plans.size()) - 1];
 }
 
 Layer::Layer(const Context& context, const LayerSpec& spec)
@@ -93,17 +104,19 @@ std::string Layer::describeKernel(size_t tokens) const {
 
 bool Layer::sharesTokensWith(const Layer& other) const {
   return &kernels() == &other.kernels() && body_->encoding == other.body_->encoding &&
-         body_->transform == other.body_->transform;
+         body_->transform == other.body_->transform && body_->ranges == other.body_->ranges;
 }
 
 Tokens Layer::encode(const Context& context, std::span<const Layer* const> layers, const Matrix& input,
                      const Prologue& prologue) {
   std::vector<const FloatPanels*> downs;
   for (const Layer* layer : layers) {
-    if (layer->down_.paddedRows() > 0 && prologue.grid.part != StaticGrid::Part::Low) downs.push_back(&layer->down_);
+    if (layer->down_.paddedRows() > 0 && prologue.part() != StaticGrid::Part::Low) downs.push_back(&layer->down_);
   }
   const Body& body = *layers.front()->body_;
-  return Tokens(context, body.transform, body.encoding, input, prologue, downs);
+  Prologue own = prologue;
+  if (own.grids.empty()) own.grids = body.ranges.widest();
+  return Tokens(context, body.transform, body.encoding, input, own, downs);
 }
 
 void Layer::multiply(const Context& context, const Tokens& tokens, const Output& output) const {
@@ -116,6 +129,7 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Output&
                   tokens.view(),
                   plan.dot,
                   plan.weightOffset,
+                  body.greatestWeight + plan.weightOffset,
                   {}};
   static_cast<Output&>(product.epilogue) = output;
   product.epilogue.columns = outFeatures();

@@ -26,6 +26,8 @@ class Layer {
   const Kernels& kernels() const { return body_->kernels; }
   // Throws for a float layer.
   const PackedWeights& weights() const;
+  const Transform& transform() const { return body_->transform; }
+  const TokenEncoding& encoding() const { return body_->encoding; }
   size_t inFeatures() const { return body_->transform.inFeatures(); }
   size_t outFeatures() const { return body_->outFeatures; }
   size_t bytes() const;
@@ -69,10 +71,13 @@ class Layer {
     size_t outFeatures;
     Transform transform;
     TokenEncoding encoding;
+    StaticRanges ranges;
     std::optional<PackedWeights> weights;
+    int greatestWeight = 0;  // as a level
     FloatPanels floatWeights;
     std::vector<float> bias;
-    std::array<Plan, 8> plans;  // by token count; the last serves all larger ones
+    std::array<Plan, 9> plans;  // by token count; the last serves larger ones too
+    Plan planForMany;
   };
 
   void addBranch(const Context& context, size_t first, size_t count, float* out) const;

@@ -12,9 +12,12 @@
 DQ_BEGIN_TARGET(DQ_DOT_PRODUCT)
 namespace dq::cpu::neon {
 namespace {
+// clang-format off
 #include "cpu/simd/neon-inl.h"
-
+#include "cpu/kernels/vector-inl.h"
+#include "cpu/kernels/table-inl.h"
 #include "cpu/kernels/all-inl.h"
+// clang-format on
 }  // namespace
 }  // namespace dq::cpu::neon
 DQ_END_TARGET

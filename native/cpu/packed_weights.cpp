@@ -39,6 +39,21 @@ void packBlock(const uint8_t* stream, uint8_t* packed) {
   for (size_t line = 0; line < Bits; ++line) std::memcpy(packed + line * kLineBytes, &lines[line], 4);
 }
 
+// A whole block of 64 rows at the usual width, where each four bytes are a perfect shuffle of eight nibbles.
+void packNibbles(const uint8_t* stream, size_t rowBytes, uint8_t* packed) {
+  uint32_t words[4 * kPanelRows];
+  for (size_t row = 0; row < kPanelRows; ++row) {
+    for (size_t line = 0; line < 4; ++line)
+      std::memcpy(&words[line * kPanelRows + row], stream + row * rowBytes + 4 * line, 4);
+  }
+  const auto swapBits = [](uint32_t bits, uint32_t mask, int distance) {
+    const uint32_t differing = (bits ^ bits >> distance) & mask;
+    return bits ^ differing ^ differing << distance;
+  };
+  for (uint32_t& word : words) word = swapBits(swapBits(word, 0xff00, 8), 0x00f000f0, 4);
+  std::memcpy(packed, words, sizeof words);
+}
+
 template <int Bits>
 void unpackBlock(const uint8_t* packed, uint8_t* codes) {
   uint32_t quads[kBlockQuads] = {};
@@ -57,7 +72,15 @@ void packPanel(const WeightSpec& spec, size_t panel, size_t blocks, uint8_t* pac
   // A few blocks at a time, so that the lines being filled stay in the first-level cache.
   constexpr size_t kRun = 8;
   const size_t rowBytes = spec.rowBytes();
-  for (size_t run = 0; run < blocks; run += kRun) {
+  const size_t rows = std::min(kPanelRows, spec.rows - panel * kPanelRows);
+  // The runs hop between rows, and would wait for memory at each. In order, the hardware fetches ahead.
+  const uint8_t* first = spec.codes.as<uint8_t>() + panel * kPanelRows * rowBytes;
+  const volatile uint8_t* ahead = first;
+  for (size_t byte = 0; byte < rows * rowBytes; byte += 64) static_cast<void>(ahead[byte]);
+  const size_t quick = Bits == 4 && rows == kPanelRows ? rowBytes / kStreamBytes : 0;
+  for (size_t block = 0; block < quick; ++block)
+    packNibbles(first + block * kStreamBytes, rowBytes, packed + block * Bits * kLineBytes);
+  for (size_t run = quick; run < blocks; run += kRun) {
     for (size_t row = panel * kPanelRows; row < (panel + 1) * kPanelRows; ++row) {
       const size_t stored = row < spec.rows ? rowBytes : 0;
       const uint8_t* stream = spec.codes.as<uint8_t>() + row * stored;

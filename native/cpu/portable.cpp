@@ -5,9 +5,12 @@
 
 namespace dq::cpu::portable {
 namespace {
+// clang-format off
 #include "cpu/simd/portable-inl.h"
-
+#include "cpu/kernels/vector-inl.h"
+#include "cpu/kernels/table-inl.h"
 #include "cpu/kernels/all-inl.h"
+// clang-format on
 }  // namespace
 }  // namespace dq::cpu::portable
 

@@ -1,6 +1,7 @@
 #include "cpu/tokens.h"
 
 #include <cmath>
+#include <cstring>
 #include <numeric>
 
 #include "core/block_floats.h"
@@ -22,6 +23,57 @@ void fillLevelSearch(const int8_t* levels, TokenEncoding& encoding) {
       const size_t upper = (2 * prefix + 1) << (steps - 1 - step);
       encoding.thresholds[step][prefix] = static_cast<int8_t>(positive[upper - 1] + positive[upper] - 1);
     }
+  }
+}
+
+// Writes the token as the layer sees it. `out` has room for whole vectors.
+void prepareToken(const Kernels& kernels, const Prologue& prologue, const Matrix& input, size_t token, float* out) {
+  const Patches& patches = prologue.patches;
+  if (patches.channels == 0) return kernels.prepareRow(prologue, input, token, out);
+  for (uint32_t tap = 0; tap < patches.taps(); ++tap, out += patches.channels) {
+    const uint32_t pixel = patches.pixelOf(narrow32(token), tap);
+    if (pixel == Patches::kPadding) {
+      std::fill_n(out, patches.channels, 0.0f);
+    } else if (input.dtype == DType::F32) {
+      std::memcpy(out, input.row(pixel), patches.channels * sizeof(float));
+    } else {
+      kernels.prepareRow({}, input, pixel, out);
+    }
+  }
+}
+
+// The last tap of a patch may write a block past its start.
+size_t roomFor(const Prologue& prologue, const Matrix& input) {
+  return roundUp(prologue.columnsOf(input), kWidthMultiple) + (prologue.patches.channels == 0 ? 0 : kWidthMultiple);
+}
+
+// Whether a pixel has the same codes in every patch that holds it, so that it need be coded only once.
+bool codesByPixel(const Transform& transform, const TokenEncoding& encoding, const Prologue& prologue) {
+  const size_t channels = prologue.patches.channels;
+  const bool byGroup = encoding.format == ActivationFormat::Int || encoding.format == ActivationFormat::IntZeroPoint;
+  return channels > 0 && channels % kWidthMultiple == 0 && transform.isIdentity() && byGroup &&
+         prologue.grids.empty() && encoding.groupSize < encoding.width && channels % encoding.groupSize == 0;
+}
+
+// Copies a coded pixel to its place in a coded patch, a block at a time.
+void placePixel(const TokensView& pixels, size_t pixel, size_t channels, const TokensView& patches, size_t patch,
+                size_t tap, bool hasPeaks) {
+  for (size_t from = 0, to = tap * channels, length = 0; from < channels; from += length, to += length) {
+    length = std::min({channels - from, kChunkBytes - from % kChunkBytes, kChunkBytes - to % kChunkBytes});
+    std::memcpy(patches.chunk(to / kChunkBytes, patch) + to % kChunkBytes,
+                pixels.chunk(from / kChunkBytes, pixel) + from % kChunkBytes, length);
+    if (!hasPeaks) continue;
+    const int16_t own = pixels.peaks[from / kChunkBytes * pixels.count + pixel];
+    int16_t& peak = patches.peaks[to / kChunkBytes * patches.count + patch];
+    peak = to % kChunkBytes == 0 ? own : std::max(peak, own);
+  }
+  const SpanTerms from = pixels.termsOf(pixel);
+  const SpanTerms to = patches.termsOf(patch, tap * pixels.spans);
+  for (size_t span = 0; span < pixels.spans; ++span) {
+    to.scales[span] = from.scales[span];
+    to.sums[span] = from.sums[span];
+    if (to.zeros != nullptr) to.zeros[span] = from.zeros[span];
+    if (to.pairSums != nullptr) to.pairSums[span] = from.pairSums[span];
   }
 }
 
@@ -66,21 +118,23 @@ bool mayPair(const Kernels& kernels, const TokenEncoding& encoding) {
 }
 
 void applyPrologue(const Context& context, const Prologue& prologue, const Matrix& input, float* out) {
-  context.forRanges(input.rows, kTaskElements / input.columns, [&](size_t begin, size_t end) {
-    float* row = threadScratch<Prologue>(roundUp(input.columns, kWidthMultiple));
+  const size_t columns = prologue.columnsOf(input);
+  context.forRanges(prologue.tokensOf(input), kTaskElements / columns, [&](size_t begin, size_t end) {
+    float* row = threadScratch<Prologue>(roomFor(prologue, input));
     for (size_t token = begin; token < end; ++token) {
-      context.kernels.prepareRow(prologue, input, token, row);
-      std::copy_n(row, input.columns, out + token * input.columns);
+      prepareToken(context.kernels, prologue, input, token, row);
+      std::copy_n(row, columns, out + token * columns);
     }
   });
 }
 
 std::pair<float, float> measureTokens(const Context& context, const Transform& transform, const Matrix& input,
                                       const Prologue& prologue) {
-  const Buffer prepared = Buffer::scratch(input.rows * input.columns * sizeof(float));
+  const size_t tokens = prologue.tokensOf(input);
+  const Buffer prepared = Buffer::scratch(tokens * prologue.columnsOf(input) * sizeof(float));
   applyPrologue(context, prologue, input, prepared.data<float>());
-  std::vector<std::pair<float, float>> ranges(input.rows);
-  transform.apply(context, {DType::F32, prepared.data(), input.rows, input.columns},
+  std::vector<std::pair<float, float>> ranges(tokens);
+  transform.apply(context, {DType::F32, prepared.data(), tokens, prologue.columnsOf(input)},
                   [&](size_t token, ScaledRow row, uint8_t*) {
                     // On the bits, which the compiler vectorizes.
                     int32_t below = 0;
@@ -103,39 +157,67 @@ void Tokens::allocate(const Kernels& kernels, const TokenEncoding& encoding, siz
   const bool floats = encoding.format == ActivationFormat::Float;
   const size_t valueBytes = count * roundUp(encoding.width * (floats ? sizeof(float) : 1), kChunkBytes);
   const size_t terms = count * encoding.spans();
-  memory_ = Buffer::scratch(valueBytes + 3 * terms * sizeof(float));
-  view_ = {count, encoding.spans(), memory_.data(), {}};
+  memory_ = Buffer::scratch(valueBytes + 3 * terms * sizeof(float) + valueBytes / kChunkBytes * sizeof(int16_t));
+  view_ = {count, encoding.spans(), memory_.data(), {}, nullptr};
   view_.terms.scales = reinterpret_cast<float*>(memory_.data() + valueBytes);
   if (floats) {
     // Only the GEMV reads these; the GEMM applies zero points and offsets as it expands the weights.
-    if (count == 1) view_.terms.floatSums = view_.terms.scales + terms;
+    if (count <= kGemvTokens) view_.terms.floatSums = view_.terms.scales + terms;
     return;
   }
   view_.terms.sums = reinterpret_cast<int32_t*>(view_.terms.scales + terms);
+  view_.peaks = reinterpret_cast<int16_t*>(view_.terms.sums + 2 * terms);
   // Tokens with a zero point are too large to pair, so the two can share their room.
   if (encoding.keepsZeroPoint()) view_.terms.zeros = view_.terms.sums + terms;
   if (mayPair(kernels, encoding)) view_.terms.pairSums = view_.terms.sums + terms;
 }
 
+void Tokens::gatherCodedPixels(const Context& context, TokenEncoding encoding, const Matrix& input,
+                               const Patches& patches) {
+  TransformSpec plain;
+  plain.inFeatures = plain.width = encoding.width = patches.channels;
+  const Transform identity(plain);
+  const std::vector<float> zeros(patches.channels);
+  const Tokens pixels(context, identity, encoding, input, {}, {});
+  const Tokens padding(context, identity, encoding, {DType::F32, zeros.data(), 1, zeros.size()}, {}, {});
+  const bool hasPeaks = context.kernels.dotInstruction == DotInstruction::UnsignedBySignedSaturating;
+  context.forRanges(view_.count, 4 * kTaskElements / (patches.taps() * patches.channels),
+                    [&](size_t begin, size_t end) {
+                      for (size_t patch = begin; patch < end; ++patch) {
+                        for (uint32_t tap = 0; tap < patches.taps(); ++tap) {
+                          const uint32_t pixel = patches.pixelOf(narrow32(patch), tap);
+                          const bool isInside = pixel != Patches::kPadding;
+                          placePixel((isInside ? pixels : padding).view_, isInside ? pixel : 0, patches.channels, view_,
+                                     patch, tap, hasPeaks);
+                        }
+                      }
+                    });
+}
+
 Tokens::Tokens(const Context& context, const Transform& transform, const TokenEncoding& encoding, const Matrix& input,
                const Prologue& prologue, std::span<const FloatPanels* const> downs) {
-  allocate(context.kernels, encoding, input.rows);
-  for (const FloatPanels* down : downs) {
-    projections_.push_back({down, Buffer::scratch(input.rows * down->paddedRows() * sizeof(float))});
+  const size_t tokens = prologue.tokensOf(input);
+  allocate(context.kernels, encoding, tokens);
+  if (downs.empty() && codesByPixel(transform, encoding, prologue)) {
+    gatherCodedPixels(context, encoding, input, prologue.patches);
+    return;
   }
+  for (const FloatPanels* down : downs) {
+    projections_.push_back({down, Buffer::scratch(tokens * down->paddedRows() * sizeof(float))});
+  }
+  const std::span<const StaticGrid> grids = prologue.grids;
   const auto encode = [&](size_t token, ScaledRow row, uint8_t* scratch) {
-    context.kernels.encodeToken(encoding, prologue.grid, row, view_, token, scratch);
+    context.kernels.encodeToken(encoding, grids.empty() ? StaticGrid{} : grids[token / (tokens / grids.size())], row,
+                                view_, token, scratch);
   };
-  const bool prepared = !prologue.empty() || (!downs.empty() && input.dtype != DType::F32);
-  const size_t padded = roundUp(input.columns, kWidthMultiple);
-  transform.forEachTile(context, input.rows, [&](size_t first, size_t count) {
-    Matrix tile = input.slice(first, count);
-    if (prepared) {
-      float* rows = threadScratch<Prologue>(count * padded);
-      for (size_t row = 0; row < count; ++row)
-        context.kernels.prepareRow(prologue, input, first + row, rows + row * padded);
-      tile = {DType::F32, rows, count, padded};
-    }
+  const bool prepared =
+      !prologue.empty() || prologue.patches.channels > 0 || (!downs.empty() && input.dtype != DType::F32);
+  const size_t padded = roomFor(prologue, input);
+  transform.forEachTile(context, tokens, [&](size_t first, size_t count) {
+    float* rows = prepared ? threadScratch<Prologue>(count * padded) : nullptr;
+    for (size_t row = 0; prepared && row < count; ++row)
+      prepareToken(context.kernels, prologue, input, first + row, rows + row * padded);
+    const Matrix tile = prepared ? Matrix{DType::F32, rows, count, padded} : input.slice(first, count);
     // By reference, so that the std::function allocates nothing.
     transform.applyToTile(context, tile, first, std::cref(encode));
     for (const auto& [down, hidden] : projections_) {

@@ -12,6 +12,9 @@
 
 namespace dq::cpu {
 
+// Expanding a panel for a GEMM costs about as much as this many GEMVs.
+inline constexpr size_t kGemvTokens = 2;
+
 // `width` is padded; a `groupSize` of 0 means one scale per token.
 TokenEncoding makeEncoding(const ActivationSpec& activation, size_t width, size_t groupSize);
 
@@ -21,7 +24,7 @@ int largestLevel(const TokenEncoding& encoding);
 // Whether the dot products of such tokens can run in pairs, which span whole blocks.
 bool mayPair(const Kernels& kernels, const TokenEncoding& encoding);
 
-// Writes the tokens after the prologue, [input.rows][input.columns].
+// Writes the tokens after the prologue.
 void applyPrologue(const Context& context, const Prologue& prologue, const Matrix& input, float* out);
 
 std::pair<float, float> measureTokens(const Context& context, const Transform& transform, const Matrix& input,
@@ -45,6 +48,7 @@ class Tokens {
   };
 
   void allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count);
+  void gatherCodedPixels(const Context& context, TokenEncoding encoding, const Matrix& input, const Patches& patches);
 
   Buffer memory_;
   TokensView view_;

@@ -15,6 +15,8 @@ constexpr size_t kTaskElements = 12288;
 constexpr size_t kTileRows = 6;
 // A dense rotation's matrix is read once for this many rows.
 constexpr size_t kDenseTileRows = 192;
+// And each block of a block-diagonal one for this many, which stay in the second-level cache.
+constexpr size_t kBlockTileRows = 24;
 
 // Entries past the tensor's stay where they are.
 std::vector<uint32_t> readIndices(const TensorView& view, size_t count) {
@@ -41,7 +43,8 @@ Transform::Transform(const TransformSpec& spec, Side side)
       permutation_(readIndices(spec.permutation, rounds_ * width_)),
       signs_(rounds_ * width_),
       order_(readIndices(spec.order, width_)) {
-  for (const auto& [to, from] : {std::pair{&matrix_, &spec.matrix}, {&left_, &spec.left}, {&right_, &spec.right}}) {
+  for (const auto& [to, from] :
+       {std::pair{&matrix_, &spec.matrix}, {&left_, &spec.left}, {&right_, &spec.right}, {&blocks_, &spec.blocks}}) {
     to->resize(*from ? from->elements() : 0);
     for (size_t index = 0; index < to->size(); ++index) (*to)[index] = floatAt(from->dtype, from->data, index);
   }
@@ -57,14 +60,17 @@ Transform::Transform(const TransformSpec& spec, Side side)
 }
 
 size_t Transform::bytes() const {
-  return 4 * (factors_.size() + permutation_.size() + matrix_.size() + left_.size() + right_.size() + order_.size()) +
+  return 4 * (factors_.size() + permutation_.size() + matrix_.size() + left_.size() + right_.size() + blocks_.size() +
+              order_.size()) +
          signs_.size();
 }
 
-size_t Transform::tileRows() const { return matrix_.empty() ? kTileRows : kDenseTileRows; }
+size_t Transform::tileRows() const {
+  return !matrix_.empty() ? kDenseTileRows : !blocks_.empty() ? kBlockTileRows : kTileRows;
+}
 
 size_t Transform::taskRows(const Context& context, size_t rows) const {
-  if (!matrix_.empty()) return kDenseTileRows;
+  if (tileRows() != kTileRows) return tileRows();
   // Longer runs when there are rows to spare, since each row prefetches the next.
   const size_t wanted = std::max(kTaskElements / width_, std::min<size_t>(rows / (8 * context.pool.threads()), 32));
   return wanted < kTileRows ? wanted : roundUp(wanted, kTileRows);
@@ -75,20 +81,43 @@ TransformView Transform::view() const {
           signs_.data(), orNull(left_), orNull(right_),   orNull(order_)};
 }
 
+void Transform::multiplyBlocks(const Kernels& kernels, const Matrix& tile, float* out, double* scales) const {
+  // Rows a multiple of 4 KB apart would all compete for a few sets of the cache.
+  const size_t stride = width_ + kWidthMultiple / 4;
+  float* smoothed = threadScratch<Transform>(tile.rows * stride + width_);
+  for (size_t index = 0; index < tile.rows; ++index) {
+    scales[index] = kernels
+                        .transformRow({width_, shift_, orNull(factors_)}, tile.dtype, tile.row(index), inFeatures_,
+                                      smoothed + index * stride)
+                        .scale;
+  }
+  for (size_t first = 0; first < width_; first += blockSize_) {
+    kernels.multiplyBlock({tile.rows, blockSize_, blockSize_, smoothed + first, stride, 1, DType::F32,
+                           &blocks_[first * blockSize_], blockSize_, out + first, width_, false});
+  }
+}
+
 void Transform::applyToTile(const Context& context, const Matrix& tile, size_t firstIndex, const Visitor& visit) const {
-  const TransformView steps = view();
+  TransformView steps = view();
   Matrix rows = tile;
+  size_t length = inFeatures_;
   Buffer rotated;
-  if (!matrix_.empty()) {
+  double scales[kBlockTileRows];
+  if (!matrix_.empty() || !blocks_.empty()) {
     rotated = Buffer::scratch(tile.rows * width_ * sizeof(float));
-    multiplyDense(context, {tile.rows, width_, inFeatures_, strided(tile), strided(matrix_.data(), width_),
-                            rotated.data<float>(), width_});
-    rows = {DType::F32, rotated.data(), tile.rows, width_};
+    if (blocks_.empty()) {
+      multiplyDense(context, {tile.rows, width_, inFeatures_, strided(tile), strided(matrix_.data(), width_),
+                              rotated.data<float>(), width_});
+    } else {
+      multiplyBlocks(context.kernels, tile, rotated.data<float>(), scales);
+    }
+    rows = {DType::F32, rotated.data(), tile.rows, length = width_};
+    steps = {.width = width_, .order = orNull(order_)};
   }
   float* scratch = threadScratch<Transform>(2 * width_);
   for (size_t index = 0; index < rows.rows; ++index) {
-    const ScaledRow row = context.kernels.transformRow(steps, rows.dtype, rows.row(index),
-                                                       matrix_.empty() ? inFeatures_ : width_, scratch);
+    ScaledRow row = context.kernels.transformRow(steps, rows.dtype, rows.row(index), length, scratch);
+    if (!blocks_.empty()) row.scale *= scales[index];
     // The row ends up in one half of the scratch, and the other half is free.
     visit(firstIndex + index, row, reinterpret_cast<uint8_t*>(row.values == scratch ? scratch + width_ : scratch));
   }
@@ -107,15 +136,16 @@ void Transform::apply(const Context& context, const Matrix& rows, float* out) co
 }
 
 void Transform::undoWeights(const Context& context, float* transformed, size_t count, float* out) const {
-  std::vector<float> flippedRight(right_.size());
-  if (!right_.empty())
-    copyAsFloats(strided(right_.data(), blockSize_).transposed(), blockSize_, blockSize_, flippedRight.data(),
+  const std::vector<float>& squares = blocks_.empty() ? right_ : blocks_;
+  std::vector<float> flipped(squares.size());
+  for (size_t first = 0; first < squares.size(); first += blockSize_ * blockSize_)
+    copyAsFloats(strided(&squares[first], blockSize_).transposed(), blockSize_, blockSize_, &flipped[first],
                  blockSize_);
   context.forRanges(count, kTaskElements / width_, [&](size_t begin, size_t end) {
     float* spare = threadScratch<Transform>(width_);
     for (size_t index = begin; index < end; ++index) {
       float* row = transformed + index * width_;
-      undoRow(context.kernels, flippedRight.data(), row, spare);
+      undoRow(context.kernels, flipped.data(), row, spare);
       if (matrix_.empty()) std::copy_n(row, inFeatures_, out + index * inFeatures_);
     }
   });
@@ -124,7 +154,7 @@ void Transform::undoWeights(const Context& context, float* transformed, size_t c
                out);
 }
 
-void Transform::undoRow(const Kernels& kernels, const float* flippedRight, float* row, float* spare) const {
+void Transform::undoRow(const Kernels& kernels, const float* flipped, float* row, float* spare) const {
   const auto scatter = [&](const uint32_t* sources) {
     std::copy_n(row, width_, spare);
     for (size_t index = 0; index < width_; ++index) row[sources[index]] = spare[index];
@@ -134,8 +164,13 @@ void Transform::undoRow(const Kernels& kernels, const float* flippedRight, float
     const size_t rows = width_ / blockSize_;
     kernels.multiplyBlock(
         {rows, blockSize_, rows, left_.data(), 1, rows, DType::F32, row, blockSize_, spare, blockSize_, false});
-    kernels.multiplyBlock({rows, blockSize_, blockSize_, spare, blockSize_, 1, DType::F32, flippedRight, blockSize_,
-                           row, blockSize_, false});
+    kernels.multiplyBlock(
+        {rows, blockSize_, blockSize_, spare, blockSize_, 1, DType::F32, flipped, blockSize_, row, blockSize_, false});
+  }
+  for (size_t first = 0; !blocks_.empty() && first < width_; first += blockSize_) {
+    std::copy_n(row + first, blockSize_, spare);
+    kernels.multiplyBlock({1, blockSize_, blockSize_, spare, 0, 1, DType::F32, flipped + first * blockSize_, blockSize_,
+                           row + first, 0, false});
   }
   for (size_t round = rounds_; round-- > 0;) {
     // Scaled first, so that no partial sum exceeds the row's norm.

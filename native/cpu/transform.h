@@ -25,8 +25,9 @@ class Transform {
   size_t inFeatures() const { return inFeatures_; }
   // The transformed width, padded to whole vectors.
   size_t width() const { return width_; }
-  // All but a dense rotation.
+  // All but a dense or block-diagonal rotation.
   TransformView view() const;
+  const std::vector<float>& blocks() const { return blocks_; }
 
   // Gets a row's index, the transformed row, and scratch of 4 * width() bytes. It may overwrite both.
   using Visitor = std::function<void(size_t index, ScaledRow row, uint8_t* scratch)>;
@@ -50,12 +51,15 @@ class Transform {
   void undoWeights(const Context& context, float* transformed, size_t count, float* out) const;
 
   size_t bytes() const;
+  bool isIdentity() const { return bytes() == 0; }
   bool operator==(const Transform&) const = default;
 
  private:
   size_t tileRows() const;
   size_t taskRows(const Context& context, size_t rows) const;
-  void undoRow(const Kernels& kernels, const float* flippedRight, float* row, float* spare) const;
+  // Writes the rows up to their last step, the order, and what each is to be multiplied by.
+  void multiplyBlocks(const Kernels& kernels, const Matrix& tile, float* out, double* scales) const;
+  void undoRow(const Kernels& kernels, const float* flipped, float* row, float* spare) const;
 
   size_t inFeatures_;
   size_t width_;
@@ -68,6 +72,7 @@ class Transform {
   std::vector<float> matrix_;  // [inFeatures][width], for a dense rotation
   std::vector<float> left_;
   std::vector<float> right_;
+  std::vector<float> blocks_;  // [width][blockSize]
   std::vector<uint32_t> order_;
 };
 

@@ -39,7 +39,7 @@ bool fillTables(const Context& context, const Product& product, size_t token, co
                                      planes.length, 1, DType::F32, books.transposed, entries,
                                      tables.data<float>() + begin * entries, entries, false});
     } else if (!context.kernels.buildTables(books, values.data<int8_t>() + begin * planes.length, end - begin,
-                                            context.kernels.bytePermutes, tables.data<int16_t>() + begin * entries)) {
+                                            context.kernels.splitTables, tables.data<int16_t>() + begin * entries)) {
       fits = false;
     }
   });
@@ -59,11 +59,27 @@ void runLookups(const Context& context, const Product& product) {
     const bool fits = fillTables(context, product, token, tables);
     context.forRanges(divideUp(product.epilogue.columns, kPanelRows), kLookupPanels, [&](size_t begin, size_t end) {
       if (fits)
-        return context.kernels.lookUpPanels(product, tables.data(), context.kernels.bytePermutes, token, begin,
+        return context.kernels.lookUpPanels(product, tables.data(), context.kernels.splitTables, token, begin,
                                             end - begin);
       for (size_t panel = begin; panel < end; ++panel) context.kernels.intGemm(product, panel, token, 1);
     });
   }
+}
+
+void runPlaneLookups(const Context& context, const Product& product) {
+  const RowPlanes& shape = product.weights->vectors->rows;
+  const size_t lines = shape.count * kTableEntries + shape.length + roundUp(product.epilogue.columns, kPanelRows);
+  context.forRanges(product.tokens.count, kPlaneTokens, [&](size_t begin, size_t end) {
+    context.kernels.lookUpPlanes(product, begin, end - begin, threadScratch<RowPlanes>(lines * kPlaneTokens));
+  });
+}
+
+bool planesPay(const WeightView& weights) {
+  // In vector multiplies, for one run of channels, as measured. Three tables no longer fit the first-level cache.
+  const RowPlanes& shape = weights.vectors->rows;
+  const size_t lookups =
+      shape.count * kTableEntries * (shape.length + 3) + weights.rows * (shape.count < 3 ? 6 : 4 * shape.count);
+  return 10 * lookups < 9 * weights.rows * shape.length;
 }
 
 void runOnStrips(const Context& context, const Product& product) {

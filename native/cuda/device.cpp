@@ -170,18 +170,18 @@ std::vector<std::string> Device::usedKernels() {
   return names;
 }
 
-Address Device::allocate(size_t bytes) {
+Address Device::allocate(size_t bytes, Stream stream) {
   const Driver& api = driver();
   const Scope scope(*this);
   Address address = 0;
   const auto attempt = [&] {
-    return pool_ != nullptr ? api.cuMemAllocFromPoolAsync.unchecked(&address, bytes, pool_, stream_)
+    return pool_ != nullptr ? api.cuMemAllocFromPoolAsync.unchecked(&address, bytes, pool_, stream)
                             : api.cuMemAlloc.unchecked(&address, bytes);
   };
   Status status = attempt();
   if (status == kNoMemory && pool_ != nullptr) {
     // The pool may hold enough, in pieces that queued work still uses.
-    api.cuStreamSynchronize(stream_);
+    api.cuStreamSynchronize(stream);
     api.cuMemPoolTrimTo(pool_, 0);
     status = attempt();
   }
@@ -196,13 +196,13 @@ Address Device::allocate(size_t bytes) {
   return address;
 }
 
-void Device::release(Address address, bool lasting) noexcept {
+void Device::release(Address address, Stream stream, bool lasting) noexcept {
   tidy([&] {
     if (pool_ != nullptr) {
-      driver().cuMemFreeAsync.unchecked(address, stream_);
+      driver().cuMemFreeAsync.unchecked(address, stream);
       if (lasting) wantsTrim_ = true;
     } else {
-      driver().cuStreamSynchronize.unchecked(stream_);
+      driver().cuStreamSynchronize.unchecked(stream);
       driver().cuMemFree.unchecked(address);
     }
   });
@@ -215,11 +215,15 @@ void Device::trim() {
   driver().cuMemPoolTrimTo(pool_, 0);
 }
 
-Memory::Memory(Device& device, size_t bytes, bool lasting)
-    : device_(device), bytes_(bytes), lasting_(lasting), address_(bytes == 0 ? 0 : device.allocate(bytes)) {}
+Memory::Memory(Device& device, size_t bytes, bool lasting) : Memory(device, bytes, device.stream()) {
+  lasting_ = lasting;
+}
+
+Memory::Memory(Device& device, size_t bytes, Stream stream)
+    : device_(device), bytes_(bytes), stream_(stream), address_(bytes == 0 ? 0 : device.allocate(bytes, stream)) {}
 
 Memory::~Memory() {
-  if (address_ != 0) device_.release(address_, lasting_);
+  if (address_ != 0) device_.release(address_, stream_, lasting_);
 }
 
 Event::Event(Device& device, bool timed) : device_(device) {

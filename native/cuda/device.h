@@ -1,4 +1,4 @@
-// A GPU: its context, kernels, memory pool and the one stream on which all of its work is ordered.
+// A GPU: its context, kernels, memory pool and the stream that orders all work but that of C callers.
 #pragma once
 
 #include <atomic>
@@ -42,6 +42,8 @@ class Memory {
  public:
   // What is `lasting` goes back to the driver after it is freed. The rest stays in the pool for the next call.
   Memory(Device& device, size_t bytes, bool lasting = false);
+  // In the order of another stream than the device's.
+  Memory(Device& device, size_t bytes, Stream stream);
   Memory(const Memory&) = delete;
   ~Memory();
 
@@ -56,7 +58,8 @@ class Memory {
  private:
   Device& device_;
   size_t bytes_;
-  bool lasting_;
+  Stream stream_;
+  bool lasting_ = false;
   Address address_ = 0;
 };
 
@@ -111,8 +114,8 @@ class Device {
   Device(const DeviceInfo& info, const Paths& paths);
   void loadKernels(const std::string& path);
   Kernel& find(const std::string& name);
-  Address allocate(size_t bytes);
-  void release(Address address, bool lasting) noexcept;
+  Address allocate(size_t bytes, Stream stream);
+  void release(Address address, Stream stream, bool lasting) noexcept;
 
   DeviceInfo info_;
   CUctx_st* context_ = nullptr;

@@ -72,6 +72,7 @@ struct PoolProperties {
   X(cuDevicePrimaryCtxRetain, , CUctx_st**, int)                                                                \
   X(cuCtxPushCurrent, _v2, CUctx_st*)                                                                           \
   X(cuCtxPopCurrent, _v2, CUctx_st**)                                                                           \
+  X(cuCtxSynchronize, , )                                                                                       \
   X(cuModuleLoadData, , CUmod_st**, const void*)                                                                \
   X(cuModuleGetFunction, , CUfunc_st**, CUmod_st*, const char*)                                                 \
   X(cuFuncSetAttribute, , CUfunc_st*, int, int)                                                                 \

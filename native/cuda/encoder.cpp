@@ -35,12 +35,13 @@ InputParams paramsOf(const Input& input) {
   const Prologue& prologue = input.prologue;
   const auto repeated = [](const RepeatedRows& rows) { return rowsOf(rows, rows.tokensPerRow); };
   return {rowsOf(input.tokens),
-          static_cast<uint32_t>(input.tokens.rows),
-          static_cast<uint32_t>(input.tokens.columns),
-          !prologue.empty(),
+          narrow32(prologue.tokensOf(input.tokens)),
+          narrow32(prologue.columnsOf(input.tokens)),
+          !prologue.empty() || prologue.patches.channels > 0,
           prologue.norm,
           prologue.epsilon,
-          {repeated(prologue.weight), repeated(prologue.bias), repeated(prologue.scale), repeated(prologue.shift)}};
+          {repeated(prologue.weight), repeated(prologue.bias), repeated(prologue.scale), repeated(prologue.shift)},
+          prologue.patches};
 }
 
 }  // namespace
@@ -52,7 +53,7 @@ Encoder::Encoder(Device& device, const TransformSpec& transform, const Activatio
   permutation_ = uploaded(device, withFirstRoundInverted(view));
   signs_ = uploaded(device, optional(transform.signs.as<uint8_t>(), view.rounds * view.width / 8));
   left_ = uploaded(device, optional(view.left, transform.left.elements()));
-  right_ = uploaded(device, optional(view.right, transform.right.elements()));
+  right_ = uploaded(device, transform.blocks ? host.blocks() : optional(view.right, transform.right.elements()));
   order_ = uploaded(device, optional(view.order, view.width));
   cellLevels_ = uploaded(device, cellLevelsOf(activation.levels));
 
@@ -79,7 +80,8 @@ Encoder::Encoder(Device& device, const TransformSpec& transform, const Activatio
 
 EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout,
                               std::span<const DownParams> downs) const {
-  const size_t octets = octetsFor(input.tokens.rows);
+  const size_t tokens = input.prologue.tokensOf(input.tokens);
+  const size_t octets = octetsFor(tokens);
   const size_t valueBytes = transform_.width / kBlockChannels * octets * layout.bytes();
   EncodeParams params{
       paramsOf(input),
@@ -91,19 +93,24 @@ EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout,
       work.scratch(valueBytes + octets * kOctet * sizeof(float)),
       nullptr,
       nullptr,
-      (transform_.rounds > 1 && transform_.permutation != nullptr) || transform_.left != nullptr ? 2u : 1u,
+      (transform_.rounds > 1 && transform_.permutation != nullptr) || transform_.right != nullptr ? 2u : 1u,
+      0,
       0,
       {}};
-  params.coding.grid = input.prologue.grid;
   params.tokenScales = reinterpret_cast<float*>(addressOf(params.values) + valueBytes);
   const size_t bufferBytes = params.buffers * transform_.width * sizeof(float);
   const bool wide = kReductionBytes + bufferBytes > work.device().info().sharedBytes;
-  if (wide) params.spill = reinterpret_cast<float*>(work.scratch(input.tokens.rows * bufferBytes));
+  if (wide) params.spill = reinterpret_cast<float*>(work.scratch(tokens * bufferBytes));
   const char* kernel = wide ? "encode_wide" : downs.empty() ? "encode" : "encode_with_branch";
   const size_t sharedBytes =
       kReductionBytes + std::max<size_t>(wide ? 0 : bufferBytes, downs.empty() ? 0 : kDownSharedBytes);
 
-  for (size_t tokenJobs = octets * kOctet; tokenJobs > 0 || !downs.empty(); tokenJobs = 0) {
+  // A launch for each grid. The last also pads the batch.
+  const std::span<const StaticGrid> grids = input.prologue.grids;
+  for (size_t run = 0, runs = std::max<size_t>(grids.size(), 1); run < runs || !downs.empty(); ++run) {
+    if (run < grids.size()) params.coding.grid = grids[run];
+    params.firstToken = narrow32(run * (tokens / runs));
+    const size_t tokenJobs = run + 1 < runs ? tokens / runs : run < runs ? octets * kOctet - params.firstToken : 0;
     size_t downJobs = 0;
     for (size_t index = 0; index < kMaxDowns && !downs.empty(); ++index, downs = downs.subspan(1)) {
       params.downs[index] = downs.front();
@@ -112,7 +119,7 @@ EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout,
     params.downJobs = static_cast<uint32_t>(downJobs);
     work.launch(kernel, {downJobs + tokenJobs}, kEncodeThreads, sharedBytes, params);
   }
-  return {layout, input.tokens.rows, params.values, params.tokenScales};
+  return {layout, tokens, params.values, params.tokenScales};
 }
 
 }  // namespace dq::cuda

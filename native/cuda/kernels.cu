@@ -1,6 +1,7 @@
 // Every kernel's entry point. One unit, because a fatbin gives the driver one image for each target.
 #include "cuda/fingerprint.h"
 #include "cuda/kernels/attention.cuh"
+#include "cuda/kernels/coded_attention.cuh"
 #include "cuda/kernels/coding.cuh"
 #include "cuda/kernels/decode_slice.cuh"
 #include "cuda/kernels/down.cuh"
@@ -64,22 +65,26 @@ DQ_KERNEL(spin_s8, SpinParams, kOpThreads, 1) { spin<Mma::S8>(params); }
 DQ_KERNEL(spin_f16, SpinParams, kOpThreads, 1) { spin<Mma::F16>(params); }
 
 DQ_KERNEL(encode, EncodeParams, kEncodeThreads, 4) {
-  encodeToken(params, blockIdx.x, reinterpret_cast<float*>(sharedMemory + kReductionBytes));
+  encodeToken(params, params.firstToken + blockIdx.x, reinterpret_cast<float*>(sharedMemory + kReductionBytes));
 }
 
 DQ_KERNEL(encode_with_branch, EncodeParams, kEncodeThreads, 2) {
   if (blockIdx.x < params.downJobs) return projectDown(params, blockIdx.x);
-  encodeToken(params, blockIdx.x - params.downJobs, reinterpret_cast<float*>(sharedMemory + kReductionBytes));
+  encodeToken(params, params.firstToken + blockIdx.x - params.downJobs,
+              reinterpret_cast<float*>(sharedMemory + kReductionBytes));
 }
 
 DQ_KERNEL(encode_wide, EncodeParams, kEncodeThreads, 2) {
   if (blockIdx.x < params.downJobs) return projectDown(params, blockIdx.x);
-  const uint32_t token = blockIdx.x - params.downJobs;
+  const uint32_t token = params.firstToken + blockIdx.x - params.downJobs;
   encodeToken(params, token, params.spill + uint64_t{token} * params.buffers * params.transform.width);
 }
 
 DQ_KERNEL(attention_remember, AttentionParams, kOpThreads, 1) { remember(params); }
 DQ_KERNEL(attention, AttentionParams, kOpThreads, 2) { attend(params); }
+DQ_KERNEL(attention_code, CodedAttentionParams, kOpThreads, 1) { codeOperands(params); }
+DQ_KERNEL(attention_coded, CodedAttentionParams, kOpThreads, 1) { attendCoded(params); }
+DQ_KERNEL(group_norm, dq::GroupNorm, kOpThreads, 1) { normaliseGroup(params); }
 DQ_KERNEL(embed_tokens, EmbedParams, kOpThreads, 1) { embed(params); }
 DQ_KERNEL(log_probability, LogitParams, kOpThreads, 1) { logProbability(params); }
 DQ_KERNEL(likeliest_token, LogitParams, kOpThreads, 1) { likeliest(params); }

@@ -34,6 +34,7 @@ Layer::Body::Body(const cpu::Context& context, Device& home, const LayerSpec& sp
     : device(home),
       transform(spec.transform),
       encoding(cpu::makeEncoding(spec.activation, transform.width(), spec.weight.groupSize)),
+      ranges(spec.activation.ranges),
       encoder(home, afterDenseRotation(spec.transform), spec.activation, spec.weight.groupSize),
       weights(context, home, spec) {
   if (spec.transform.rotation != RotationKind::Dense) return;
@@ -57,7 +58,7 @@ size_t Layer::bytes() const {
 
 bool Layer::sharesTokensWith(const Layer& other) const {
   return &device() == &other.device() && body_->encoding == other.body_->encoding &&
-         body_->transform == other.body_->transform;
+         body_->transform == other.body_->transform && body_->ranges == other.body_->ranges;
 }
 
 std::string Layer::describeKernel(size_t tokens) const {
@@ -66,7 +67,7 @@ std::string Layer::describeKernel(size_t tokens) const {
 
 void Layer::forward(Work& work, const Input& given, std::span<const Layer* const> layers,
                     std::span<const Output> outputs) {
-  const size_t count = given.tokens.rows;
+  const size_t count = given.prologue.tokensOf(given.tokens);
   if (count == 0) return;
   if (count > kMaxTokens)
     fail(code::kLimitExceeded, "a call on a GPU takes at most ", kMaxTokens, " tokens, got ", count);
@@ -94,8 +95,8 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
     rotated.out = work.scratch(count * rotation->matrix.rows() * sizeof(float));
     rotation->matrix.multiply(work, tokens, {}, rotated);
     input = {{DType::F32, rotated.out, count, rotation->matrix.rows()}, {}};
-    input.prologue.grid = given.prologue.grid;
   }
+  input.prologue.grids = given.prologue.grids.empty() ? first.ranges.widest() : given.prologue.grids;
 
   // Layers of different widths may want the same codes as nibbles and as bytes, or in one half and two. All encoding
   // comes first, since an output may be the input.

@@ -47,6 +47,7 @@ class Layer {
     // These two only tell which layers can share tokens.
     cpu::Transform transform;
     cpu::TokenEncoding encoding;
+    StaticRanges ranges;
     std::optional<Rotation> rotation;
     Encoder encoder;
     Weights weights;

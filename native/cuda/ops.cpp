@@ -73,6 +73,21 @@ void attend(Work& work, const cpu::FullAttention& attention) {
   }
 }
 
+void attend(Work& work, const CodedAttention& attention) {
+  const size_t heads = size_t{attention.sequences} * attention.heads;
+  if (heads == 0 || attention.tokens == 0) return;
+  CodedAttentionParams params{attention, nullptr, nullptr};
+  params.words = reinterpret_cast<uint32_t*>(work.scratch(heads * params.wordsOfHead() * sizeof(uint32_t)));
+  params.rows = reinterpret_cast<CodedRow*>(work.scratch(heads * params.rowsOfHead() * sizeof(CodedRow)));
+  launchThreads(work, "attention_code", heads * params.rowsOfHead() * kWarp, params);
+  work.launch("attention_coded", {heads * attention.tokens}, kOpThreads,
+              (attention.tokens + params.tokenWords()) * sizeof(float), params);
+}
+
+void normalise(Work& work, const GroupNorm& norm) {
+  if (norm.images > 0) work.launch("group_norm", {size_t{norm.images} * norm.groups}, kOpThreads, 0, norm);
+}
+
 void takeStep(Work& work, const SamplerStep& step) {
   launchThreads(work, "sampler_step", size_t{step.samples} * step.quadsPerSample(), step);
 }

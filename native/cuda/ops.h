@@ -2,6 +2,8 @@
 // All pointers are device addresses.
 #pragma once
 
+#include "core/coded_attention.h"
+#include "core/group_norm.h"
 #include "core/numbers.h"
 #include "core/rearrangement.h"
 #include "core/sampler_step.h"
@@ -14,8 +16,10 @@ namespace dq::cuda {
 void attend(Work& work, const cpu::KvCache& cache, size_t past, const float* qkv, size_t count, float scale,
             float* out);
 
-// These four as on the CPU.
+// These six as on the CPU.
 void attend(Work& work, const cpu::FullAttention& attention);
+void attend(Work& work, const CodedAttention& attention);
+void normalise(Work& work, const GroupNorm& norm);
 void takeStep(Work& work, const SamplerStep& step);
 void rearrange(Work& work, const Rearrangement& view);
 void activate(Work& work, Activation activation, float* values, size_t count);

@@ -4,6 +4,8 @@
 #include <cstdint>
 
 #include "core/call.h"
+#include "core/coded_attention.h"
+#include "core/group_norm.h"
 #include "core/layer_spec.h"
 #include "core/rearrangement.h"
 #include "core/sampler_step.h"
@@ -27,6 +29,7 @@ struct InputParams {
   Norm norm;
   double epsilon;
   Rows operands[4];  // weight, bias, scale and shift
+  Patches patches;
 };
 
 struct TransformParams {
@@ -38,8 +41,8 @@ struct TransformParams {
   // [rounds][width], or none. The first round's is inverted, so that it can be applied while a token is loaded.
   const uint32_t* permutation;
   const uint8_t* signs;
-  const float* left;  // with `right`, the factors of a Kronecker product; or none
-  const float* right;
+  const float* left;      // with `right`, the factors of a Kronecker product; or none
+  const float* right;     // without `left`, the blocks of a block-diagonal matrix
   const uint32_t* order;  // [width], or none
   double gain;            // what makes the Hadamard rounds orthonormal
   float oddGain;          // for FP4, the part of it that is no power of two, and is then missing from `gain`
@@ -85,6 +88,7 @@ struct EncodeParams {
   float* spill;  // [token][buffers][width], for tokens that do not fit in shared memory
   uint32_t buffers;
   uint32_t downJobs;
+  uint32_t firstToken;
   DownParams downs[kMaxDowns];
 };
 
@@ -149,6 +153,24 @@ struct GemmParams {
 };
 
 inline constexpr uint32_t kOpThreads = 256;
+
+// For each head of each sequence there are rows of bytes: its queries, its keys, and the channels of its values.
+struct CodedAttentionParams {
+  CodedAttention attention;
+  uint32_t* words;  // each row is padded with zeros to whole ones
+  CodedRow* rows;
+
+  constexpr uint32_t headWords() const { return (attention.headWidth + 3) / 4; }
+  constexpr uint32_t tokenWords() const { return (attention.tokens + 3) / 4; }
+  constexpr uint32_t rowsOfHead() const { return 2 * attention.tokens + attention.headWidth; }
+  constexpr uint32_t wordsOfHead() const {
+    return 2 * attention.tokens * headWords() + attention.headWidth * tokenWords();
+  }
+  constexpr uint32_t firstWord(uint32_t head, uint32_t row) const {
+    const uint32_t ofTokens = row < 2 * attention.tokens ? row : 2 * attention.tokens;
+    return head * wordsOfHead() + ofTokens * headWords() + (row - ofTokens) * tokenWords();
+  }
+};
 inline constexpr uint32_t kAttentionQueries = 8;
 inline constexpr uint32_t kAttentionColumns = 64;
 

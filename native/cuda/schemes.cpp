@@ -139,9 +139,10 @@ void preferTile(const std::string& key, std::optional<TileKind> tile) {
 }
 
 std::vector<std::string> listKernels(Device& device) {
-  std::vector<std::string> names = {"encode",       "encode_with_branch", "encode_wide",      "attention_remember",
-                                    "attention",    "embed_tokens",       "log_probability",  "likeliest_token",
-                                    "sampler_step", "rearrange_elements", "activate_elements"};
+  std::vector<std::string> names = {"encode",          "encode_with_branch", "encode_wide",       "attention_remember",
+                                    "attention",       "embed_tokens",       "log_probability",   "likeliest_token",
+                                    "sampler_step",    "rearrange_elements", "activate_elements", "attention_code",
+                                    "attention_coded", "group_norm"};
   for (const NamedScheme& named : kSchemes) {
     for (const TileKind tile : kTileKinds) {
       if (device.hasKernel(kernelName(named, tile))) names.push_back(kernelName(named, tile));

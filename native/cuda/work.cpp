@@ -25,7 +25,7 @@ uint8_t* Work::scratch(size_t bytes) {
   if (capture && capture->scratch.size() <= scratchCount_) capture->scratch.resize(scratchCount_ + 1);
   SharedMemory& memory = capture ? capture->scratch[scratchCount_++] : own;
   if (!memory || memory->bytes() < bytes || &memory->device() != &device_) {
-    memory = std::make_shared<const Memory>(device_, bytes);
+    memory = std::make_shared<const Memory>(device_, bytes, stream_);
     scratchBytes_ += bytes;
   }
   hold(memory);
@@ -66,7 +66,7 @@ void Work::submit() {
   if (capture && capture->work && &capture->work->device_ != &device_) {
     fail(code::kDeviceMismatch, "the calls of a graph must all be on one GPU. Capture a graph for each");
   }
-  run(device_.stream());
+  run(stream_);
   if (!capture) return;
   Work& all = capture->work ? *capture->work : capture->work.emplace(device_);
   all.steps_.insert(all.steps_.end(), steps_.begin(), steps_.end());

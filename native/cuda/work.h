@@ -16,7 +16,8 @@ struct Grid {
 // A call builds all of its work before any is queued, so one that runs out of memory has changed nothing.
 class Work {
  public:
-  explicit Work(Device& device) : device_(device) {}
+  explicit Work(Device& device) : Work(device, device.stream()) {}
+  Work(Device& device, Stream stream) : device_(device), stream_(stream) {}
 
   Device& device() const { return device_; }
 
@@ -52,6 +53,7 @@ class Work {
   void run(Stream stream) const;
 
   Device& device_;
+  Stream stream_;
   std::vector<std::function<void(Stream)>> steps_;
   std::vector<std::shared_ptr<const void>> held_;
   size_t scratchCount_ = 0;

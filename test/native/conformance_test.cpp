@@ -7,7 +7,7 @@
 #include "cpu/layer.h"
 #include "cpu/tokens.h"
 #include "harness.h"
-#include "sample_layer.h"
+#include "recipes.h"
 
 namespace dq::test {
 namespace {
@@ -80,114 +80,6 @@ void conform(const Recipe& recipe, const std::vector<float>& unrounded, uint32_t
 
 void conform(const Recipe& recipe, size_t tokens, uint32_t seed = 1, Types types = {}) {
   conform(recipe, normals(tokens * recipe.inFeatures, seed + 100), seed, types);
-}
-
-Recipe orbitRecipe(size_t inFeatures, size_t outFeatures) {
-  return {.inFeatures = inFeatures,
-          .outFeatures = outFeatures,
-          .largestWeightLevel = 61,
-          .activationFormat = "levels",
-          .rotation = "hadamard"};
-}
-
-Recipe randomRecipe(std::mt19937& random) {
-  const auto pick = [&]<class Value>(std::initializer_list<Value> values) {
-    return values.begin()[random() % values.size()];
-  };
-  const auto from = [&](uint32_t least, uint32_t most) {
-    return least + static_cast<uint32_t>(random() % (most - least + 1));
-  };
-  Recipe recipe;
-  recipe.inFeatures = from(1, pick({40u, 300u, 700u}));
-  recipe.outFeatures = from(1, 140);
-  recipe.weightBits = static_cast<int>(from(2, 8));
-  recipe.largestWeightLevel = recipe.weightBits <= 6 ? pick({0, 0, 63, 127}) : 0;
-  recipe.weightZeros = recipe.largestWeightLevel == 0 && pick({false, true});
-  recipe.groupSize = pick({0u, 0u, 0u, 16u, 32u, 48u, 64u, 128u, 320u, 512u});
-  recipe.scaleType = pick({DType::F32, DType::F16, DType::BF16});
-  recipe.activationFormat = pick({"float", "int", "int-zero-point", "levels"});
-  const bool levels = recipe.activationFormat == "levels";
-  recipe.activationBits =
-      recipe.activationFormat == "float" ? 16 : static_cast<int>(levels ? from(2, 6) : std::min(from(2, 10), 8u));
-  recipe.largestTokenLevel = pick({64, 127});
-  recipe.unbiased = pick({false, true});
-  recipe.rotation = levels ? pick({"hadamard", "hadamard", "dense"}) : pick({"none", "none", "hadamard"});
-  recipe.rounds = from(1, 3);
-  recipe.permuted = pick({true, true, false});
-  if (pick({false, true})) return recipe;
-
-  if (!levels && pick({false, true})) recipe.activationFormat = pick({"int-unsigned", "int-clipped"});
-  if (recipe.activationFormat != "float") recipe.activationBits = std::min(recipe.activationBits, 8);
-  if (levels && from(0, 5) == 0) recipe.activationBits = 1;
-  recipe.weightFormat = pick({"int", "int", "fp4", "fp4", "ternary"});
-  if (recipe.weightFormat != "int") {
-    recipe.largestWeightLevel = 0;
-    recipe.weightZeros = false;
-  }
-  if (recipe.weightFormat == "fp4") {
-    recipe.weightBits = 4;
-    recipe.groupSize = pick({16u, 32u});
-    if (from(0, 2) > 0) {
-      recipe.activationFormat = recipe.groupSize == 16 ? "nvfp4" : "mxfp4";
-      recipe.activationBits = 4;
-    }
-  }
-  recipe.rowScales = pick({false, true});
-  recipe.offsets = recipe.weightFormat == "int" && recipe.activationFormat == "float";
-  recipe.meanNorm = pick({false, true});
-  recipe.smooth = recipe.rotation != "dense" && pick({false, true});
-  recipe.shift = recipe.rotation != "dense" && from(0, 3) == 0 ? 0.75f : 0;
-  recipe.ordered = pick({false, true});
-  recipe.rank = pick({0u, 1u, 16u, 32u, 47u, 70u});
-  recipe.branchType = pick({DType::F32, DType::F16, DType::BF16});
-  return recipe;
-}
-
-Recipe randomCodebooks(std::mt19937& random, uint32_t trial) {
-  Recipe recipe = randomRecipe(random);
-  const size_t shapes[][3] = {{2, 8, 8},  {1, 8, 8},   {4, 8, 8},   {4, 8, 16}, {8, 8, 32},
-                              {1, 16, 8}, {2, 12, 8},  {1, 15, 9},  {3, 8, 9},  {1, 8, 4},
-                              {2, 9, 5},  {1, 13, 16}, {20, 8, 64}, {5, 8, 8},  {1, 10, 24}};
-  const size_t* shape = shapes[trial / 2 % std::size(shapes)];
-  recipe.codebooks = shape[0];
-  recipe.codeBits = shape[1];
-  recipe.vectorLength = shape[2];
-  const bool lifted = recipe.codeBits == 8 && recipe.codebooks <= 8 && trial % 4 < 2;
-  recipe.weightFormat = lifted ? "lifted" : "additive";
-  if (trial % 3 == 0) recipe.rotation = "kronecker";
-  recipe.groupSize = 0;
-  recipe.outFeatures *= 2;
-  recipe.weightZeros = recipe.offsets = false;
-  recipe.activationFormat = trial % 2 == 0 ? "float" : "int";
-  recipe.activationBits = trial % 2 == 0 ? 16 : 8;
-  return recipe;
-}
-
-// Codebooks along columns, every third of them INT4, or lattices.
-Recipe randomVectors(std::mt19937& random, uint32_t trial) {
-  Recipe recipe = randomCodebooks(random, trial);
-  const auto upTo = [&](size_t most) { return 1 + random() % most; };
-  if (trial % 5 < 2) {
-    recipe.weightFormat = "lattice";
-    recipe.vectorLength = size_t{4} << upTo(3);
-    recipe.latticeColumns = 64 * upTo(3);
-    recipe.extreme = trial % 7 == 0;
-    return recipe;
-  }
-  recipe.weightFormat = "columns";
-  recipe.vectorLength = upTo(16);
-  recipe.codeBits = trial % 11 == 0 ? 16 : upTo(13);
-  recipe.int4 = trial % 5 == 2;
-  if (recipe.int4) {
-    if (trial % 4 == 0) return recipe;
-    recipe.activationFormat = trial % 3 == 0 ? "int-zero-point" : "int";
-    recipe.activationBits = 4;
-    return recipe;
-  }
-  recipe.residualBits = trial % 22 == 0 ? 16 : upTo(2) == 1 ? upTo(13) : 0;
-  recipe.columnGroups = upTo(recipe.codeBits == 16 ? 1 : 4);
-  recipe.outlierColumns = upTo(2) == 1 ? upTo(90) : 0;
-  return recipe;
 }
 
 const ConformanceTest randomLayers("random layers agree with float64", [] {
@@ -293,6 +185,20 @@ const ConformanceTest seams("token counts at the seams of tiles and tasks", [] {
   conform(dense, 515);
 });
 
+const ConformanceTest blockRotations("block-diagonal rotations, at the seams of their tiles", [] {
+  for (const size_t inFeatures : {20u, 190u, 256u}) {
+    for (const size_t tokens : {1u, 24u, 53u}) {
+      Recipe recipe{.inFeatures = inFeatures, .outFeatures = 5, .groupSize = inFeatures > 128 ? 128u : 0u};
+      recipe.rotation = "blocks";
+      recipe.activationFormat = tokens == 24 ? "int" : "int-zero-point";
+      recipe.ordered = tokens != 24;
+      recipe.smooth = tokens != 1;
+      recipe.rank = tokens == 53 ? 16 : 0;
+      conform(recipe, tokens);
+    }
+  }
+});
+
 const ConformanceTest groupSizes("the unrolled group sizes, paired or not, with full and short tiles", [] {
   for (const size_t groupSize : {16u, 32u, 64u}) {
     for (const int bits : {4, 8}) {
@@ -347,6 +253,19 @@ const ConformanceTest extremes("the largest levels neither saturate nor overflow
             x, 1);
       }
     }
+  }
+});
+
+const ConformanceTest narrowSums("tokens of one sign and every size overflow no 16-bit partial sum", [] {
+  constexpr size_t kWidth = 320;
+  constexpr size_t kTokensOfASize = 12;
+  for (const size_t groupSize : {0u, 32u, 64u, 128u}) {
+    std::vector<float> x;
+    for (const float level : {1.f, -3.f, 4.f, -5.f, 9.f, -12.f, 16.f, -17.f, 34.f, -48.f, 63.f}) {
+      // One channel of each group sets the scale, so the others are coded as `level`.
+      for (size_t at = 0; at < kTokensOfASize * kWidth; ++at) x.push_back(at % (groupSize ? 32 : kWidth) ? level : 63);
+    }
+    conform({.inFeatures = kWidth, .weightBits = 8, .groupSize = groupSize, .activationBits = 7}, x, 1);
   }
 });
 
@@ -412,11 +331,14 @@ const ConformanceTest identical(
         const LayerSpec spec = checkLayer(sample.description);
         const std::vector<float> x = normals((recipe.inFeatures < 2000 ? 50 : 2) * recipe.inFeatures, 4);
         const std::vector<float> first = run(*cpuBackends().front()->pack(spec), recipe, x);
+        std::vector<float> firstToken = x;
+        std::vector<float> firstRow = first;
+        firstToken.resize(recipe.inFeatures);
+        firstRow.resize(recipe.outFeatures);
         for (const auto& backend : allBackends()) {
           const auto layer = backend->pack(spec);
           expect(sameBits(first, run(*layer, recipe, x)), [&] { return recipe.text(); });
-          expect(sameBits({first.data(), first.data() + recipe.outFeatures},
-                          run(*layer, recipe, {x.data(), x.data() + recipe.inFeatures})));
+          expect(sameBits(firstRow, run(*layer, recipe, firstToken)));
         }
       }
     });

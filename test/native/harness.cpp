@@ -1,6 +1,7 @@
 #include "harness.h"
 
 #include <cstdio>
+#include <set>
 #include <string_view>
 
 #include "backend.h"
@@ -34,7 +35,7 @@ const std::vector<cpu::Kernels>& allKernels() {
     if (found.back().dotInstruction == cpu::DotInstruction::UnsignedBySigned) {
       found.push_back(found.back());
       found.back().pairing = !found.back().pairing;
-      found.back().bytePermutes = false;
+      found.back().splitTables = false;
     }
     return found;
   }();
@@ -52,16 +53,25 @@ cpu::Context contextFor(const cpu::Kernels& kernels, size_t threads) {
 
 // dq_tests [ISA]: fails unless ISA is the fastest set found, so that a run cannot pass by testing less.
 // dq_tests cuda FATBIN: runs the conformance tests on every GPU.
+// dq_tests only WORDS...: runs the tests whose names have any of these, and fails if one of them is in no name.
 int main(int argc, char** argv) {
   const bool onGpus = argc == 3 && std::string_view(argv[1]) == "cuda";
+  const bool only = argc > 2 && std::string_view(argv[1]) == "only";
   const char* fastest = dq::cpu::supportedKernels().back().isa;
   if (!onGpus) std::printf("instruction sets up to %s\n", fastest);
   dq::test::backends = onGpus ? dq::test::cudaBackends(argv[2]) : dq::test::cpuBackends();
-  int failed = dq::test::backends.empty() || (argc > 1 && !onGpus && std::string_view(argv[1]) != fastest) ? 1 : 0;
+  int failed = dq::test::backends.empty() || (argc == 2 && std::string_view(argv[1]) != fastest) ? 1 : 0;
   if (failed != 0) std::printf("FAIL expected %s\n", argv[1]);
   int passed = 0;
+  std::set<std::string_view> unmatched(argv + (only ? 2 : argc), argv + argc);
   for (const auto& [name, body, anyDevice] : dq::test::registry()) {
-    if (onGpus && !anyDevice) continue;
+    bool wanted = !only && (anyDevice || !onGpus);
+    for (int word = 2; only && word < argc; ++word) {
+      if (name.find(argv[word]) == name.npos) continue;
+      wanted = true;
+      unmatched.erase(argv[word]);
+    }
+    if (!wanted) continue;
     try {
       body();
       ++passed;
@@ -70,6 +80,8 @@ int main(int argc, char** argv) {
       ++failed;
     }
   }
+  for (const std::string_view word : unmatched) std::printf("FAIL no test is named %s\n", word.data());
+  failed += static_cast<int>(unmatched.size());
   std::printf("native: %d passed, %d failed\n", passed, failed);
   return failed == 0 ? 0 : 1;
 }

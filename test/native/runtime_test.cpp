@@ -8,7 +8,9 @@
 
 #include "core/buffer.h"
 #include "core/thread_count.h"
+#include "cpu/layer.h"
 #include "harness.h"
+#include "recipes.h"
 
 namespace dq::test {
 namespace {
@@ -59,6 +61,26 @@ const Test failing("a task's error reaches the caller, and the pool lives on", [
     });
   });
   expect(done >= 1 && done <= context.pool.threads());
+});
+
+const Test wide("both stages of a narrow layer have work for sixty-four threads, and give the bits of one", [] {
+  constexpr size_t kTokens = 400;
+  const SampleLayer sample(orbitRecipe(2048, 256), 1);
+  const cpu::Context alone = contextFor(allKernels().back(), 1);
+  const cpu::Layer layer(alone, checkLayer(sample.description));
+  std::vector<size_t> stages;
+  ThreadPool pool(64, [&](size_t count, void (*task)(void*, size_t), void* closure) {
+    stages.push_back(count);
+    for (size_t index = 0; index < count; ++index) task(closure, index);
+  });
+  const std::vector<float> x = normals(kTokens * 2048, 2);
+  const auto run = [&](const cpu::Context& context) {
+    std::vector<float> y(kTokens * 256);
+    layer.forward(context, {DType::F32, x.data(), kTokens, 2048}, y.data());
+    return y;
+  };
+  expect(run({alone.kernels, pool, alone.control}) == run(alone));
+  expect(stages == std::vector<size_t>{64, 64});
 });
 
 const Test quota("the tightest quota of a control group and its ancestors counts", [] {

@@ -70,7 +70,7 @@ SampleLayer::SampleLayer(const Recipe& recipe, uint32_t seed)
     : recipe_(recipe),
       random_(seed),
       width_(recipe.rotation == "none" ? recipe.inFeatures : roundUp(recipe.inFeatures, 64)),
-      blockSize_(size_t{1} << std::countr_zero(width_)),
+      blockSize_(std::min(size_t{1} << std::countr_zero(width_), recipe.rotation == "blocks" ? 128 : width_)),
       bias_(normals(recipe.outFeatures, seed + 1)) {
   if (recipe_.groupSize >= width_ && recipe.weightFormat != "fp4") recipe_.groupSize = 0;
   const auto number = [](auto value) { return Attribute(static_cast<double>(value)); };
@@ -131,6 +131,12 @@ void SampleLayer::addRotation() {
       add(name, DType::F32, {side, side}, factor);
     }
   }
+  if (recipe_.rotation == "blocks") {
+    description.attributes["blockSize"] = static_cast<double>(blockSize_);
+    std::vector<float> blocks = normals(width_ * blockSize_, 9);
+    for (float& value : blocks) value /= std::sqrt(static_cast<float>(blockSize_));
+    add("rotation_blocks", DType::F32, {width_, blockSize_}, blocks);
+  }
   if (recipe_.rotation != "hadamard") return;
   description.attributes["blockSize"] = static_cast<double>(blockSize_);
   description.attributes["rounds"] = static_cast<double>(recipe_.rounds);
@@ -174,7 +180,9 @@ std::vector<double> SampleLayer::addScales(size_t groups) {
     }
     add("scales", nvfp4 ? DType::E4M3 : DType::E8M0, {rows, groups}, codes);
   } else {
-    scales = addFloats("scales", recipe_.scaleType, {rows, groups}, normals(rows * groups, 11));
+    // Equal terms all round the same way, so an extreme layer's error would hang on the digits of a drawn scale.
+    scales = addFloats("scales", recipe_.scaleType, {rows, groups},
+                       recipe_.extreme ? std::vector<float>(rows * groups, 1) : normals(rows * groups, 11));
   }
   if (!recipe_.rowScales) return scales;
   const size_t count = rows % 3 == 0 ? 1 : rows;
@@ -272,6 +280,13 @@ std::vector<double> SampleLayer::rotate(std::vector<double> values) const {
             values[from] * left[to / side * (width_ / side) + from / side] * right[from % side * side + to % side];
       }
     }
+    return product;
+  }
+  if (recipe_.rotation == "blocks") {
+    const float* blocks = description.tensors.at("rotation_blocks").as<float>();
+    std::vector<double> product(width_);
+    for (size_t index = 0, side = blockSize_; index < width_ * side; ++index)
+      product[index / side / side * side + index % side] += values[index / side] * blocks[index];
     return product;
   }
   for (size_t round = 0; recipe_.rotation == "hadamard" && round < recipe_.rounds; ++round) {

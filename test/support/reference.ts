@@ -55,6 +55,15 @@ export function rotate(layer, token) {
       token.reduce((sum, value, from) => sum + value * layer.rotation_matrix.data[from * width + to], 0),
     );
   }
+  if (layer.rotation === 'blocks') {
+    const blocks = floats(layer.rotation_blocks);
+    return values.map((_, to) => {
+      const first = to - (to % blockSize);
+      return values
+        .slice(first, first + blockSize)
+        .reduce((sum, value, from) => sum + value * blocks[(first + from) * blockSize + to - first], 0);
+    });
+  }
   for (let start = 0; start < (layer.rounds ?? 0) * width; start += width) {
     const gathered = values.map(
       (_, index) =>
@@ -111,7 +120,12 @@ function rounder(layer, group, token) {
 function quantize(layer, rotated) {
   const { width, rotation } = layer;
   const tokenNorm = norm(rotated);
-  const stages = { none: 0, dense: sqrt(width), hadamard: layer.rounds * log2(layer.blockSize) }[rotation];
+  const stages = {
+    none: 0,
+    dense: sqrt(width),
+    blocks: sqrt(layer.blockSize),
+    hadamard: layer.rounds * log2(layer.blockSize),
+  }[rotation];
   const noise = (4 * stages * EPSILON * tokenNorm) / sqrt(width);
   const size = layer.groupSize || width;
   const result = [];
@@ -129,7 +143,7 @@ function quantize(layer, rotated) {
       result.push([toGrid(value), toGrid(value + doubt) - toGrid(value - doubt) + doubt + unsure]);
     }
   }
-  if (!layer.unbiased) return result;
+  if (!layer.unbiased || tokenNorm === 0) return result;
   const overlap = result.reduce((sum, [value], index) => sum + value * rotated[index], 0);
   const overlapSlack = result.reduce((sum, [, slack], index) => sum + slack * abs(rotated[index]), 0);
   const gain = tokenNorm ** 2 / overlap;

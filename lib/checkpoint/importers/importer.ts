@@ -78,7 +78,7 @@ export async function readAs<Type extends ElementType>(type: Type, tensor: Sourc
   return viewAs(type, bytes.buffer, 0, bytes.length / ARRAY_OF[type].BYTES_PER_ELEMENT);
 }
 
-export const FLOAT_DTYPES = ['BF16', 'F16', 'F32'];
+const FLOAT_DTYPES = ['BF16', 'F16', 'F32'];
 
 /** The tensors whose names differ only in their last part, which is their role. */
 export class ForeignLayer {

@@ -4,7 +4,8 @@ import { type AbortOptions, checkOptionNames, finiteNumber, optionalSignal, true
 import { Tensor } from '../../core/tensor.js';
 import { attachUpdates, checkFactors, type Lora, type Update } from '../../layers/lora.js';
 import type { PackedLayer } from '../../layers/packed-layer.js';
-import { type QLinear, unwrapNamed } from '../../layers/qlinear.js';
+import { type QLinear, unwrapLayer } from '../../layers/qlinear.js';
+import { unwrapNamed } from '../../layers/quantized-layer.js';
 import { checkPath } from '../files.js';
 import { rearrange } from '../importers/importer.js';
 import { type SourceModel, type SourceTensor, withModel } from '../source-model.js';
@@ -113,7 +114,7 @@ export async function loadLora(
   finiteNumber('scale', scale);
   trueOrFalse('strict', strict);
   const signal = optionalSignal(options.signal);
-  const named = new Map(unwrapNamed(layers));
+  const named = new Map(unwrapNamed(layers, unwrapLayer));
   throwIfAborted(signal);
   const { updates, names, unmatched } = await withModel(checkPath(path), { signal }, (model) =>
     within(show(model.label), () => readUpdates(model, named, options)),

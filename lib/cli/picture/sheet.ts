@@ -5,7 +5,7 @@ import type { Raster } from './png.js';
 
 export interface Panel {
   title: string;
-  /** [samples, 1 or 3, side, side], from -1 to 1. */
+  /** [samples, 1 or 3, height, width], from -1 to 1. */
   samples: Tensor;
 }
 
@@ -35,29 +35,30 @@ function drawText(raster: Raster, text: string, left: number, top: number, zoom:
 
 function drawSample(
   raster: Raster,
-  { data, shape: [, channels = 0, side = 0] }: Tensor,
+  { data, shape: [, channels = 0, height = 0, width = 0] }: Tensor,
   sample: number,
   left: number,
   top: number,
   zoom: number,
 ): void {
-  for (let pixel = 0; pixel < side * side; pixel++) {
+  for (let pixel = 0; pixel < height * width; pixel++) {
     const shadeOf = (channel: number): number =>
-      Math.round(127.5 * ((data[(sample * channels + channel) * side * side + pixel] as number) + 1));
-    fillSquare(raster, left + (pixel % side) * zoom, top + Math.floor(pixel / side) * zoom, zoom, shadeOf);
+      Math.round(127.5 * ((data[(sample * channels + channel) * height * width + pixel] as number) + 1));
+    fillSquare(raster, left + (pixel % width) * zoom, top + Math.floor(pixel / width) * zoom, zoom, shadeOf);
   }
 }
 
 /** A row has no captions where they would repeat those above it. */
 export function drawSheet(panels: readonly [Panel, ...Panel[]], captions: readonly string[]): Raster {
-  const [, channels, side = 0] = panels[0].samples.shape;
+  const [, channels, ...sides] = panels[0].samples.shape;
+  const side = Math.max(...sides);
   const zoom = Math.ceil(LEAST_TILE / side);
   const pitch = zoom * side + GAP;
   const columns = Math.min(captions.length, MOST_COLUMNS);
   let bottom = MARGIN + TITLE_HEIGHT;
   const rows = Array.from({ length: Math.ceil(captions.length / columns) }, (_, row) => {
     const own = captions.slice(row * columns, (row + 1) * columns);
-    const captioned = own.some((caption, column) => caption !== captions[(row - 1) * columns + column]);
+    const captioned = own.some((caption, column) => caption !== (captions[(row - 1) * columns + column] ?? ''));
     bottom += (captioned ? CAPTION_HEIGHT : 0) + pitch;
     return { own, captioned, top: bottom - pitch };
   });

@@ -8,7 +8,7 @@ import { emptyTensor, sliceRows, type Tensor } from '../../core/tensor.js';
 
 export const DEFAULT_SAMPLE_TOKENS = 2048;
 /** The Gram matrix of this many channels is the largest array that Node 20 has. */
-export const MAX_GRAM_FEATURES = 2 ** 15;
+const MAX_GRAM_FEATURES = 2 ** 15;
 
 export interface StatisticsSettings {
   readonly inFeatures: number;
@@ -39,8 +39,15 @@ export interface Statistics extends StatisticsSettings {
   readonly drift?: Float32Array;
 }
 
-/** Gives a method a layer's statistics, once it asks. The Gram matrix is costly, so it says whether it wants one. */
-export type CalibrationSource = (wantsGram: boolean) => Promise<Statistics>;
+/** The costly parts of the statistics, which are gathered only for a method that uses them. */
+export interface Wishes {
+  readonly gram: boolean;
+  /** Default DEFAULT_SAMPLE_TOKENS. */
+  readonly sampleTokens?: number;
+}
+
+/** Gives a method a layer's statistics, once it asks. */
+export type CalibrationSource = (wishes: Wishes) => Promise<Statistics>;
 
 export function emptyStatistics(settings: StatisticsSettings): Statistics {
   if (settings.keepsGram && settings.inFeatures > MAX_GRAM_FEATURES) {
@@ -178,7 +185,11 @@ export async function mergeStatistics(a: Statistics, b: Statistics): Promise<Sta
 }
 
 /** Tokens that no user code can reach, and perhaps the same tokens as the float model has them. */
-export type Batch = Tensor | readonly [tokens: Tensor, floatTokens: Tensor];
+export interface Batch {
+  tokens: Tensor;
+  floatTokens?: Tensor;
+  step?: number;
+}
 
 /** A source that reads its batches when a method asks. */
 export function gatherFrom(
@@ -186,11 +197,10 @@ export function gatherFrom(
   batches: () => Iterable<Batch> | AsyncIterable<Batch>,
   { seed = 0, signal }: { seed?: number; signal?: AbortSignal },
 ): CalibrationSource {
-  return async (keepsGram) => {
-    let statistics = emptyStatistics({ inFeatures, sampleTokens: DEFAULT_SAMPLE_TOKENS, keepsGram, seed });
-    for await (const batch of batches()) {
-      const [tokens, floatTokens] = 'shape' in batch ? [batch] : batch;
-      statistics = await addTokens(statistics, tokens, { signal, room: statistics.gram });
+  return async ({ gram: keepsGram, sampleTokens = DEFAULT_SAMPLE_TOKENS }) => {
+    let statistics = emptyStatistics({ inFeatures, sampleTokens, keepsGram, seed });
+    for await (const { tokens, floatTokens, step } of batches()) {
+      statistics = await addTokens(statistics, tokens, { step, signal, room: statistics.gram });
       if (!(floatTokens && keepsGram)) continue;
       const drift = statistics.drift ?? allocateZeroed('f32', inFeatures ** 2);
       await runJob((addon) => addon.driftJob(tokens, floatTokens, drift), { signal });
@@ -201,7 +211,7 @@ export function gatherFrom(
 }
 
 /** [tokens, inFeatures] */
-export function stackSample({ sample, inFeatures }: Statistics): Tensor {
+export function stackSample({ sample, inFeatures }: Pick<Statistics, 'sample' | 'inFeatures'>): Tensor {
   const stacked = emptyTensor([sample.length, inFeatures], 'f32');
   for (const [row, { values }] of sample.entries()) stacked.data.set(values, row * inFeatures);
   return stacked;

@@ -1,7 +1,7 @@
 /** The config.json of diffusers' DiT. A key either has diffusers' effect here, or is refused. */
 import { parseJsonObject } from '../../checkpoint/json.js';
-import { DqError, show, unsupported } from '../../core/errors.js';
-import { configNumbers } from '../config-fields.js';
+import { show, unsupported } from '../../core/errors.js';
+import { checkConfigKeys, checkSide, configNumbers } from '../config-fields.js';
 
 export interface DitConfig {
   blocks: number;
@@ -49,7 +49,6 @@ const CHOICES: Readonly<Record<string, readonly unknown[]>> = {
   use_additional_conditions: [false],
   use_linear_projection: [false],
 };
-const MAX_SIDE = 4096;
 
 export function isDitConfig({ _class_name: name, norm_type: norm }: Record<string, unknown>): boolean {
   return name === 'DiTTransformer2DModel' || (name === 'Transformer2DModel' && norm === 'ada_norm_zero');
@@ -59,16 +58,11 @@ export function readConfig(text: string): DitConfig {
   const config = parseJsonObject(text, 'config.json');
   if (!isDitConfig(config))
     throw unsupported(`_class_name ${show(config._class_name)}, in place of "DiTTransformer2DModel",`);
-  for (const [key, value] of Object.entries(config)) {
-    if (key.startsWith('_') || NUMBERS.includes(key) || INERT.includes(key)) continue;
-    if (!Object.hasOwn(CHOICES, key)) throw unsupported(`the model option ${show(key)}`);
-    if (value !== null && !CHOICES[key]?.includes(value)) throw unsupported(`the model option ${key} = ${show(value)}`);
-  }
+  checkConfigKeys(config, [...NUMBERS, ...INERT], CHOICES);
   const { count, epsilon } = configNumbers(config);
   const [heads, inChannels] = [count('num_attention_heads', 16), count('in_channels', 4)];
-  const [side, patchSize] = [count('sample_size', 32), count('patch_size', 2)];
+  const [side, patchSize] = [checkSide(count('sample_size', 32)), count('patch_size', 2)];
   const width = heads * count('attention_head_dim', 72);
-  if (side > MAX_SIDE) throw new DqError('DQ_LIMIT_EXCEEDED', `sample_size is ${side}; the limit is ${MAX_SIDE}`);
   if (side % patchSize !== 0) throw unsupported(`a sample_size of ${side} with a patch_size of ${patchSize}`);
   if (width % 4 !== 0) throw unsupported(`a width of ${width}, which is no multiple of 4,`);
   return {

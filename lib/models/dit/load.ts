@@ -1,17 +1,23 @@
 /** Reads a diffusers DiT, in float or quantized. */
-import { readScheduler } from '../../checkpoint/scheduler-files.js';
-import type { SourceModel } from '../../checkpoint/source-model.js';
-import { show, within } from '../../core/errors.js';
 import { viewOf } from '../../core/tensor.js';
 import { FloatLinear } from '../../layers/float-linear.js';
 import type { Norm } from '../../layers/input-options.js';
-import { type Held, type Linear, type Parts, readParts } from '../parts.js';
+import { series } from '../../sampling/levels.js';
+import type { Reader } from '../diffusion/load.js';
+import { presetsFor } from '../diffusion/presets.js';
+import type { Linear, Parts } from '../parts.js';
+import { tensorsOf } from '../tune.js';
 import { type DitConfig, readConfig } from './config.js';
-import { layerName, type Network, positionTable, type Role, TIME_FEATURES } from './network.js';
-
-export interface Loaded extends Held<Network> {
-  scheduler: string | undefined;
-}
+import {
+  attentionName,
+  LAYERS,
+  layerName,
+  type Network,
+  Passes,
+  positionTable,
+  type Role,
+  TIME_FEATURES,
+} from './network.js';
 
 function checkBlock(parts: Parts, block: number, { width, classes }: DitConfig): void {
   const hidden = parts.layer(layerName(block, 'mlpIn'), undefined, width).attributes.outFeatures;
@@ -58,13 +64,29 @@ async function buildNetwork(parts: Parts, config: DitConfig, signal?: AbortSigna
   };
 }
 
-export async function loadDit(model: SourceModel, signal?: AbortSignal): Promise<Loaded> {
-  const { parts, config, text, quantized } = await readParts(model, readConfig, signal);
-  return {
-    network: await within(show(model.label), () => buildNetwork(parts, config, signal)),
-    layers: parts.layers,
-    tensors: parts.tensors,
-    config: text,
-    scheduler: await (quantized ? quantized.readScheduler() : readScheduler(model)),
-  };
-}
+export const DIT: Reader<DitConfig, Network> = {
+  readConfig,
+  buildNetwork,
+  family: {
+    name: 'Dit',
+    presets: presetsFor({ iterations: 600, blockIterations: 300, batchSize: 16, tokens: 2 ** 17 }),
+    outlineOf({ config: { inChannels, outChannels, classes, grid, patchSize, name }, positions: { device } }) {
+      return {
+        sampleShape: [inChannels, grid * patchSize, grid * patchSize],
+        outChannels,
+        classes,
+        tokens: grid * grid,
+        name,
+        device,
+      };
+    },
+    blocksOf: ({ config, mlpNorms }) =>
+      series(config.blocks, (block) => ({
+        layers: Object.keys(LAYERS).map((role) => layerName(block, role as Role)),
+        tensors: tensorsOf(mlpNorms[block] ?? {}),
+        attention: attentionName(block),
+      })),
+    finalTensorsOf: () => [],
+    passesOf: (network, sources) => new Passes(network, sources),
+  },
+};

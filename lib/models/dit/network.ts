@@ -1,13 +1,11 @@
-/** A DiT's forward pass, written once: the same code runs in float, quantized, and while it is being calibrated. */
-import { Buffers } from '../../core/buffers.js';
-import { activate, attendFully, rearrange } from '../../core/diffusion-ops.js';
+/** A DiT's forward pass. */
+import { rearrange } from '../../core/diffusion-ops.js';
 import { Tensor, viewOf } from '../../core/tensor.js';
 import { forwardPrivately, type OutputOptions } from '../../layers/forward-options.js';
 import type { InputOptions, Norm } from '../../layers/input-options.js';
+import type { Linear } from '../../layers/ops.js';
 import type { Precision } from '../../sampling/denoiser.js';
-import type { Linear } from '../parts.js';
-import type { LayerSource } from '../quantize.js';
-import { type NamedTarget, runLayers } from '../step-layers.js';
+import { BlockPasses, type Inputs, type Sources, timeFeatures } from '../diffusion/passes.js';
 import type { DitConfig } from './config.js';
 
 /** A block's layers, in the order in which they run. */
@@ -30,6 +28,10 @@ export function layerName(block: number, role: Role): string {
   return `transformer_blocks.${block}.${LAYERS[role]}`;
 }
 
+export function attentionName(block: number): string {
+  return `transformer_blocks.${block}.attn1`;
+}
+
 export const TIME_FEATURES = 256;
 const PLAIN_NORM: Norm = { epsilon: 1e-6 };
 
@@ -41,13 +43,6 @@ export interface Network {
   mlpNorms: readonly Norm[];
   finalModulation: Linear;
   head: Linear;
-}
-
-/** With more labels than samples, the samples are repeated. No user code may reach them. */
-export interface Inputs {
-  x: Tensor;
-  timesteps: readonly number[];
-  labels: readonly number[];
 }
 
 /** Each patch's column in the first half, and its row in the second. */
@@ -66,77 +61,71 @@ export function positionTable({ grid, width }: DitConfig): Tensor {
   return table;
 }
 
-function timeFeatures(timesteps: readonly number[]): Tensor {
-  const half = TIME_FEATURES / 2;
-  const { data } = Tensor.zeros([timesteps.length, TIME_FEATURES]);
-  for (const [row, timestep] of timesteps.entries()) {
-    const start = row * TIME_FEATURES;
-    if (timestep === timesteps[row - 1]) {
-      data.copyWithin(start, start - TIME_FEATURES, start);
-      continue;
-    }
-    for (let index = 0; index < half; index++) {
-      const angle = timestep * 10000 ** (-index / (half - 1));
-      data[start + index] = Math.cos(angle);
-      data[start + half + index] = Math.sin(angle);
-    }
-  }
-  return Tensor.from(data, [timesteps.length, TIME_FEATURES]);
-}
-
 function oneHot(labels: readonly number[], choices: number): Tensor {
   const rows = Tensor.zeros([labels.length, choices]);
   for (const [row, label] of labels.entries()) rows.data[row * choices + label] = 1;
   return rows;
 }
 
-/** A series of passes that share their memory, and the embeddings of their labels for as long as those stay. */
-export class Passes extends Buffers {
+/** The embeddings of the labels are kept for as long as those stay. */
+export class Passes extends BlockPasses {
+  protected readonly blocks: number;
+  protected readonly sources: Sources;
   readonly #network: Network;
-  readonly #layerFor: LayerSource;
   #embeddedLabels: string | undefined;
-  #signal: AbortSignal | undefined;
+  #pass!: { stream: Tensor; time: Tensor; hot: Tensor | undefined; shift?: Tensor; scale?: Tensor };
 
-  constructor(network: Network, layerFor: LayerSource) {
+  constructor(network: Network, sources: Sources) {
     super(network.positions.device);
+    this.blocks = network.config.blocks;
+    this.sources = sources;
     this.#network = network;
-    this.#layerFor = layerFor;
   }
 
-  /** The first `channels` of the output, [labels, channels, side, side], valid until the next pass. */
-  async run(
-    { x, timesteps, labels }: Inputs,
-    channels: number,
-    precision: Precision,
-    signal?: AbortSignal,
-  ): Promise<Tensor> {
-    this.#signal = signal;
-    const { config, finalModulation, head } = this.#network;
-    const { blocks, classes, grid, patchSize, outChannels } = config;
-    const batch = labels.length;
-    const time = await this.copy('time', timeFeatures(timesteps), signal);
-    const hot =
-      this.#embeddedLabels === labels.join() ? undefined : await this.copy('hot', oneHot(labels, classes + 1), signal);
-    const stream = await this.#embedPatches(x, batch);
-    let [shift, scale]: Tensor[] = [];
-    for (let block = 0; block < blocks; block++) {
-      const condition = await this.#condition(block, time, hot);
-      if (block === 0) {
-        const out = this.take('final', [batch, finalModulation.attributes.outFeatures]);
-        [shift, scale] = await this.#split(
-          'final parts',
-          await forwardPrivately(finalModulation, condition, { out, signal }),
-        );
-      }
-      await this.#block(block, stream, condition, precision);
-    }
-    this.#embeddedLabels = labels.join();
+  override async run(inputs: Inputs, channels: number, precision: Precision, signal?: AbortSignal): Promise<Tensor> {
+    const known = this.#embeddedLabels === inputs.labels.join();
+    if (!known) this.#embeddedLabels = undefined;
+    const output = await super.run(inputs, channels, precision, signal);
+    this.#embeddedLabels = inputs.labels.join();
+    return output;
+  }
 
+  carried(): Tensor[] {
+    return [this.#pass.stream];
+  }
+
+  protected async embed({ x, timesteps, labels }: Inputs): Promise<void> {
+    const { classes } = this.#network.config;
+    const time = await this.copy('time', timeFeatures(timesteps, TIME_FEATURES, 1, true), this.signal);
+    const hot =
+      this.#embeddedLabels === labels.join()
+        ? undefined
+        : await this.copy('hot', oneHot(labels, classes + 1), this.signal);
+    this.#pass = { stream: await this.#embedPatches(x, labels.length), time, hot };
+  }
+
+  async block(block: number, precision: Precision = {}): Promise<void> {
+    const { stream, time, hot } = this.#pass;
+    const condition = await this.#condition(block, time, hot);
+    if (block === 0) {
+      const { finalModulation } = this.#network;
+      const out = this.take('final', condition.shape.with(-1, finalModulation.attributes.outFeatures));
+      await this.ops.forward(finalModulation, condition, { out, signal: this.signal });
+      [this.#pass.shift, this.#pass.scale] = await this.#split('final parts', out);
+    }
+    await this.#block(block, stream, condition, precision);
+  }
+
+  async finish(channels: number): Promise<Tensor> {
+    const { config, head } = this.#network;
+    const { grid, patchSize, outChannels } = config;
+    const { stream, shift, scale } = this.#pass;
+    const [batch, signal] = [stream.shape[0] as number, this.signal];
     const patchLength = head.attributes.outFeatures;
     const out = this.take('patches', [batch, grid * grid, patchLength]);
-    await forwardPrivately(head, stream, { norm: PLAIN_NORM, modulation: { shift, scale }, out, signal });
+    await this.ops.forward(head, stream, { norm: PLAIN_NORM, modulation: { shift, scale }, out, signal });
     const image = this.take('image', [batch, channels, grid * patchSize, grid * patchSize]);
-    return rearrange(
+    return this.ops.rearrange(
       out,
       [
         [batch, grid * grid * patchLength],
@@ -168,7 +157,7 @@ export class Passes extends Buffers {
         [patchSize, 1],
       ],
       rows,
-      this.#signal,
+      this.signal,
     );
     const stream = this.take('stream', [batch, grid * grid, width]);
     await rearrange(
@@ -179,9 +168,9 @@ export class Passes extends Buffers {
         [width, 1],
       ],
       stream,
-      this.#signal,
+      this.signal,
     );
-    return forwardPrivately(patches, rows, { residual: stream, out: stream, signal: this.#signal });
+    return forwardPrivately(patches, rows, { residual: stream, out: stream, signal: this.signal });
   }
 
   /** The SiLU of the block's own embedding of the time and the label. */
@@ -191,7 +180,7 @@ export class Passes extends Buffers {
     if (hot) await this.#apply(block, ['label'], hot, {}, { out: residual });
     const [hidden] = await this.#apply(block, ['timeIn'], time, {}, { activation: 'silu' });
     const [condition] = await this.#apply(block, ['timeOut'], hidden, {}, { residual });
-    await activate(condition, 'silu', this.#signal);
+    await this.ops.activate(condition, 'silu', this.signal);
     return condition;
   }
 
@@ -207,8 +196,7 @@ export class Passes extends Buffers {
       {},
       precision,
     );
-    const mixed = this.take('mixed', stream.shape);
-    await attendFully(qkv, config.heads, mixed, this.#signal);
+    const mixed = await this.attend(attentionName(block), qkv, config.heads);
     await this.#apply(block, ['attentionOut'], mixed, {}, { gate, residual: stream, out: stream }, precision);
     const prologue = { norm: mlpNorms[block], modulation: { shift: mlpShift, scale: mlpScale } };
     const [wide] = await this.#apply(block, ['mlpIn'], stream, prologue, { activation: config.activation }, precision);
@@ -220,7 +208,7 @@ export class Passes extends Buffers {
     const { width } = this.#network.config;
     const [batch = 0, columns = 0] = packed.shape;
     const parts = columns / width;
-    const apart = await rearrange(
+    const apart = await this.ops.rearrange(
       packed,
       [
         [parts, width],
@@ -228,7 +216,7 @@ export class Passes extends Buffers {
         [width, 1],
       ],
       this.take(key, [parts, batch, width]),
-      this.#signal,
+      this.signal,
     );
     return Array.from({ length: parts }, (_, part) => viewOf(apart, part * batch * width, [batch, 1, width]));
   }
@@ -241,18 +229,7 @@ export class Passes extends Buffers {
     output: OutputOptions,
     precision: Precision = {},
   ): Promise<{ [Index in keyof Roles]: Tensor }> {
-    const targets: NamedTarget[] = [];
-    for (const role of roles) {
-      const name = layerName(block, role);
-      const layer = await this.#layerFor(name, [input], options);
-      targets.push({
-        ...output,
-        name,
-        layer,
-        out: output.out ?? this.take(role, input.shape.with(-1, layer.attributes.outFeatures)),
-      });
-    }
-    await runLayers(targets, input, options, precision, this.#signal);
-    return targets.map(({ out }) => out) as { [Index in keyof Roles]: Tensor };
+    const names = Object.fromEntries(roles.map((role) => [role, layerName(block, role)]));
+    return (await this.apply(names, input, options, output, precision)) as { [Index in keyof Roles]: Tensor };
   }
 }

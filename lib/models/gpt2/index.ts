@@ -23,13 +23,19 @@ import { sliceRows, type Tensor } from '../../core/tensor.js';
 import type { QLinear } from '../../layers/qlinear.js';
 import { emptyCalibration } from '../../methods/calibration/statistics.js';
 import { missingCalibration } from '../../methods/index.js';
+import type { TuneReport } from '../../tuning/index.js';
+import { checkTuneNames, type TuneOptions } from '../../tuning/options.js';
 import { copyModel, disposeModel } from '../move.js';
 import { type Linear, quantizedLayersOf, saveParts } from '../parts.js';
 import { CALIBRATION_TOKENS, chooseLayers, demandOf, type LayerSource, quantizeLayers } from '../quantize.js';
 import type { ModelQuantizeOptions } from '../quantize-options.js';
 import { Tokenizer } from '../tokenizer.js';
+import { type TuneExtras, tuneModel } from '../tune.js';
+import { courseOf, cutIntoChunks, PRESETS } from './course.js';
+import { HEAD_TOKENS, roundHead, withHead } from './head.js';
 import { type Loaded, loadGpt2 } from './load.js';
 import { checkTokenIds, logitsOf, runBlocks, Session } from './network.js';
+import { Pass } from './pass.js';
 import { calibrationWindows } from './windows.js';
 
 /** A text, or its token ids. */
@@ -44,6 +50,17 @@ export type Gpt2QuantizeOptions = ModelQuantizeOptions & {
   /** The text to calibrate on. Its tokens are taken in windows spread over it. */
   calibration?: Text;
 };
+
+export interface Gpt2TuneOptions extends TuneOptions {
+  /** To train on. Its last tenth, up to 2,048 tokens, is held out. */
+  text: Text;
+  /** The length of a sequence. Default: the model's, since shorter ones leave its later positions untrained. */
+  contextLength?: number;
+  /** For a float model, which is quantized first. It is calibrated on the same text, unless this names another. */
+  quantize?: Gpt2QuantizeOptions;
+  /** For a model that is already quantized: the float one. */
+  teacher?: Gpt2;
+}
 
 export interface PerplexityOptions extends JobOptions {
   /** Read only the first so many tokens. */
@@ -75,6 +92,9 @@ export let quantizeGpt2: (
   finished: FinishedLayers,
 ) => Promise<LayerReport[]>;
 
+/** @internal For the command, which saves the result before it drops the run's state. */
+export let tuneGpt2: (model: Gpt2, options: Gpt2TuneOptions, extras: TuneExtras) => Promise<TuneReport>;
+
 /** GPT-2 and its relatives in the same format, in float or quantized. All calls run off the event loop. */
 export class Gpt2 {
   readonly contextLength: number;
@@ -90,6 +110,7 @@ export class Gpt2 {
       return new Gpt2({ ...loaded, tokenizer: own ?? loaded.tokenizer });
     };
     quantizeGpt2 = (model, options, finished) => model.#quantize(options, finished);
+    tuneGpt2 = (model, options, extras) => model.#tune(options, extras);
   }
 
   private constructor(loaded: Loaded) {
@@ -138,7 +159,7 @@ export class Gpt2 {
     const loaded = this.#live();
     const ids = this.#fitted(await this.#idsOf('text', text, MAX_SAFE_INTEGER, signal), 0);
     using session = new Session(loaded.network, ids.length);
-    const logits = await logitsOf(loaded.network, await streamOf(loaded, ids, session, signal), { signal });
+    const logits = await logitsOf(loaded, await streamOf(loaded, ids, session, signal), { signal });
     await finishQueued(this.device, signal);
     return logits;
   }
@@ -151,15 +172,15 @@ export class Gpt2 {
     const signal = optionalSignal(options.signal);
     const loaded = this.#live();
     const tokenizer = this.#ownTokenizer();
-    let fresh = this.#fitted(await this.#idsOf('prompt', prompt, MAX_SAFE_INTEGER, signal), maxTokens);
-    using session = new Session(loaded.network, fresh.length + maxTokens, true);
-    const out = session.take('logits', [1, this.vocabularySize]);
+    const ids = this.#fitted(await this.#idsOf('prompt', prompt, MAX_SAFE_INTEGER, signal), maxTokens);
+    using session = new Session(loaded.network, ids.length + maxTokens, true);
+    using first = new Pass(loaded, session, ids.length);
+    using next = new Pass(loaded, session, 1);
     const generated: number[] = [];
     while (generated.length < maxTokens) {
-      const last = sliceRows(await streamOf(loaded, fresh, session, signal), fresh.length - 1, 1);
-      const best = await likeliest(await logitsOf(loaded.network, last, { out, signal }), signal);
-      generated.push(best);
-      fresh = [best];
+      this.#live();
+      const logits = await (generated.length === 0 ? first.run(ids, signal) : next.run(generated.slice(-1), signal));
+      generated.push(await likeliest(logits, signal));
     }
     return tokenizer.decode(generated);
   }
@@ -184,7 +205,7 @@ export class Gpt2 {
       for (let first = 0; first + 1 < window.length; first += SCORED_AT_ONCE) {
         const targets = Uint32Array.from(window.slice(first + 1, first + 1 + SCORED_AT_ONCE));
         const out = session.take('logits', [targets.length, this.vocabularySize]);
-        await logitsOf(loaded.network, sliceRows(stream, first, targets.length), { out, signal });
+        await logitsOf(loaded, sliceRows(stream, first, targets.length), { out, signal });
         for (const logProbability of await logProbabilities(out, targets, signal)) loss -= logProbability;
         scoredTokens += targets.length;
       }
@@ -203,6 +224,21 @@ export class Gpt2 {
   /** Quantizes the blocks' layers with any method. The model changes only once all of them are done. */
   async quantize(options: Gpt2QuantizeOptions = {}): Promise<void> {
     await this.#quantize(options);
+  }
+
+  /** Rounds the output head, which in float takes most of a generated token's time. Below 8 bits it wants a text to calibrate on. */
+  async quantizeHead(options: AbortOptions & { weightBits?: number; calibration?: Text } = {}): Promise<void> {
+    checkOptionNames(options, ['weightBits', 'calibration', 'signal'], 'quantizeHead');
+    const { weightBits = 8, calibration } = options;
+    const signal = optionalSignal(options.signal);
+    const windows = calibration === undefined ? undefined : await this.#windowsOf(calibration, HEAD_TOKENS, signal);
+    const head = await roundHead(this.#live(), weightBits, windows, signal);
+    this.#loaded = withHead(this.#live(), head);
+  }
+
+  /** Trains the quantized model to follow the float one. It changes only once that is done. */
+  tune(options: Gpt2TuneOptions): Promise<TuneReport> {
+    return this.#tune(options, {});
   }
 
   /** Writes one file with the layers, the other tensors, the config and the tokenizer. */
@@ -243,21 +279,59 @@ export class Gpt2 {
       this.device,
     );
 
-    const ids =
+    const windows =
       calibration === undefined || demand === 'unused'
         ? undefined
-        : await this.#idsOf('calibration', calibration, MAX_SAFE_INTEGER, options.signal);
-    if (ids?.length === 0) throw emptyCalibration();
-    const windows = ids && calibrationWindows(ids, calibrationTokens, this.contextLength);
+        : await this.#windowsOf(calibration, calibrationTokens, options.signal);
     const run =
       windows &&
       ((layerFor: LayerSource) =>
         runBlocks(network, layerFor, windows, new Session(network, windows[0]?.length ?? 0), options.signal));
-    const { layers, reports } = await quantizeLayers(before, chosen, layerOptions, run, finished);
+    const { layers, reports } = await quantizeLayers(before, chosen, layerOptions, run && { run }, finished);
     // Another call may have quantized others meanwhile. Running calls keep the old map.
     const current = this.#live();
     this.#loaded = { ...current, layers: new Map([...current.layers, ...layers]) };
     return reports;
+  }
+
+  async #tune(options: Gpt2TuneOptions, extras: TuneExtras): Promise<TuneReport> {
+    checkTuneNames(options, ['text', 'contextLength', 'quantize', 'teacher']);
+    const { text, teacher, signal, contextLength = this.contextLength } = options;
+    wholeNumber('contextLength', contextLength, 1, this.contextLength);
+    if (teacher !== undefined && !(teacher instanceof Gpt2)) throw invalid('teacher', 'a Gpt2', teacher);
+    const { model, report } = await tuneModel(
+      {
+        model: this.#live(),
+        teacher: teacher ? teacher.#live() : undefined,
+        devices: [this.device, teacher?.device ?? 'cpu'],
+        presets: PRESETS,
+        isDiffusion: false,
+        check: ({ calibration: _text, calibrationTokens: _tokens, exclude: _exclude, ...own }: Gpt2QuantizeOptions) =>
+          demandOf(own),
+        prepare: async (float, { tokens }) => {
+          const chunks = cutIntoChunks(await this.#idsOf('text', text, tokens, signal), contextLength);
+          return {
+            async quantize(given, finished) {
+              const twin = new Gpt2(float);
+              await twin.#quantize({ calibration: chunks.all.slice(0, -chunks.heldOut).flat(), ...given }, finished);
+              return twin.#live();
+            },
+            courseFor: (student) => courseOf(student, float, chunks, signal),
+          };
+        },
+      },
+      options,
+      extras,
+    );
+    this.#live();
+    this.#loaded = model;
+    return report;
+  }
+
+  async #windowsOf(calibration: Text, tokens: number, signal?: AbortSignal): Promise<(readonly number[])[]> {
+    const ids = await this.#idsOf('calibration', calibration, MAX_SAFE_INTEGER, signal);
+    if (ids.length === 0) throw emptyCalibration();
+    return calibrationWindows(ids, tokens, this.contextLength);
   }
 
   #live(): Loaded {

@@ -18,6 +18,8 @@ const ACTIVATIONS: Readonly<Record<string, Network['activation']>> = {
   swish: 'silu',
 };
 
+export const HEAD = 'lm_head';
+
 export interface Loaded extends Held<Network> {
   tokenizer: string | undefined;
 }
@@ -82,9 +84,10 @@ async function buildNetwork(parts: Parts, config: Config, signal?: AbortSignal):
       attentionScale: config.attentionScale(index, width / heads),
     });
   }
-  const headName = config.tied && !parts.layers.has('lm_head') ? `${prefix}wte` : 'lm_head';
+  const headName = config.tied && !parts.layers.has(HEAD) ? `${prefix}wte` : HEAD;
+  if (parts.layers.has(headName)) parts.layer(headName, vocabulary, width);
   const floatHead = async (): Promise<Tensor> =>
-    config.tied ? tokenTable : parts.tensor('lm_head.weight', [vocabulary, width]);
+    config.tied ? tokenTable : parts.tensor(`${HEAD}.weight`, [vocabulary, width]);
   return {
     heads,
     activation,
@@ -92,9 +95,7 @@ async function buildNetwork(parts: Parts, config: Config, signal?: AbortSignal):
     positionTable: await parts.table(`${prefix}wpe`, width),
     blocks,
     finalNorm: await parts.norm(`${prefix}ln_f`, width, epsilon),
-    head: parts.layers.has(headName)
-      ? parts.layer(headName, vocabulary, width)
-      : await FloatLinear.pack(await floatHead(), undefined, signal),
+    head: parts.layers.has(headName) ? headName : await FloatLinear.pack(await floatHead(), undefined, signal),
   };
 }
 

@@ -1,13 +1,14 @@
-/** GPT-2's forward pass, written once: the same code runs in float, quantized, and while it is being calibrated. */
+/** GPT-2's forward pass, written once: the same code runs in float, quantized, in calibration and in training. */
 import { Buffers } from '../../core/buffers.js';
 import { DqError, show } from '../../core/errors.js';
 import type { CacheShape } from '../../core/native.js';
 import { rowCount } from '../../core/ops.js';
 import { embed, KvCache } from '../../core/sequence-ops.js';
-import type { Tensor } from '../../core/tensor.js';
+import { sliceRows, type Tensor } from '../../core/tensor.js';
 import { type ForwardOptions, forwardPrivately } from '../../layers/forward-options.js';
 import type { Norm } from '../../layers/input-options.js';
-import type { Linear } from '../parts.js';
+import { INFERENCE, type Linear, type Ops } from '../../layers/ops.js';
+import type { Held } from '../parts.js';
 import type { LayerSource } from '../quantize.js';
 
 export interface Block {
@@ -25,13 +26,15 @@ export interface Network {
   positionTable: Tensor;
   blocks: readonly Block[];
   finalNorm: Norm;
-  head: Linear;
+  /** The name of a layer, or a float layer made from the model's tensors. */
+  head: string | Linear;
 }
 
 /** The memory of a series of passes, each on sequences of at most `capacity` tokens. */
 export class Session extends Buffers {
   /** How many tokens the next pass continues from. */
   past = 0;
+  ops: Ops = INFERENCE;
   readonly #remembers: boolean;
   readonly #shape: CacheShape;
   readonly #caches: KvCache[] = [];
@@ -68,7 +71,48 @@ export function checkTokenIds({ tokenTable }: Network, ids: readonly number[]): 
   );
 }
 
-/** Returns each sequence's residual stream after the last block. All sequences pass one layer before any meets the next. */
+/** Each stream is [tokens, width], or [sequences, tokens, width]. All pass one layer before any meets the next. */
+export async function runBlock(
+  network: Network,
+  block: number,
+  layerFor: LayerSource,
+  streams: readonly Tensor[],
+  session: Session,
+  signal?: AbortSignal,
+): Promise<void> {
+  const { past, ops } = session;
+  const { attentionNorm, mlpNorm, attentionScale, layers } = network.blocks[block] as Block;
+  const [qkv, attentionOut, mlpIn, mlpOut] = layers;
+  const buffers = (key: string, columns: number): Tensor[] =>
+    streams.map(({ shape }, index) => session.take(`${key} ${index}`, shape.with(-1, columns)));
+  const project = async (name: string, options: ForwardOptions): Promise<Tensor[]> => {
+    const layer = await layerFor(name, streams, { norm: options.norm });
+    const outputs = buffers('wide', layer.attributes.outFeatures);
+    for (const [index, stream] of streams.entries())
+      await ops.forward(layer, stream, { ...options, out: outputs[index] as Tensor, signal });
+    return outputs;
+  };
+  const addToStreams = async (name: string, inputs: readonly Tensor[]): Promise<void> => {
+    const layer = await layerFor(name, inputs, {});
+    for (const [index, stream] of streams.entries())
+      await ops.forward(layer, inputs[index] as Tensor, { residual: stream, out: stream, signal });
+  };
+
+  const mixed = buffers('mixed', network.tokenTable.shape[1] as number);
+  const outputs = mixed.flatMap(sequencesOf);
+  for (const [index, tokens] of (await project(qkv, { norm: attentionNorm })).flatMap(sequencesOf).entries())
+    await ops.attend(session.cacheFor(block), tokens, past, attentionScale, outputs[index] as Tensor, signal);
+  await addToStreams(attentionOut, mixed);
+  await addToStreams(mlpOut, await project(mlpIn, { norm: mlpNorm, activation: network.activation }));
+}
+
+export function sequencesOf(stream: Tensor): Tensor[] {
+  if (stream.shape.length === 2) return [stream];
+  const [count = 0, tokens = 0] = stream.shape;
+  return Array.from({ length: count }, (_, index) => sliceRows(stream, index * tokens, tokens));
+}
+
+/** Returns each sequence's residual stream after the last block. */
 export async function runBlocks(
   network: Network,
   layerFor: LayerSource,
@@ -76,45 +120,25 @@ export async function runBlocks(
   session: Session,
   signal?: AbortSignal,
 ): Promise<Tensor[]> {
-  const { past } = session;
-  const width = network.tokenTable.shape[1] as number;
-  const buffers = (key: string, columns: number): Tensor[] =>
-    sequences.map(({ length }, index) => session.take(`${key} ${index}`, [length, columns]));
-  const streams = buffers('stream', width);
-  for (const [index, stream] of streams.entries()) {
-    await embed(network.tokenTable, network.positionTable, sequences[index] as number[], past, stream);
-  }
-  const project = async (name: string, options: ForwardOptions): Promise<Tensor[]> => {
-    const layer = await layerFor(name, streams, { norm: options.norm });
-    const outputs = buffers('wide', layer.attributes.outFeatures);
-    for (const [index, stream] of streams.entries())
-      await forwardPrivately(layer, stream, { ...options, out: outputs[index], signal });
-    return outputs;
-  };
-  const addToStreams = async (name: string, inputs: readonly Tensor[]): Promise<void> => {
-    const layer = await layerFor(name, inputs, {});
-    for (const [index, input] of inputs.entries()) {
-      await forwardPrivately(layer, input, { residual: streams[index], out: streams[index], signal });
-    }
-  };
-
-  const mixed = buffers('mixed', width);
-  for (const [block, { attentionNorm, mlpNorm, attentionScale, layers }] of network.blocks.entries()) {
-    const [qkv, attentionOut, mlpIn, mlpOut] = layers;
-    for (const [index, tokens] of (await project(qkv, { norm: attentionNorm })).entries()) {
-      await session.cacheFor(block).attend(tokens, past, attentionScale, mixed[index] as Tensor, signal);
-    }
-    await addToStreams(attentionOut, mixed);
-    await addToStreams(mlpOut, await project(mlpIn, { norm: mlpNorm, activation: network.activation }));
-  }
+  const { tokenTable, positionTable, blocks } = network;
+  const streams = sequences.map(({ length }, index) =>
+    session.take(`stream ${index}`, [length, tokenTable.shape[1] as number]),
+  );
+  for (const [index, stream] of streams.entries())
+    await embed(tokenTable, positionTable, sequences[index] as number[], session.past, stream);
+  for (const block of blocks.keys()) await runBlock(network, block, layerFor, streams, session, signal);
   session.advance(sequences[0]?.length ?? 0);
   return streams;
 }
 
+export function headOf({ head }: Network, layers: ReadonlyMap<string, Linear>): Linear {
+  return typeof head === 'string' ? (layers.get(head) as Linear) : head;
+}
+
 export function logitsOf(
-  { head, finalNorm }: Network,
+  { network, layers }: Held<Network>,
   stream: Tensor,
   options: Pick<ForwardOptions, 'out' | 'signal'>,
 ): Promise<Tensor> {
-  return forwardPrivately(head, stream, { norm: finalNorm, ...options });
+  return forwardPrivately(headOf(network, layers), stream, { norm: network.finalNorm, ...options });
 }

@@ -1,11 +1,12 @@
-// Every kernel, in dependency order, and their table. Include an instruction set's simd/*-inl.h first.
+// Every kernel, in dependency order, and their table. A unit first includes its vector operations, vector-inl.h and
+// its lookup tables.
 
 // clang-format off
-#include "cpu/kernels/vector-inl.h"
-#ifndef DQ_TABLES_IN_REGISTERS
-#include "cpu/kernels/table-inl.h"
+#ifndef DQ_SPLIT_TABLES
+using SplitEntry = int16_t;
 #endif
 #include "cpu/kernels/float_block-inl.h"
+#include "cpu/kernels/byte_block-inl.h"
 #include "cpu/kernels/transform-inl.h"
 #include "cpu/kernels/prologue-inl.h"
 #include "cpu/kernels/encode-inl.h"
@@ -17,11 +18,13 @@
 #include "cpu/kernels/decode_vectors-inl.h"
 #include "cpu/kernels/search-inl.h"
 #include "cpu/kernels/epilogue-inl.h"
+#include "cpu/kernels/slopes-inl.h"
 #include "cpu/kernels/tile-inl.h"
 #include "cpu/kernels/int_gemm-inl.h"
 #include "cpu/kernels/grouped_gemm-inl.h"
 #include "cpu/kernels/float_gemm-inl.h"
 #include "cpu/kernels/lookup-inl.h"
+#include "cpu/kernels/planes-inl.h"
 #include "cpu/kernels/decoding_gemv-inl.h"
 #ifndef DQ_WITHOUT_GEMV
 #include "cpu/kernels/gemv-inl.h"
@@ -37,7 +40,7 @@ constexpr Kernels kTable = {
     .dotInstruction = kDotInstruction,
     .pairing = false,
     .tablesInRegisters = kTablesInRegisters,
-    .bytePermutes = false,
+    .splitTables = false,
     .prepareRow = prepareRow,
     .transformRow = transformRow,
     .hadamard = hadamard,
@@ -48,12 +51,16 @@ constexpr Kernels kTable = {
     .expand = expand,
     .buildTables = buildTables,
     .lookUpPanels = lookUpPanels,
+    .lookUpPlanes = lookUpPlanes,
     .sumStrips = sumStrips,
     .finishSums = finishSums,
     .searchCodewords = searchCodewords,
     .multiplyBlock = multiplyBlock,
+    .multiplyBytes = multiplyBytes,
     .exponentiate = exponentiate,
     .activateAll = activateAll,
+    .multiplyBySlopes = multiplyBySlopes,
+    .divideByRoots = divideByRoots,
     .intGemv = intGemv,
     .intGemm = intGemm,
     .groupedGemm = groupedGemm,

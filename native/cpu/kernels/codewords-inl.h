@@ -26,17 +26,27 @@ DQ_INLINE void locateCodewords(const RowPlanes& planes, const uint8_t* slots, si
   });
 }
 
+// Not through std::conditional_t, since GCC drops the attribute from a template's argument.
+template <class Lane, size_t Bytes>
+struct WordOf {
+#ifdef __GNUC__
+  typedef Lane Type __attribute__((vector_size(Bytes)));
+  static_assert(sizeof(Type) == Bytes);
+#else
+  using Type = Lane;
+#endif
+};
+
+template <>
+struct WordOf<uint64_t, sizeof(uint64_t)> {
+  using Type = uint64_t;
+};
+
 // to = first + second, or `first` alone, over `Bytes` bytes at any address. Raised bytes go as 64-bit words.
 template <size_t Bytes, class Element, class... Second>
 DQ_INLINE void storeSum(Element* to, const Element* first, const Second*... second) {
   using Lane = std::conditional_t<std::is_same_v<Element, float>, float, uint64_t>;
-#ifdef __GNUC__
-  constexpr size_t kWordBytes = std::min(Bytes, kVectorBytes);
-  using Lanes [[gnu::vector_size(kWordBytes)]] = Lane;
-  using Word = std::conditional_t<Bytes == sizeof(Lane), Lane, Lanes>;
-#else
-  using Word = Lane;
-#endif
+  using Word = typename WordOf<Lane, std::min(Bytes, kVectorBytes)>::Type;
   for (size_t at = 0; at < Bytes / sizeof(Element); at += sizeof(Word) / sizeof(Element)) {
     const auto read = [at](const Element* from) {
       Word word;

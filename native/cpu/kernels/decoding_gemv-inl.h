@@ -53,7 +53,8 @@ DQ_KERNEL void sumStripsOf(const VectorView& view, const ColumnPlanes& shared, c
     alignas(64) uint32_t firstEntries[kSlotIndices];
     std::copy_n(view.firstEntries + first, kSlotIndices, firstEntries);
     if (first < planes.begin) std::fill_n(firstEntries, planes.begin - first, view.firstEntries[planes.begin]);
-    if (first + kSlotIndices > planes.end) std::fill(firstEntries + planes.end - first, firstEntries + kSlotIndices, 0);
+    if (first + kSlotIndices > planes.end)
+      std::fill(firstEntries + (planes.end - first), firstEntries + kSlotIndices, 0);
     alignas(64) uint32_t starts[Books][kTaskStrips][kSlotIndices];
     for (size_t index = 0; index < kTaskStrips; ++index) {
       const uint8_t* slots =

@@ -270,5 +270,10 @@ DQ_KERNEL void encodeToken(const TokenEncoding& encoding, const StaticGrid& grid
   if constexpr (kDotInstruction == DotInstruction::UnsignedBySigned) {
     if (terms.pairSums != nullptr) sumTokenPairs(encoding, scratch, quads, terms.pairSums);
   }
+#ifdef DQ_NARROW_SUMS
+  for (size_t at = 0; at < encoding.width; at += kChunkBytes)
+    tokens.peaks[at / kChunkBytes * tokens.count + token] =
+        peakOf(scratch + at, std::min(kChunkBytes, encoding.width - at));
+#endif
   storeChunks(scratch, encoding.width, tokens, token);
 }

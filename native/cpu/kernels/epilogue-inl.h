@@ -1,10 +1,10 @@
 // The low-rank branch, bias, activation function, gate and residual, applied to a panel's sums on their one trip to
 // memory.
 
-// x * P(x), for a distribution function with P(-x) = 1 - P(x), given P(-|x|).
-DQ_INLINE Floats timesDistribution(Floats x, Floats lowerTail) {
+// P(x), for a distribution function with P(-x) = 1 - P(x), given P(-|x|).
+DQ_INLINE Floats distribution(Floats x, Floats lowerTail) {
   const Ints upper = asInts(sub(splat(1), lowerTail));
-  return mul(x, asFloats(bitXor(upper, bitAnd(bitXor(upper, asInts(lowerTail)), signMask(asInts(x))))));
+  return asFloats(bitXor(upper, bitAnd(bitXor(upper, asInts(lowerTail)), signMask(asInts(x)))));
 }
 
 DQ_INLINE Floats logisticTail(Floats x) {
@@ -22,12 +22,17 @@ DQ_INLINE Floats normalTail(Floats x) {
   return mul(mul(series, mul(t, splat(0.5f))), expOfNegative(mul(mul(x, x), splat(0.5f))));
 }
 
+// (1 + tanh u) / 2 is the logistic function of 2u, with u = sqrt(2 / pi) (x + 0.044715 x^3).
+inline constexpr float kGeluLinear = 1.5957691216f;
+inline constexpr float kGeluCubic = 0.0713548163f;
+
+DQ_INLINE Floats logisticArgument(Activation activation, Floats x) {
+  return activation == Activation::Silu ? x : mul(x, mulAdd(mul(x, x), splat(kGeluCubic), splat(kGeluLinear)));
+}
+
 DQ_INLINE Floats activate(Activation activation, Floats x) {
-  if (activation == Activation::Gelu) return timesDistribution(x, normalTail(x));
-  // (1 + tanh u) / 2 is the logistic function of 2u, with u = sqrt(2 / pi) (x + 0.044715 x^3).
-  const Floats argument =
-      activation == Activation::Silu ? x : mul(x, mulAdd(mul(x, x), splat(0.0713548163f), splat(1.5957691216f)));
-  return timesDistribution(x, logisticTail(argument));
+  if (activation == Activation::Gelu) return mul(x, distribution(x, normalTail(x)));
+  return mul(x, distribution(x, logisticTail(logisticArgument(activation, x))));
 }
 
 DQ_KERNEL void activateAll(Activation activation, float* values, size_t count) {
@@ -73,6 +78,19 @@ DQ_KERNEL void writePanel(const Epilogue& settings, const float* sums, size_t pa
     finishRow(epilogue, sums, bias, gate, residual, ragged ? copies[2] : out);
     if (ragged) std::memcpy(out, copies[2], columns * sizeOf(epilogue.outType));
   }
+}
+
+// A panel's outputs are short pieces of many rows, which no hardware prefetcher foresees.
+inline void prefetchOutputs(const Epilogue& epilogue, size_t panel, size_t first, size_t count) {
+  const auto fetch = [&](DType dtype, const void* matrix) {
+    const size_t size = sizeOf(dtype);
+    const uint8_t* row = static_cast<const uint8_t*>(matrix) + (first * epilogue.columns + panel * kPanelRows) * size;
+    for (size_t token = 0; token < count; ++token, row += epilogue.columns * size) {
+      for (size_t byte = 0; byte < kPanelRows * size; byte += kCacheLine) prefetch(row + byte);
+    }
+  };
+  fetch(epilogue.outType, epilogue.out);
+  if (epilogue.residual.data != nullptr) fetch(epilogue.residual.dtype, epilogue.residual.data);
 }
 
 inline void finishPanel(const Epilogue& epilogue, float* sums, size_t panel, size_t first, size_t count) {

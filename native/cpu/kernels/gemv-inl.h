@@ -1,4 +1,4 @@
-// One token: codes go from memory through registers into the sums, and no chunk is ever stored.
+// A token at a time: codes go from memory through registers into the sums, and no chunk is ever stored.
 
 // One span, for one vector of rows.
 struct GemvSpan {
@@ -44,13 +44,13 @@ struct FloatGemvSteps {
 };
 
 template <class Steps, int Bits>
-DQ_KERNEL void gemvSums(const Product& product, size_t panel, float* totals) {
+DQ_KERNEL void gemvSums(const Product& product, size_t panel, size_t index, float* totals) {
   const WeightView weights = *product.weights;
   const Decoder<Bits> decoder(weights, product.weightOffset);
   const size_t span = product.encoding->span;
   const uint8_t* packed = packedAt(weights, panel, 0);
-  const uint8_t* token = product.tokens.values;
-  const SpanTerms terms = product.tokens.terms;
+  const TokensView tokens = product.tokens;
+  const SpanTerms terms = tokens.termsOf(index);
   const Ints weightOffset = splat32(product.weightOffset);
   typename Steps::Sum sums[kPanelVectors];
   unroll<kPanelVectors>([&](auto vector) { sums[vector] = Steps::none(); });
@@ -79,6 +79,8 @@ DQ_KERNEL void gemvSums(const Product& product, size_t panel, float* totals) {
   };
 
   for (size_t channel = 0; channel < weights.width; packed += Bits * kLineBytes) {
+    const size_t byte = channel / 4 * Steps::kQuadBytes;
+    const uint8_t* token = tokens.chunk(byte / kChunkBytes, index) + byte % kChunkBytes;
     // A span may end halfway through a block.
     unroll<2>([&](auto half) {
       unroll<2 * Bits>(
@@ -100,15 +102,19 @@ DQ_KERNEL void gemvSums(const Product& product, size_t panel, float* totals) {
 }
 
 template <class Steps>
-void gemvWith(const Product& product, size_t panel) {
+void gemvWith(const Product& product, size_t panel, size_t first, size_t count) {
   alignas(64) float totals[kPanelRows];
-  withConstant<2, 8>(product.weights->bits,
-                     [&](auto bits) { gemvSums<Steps, decltype(bits)::value>(product, panel, totals); });
-  finishPanel(product.epilogue, totals, panel, 0, 1);
+  for (size_t token = first; token < first + count; ++token) {
+    withConstant<2, 8>(product.weights->bits,
+                       [&](auto bits) { gemvSums<Steps, decltype(bits)::value>(product, panel, token, totals); });
+    finishPanel(product.epilogue, totals, panel, token, 1);
+  }
 }
 
-void intGemv(const Product& product, size_t panel, size_t, size_t) {
-  withIntDot<false>(product.dot, [&]<class Op>(Op) { gemvWith<IntGemvSteps<Op>>(product, panel); });
+void intGemv(const Product& product, size_t panel, size_t first, size_t count) {
+  withIntDot<false>(product.dot, [&]<class Op>(Op) { gemvWith<IntGemvSteps<Op>>(product, panel, first, count); });
 }
 
-void floatGemv(const Product& product, size_t panel, size_t, size_t) { gemvWith<FloatGemvSteps>(product, panel); }
+void floatGemv(const Product& product, size_t panel, size_t first, size_t count) {
+  gemvWith<FloatGemvSteps>(product, panel, first, count);
+}

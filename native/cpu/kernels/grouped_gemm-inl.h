@@ -47,15 +47,6 @@ struct HoldingDot : PlainDot {
   static constexpr int kTokens = 3;
 };
 
-// Hides where a pointer points. Otherwise GCC keeps what it points to in registers that a tile cannot spare.
-template <class Element>
-DQ_INLINE Element* opaque(Element* pointer) {
-#ifdef __GNUC__
-  asm volatile("" : "+r"(pointer));
-#endif
-  return pointer;
-}
-
 // SpanLines is the length of every span, or 0 if that is only known at run time.
 template <class Op, int Tokens, bool ZeroPoints, size_t SpanLines>
 DQ_KERNEL void addGroupedTile(const GroupedChunk& source, const uint8_t* firstTokens, size_t firstTerm, float* sums,
@@ -157,13 +148,17 @@ void groupedGemmWith(const Product& product, size_t panel, size_t first, size_t 
     Lookahead lookahead =
         lookPast<Op>(weights, packed, channels, count, SpanLines == 0 ? kLinesPerStep<Op> : kFixedStepLines);
     const size_t firstTerm = first * chunk.termsPerToken + channel / span;
+    const Task task{product, panel, first, count};
     forEachTile<Op>(
-        {product, panel, first, count}, channel / kChunkBytes,
+        task, channel / kChunkBytes,
         [&](auto tileTokens, size_t token, const uint8_t* bytes) {
           // Only full tiles are worth a copy of the code for each length of span.
           constexpr int kTokens = decltype(tileTokens)::value;
-          addGroupedTile<Op, kTokens, ZeroPoints, kTokens == Op::kTokens ? SpanLines : 0>(
-              chunk, bytes, firstTerm + token * chunk.termsPerToken, sums + token * kPanelRows, lookahead);
+          withRuns<Op, kTokens, SpanLines == 0 ? kStepLines : SpanLines>(
+              task, channel / kChunkBytes, token, [&]<class Form>(Form) {
+                addGroupedTile<Form, kTokens, ZeroPoints, kTokens == Op::kTokens ? SpanLines : 0>(
+                    chunk, bytes, firstTerm + token * chunk.termsPerToken, sums + token * kPanelRows, lookahead);
+              });
         },
         finish);
   }

@@ -1,10 +1,38 @@
 // Decodes lattices. decode_vectors-inl.h says what a sink is.
 
+// As Kernels::expand, for results that are far from overflow. The vectors go term by term, since one's chain of
+// dependent steps is too long for the CPU to overlap with the next one's.
+template <int Count>
+DQ_INLINE void expandVectors(Floats (&y)[Count], float rate, float gain, float limit) {
+  // Adding this rounds to a whole number, which the sum's low bits then hold.
+  const Floats rounder = splat(0x1.8p23f);
+  const Floats doublings = splat(rate * 1.44269504f);
+  // (2^r - 1) / r from -1/2 to 1/2.
+  constexpr float kSeries[] = {0.000154614478f, 0.00133908668f, 0.00961805694f,
+                               0.0555035695f,   0.240226507f,   0.693147182f};
+  Floats rest[Count];
+  Floats series[Count];
+  Floats scale[Count];
+  unroll<Count>([&](auto at) {
+    const Floats size = asFloats(min32(magnitudeBits(y[at]), asInts(splat(limit))));
+    const Floats whole = mulAdd(size, doublings, rounder);
+    rest[at] = mulAdd(size, doublings, sub(rounder, whole));
+    scale[at] = asFloats(add32(shiftLeft<23>(asInts(whole)), asInts(splat(gain))));
+    series[at] = splat(kSeries[0]);
+  });
+  unroll<5 * Count>([&](auto step) {
+    series[step % Count] = mulAdd(series[step % Count], rest[step % Count], splat(kSeries[1 + step / Count]));
+  });
+  unroll<Count>([&](auto at) {
+    y[at] = flipSigns(mulAdd(series[at], mul(rest[at], scale[at]), sub(scale[at], splat(gain))), asInts(y[at]));
+  });
+}
+
 DQ_KERNEL void expand(float* values, size_t count, float rate, float gain, float limit) {
   for (size_t index = 0; index < count; index += kLanes) {
-    const Floats y = loadFloats(values + index);
-    const Floats size = asFloats(min32(magnitudeBits(y), asInts(splat(limit))));
-    store(values + index, flipSigns(mul(expMinusOne(mul(size, splat(rate))), splat(gain)), asInts(y)));
+    Floats y[] = {loadFloats(values + index)};
+    expandVectors(y, rate, gain, limit);
+    store(values + index, y[0]);
   }
 }
 
@@ -28,7 +56,54 @@ DQ_KERNEL const LatticeGroup& unpackLattice(const VectorView& view, size_t panel
   return group;
 }
 
-// The basis is a dot product for each four of its columns, and the compander a table of bytes.
+// The compander is a table of bytes. Cells -1, -2, ... mirror cells 0, 1, ..., so flipping the bits takes the
+// magnitude, and then gives the sign back.
+DQ_INLINE Ints raisedLevels(const Ints (&table)[4], Ints halfCells) {
+  const Ints negative = signMask8(halfCells);
+  const Ints size = lookup<4>(table, bitAnd(shiftRight<1>(bitXor(halfCells, negative)), splat8(63)));
+  return add8(sub8(bitXor(size, negative), negative), splat8(kLargestSummedLevel));
+}
+
+#ifdef DQ_NARROW_SUMS
+// Where the sums fit 16 bits, each half of a lane works on an output of its own.
+template <int Length, class Sink>
+DQ_INLINE void decodeNarrowLatticeBlock(const LatticeGroup& group, const uint8_t* codes, size_t firstQuad, Sink& sink) {
+  constexpr int kPairs = Length / 2;
+  Ints table[4];
+  unroll<4>([&](auto part) { table[part] = loadTable(group.levels + 16 * part); });
+  const int shift = static_cast<int>(group.shift);
+  Ints starts[kPairs];
+  Ints basis[kPairs][kPairs];
+  for (size_t output = 0; output < Length; output += 2) {
+    starts[output / 2] = splat32(group.starts[output + 1] * 0x10000 | (group.starts[output] & 0xffff));
+    for (size_t input = 0; input < Length; input += 2) {
+      uint8_t square[4];
+      for (size_t row = 0; row < 2; ++row)
+        std::memcpy(square + 2 * row, group.basis + (output + row) * Length + input, 2);
+      basis[output / 2][input / 2] = broadcast<int32_t>(square);
+    }
+  }
+  for (size_t vector = 0; vector < kPanelVectors; ++vector) {
+    for (size_t first = 0; first < kWidthMultiple / 4; first += Length / 4) {
+      Ints pairs[kPairs];
+      unroll<kPairs>([&](auto pair) {
+        pairs[pair] = repeatHalf<decltype(pair)::value % 2>(
+            loadInts(codes + (first + pair / 2) * kLineBytes + vector * kVectorBytes));
+      });
+      const auto* factors = opaque(basis);
+      for (size_t quad = 0; quad < Length / 4; ++quad) {
+        Ints sums[] = {starts[2 * quad], starts[2 * quad + 1]};
+        unroll<2 * kPairs>([&](auto step) {
+          sums[step % 2] = add16(sums[step % 2], pairProducts(pairs[step / 2], factors[2 * quad + step % 2][step / 2]));
+        });
+        sink(firstQuad + first + quad, vector, raisedLevels(table, narrowPairs(sums, shift)));
+      }
+    }
+  }
+}
+#endif
+
+// The basis is a dot product for each four of its columns.
 template <int Length, class Sink>
 DQ_INLINE void decodeLatticeBlock(const LatticeGroup& group, const uint8_t* codes, size_t firstQuad, Sink& sink) {
   constexpr int kQuads = Length / 4;
@@ -48,12 +123,7 @@ DQ_INLINE void decodeLatticeBlock(const LatticeGroup& group, const uint8_t* code
           sums[index] = dot(sums[index], own, broadcast<int32_t>(basis + index * Length + 4 * input));
         });
       }
-      // Cells -1, -2, ... mirror cells 0, 1, ..., so flipping the bits takes the magnitude, and then gives the sign
-      // back.
-      const Ints halfCells = narrowQuads(sums, shift);
-      const Ints negative = signMask8(halfCells);
-      const Ints size = lookup<4>(table, bitAnd(shiftRight<1>(bitXor(halfCells, negative)), splat8(63)));
-      sink(firstQuad + quad, vector, add8(sub8(bitXor(size, negative), negative), splat8(kLargestSummedLevel)));
+      sink(firstQuad + quad, vector, raisedLevels(table, narrowQuads(sums, shift)));
     });
   }
 }
@@ -69,8 +139,14 @@ DQ_INLINE void decodeLatticeLevels(const VectorView& view, size_t panel, size_t 
   for (size_t channel = 0; channel < channels; channel += kWidthMultiple) {
     alignas(64) uint8_t codes[kWidthMultiple * kPanelRows];
     const LatticeGroup& group = unpackLattice(view, panel, first + channel, codes);
-    withLatticeLength(
-        view, [&](auto length) { decodeLatticeBlock<decltype(length)::value>(group, codes, channel / 4, sink); });
+    withLatticeLength(view, [&](auto length) {
+      constexpr int kLength = decltype(length)::value;
+#ifdef DQ_NARROW_SUMS
+      if (kLength * 2 * ((1 << group.bits) - 1) * -INT8_MIN <= INT16_MAX)
+        return decodeNarrowLatticeBlock<kLength>(group, codes, channel / 4, sink);
+#endif
+      decodeLatticeBlock<kLength>(group, codes, channel / 4, sink);
+    });
   }
 }
 
@@ -80,6 +156,9 @@ DQ_INLINE void decodeLatticeFloats(const VectorView& view, size_t panel, size_t 
   alignas(64) uint8_t codes[kWidthMultiple * kPanelRows];
   const LatticeGroup& group = unpackLattice(view, panel, first, codes);
   const float* basis = view.floats + static_cast<size_t>(&group - view.groups) * length * length;
+  constexpr int kOutputs = kRegisters / 8;
+  const float rate = group.rate;
+  const float gain = group.gain;
   const Floats centre = splat(0.5f - 0.5f * static_cast<float>(1 << group.bits));
   for (size_t start = 0; start < kWidthMultiple; start += length) {
     alignas(64) float centred[kMaxLatticeLength * kPanelRows];
@@ -92,14 +171,21 @@ DQ_INLINE void decodeLatticeFloats(const VectorView& view, size_t panel, size_t 
         });
       }
     }
-    alignas(64) float points[kMaxLatticeLength * kPanelRows];
-    multiplyBlock(
-        {length, kPanelRows, length, basis, length, 1, DType::F32, centred, kPanelRows, points, kPanelRows, false});
-    expand(points, length * kPanelRows, group.rate, group.gain, 1);
-    for (size_t channel = 0; channel < length; ++channel) {
-      forEachPanelVector([&](size_t vector) {
-        sink(start + channel, vector, loadFloats(points + channel * kPanelRows + vector * kLanes));
-      });
+    for (size_t output = 0; output < length; output += kOutputs) {
+      for (size_t part = 0; part < kPanelVectors; part += kTileVectors) {
+        Floats points[kOutputs][kTileVectors] = {};
+        for (size_t input = 0; input < length; ++input) {
+          unroll<kOutputs * kTileVectors>([&](auto index) {
+            Floats& point = points[index / kTileVectors][index % kTileVectors];
+            point = mulAdd(loadFloats(centred + input * kPanelRows + (part + index % kTileVectors) * kLanes),
+                           splat(basis[(output + index / kTileVectors) * length + input]), point);
+          });
+        }
+        unroll<kOutputs>([&](auto own) {
+          expandVectors(points[own], rate, gain, 1);
+          unroll<kTileVectors>([&](auto vector) { sink(start + output + own, part + vector, points[own][vector]); });
+        });
+      }
     }
   }
 }

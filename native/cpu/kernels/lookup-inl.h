@@ -31,6 +31,8 @@ DQ_KERNEL bool buildTables(const VectorsView& books, const int8_t* token, size_t
         storeLow8(low + kTableEntries, shiftRight<8>(sums[index]));
       });
       tables += kVectors * kLanes;
+      if (split && (first + kVectors * kLanes) % kTableEntries == 0)
+        Table<SplitEntry>::arrange(reinterpret_cast<uint8_t*>(tables - kTableEntries));
     }
   }
   return largestLane(shiftRight<16>(outside)) == 0;

@@ -24,6 +24,11 @@
 #include "cpu/isa.h"
 #include "cpu/kernels.h"
 
+// On Windows, where node-gyp may pick either compiler, no flag says so.
+#ifdef __clang__
+#pragma clang fp contract(off)
+#endif
+
 // DQ_KERNEL marks a kernel's entry: all that it calls is inlined, so that its small arrays become registers.
 // Under a sanitizer nothing is forced, since instrumenting the unrolled code takes many minutes.
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)

@@ -2,14 +2,14 @@
 
 inline constexpr bool kTablesInRegisters = false;
 
-// The entry of an int16 table that is kept as two planes of bytes, where that is faster.
-using SplitEntry = int16_t;
-
 template <class Entry>
 class Table {
  public:
   // An int16 table is read two bytes past its end.
   DQ_INLINE explicit Table(const Entry* entries) : entries_(entries) {}
+
+  // Puts a split table's bytes into the form that addTo() reads.
+  DQ_INLINE static void arrange(uint8_t*) {}
 
   DQ_INLINE auto at(Ints indices) const {
     const Ints found = gather<sizeof(Entry)>(entries_, indices);

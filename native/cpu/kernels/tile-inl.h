@@ -38,6 +38,16 @@ struct WideDot : IntOperands {
   DQ_INLINE static Ints apply(Ints sum, const Ints (&w)[1], const Ints (&x)[1]) { return wideDot(sum, w[0], x[0]); }
 };
 
+// On AVX2: so many lines add up in 16-bit lanes, which spares each a widening multiply. withRuns() picks it only for
+// tokens whose peaks prove that no lane can overflow, so the sums are the same.
+template <size_t Lines>
+struct NarrowDot : PlainDot {};
+
+template <class Op>
+inline constexpr size_t kNarrowLines = 0;
+template <size_t Lines>
+inline constexpr size_t kNarrowLines<NarrowDot<Lines>> = Lines;
+
 // Winograd's identity, exact in bytes while |w| + |x| <= 127:
 //   w0 x0 + w1 x1 = (w0 + 128 + x1)(w1 + x0) - (w0 + 128) w1 - (x1 + 128) x0
 // The last two terms are one constant per row and one per token.
@@ -70,7 +80,7 @@ template <class Op>
 inline constexpr bool kIsPaired = std::is_same_v<Op, PairedDot>;
 
 template <class Op>
-inline constexpr size_t kLinesPerStep = kIsPaired<Op> ? kBlockQuads : kStepLines;
+inline constexpr size_t kLinesPerStep = kIsPaired<Op> ? kBlockQuads : std::max(kStepLines, kNarrowLines<Op>);
 
 // Expands a chunk of weights with the offsets that this kind of dot needs.
 template <class Op>
@@ -97,8 +107,9 @@ struct Lookahead {
   const uint8_t* end = nullptr;
   size_t bytesPerStep = 0;
 
-  DQ_INLINE void step() {
-    for (const uint8_t* stop = std::min(next + bytesPerStep, end); next < stop; next += kCacheLine) prefetch(next);
+  DQ_INLINE void step(size_t steps = 1) {
+    for (const uint8_t* stop = std::min(next + steps * bytesPerStep, end); next < stop; next += kCacheLine)
+      prefetch(next);
   }
 };
 
@@ -134,6 +145,8 @@ struct Tile {
       multiply<PairedDot>(lines, tokens, 2);
       multiply<PlainDot>(lines, tokens, 7);
       multiply<PairedDot>(lines, tokens, 4);
+    } else if constexpr (kNarrowLines<Op> > 0) {
+      addRun(lines, tokens);
     } else {
       // Written out, because GCC 12 leaves a lambda here out of line, and then the sums go through memory.
       static_assert(kStepLines == 4);
@@ -147,12 +160,36 @@ struct Tile {
   DQ_INLINE void accumulate(const uint8_t* lines, const uint8_t* tokens, size_t lineCount, Lookahead& lookahead) {
     constexpr size_t kStep = kLinesPerStep<Op>;
     for (const uint8_t* end = tokens + 4 * lineCount; tokens < end; tokens += 4 * kStep, lines += kStep * kLineBytes) {
-      lookahead.step();
+      lookahead.step(std::max<size_t>(1, kNarrowLines<Op> / kStepLines));
       step(lines, tokens);
     }
   }
 
  private:
+  DQ_INLINE void addRun([[maybe_unused]] const uint8_t* lines, [[maybe_unused]] const uint8_t* tokens) {
+#ifdef DQ_NARROW_SUMS
+    Ints halves[Tokens][kTileVectors];
+    unroll<kNarrowLines<Op>>([&](auto line) {
+      Ints w[kTileVectors];
+      unroll<kTileVectors>(
+          [&](auto vector) { w[vector] = loadInts(lines + line * kLineBytes + vector * kVectorBytes); });
+      unroll<Tokens>([&](auto token) {
+        const Ints x = broadcast<int32_t>(tokens + token * kChunkBytes + line * 4);
+        unroll<kTileVectors>([&](auto vector) {
+          const Ints products = pairProducts(w[vector], x);
+          halves[token][vector] = line == 0 ? products : add16(halves[token][vector], products);
+        });
+      });
+    });
+    // The registers hold the narrow sums, so the wide ones stay in memory.
+    auto* wide = opaque(sums);
+    unroll<Tokens>([&](auto token) {
+      unroll<kTileVectors>(
+          [&](auto vector) { wide[token][vector] = addHalves(wide[token][vector], halves[token][vector]); });
+    });
+#endif
+  }
+
   template <class Step>
   DQ_INLINE void multiply(const uint8_t* lines, const uint8_t* tokens, size_t firstLine) {
     Sum w[kTileVectors][Step::kLines];
@@ -185,14 +222,31 @@ template <class Op, class Body, class Finish>
 inline void forEachTile(const Task& task, size_t chunk, const Body& body, const Finish& finish) {
   constexpr size_t kChunkChannels = kChunkLines * Op::kLaneChannels;
   const bool lastChunk = (chunk + 1) * kChunkChannels >= task.product.encoding->width;
+  const bool nextIsLast = !lastChunk && (chunk + 2) * kChunkChannels >= task.product.encoding->width;
   for (size_t token = 0; token < task.count; token += Op::kTokens) {
     const size_t count = std::min<size_t>(Op::kTokens, task.count - token);
-
+    if (nextIsLast) prefetchOutputs(task.product.epilogue, task.panel, task.first + token, count);
     withConstant<1, Op::kTokens>(static_cast<int>(count), [&](auto tokens) {
       body(tokens, token, task.product.tokens.chunk(chunk, task.first + token));
     });
     if (lastChunk) finish(token, count);
   }
+}
+
+// Calls body(dot) with the fastest form of Op that is exact for a tile's tokens, in runs of up to `Longest` lines.
+// Sums that end after one step anyway are faster left plain.
+template <class Op, int Tokens, size_t Longest, class Body>
+inline void withRuns([[maybe_unused]] const Task& task, [[maybe_unused]] size_t chunk, [[maybe_unused]] size_t token,
+                     const Body& body) {
+#ifdef DQ_NARROW_SUMS
+  if constexpr (std::is_same_v<Op, PlainDot> && Tokens == Op::kTokens && Longest > kStepLines) {
+    const int16_t* peaks = task.product.tokens.peaks + chunk * task.product.tokens.count + task.first + token;
+    const size_t reach = static_cast<size_t>(*std::max_element(peaks, peaks + Tokens) * task.product.largestWeight);
+    if (reach * (Longest / kStepLines) <= INT16_MAX) return body(NarrowDot<Longest>{});
+    if (reach <= INT16_MAX) return body(NarrowDot<kStepLines>{});
+  }
+#endif
+  body(Op{});
 }
 
 template <class Op, int Tokens>
@@ -201,9 +255,20 @@ DQ_KERNEL void addTile(const uint8_t* lines, const uint8_t* tokens, size_t lineC
   Lookahead lookahead = shared;
   for (size_t first = 0; first < kPanelRows; first += kTileVectors * kLanes) {
     Tile<Op, Tokens> tile;
-    tile.forEach([&](auto& sum, size_t token, size_t row) { sum = Op::load(sums + token * kPanelRows + first + row); });
+    // The earlier sums come from the second-level cache. Integers can take them last, so that no multiply waits.
+    tile.forEach([&](auto& sum, size_t token, size_t row) {
+      if constexpr (kIsPaired<Op>) {
+        sum = splat32(0);
+      } else {
+        sum = Op::load(sums + token * kPanelRows + first + row);
+      }
+    });
     tile.accumulate(lines + 4 * first, tokens, lineCount, lookahead);
-    tile.forEach([&](auto& sum, size_t token, size_t row) { store(sums + token * kPanelRows + first + row, sum); });
+    tile.forEach([&](auto& sum, size_t token, size_t row) {
+      auto* kept = sums + token * kPanelRows + first + row;
+      if constexpr (kIsPaired<Op>) sum = add32(sum, loadInts(kept));
+      store(kept, sum);
+    });
   }
   shared.next = lookahead.next;
 }
@@ -215,7 +280,10 @@ inline void addChunk(const Task& task, size_t chunk, const uint8_t* lines, size_
   forEachTile<Op>(
       task, chunk,
       [&](auto tileTokens, size_t token, const uint8_t* bytes) {
-        addTile<Op, decltype(tileTokens)::value>(lines, bytes, lineCount, sums + token * kPanelRows, lookahead);
+        constexpr int kTokens = decltype(tileTokens)::value;
+        withRuns<Op, kTokens, kWidthMultiple / 4>(task, chunk, token, [&]<class Form>(Form) {
+          addTile<Form, kTokens>(lines, bytes, lineCount, sums + token * kPanelRows, lookahead);
+        });
       },
       finish);
 }

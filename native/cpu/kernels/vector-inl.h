@@ -33,6 +33,15 @@ DQ_INLINE uint64_t keepScalar(uint64_t value) {
   return value;
 }
 
+// Hides where a pointer points. Otherwise GCC keeps what it points to in registers that a tile cannot spare.
+template <class Element>
+DQ_INLINE Element* opaque(Element* pointer) {
+#ifdef __GNUC__
+  asm volatile("" : "+r"(pointer));
+#endif
+  return pointer;
+}
+
 DQ_INLINE Ints splat8(int value) {
   return splat32(static_cast<int32_t>((static_cast<uint32_t>(value) & 0xff) * 0x01010101u));
 }
@@ -45,7 +54,11 @@ DQ_INLINE auto broadcast(const uint8_t* from) {
   if constexpr (std::is_same_v<Lane, float>) {
     return splat(lane);
   } else {
+#ifdef DQ_NARROW_SUMS
+    return broadcastFour(from);
+#else
     return splat32(lane);
+#endif
   }
 }
 

@@ -19,6 +19,7 @@ DQ_INLINE Floats add(Floats a, Floats b) { return _mm512_add_ps(a, b); }
 DQ_INLINE Floats sub(Floats a, Floats b) { return _mm512_sub_ps(a, b); }
 DQ_INLINE Floats mul(Floats a, Floats b) { return _mm512_mul_ps(a, b); }
 DQ_INLINE Floats div(Floats a, Floats b) { return _mm512_div_ps(a, b); }
+DQ_INLINE Floats squareRoot(Floats value) { return _mm512_sqrt_ps(value); }
 DQ_INLINE Floats mulAdd(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
 DQ_INLINE Ints asInts(Floats value) { return _mm512_castps_si512(value); }
 DQ_INLINE Floats asFloats(Ints value) { return _mm512_castsi512_ps(value); }

@@ -1,11 +1,7 @@
 // Tables of 256 entries in registers, which two-register permutes read several times faster than a gather would.
 // kernels/table-inl.h says what the members mean.
 
-#define DQ_TABLES_IN_REGISTERS
 inline constexpr bool kTablesInRegisters = true;
-
-template <class Entry>
-class Table;
 
 // For tables whose sum b holds the rows 4 * lane + b.
 struct RowsByByte {
@@ -84,17 +80,14 @@ class Table<int16_t> : public RowsByByte {
   const int16_t* entries_;
 };
 
-// With VBMI. A table is 256 low bytes and then 256 high ones, of entries that are 2^15 too large.
-struct SplitEntry {
-  uint8_t bytes[2];
-};
-
+// With VBMI.
 template <>
 class Table<SplitEntry> {
  public:
   DQ_INLINE explicit Table(const SplitEntry* entries) : bytes_(reinterpret_cast<const uint8_t*>(entries)) {}
 
-  // For each plane, the sums of 16-bit lanes and of their upper bytes. The lower bytes' sums follow from those.
+  DQ_INLINE static void arrange(uint8_t*) {}
+
   DQ_INLINE void addTo(Ints (&sums)[4], const uint8_t* slot) const {
     const Ints indices = loadInts(slot);
     const __mmask64 upper = _mm512_movepi8_mask(indices);
@@ -107,15 +100,7 @@ class Table<SplitEntry> {
   }
 
   DQ_INLINE static void drain(const Ints (&sums)[4], size_t slots, int32_t* totals) {
-    uint16_t lanes[2][2][kPanelRows / 2];
-    for (size_t plane = 0; plane < 2; ++plane) {
-      store(lanes[plane][0], _mm512_sub_epi16(sums[2 * plane], _mm512_slli_epi16(sums[2 * plane + 1], 8)));
-      store(lanes[plane][1], sums[2 * plane + 1]);
-    }
-    for (size_t lane = 0; lane < kPanelRows / 2; ++lane) {
-      for (size_t odd = 0; odd < 2; ++odd)
-        totals[2 * lane + odd] += lanes[0][odd][lane] + 256 * lanes[1][odd][lane] - static_cast<int32_t>(slots << 15);
-    }
+    drainPlanes(sums, slots, totals);
   }
 
  private:

@@ -59,6 +59,9 @@ inline Floats add(Floats a, Floats b) { return lanewise<float>(std::plus(), a, b
 inline Floats sub(Floats a, Floats b) { return lanewise<float>(std::minus(), a, b); }
 inline Floats mul(Floats a, Floats b) { return lanewise<float>(std::multiplies(), a, b); }
 inline Floats div(Floats a, Floats b) { return lanewise<float>(std::divides(), a, b); }
+inline Floats squareRoot(Floats value) {
+  return generate<float>([&](size_t lane) { return std::sqrt(value[lane]); });
+}
 // a * b + c. Rounds twice here, and once on the other instruction sets.
 inline Floats mulAdd(Floats a, Floats b, Floats c) { return add(mul(a, b), c); }
 inline Ints asInts(Floats value) { return std::bit_cast<Ints>(value); }

@@ -88,14 +88,16 @@ DQ_DEVICE float gelu(float x) {
   return timesDistribution(x, series * (t * 0.5f) * approximateExp2(x * x * (-0.5f * kLog2E)));
 }
 
-DQ_DEVICE void activate(Activation activation, Floats<8>& values) {
+template <uint32_t Count>
+DQ_DEVICE void activate(Activation activation, Floats<Count>& values) {
   if (activation == Activation::None) return;
-  if (activation == Activation::Gelu) return unroll<8>([&](uint32_t index) { values[index] = gelu(values[index]); });
+  if (activation == Activation::Gelu)
+    return unroll<Count>([&](uint32_t index) { values[index] = gelu(values[index]); });
   // (1 + tanh u) / 2 is the logistic function of 2u, with u = sqrt(2 / pi) (x + 0.044715 x^3).
   const bool silu = activation == Activation::Silu;
   const float cubic = silu ? 0 : 0.0713548163f * kLog2E;
   const float linear = silu ? kLog2E : 1.5957691216f * kLog2E;
-  unroll<8>([&](uint32_t index) {
+  unroll<Count>([&](uint32_t index) {
     const float x = values[index];
     const float decay = approximateExp2(-fabsf(x * fmaf(x * cubic, x, linear)));
     values[index] = timesDistribution(x, decay * approximateInverse(1 + decay));

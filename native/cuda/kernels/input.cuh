@@ -80,6 +80,7 @@ class TokenReader {
 
   template <uint32_t Count>
   DQ_DEVICE Floats<Count> read(uint32_t channel) const {
+    if (input_.patches.channels > 0) return readPatch<Count>(channel);
     Floats<Count> values = x_.read<Count>(channel);
     if (!input_.hasPrologue || channel >= x_.length) return values;
     unroll<Count>([&](uint32_t index) {
@@ -104,6 +105,26 @@ class TokenReader {
   }
 
  private:
+  // Where a pixel's channels come in whole runs, one load gets them. Otherwise each goes in at the end of the line.
+  template <uint32_t Count>
+  DQ_DEVICE Floats<Count> readPatch(uint32_t column) const {
+    const uint32_t channels = input_.patches.channels;
+    const auto pixelAt = [&](uint32_t at) {
+      const uint32_t pixel = at < x_.length ? input_.patches.pixelOf(token_, at / channels) : Patches::kPadding;
+      return pixel == Patches::kPadding ? Row{nullptr, DType::F32, 0}
+                                        : rowAt(input_.x.data, input_.x.dtype, pixel, channels);
+    };
+    if (channels % Count == 0) return pixelAt(column).template read<Count>(column % channels);
+    Floats<Count> values{};
+#pragma unroll 1
+    for (uint32_t at = column; at < column + Count; ++at) {
+      const Floats<2> pair = pixelAt(at).template read<2>(at % channels & ~1u);
+      unroll<Count - 1>([&](uint32_t index) { values[index] = values[index + 1]; });
+      values[Count - 1] = at % channels % 2 == 0 ? pair[0] : pair[1];
+    }
+    return values;
+  }
+
   const InputParams& input_;
   uint32_t token_;
   Row x_;

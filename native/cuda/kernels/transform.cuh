@@ -159,15 +159,18 @@ DQ_DEVICE void hadamardPass(float* values, uint32_t width, uint32_t stride) {
 }
 
 // to = a * b, with `columns` to a row, a power of two. Sums run through the depth in order, as on the CPU.
-DQ_DEVICE void multiplyFactors(const float* a, float factor, const float* b, uint32_t depth, uint32_t columns,
-                               uint32_t width, float* to) {
+// Each row has its own b, `bStep` after that of the row before.
+DQ_DEVICE void multiplyFactors(const float* a, float factor, const float* b, uint32_t bStep, uint32_t depth,
+                               uint32_t columns, uint32_t width, float* to) {
   forEachQuad(width, [&](uint32_t channel) {
-    const float* row = a + (channel >> (31 - __clz(columns))) * depth;
+    const uint32_t rowIndex = channel >> (31 - __clz(columns));
+    const float* row = a + rowIndex * depth;
+    const float* column = b + rowIndex * bStep + (channel & (columns - 1));
     Quad sums{};
 #pragma unroll 4
     for (uint32_t step = 0; step < depth; ++step) {
       const float value = row[step] * factor;
-      const auto others = load<Quad>(b + step * columns + (channel & (columns - 1)));
+      const auto others = load<Quad>(column + step * columns);
       unroll<4>([&](uint32_t index) { sums[index] = fmaf(value, others[index], sums[index]); });
     }
     store(to + channel, sums);
@@ -175,7 +178,7 @@ DQ_DEVICE void multiplyFactors(const float* a, float factor, const float* b, uin
   __syncthreads();
 }
 
-// `values` has a second buffer after it if a later round permutes, or for a Kronecker product.
+// `values` has a second buffer after it if a later round permutes, or for a product with a matrix.
 DQ_DEVICE Transformed transformToken(const EncodeParams& params, uint32_t token, float* values) {
   const TransformParams& transform = params.transform;
   TokenReader reader(params.input, token);
@@ -185,10 +188,13 @@ DQ_DEVICE Transformed transformToken(const EncodeParams& params, uint32_t token,
 
   const float unit = unitOf(largest);
   float factor = inverseOf(unit);
-  if (transform.left != nullptr) {
+  if (transform.right != nullptr) {
     const uint32_t columns = transform.blockSize;
-    multiplyFactors(values, factor, transform.right, columns, columns, transform.width, values + transform.width);
-    multiplyFactors(transform.left, 1, values + transform.width, transform.width / columns, columns, transform.width,
+    const bool inBlocks = transform.left == nullptr;
+    multiplyFactors(values, factor, transform.right, inBlocks ? columns * columns : 0, columns, columns,
+                    transform.width, values + transform.width);
+    if (inBlocks) return {values + transform.width, transform.order, 1, unit};
+    multiplyFactors(transform.left, 1, values + transform.width, 0, transform.width / columns, columns, transform.width,
                     values);
     return {values, transform.order, 1, unit};
   }

@@ -151,6 +151,17 @@ CUresult cuStreamSynchronize(CUstream handle) {
   });
 }
 
+CUresult cuCtxSynchronize() {
+  return call([&](Lock& lock) {
+    Context& context = currentContext();
+    for (const std::shared_ptr<Stream>& stream : context.streams) {
+      if (stream->capture) rejectInCapture(*stream->capture);
+    }
+    drainContext(lock, context);
+    synchronise(lock, context.defaultStream, 0);
+  });
+}
+
 CUresult cuEventCreate(CUevent* handle, unsigned flags) {
   return call([&](Lock&) {
     const auto event = std::make_shared<Event>();

@@ -1,6 +1,8 @@
-#include "addon/call.h"
+#include "core/target.h"
 
-namespace dq::addon {
+#include "core/error.h"
+
+namespace dq {
 namespace {
 
 bool overlap(const Matrix& a, const Matrix& b) {
@@ -11,7 +13,7 @@ bool overlap(const Matrix& a, const Matrix& b) {
 
 }  // namespace
 
-void refuseOverlaps(const std::vector<Target>& targets) {
+void refuseOverlaps(std::span<const Target> targets) {
   for (const Target& writer : targets) {
     for (const Target& other : targets) {
       const Matrix& residual = other.output.residual;
@@ -25,4 +27,4 @@ void refuseOverlaps(const std::vector<Target>& targets) {
   }
 }
 
-}  // namespace dq::addon
+}  // namespace dq

@@ -1,16 +1,16 @@
-/** The small model that comes with the package, and its scorer. models/fashion-dit/README.md describes both. */
+/** The small models that come with the package, and the DiT's scorer. The READMEs under models/ describe them. */
 import { join } from 'node:path';
+import { BUNDLED, bundledFolder } from '../../checkpoint/locate-model.js';
 import { withModel } from '../../checkpoint/source-model.js';
 import { sumOf } from '../../checkpoint/summary.js';
 import { readFloatTensor } from '../../checkpoint/weight-reader.js';
 import { corrupt, DqError, show } from '../../core/errors.js';
-import { packageRoot } from '../../core/load-addon.js';
 import { logProbabilities } from '../../core/sequence-ops.js';
 import { sliceRows, Tensor } from '../../core/tensor.js';
 import { FloatLinear } from '../../layers/float-linear.js';
 import { forwardPrivately } from '../../layers/forward-options.js';
 import type { Scorer } from '../../sampling/denoiser.js';
-import type { DitConfig } from './config.js';
+import type { Outline } from './family.js';
 
 export const CLASS_NAMES = [
   'T-shirt',
@@ -27,15 +27,11 @@ export const CLASS_NAMES = [
 const SIDE = 28;
 const BACKGROUND = -0.9;
 
-export function bundledFolder(): string {
-  // Bundled as an ES module there is no package to look in.
-  return join(typeof __dirname === 'string' ? packageRoot() : '.', 'models', 'fashion-dit');
-}
-
-export function isBundled({ name, grid, patchSize, inChannels, classes }: DitConfig): boolean {
-  return (
-    name === 'dq-kernels/fashion-dit' && grid * patchSize === SIDE && inChannels === 1 && classes === CLASS_NAMES.length
-  );
+/** Which of the bundled models this is, or was quantized from. */
+export function bundledAs({ name, sampleShape, classes }: Outline): string | undefined {
+  if (sampleShape.join() !== [1, SIDE, SIDE].join()) return undefined;
+  if (name === 'dq-kernels/fashion-dit' && classes === CLASS_NAMES.length) return BUNDLED.dit;
+  return name === 'dq-kernels/fashion-unet' && classes === 0 ? BUNDLED.unet : undefined;
 }
 
 /** The mean, the deviation, the mean step between neighbours in a row, and the share of background. */
@@ -58,7 +54,7 @@ function statisticsOf(pixels: Float32Array): number[] {
 
 /** Each is from 0 to 1: a classifier's belief in the label, and how usual the picture's statistics are for that class. */
 export function loadScorers(labels: readonly number[]): Promise<{ agreement: Scorer; quality: Scorer }> {
-  return withModel(join(bundledFolder(), 'scorer.safetensors'), {}, async ({ tensors, label }) => {
+  return withModel(join(bundledFolder('dit'), 'scorer.safetensors'), {}, async ({ tensors, label }) => {
     const read = (name: string): Promise<Tensor> => {
       const stored = tensors.get(name);
       if (stored === undefined) throw corrupt(`${show(label)} has no tensor ${name}`);

@@ -1,0 +1,31 @@
+import { Command } from 'commander';
+import { checkPath } from '../checkpoint/files.js';
+import { mergeShards } from '../checkpoint/merge.js';
+import { jsonFlag, outputFlag } from './flags.js';
+import { interruptible } from './interrupt.js';
+import { formatBytes, type JsonFlag, ProgressBar, report } from './terminal.js';
+
+async function run(shards: string[], flags: JsonFlag & { output: string }): Promise<void> {
+  const { output } = flags;
+  const bar = new ProgressBar();
+  const result = await interruptible((signal) =>
+    mergeShards(shards.map(checkPath), checkPath(output), {
+      signal,
+      onProgress: (fraction, name) => bar.update('merging', fraction, name),
+    }),
+  ).finally(() => bar.clear());
+  report(flags, { output, ...result }, () => [
+    `Shards: ${result.shards}. Layers: ${result.layers.length}, at ${result.bitsPerWeight.toFixed(2)} bits per weight.`,
+    `Wrote ${output}: ${formatBytes(result.outputBytes)}.`,
+    ...result.warnings.map((warning) => `Warning: ${warning}.`),
+  ]);
+}
+
+export function mergeCommand(): Command {
+  return new Command('merge')
+    .description('Join the outputs of "quantize --shard" into one file')
+    .argument('<shards...>', 'all shards of one job, in any order')
+    .addOption(outputFlag())
+    .addOption(jsonFlag())
+    .action(run);
+}

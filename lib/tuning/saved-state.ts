@@ -1,0 +1,62 @@
+/** A run's state on disk, under a digest of all that the run depends on, so that none is ever stale. */
+import { mkdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import { CheckpointReader } from '../checkpoint/checkpoint-reader.js';
+import { writeCheckpoint } from '../checkpoint/checkpoint-writer.js';
+import { withFileErrors } from '../checkpoint/files.js';
+import { digestOf } from '../checkpoint/finished-layers.js';
+import { parseJsonObject } from '../checkpoint/json.js';
+import { withFile } from '../checkpoint/safetensors-reader.js';
+import { vector } from '../core/description.js';
+import { codeOf, corrupt, show } from '../core/errors.js';
+import { bytesOf } from '../core/memory.js';
+import type { Memory } from './student.js';
+
+export class SavedState<Record extends object> {
+  readonly #folder: string;
+  readonly #path: string;
+  readonly #signal: AbortSignal | undefined;
+
+  constructor(folder: string, inputs: unknown, signal: AbortSignal | undefined) {
+    this.#folder = folder;
+    this.#path = join(folder, `${digestOf(inputs)}.safetensors`);
+    this.#signal = signal;
+  }
+
+  async write(record: Record, arrays: readonly Memory[]): Promise<void> {
+    await withFileErrors('write', this.#folder, () => mkdir(this.#folder, { recursive: true }));
+    await writeCheckpoint(
+      this.#path,
+      { content: 'tuning', config: JSON.stringify(record), signal: this.#signal },
+      async (sink) => {
+        for (const [index, array] of arrays.entries()) await sink.addArray(String(index), vector('u8', bytesOf(array)));
+      },
+    );
+  }
+
+  /** Undefined if there is none, or it is damaged. */
+  async readRecord(): Promise<Record | undefined> {
+    try {
+      return await withFile(this.#path, async (file) => {
+        const reader = new CheckpointReader(file, 'tuning');
+        for (const tensor of reader.otherTensors) await reader.verify(tensor, this.#signal);
+        return parseJsonObject(reader.config ?? '', 'the saved state') as Record;
+      });
+    } catch (error) {
+      if (codeOf(error) === 'DQ_ABORTED') throw error;
+      return undefined;
+    }
+  }
+
+  /** Fills the first so many of the arrays that were written. */
+  readInto(arrays: readonly Memory[]): Promise<void> {
+    return withFile(this.#path, async (file) => {
+      const reader = new CheckpointReader(file, 'tuning');
+      for (const [index, array] of arrays.entries()) {
+        const tensor = file.tensors.get(String(index));
+        if (tensor?.bytes !== array.byteLength) throw corrupt(`${show(this.#path)} is not this run's state; delete it`);
+        await reader.verify(tensor, this.#signal, bytesOf(array));
+      }
+    });
+  }
+}

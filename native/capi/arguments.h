@@ -1,0 +1,49 @@
+// Checks what a C caller passes: pointers, options and DLPack tensors.
+#pragma once
+
+#include <algorithm>
+#include <cstring>
+#include <optional>
+
+#include "core/call.h"
+#include "core/description.h"
+#include "core/error.h"
+#include "include/dq.h"
+
+namespace dq::capi {
+
+template <class Value>
+Value& required(Value* pointer, const char* name) {
+  if (pointer == nullptr) fail(code::kInvalidArgument, name, " is null");
+  return *pointer;
+}
+
+// A newer caller's options are longer, which is fine as long as it leaves what is unknown here at zero.
+template <class Options>
+Options optionsFrom(const Options* given) {
+  constexpr size_t kLongest = 4096;
+  if (given == nullptr) return {};
+  if (given->size < sizeof(Options) || given->size > kLongest)
+    fail(code::kInvalidArgument, "options.size must be the struct's sizeof, ", sizeof(Options), ", got ", given->size);
+  const auto* bytes = reinterpret_cast<const uint8_t*>(given);
+  if (std::any_of(bytes + sizeof(Options), bytes + given->size, [](uint8_t byte) { return byte != 0; }))
+    fail(code::kUnsupported, "the options set a field of a later release; upgrade libdq");
+  return *given;
+}
+
+// A GPU's number, or nothing for the CPU.
+using Place = std::optional<int>;
+
+// It must be dense, row-major, aligned to its elements, and readable at `place`.
+TensorView viewOf(const dq_tensor* tensor, const std::string& name, Place place);
+
+struct ForwardCall {
+  Matrix input;
+  Prologue prologue;
+  Output output;
+};
+
+ForwardCall forwardCallFrom(const dq_tensor* x, const dq_tensor* out, const dq_forward_options& options,
+                            size_t inFeatures, size_t outFeatures, Place place);
+
+}  // namespace dq::capi

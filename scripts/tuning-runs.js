@@ -1,0 +1,54 @@
+// What tuning-table.js measures. A run is how to quantize, and then the recipes that each start from that. In one of
+// those, " then " puts a further recipe after another.
+const SHORT = '--recipe distill --iterations 30';
+
+/** @type {Record<string, string[][]>} */
+exports.RUNS = {
+  distilgpt2: [
+    [
+      '--method aqlm --activation-bits 8',
+      '--recipe blockwise',
+      '--recipe distill',
+      '--recipe pv-tuning',
+      ...['distill', 'pv-tuning'].map((next) => `--recipe distill then --recipe ${next} --iterations 100 --seed 1`),
+    ],
+    ['--method vptq --activation-bits 8', '--recipe blockwise', SHORT],
+    ['--method liftuq --activation-bits 8', '--recipe blockwise', SHORT],
+    ['--method liftuq --activation-bits 8 --no-error-feedback'],
+    ['--method liftuq --activation-bits 8 --no-error-feedback --transform-iterations 50'],
+    ['--method aec-svq', SHORT],
+    ['--method aec-svq --transform-iterations 1'],
+    ['--method aec-svq --transform-iterations 50'],
+  ],
+  dit: [
+    [
+      '--method robuq',
+      '--recipe robuq',
+      ...[3, 2].map((bits) => `--recipe robuq --iterations 200 --mean-activation-bits ${bits}`),
+    ],
+    ...[3, 2].map((bits) => [`--method robuq --activation-bits ${bits}`, '--recipe robuq --iterations 200']),
+    ['--method rtn --group-size 128 --no-symmetric'],
+    ['--method tca-dit --transform-iterations 0'],
+    ['--method tca-dit'],
+    ['--method tca-dit --block-size 64'],
+    ['--method orbitquant', '--recipe pv-tuning'],
+  ],
+  unet: [
+    ['--method rtn --no-symmetric --clip --activation-ranges static --attention-bits 4 --attention-ranges static'],
+    ['--recipe dilatequant --iterations 0'],
+    ['--recipe dilatequant'],
+    ['--recipe dilatequant --no-weight-dilation'],
+    ['--recipe dilatequant --activation-ranges static --attention-ranges static'],
+    ['--recipe q-dm --attention-ranges static --target truth'],
+    ['--recipe q-dm --target truth'],
+    ['--recipe q-dm --attention-ranges static'],
+    ['--recipe q-dm'],
+    ['--method orbitquant'],
+    ['--method rtn --no-symmetric --clip --activation-ranges static --activation-bits 8'],
+    ['--recipe adaround --iterations 0'],
+    ['--recipe adaround'],
+    ['--recipe gradient-aligned'],
+    ['--method rtn --no-symmetric --clip --activation-ranges static --activation-bits 8 --weight-bits 2'],
+    ['--method aquatic-diff', '--recipe aquatic-diff', '--recipe aquatic-diff --no-resets'],
+  ],
+};

@@ -1,0 +1,158 @@
+"""Tiny transformers with random weights, saved by diffusers, quantized by the command, and run in diffusers."""
+
+import copy
+import re
+
+import diffusers
+import pytest
+import torch
+from accelerate import init_empty_weights
+from dq_kernels import load_layers
+from dq_kernels.torch import record_inputs, swap_linears
+from safetensors import safe_open
+from support import dq, relative_error
+
+HEADS = {"num_attention_heads": 2, "attention_head_dim": 32, "num_layers": 2}
+
+
+def flux():
+    model = diffusers.FluxTransformer2DModel(
+        **HEADS,
+        num_single_layers=2,
+        in_channels=8,
+        joint_attention_dim=48,
+        pooled_projection_dim=24,
+        axes_dims_rope=(8, 12, 12),
+        guidance_embeds=True,
+    )
+    return model, {
+        "hidden_states": torch.randn(2, 64, 8),
+        "encoder_hidden_states": torch.randn(2, 12, 48),
+        "pooled_projections": torch.randn(2, 24),
+        "timestep": torch.tensor([0.25, 0.75]),
+        "guidance": torch.tensor([3.5, 3.5]),
+        "img_ids": torch.randint(8, (64, 3)).float(),
+        "txt_ids": torch.zeros(12, 3),
+    }
+
+
+def pixart():
+    model = diffusers.PixArtTransformer2DModel(
+        **HEADS, sample_size=16, cross_attention_dim=64, caption_channels=48, use_additional_conditions=False
+    )
+    return model, {
+        "hidden_states": torch.randn(2, 4, 16, 16),
+        "encoder_hidden_states": torch.randn(2, 12, 48),
+        "timestep": torch.tensor([200, 900]),
+    }
+
+
+def wan():
+    model = diffusers.WanTransformer3DModel(
+        **HEADS,
+        in_channels=4,
+        out_channels=4,
+        text_dim=48,
+        freq_dim=32,
+        ffn_dim=160,
+        image_dim=40,
+        added_kv_proj_dim=64,
+    )
+    return model, {
+        "hidden_states": torch.randn(2, 4, 2, 8, 8),
+        "encoder_hidden_states": torch.randn(2, 512, 48),
+        "encoder_hidden_states_image": torch.randn(2, 9, 40),
+        "timestep": torch.tensor([200, 900]),
+    }
+
+
+def dit():
+    model = diffusers.DiTTransformer2DModel(**HEADS, sample_size=16, num_embeds_ada_norm=10)
+    return model, {
+        "hidden_states": torch.randn(2, 4, 16, 16),
+        "timestep": torch.tensor([200, 900]),
+        "class_labels": torch.tensor([3, 10]),
+    }
+
+
+class Case:
+    def __init__(self, build, folder):
+        torch.manual_seed(0)
+        self.model, self.inputs = build()
+        self.model.eval().save_pretrained(folder / "model")
+        self.folder = folder
+        self.checkpoint = folder / "quantized.safetensors"
+
+    def quantize(self, *flags):
+        return dq("quantize", self.folder / "model", "-o", self.checkpoint, *flags)
+
+    def swapped(self):
+        model = type(self.model).from_pretrained(self.folder / "model")
+        swap_linears(model, self.checkpoint)
+        return model
+
+    def run(self, model, dtype=torch.float32):
+        inputs = {name: x.to(dtype) if x.is_floating_point() else x for name, x in self.inputs.items()}
+        with torch.no_grad():
+            return model(**inputs).sample
+
+
+@pytest.fixture(params=[flux, pixart, wan, dit])
+def case(request, tmp_path):
+    return Case(request.param, tmp_path)
+
+
+def test_every_layer_gets_the_right_rule(case):
+    # By what a layer does: in a block, one that sees a sequence is W4A4, and one that sees a vector keeps float inputs.
+    expected = {}
+    for name, module in case.model.named_modules():
+        if isinstance(module, (torch.nn.Linear, torch.nn.Embedding)) and re.match(r"\w*blocks\.\d", name):
+            expected[name] = None
+            module.register_forward_pre_hook(
+                lambda _, x, name=name: expected.update({name: 4 if x[0].ndim == 3 else 16})
+            )
+    case.run(case.model)
+    assert {layer["name"]: layer["activationBits"] for layer in case.quantize()["layers"]} == expected
+
+
+def test_the_swapped_model_is_the_float_one_with_dequantized_weights(case):
+    case.quantize("--activation-bits", 16)
+    reference = copy.deepcopy(case.model)
+    for name, layer in load_layers(case.checkpoint).items():
+        module, weight = reference.get_submodule(name), torch.from_numpy(layer.dequantize())
+        module.weight.data = weight.T if isinstance(module, torch.nn.Embedding) else weight
+    output = case.run(case.swapped())
+    # Some hundred roundings of 2^-24, against an error of quantization that is a thousand times as large.
+    assert relative_error(output, case.run(reference)) < 2**-17
+    assert relative_error(output, case.run(case.model)) > 2**-10
+
+
+def test_w4a4_runs_in_float32_and_bfloat16(case):
+    case.quantize()
+    model, expected = case.swapped(), case.run(case.model)
+    # One layer's error is 0.14, and the residual stream goes past the layers.
+    assert relative_error(case.run(model), expected) < 0.14
+    output = case.run(model.to(torch.bfloat16), torch.bfloat16)
+    assert output.dtype == torch.bfloat16
+    assert relative_error(output, expected) < 0.14
+
+
+def test_recorded_inputs_calibrate_svdquant(case):
+    inputs = case.folder / "inputs.safetensors"
+    with record_inputs(case.model, inputs, tokens=100):
+        expected = case.run(case.model)
+    case.quantize("--method", "rtn", "--group-size", 64, "--calibration", inputs)
+    plain = relative_error(case.run(case.swapped()), expected)
+    case.quantize("--method", "svdquant", "--rank", 8, "--calibration", inputs)
+    assert relative_error(case.run(case.swapped()), expected) < plain
+
+
+def test_the_checkpoint_alone_makes_the_model(case):
+    """As in docs/python.md."""
+    case.quantize()
+    with init_empty_weights():
+        model = type(case.model).from_config(case.model.config)
+    swap_linears(model, case.checkpoint)
+    with safe_open(case.checkpoint, "pt") as file:
+        model.load_state_dict({name: file.get_tensor(name) for name in model.state_dict()}, assign=True)
+    assert torch.equal(case.run(model.eval()), case.run(case.swapped()))
