@@ -1,33 +1,15 @@
-// Runs ggml's matrix product from its shared libraries. They ship without headers, so each function is
-// looked up by name and its handles are passed as plain pointers.
-#include <dlfcn.h>
-#include <napi.h>
-
+// Runs ggml's matrix product from its shared libraries.
 #include <cstdint>
 #include <cstring>
-#include <stdexcept>
-#include <string>
 #include <vector>
 
-namespace {
+#include "library.h"
 
-void* openLibrary(const std::string& path) {
-  void* library = dlopen(path.c_str(), RTLD_NOW | RTLD_LOCAL);
-  if (library == nullptr) throw std::runtime_error(dlerror());
-  return library;
-}
+namespace {
 
 // The chosen CPU back end. Looking a name up in it searches libggml-base too.
 void* backendLibrary = nullptr;
 void* backend = nullptr;
-void* threadPool = nullptr;
-
-template <class Result = void*, class... Arguments>
-Result callIn(void* library, const char* name, Arguments... arguments) {
-  void* function = dlsym(library, name);
-  if (function == nullptr) throw std::runtime_error(std::string("ggml has no function ") + name);
-  return reinterpret_cast<Result (*)(Arguments...)>(function)(arguments...);
-}
 
 template <class Result = void*, class... Arguments>
 Result ggml(const char* name, Arguments... arguments) {
@@ -165,6 +147,7 @@ Napi::Object initialize(Napi::Env env, Napi::Object exports) {
                                               {Product::InstanceMethod("run", &Product::run),
                                                Product::InstanceMethod("read", &Product::read),
                                                Product::InstanceMethod("dispose", &Product::dispose)}));
+  defineLlama(env, exports);
   return exports;
 }
 

@@ -12,7 +12,7 @@ const SHAPES = ['1x4096x11008', '16x4096x4096', '1024x3072x3072'];
 const GGML_BLOCKS = { iq2_xxs: 256, q2_K: 256 };
 
 /** With the shortest fits, since the speed does not depend on how good the codes are. */
-const SETTINGS: QuantizeOptions[] = [
+export const CODEBOOK_SETTINGS: QuantizeOptions[] = [
   { method: 'aqlm', activationBits: 8, iterations: 0, beamWidth: 2 },
   { method: 'liftuq', activationBits: 8 },
   { method: 'vptq', activationBits: 8, iterations: 2 },
@@ -32,7 +32,7 @@ export async function* codebookRaces(
   for (const shape of SHAPES) {
     const workload = new Workload(parseShape(shape));
     const contenders: Contender[] = [await onnxruntimeFloat(workload, threads)];
-    for (const options of SETTINGS) contenders.push(await ourContender(workload, options));
+    for (const options of CODEBOOK_SETTINGS) contenders.push(await ourContender(workload, options));
     // On one token only, since it takes ggml a minute to quantize these.
     if (ggml && workload.shape.tokens === 1) {
       for (const peer of ggml.contenders(workload, GGML_BLOCKS)) contenders.push({ ...peer, role: 'other peer' });

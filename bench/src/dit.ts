@@ -1,12 +1,18 @@
 /** A guided step of DiT-XL/2 against the same model in f32 under PyTorch and onnxruntime. */
-import { spawn } from 'node:child_process';
 import { mkdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { createInterface } from 'node:readline';
 import { formatBytes, formatMs, table } from '../../dist/cli/terminal.js';
 import { bestAndMedian, timePasses } from '../../dist/cli/workload.js';
-import { Correction, Dit, type DitQuantizeOptions, type SampleOptions, Sampler, Tensor } from '../../dist/index.js';
+import {
+  Correction,
+  type DiffusionQuantizeOptions,
+  Dit,
+  type SampleOptions,
+  Sampler,
+  Tensor,
+} from '../../dist/index.js';
 import { outputError } from '../../dist/layers/output-error.js';
+import { BENCH, startPeers } from './python.js';
 
 interface Entry {
   name: string;
@@ -33,32 +39,13 @@ interface Greeting {
   outputs: Record<string, number[]>;
 }
 
-const BENCH = join(__dirname, '..');
 /** It keeps the 4.5 GB of weights between runs. */
 const FOLDER = join(BENCH, 'build', 'dit');
-const SETTINGS: Record<string, DitQuantizeOptions> = {
+const SETTINGS: Record<string, DiffusionQuantizeOptions> = {
   'orbitquant W4A4': {},
   'rtn W4A4': { method: 'rtn' },
   'svdquant W4A4': { method: 'svdquant', refinements: 1 },
 };
-
-function startPeers(threads: number): Disposable & { ask(name?: string): Promise<unknown> } {
-  mkdirSync(FOLDER, { recursive: true });
-  const child = spawn(process.env.PYTHON ?? 'python3', [join(BENCH, 'dit_peers.py'), FOLDER, String(threads)], {
-    stdio: ['pipe', 'pipe', 'inherit'],
-  });
-  const lines = createInterface(child.stdout)[Symbol.asyncIterator]();
-  return {
-    async ask(name) {
-      if (name !== undefined) child.stdin.write(`${name}\n`);
-      const { done, value } = await lines.next();
-      if (done)
-        throw new Error('the peers stopped; bench/dit_peers.py says what they need, and PYTHON names the interpreter');
-      return JSON.parse(value);
-    },
-    [Symbol.dispose]: () => child.stdin.end(),
-  };
-}
 
 /** What a table adds to a step, timed with a denoiser that costs nothing, since it is far below a step's jitter. */
 async function tableCostsMs(shape: readonly number[]): Promise<Record<string, number>> {
@@ -89,7 +76,8 @@ export async function ditRace(
   threads: number,
   rounds: number,
 ): Promise<{ results: DitResult[]; tableCostsMs: Record<string, number> }> {
-  using peers = startPeers(threads);
+  mkdirSync(FOLDER, { recursive: true });
+  using peers = startPeers('dit_peers.py', [FOLDER, String(threads)]);
   const { x, timestep, labels, outputs } = (await peers.ask()) as Greeting;
   const expected = Float32Array.from(Object.values(outputs)[0] as number[]);
   const float = await Dit.load(join(FOLDER, 'model'));

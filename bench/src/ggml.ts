@@ -11,12 +11,20 @@ interface Product {
   dispose(): void;
 }
 
-/** bench/ggml/peer.cpp */
+export interface Llama {
+  bytes: number;
+  generate(prompt: Int32Array, count: number): void;
+  logits(tokens: Int32Array): Float32Array;
+}
+
+/** bench/ggml */
 interface Bridge {
   score(library: string): number;
   start(library: string, threads: number): void;
   rest(): void;
   quantize(type: string, weight: Float32Array, inFeatures: number): Uint8Array;
+  quantizeModel(llama: string, backEnd: string, from: string, to: string): void;
+  Llama: new (path: string, contextLength: number, threads: number, flashAttention: boolean) => Llama;
   Product: new (
     type: string,
     weight: Uint8Array,
@@ -50,6 +58,20 @@ export class Ggml {
       .sort((a, b) => this.#bridge.score(b) - this.#bridge.score(a));
     this.backEnd = basename(library as string, '.so');
     this.#bridge.start(library as string, threads);
+  }
+
+  /** Quantizes a GGUF to Q4_0 as llama-quantize does, and opens it with flash attention and without. */
+  llamas(float: string, contextLength: number, threads: number): [Llama, Llama] {
+    const library = readdirSync(LIBRARIES).find((name) => name.startsWith('libllama.')) as string;
+    const path = `${float}.q4_0`;
+    this.#bridge.quantizeModel(join(LIBRARIES, library), join(LIBRARIES, `${this.backEnd}.so`), float, path);
+    const open = (flash: boolean): Llama => new this.#bridge.Llama(path, contextLength, threads, flash);
+    return [open(true), open(false)];
+  }
+
+  /** Stops its threads from spinning. */
+  rest(): void {
+    this.#bridge.rest();
   }
 
   /** Each type, by default the 4-bit ones, with its weights repacked where ggml can, and as stored. */

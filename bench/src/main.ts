@@ -1,29 +1,49 @@
+import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { formatMs, formatShare, report, table } from '../../dist/cli/terminal.js';
 import { formatLimits, parseShape, Workload } from '../../dist/cli/workload.js';
 import { info, type QuantizeOptions } from '../../dist/index.js';
+import { drawChart } from './chart.js';
 import { codebookRaces, codebookTable } from './codebooks.js';
 import type { Contender } from './contender.js';
+import { convolutionRace, describeConvolution } from './convolution.js';
 import { describeDit, ditRace } from './dit.js';
 import { describeFormats, FORMAT_SETTINGS, formatFigures } from './formats.js';
 import { Ggml } from './ggml.js';
+import { describeGrowth, growthSweep } from './growth.js';
+import { describeLanguage, languageRace } from './language.js';
 import { onnxruntimeContenders } from './onnxruntime.js';
 import { ourContender } from './ours.js';
 import { callCosts, encodingMs, TINY_SHAPE } from './overheads.js';
 import { type Result, race } from './race.js';
+import { describeScaling, scalingSweep } from './scaling.js';
+import { batchingRace, describeBatching, describeSoak, soak } from './serving.js';
+import { describeTuning, tuningRace } from './tuning.js';
 
 const SUITES: Record<string, string[]> = {
   headline: ['1024x3072x3072', '256x3072x12288', '16x4096x4096', '1x4096x11008'],
   formats: ['1024x3072x3072'],
-  // These have shapes and peers of their own. The second needs Python, and runs only if it is named.
+  // DiT-XL/2's attention, and its second MLP layer.
+  rotations: ['512x1152x1152', '512x4608x1152'],
+  // These have shapes and peers of their own.
   codebooks: [],
+  convolution: [],
   dit: [],
+  language: [],
+  scaling: [],
+  growth: [],
+  tuning: [],
+  batching: [],
+  soak: [],
   // The attention and the second MLP layer on a prompt, and the first MLP layer while generating.
   gpt2: ['512x768x2304', '512x3072x768', '1x768x3072'],
   // A single-stream block's output, the second MLP layer, and a double-stream block's modulation.
   flux: ['512x15360x3072', '512x12288x3072', '1x3072x18432'],
 };
+
+/** They need Python, a download, 3 GB of disk, or five minutes. */
+const ONLY_IF_NAMED = ['dit', 'tuning', 'language', 'growth', 'soak'];
 
 /** The first is the headline setting. */
 const SETTINGS: QuantizeOptions[] = [
@@ -34,7 +54,19 @@ const SETTINGS: QuantizeOptions[] = [
   { method: 'rtn', groupSize: 64, activationBits: 16 },
 ];
 
-const USAGE = `npm run bench -- [--suite ${Object.keys(SUITES).join('|')}] [--shape TOKENSxINxOUT] [--rounds N] [--json]`;
+/** Untrained, since the speed does not depend on the rotation's values. */
+const TCA_DIT = { method: 'tca-dit', transformIterations: 0, generations: 0 } as const;
+const SUITE_SETTINGS: Record<string, QuantizeOptions[]> = {
+  formats: FORMAT_SETTINGS,
+  rotations: [
+    { method: 'rtn', groupSize: 128, symmetric: false },
+    TCA_DIT,
+    { ...TCA_DIT, blockSize: 128 as const },
+    { ...TCA_DIT, blockSize: 64 as const },
+  ],
+};
+
+const USAGE = `npm run bench -- [--suite ${Object.keys(SUITES).join('|')}] [--shape TOKENSxINxOUT] [--rounds N] [--chart FILE.svg] [--json]`;
 
 function resultTable(results: Result[]): string[] {
   return table(results, [
@@ -55,10 +87,12 @@ async function main(): Promise<void> {
       suite: { type: 'string', multiple: true },
       shape: { type: 'string', multiple: true },
       rounds: { type: 'string', default: '8' },
+      chart: { type: 'string' },
       json: { type: 'boolean' },
     },
   });
-  const suites = flags.suite ?? (flags.shape ? [] : Object.keys(SUITES).filter((suite) => suite !== 'dit'));
+  const suites =
+    flags.suite ?? (flags.shape ? [] : Object.keys(SUITES).filter((suite) => !ONLY_IF_NAMED.includes(suite)));
   const rounds = Number(flags.rounds);
   if (!(rounds >= 1) || !suites.every((suite) => Object.hasOwn(SUITES, suite))) throw new Error(`usage: ${USAGE}`);
   const say = (...lines: string[]): void =>
@@ -77,20 +111,21 @@ async function main(): Promise<void> {
 
   const shapes = [];
   const runs = [
-    ...suites.flatMap((suite) => (SUITES[suite] ?? []).map((name) => ({ name, isFormats: suite === 'formats' }))),
-    ...(flags.shape ?? []).map((name) => ({ name, isFormats: false })),
+    ...suites.flatMap((suite) => (SUITES[suite] ?? []).map((name) => ({ name, suite }))),
+    ...(flags.shape ?? []).map((name) => ({ name, suite: '' })),
   ];
-  for (const { name, isFormats } of runs) {
+  for (const { name, suite } of runs) {
     const workload = new Workload(parseShape(name));
     const contenders: Contender[] = [];
-    for (const options of isFormats ? FORMAT_SETTINGS : SETTINGS)
-      contenders.push(await ourContender(workload, options));
+    for (const options of SUITE_SETTINGS[suite] ?? SETTINGS) contenders.push(await ourContender(workload, options));
     if (ggml) contenders.push(...ggml.contenders(workload));
     if (!forcedIsa) for await (const contender of onnxruntimeContenders(workload, threads)) contenders.push(contender);
     const { results, limits } = await race(workload, contenders, rounds);
     for (const contender of contenders) await contender.dispose();
-    const formats = isFormats ? await formatFigures(workload, results) : undefined;
-    const encodingShare = formats ? undefined : (await encodingMs(workload)) / (results[0] as Result).bestMs;
+    const formats = suite === 'formats' ? await formatFigures(workload, results) : undefined;
+    const encodingShare = SUITE_SETTINGS[suite]
+      ? undefined
+      : (await encodingMs(workload)) / (results[0] as Result).bestMs;
     shapes.push({ shape: name, copies: workload.copies, limits, encodingShare, formats, results });
     say(
       workload.copies > 1 ? `${name}, cold (${workload.copies} layers in turn)` : name,
@@ -106,8 +141,32 @@ async function main(): Promise<void> {
     say(each.shape, ...codebookTable(each.results));
   }
 
+  // Many tokens and one are the two ends.
+  if (flags.chart)
+    writeFileSync(flags.chart, drawChart(shapes.filter((_, index) => index === 0 || index === shapes.length - 1)));
+
+  const language = ggml && suites.includes('language') ? await languageRace(ggml, threads, rounds) : undefined;
+  if (language) say(...describeLanguage(language));
+
+  const scaling = suites.includes('scaling') ? await scalingSweep(threads, rounds) : undefined;
+  if (scaling) say(...describeScaling(scaling));
+
+  const growth = suites.includes('growth') ? await growthSweep(threads, rounds) : undefined;
+  if (growth) say(...describeGrowth(growth));
+
+  const convolution = suites.includes('convolution') ? await convolutionRace(threads, rounds) : undefined;
+  if (convolution) say(...describeConvolution(convolution));
+
   const dit = suites.includes('dit') ? await ditRace(threads, rounds) : undefined;
   if (dit) say(...describeDit(dit));
+
+  const tuning = suites.includes('tuning') ? await tuningRace(threads) : undefined;
+  if (tuning) say(...describeTuning(tuning));
+
+  const batching = suites.includes('batching') ? await batchingRace(rounds) : undefined;
+  if (batching) say(...describeBatching(batching));
+  const minutes = suites.includes('soak') ? await soak() : undefined;
+  if (minutes) say(...describeSoak(minutes));
 
   const calls = await callCosts();
   say(
@@ -116,7 +175,27 @@ async function main(): Promise<void> {
         `${TINY_SHAPE} ${call}: ${microseconds.toFixed(2)} us +-${marginPercent.toFixed(0)}%`,
     ),
   );
-  if (flags.json) report(flags, { cpu, isa, threads, ggml: ggml?.backEnd, shapes, dit, calls }, () => []);
+  if (flags.json)
+    report(
+      flags,
+      {
+        cpu,
+        isa,
+        threads,
+        ggml: ggml?.backEnd,
+        shapes,
+        language,
+        scaling,
+        growth,
+        convolution,
+        dit,
+        tuning,
+        batching,
+        soak: minutes,
+        calls,
+      },
+      () => [],
+    );
 }
 
 main().catch((error) => {

@@ -8,7 +8,7 @@ import { CHECKED_TOKENS, type Contender } from './contender.js';
 const { FLOAT, INT8, INT64, UINT8 } = onnx.TensorProto.DataType;
 const MICROSOFT = 'com.microsoft';
 /** Its threads spin for some tens of milliseconds after a run. */
-const SPIN_MS = 80;
+export const SPIN_MS = 80;
 
 /** One node of a graph: its operator, and the constants that follow the input. */
 interface Operator {
