@@ -18,6 +18,9 @@ namespace {
 // Long enough to bridge the gap between two layers of a model, short enough not to eat a CPU quota.
 constexpr std::chrono::microseconds kSpinTime{200};
 
+// Many executors deadlock if one of their tasks waits for more.
+thread_local bool inExecutorTask = false;
+
 void relax() {
 #if defined(__x86_64__) || defined(_M_X64)
   _mm_pause();
@@ -47,33 +50,34 @@ struct ThreadPool::Batch {
   size_t count;
   const void* closure;
   Invoke invoke;
-  std::atomic<size_t> next{0};
+  size_t next = 0;  // the first task that the caller has not run alone
+  TaskShares* shares = nullptr;
   std::atomic<bool> failed{false};
   std::exception_ptr failure{};
 
-  bool runOne() {
-    const size_t index = next.fetch_add(1, std::memory_order_relaxed);
-    if (index >= count) return false;
-    try {
-      invoke(closure, index);
-    } catch (...) {
-      if (!failed.exchange(true)) failure = std::current_exception();
-      next.store(count, std::memory_order_relaxed);
-    }
-    return true;
+  bool isWorthSharing() const { return count - next > 1 && count - next <= UINT32_MAX; }
+
+  void share(TaskShares& among, size_t threads) {
+    shares = &among;
+    among.deal(static_cast<uint32_t>(count - next), threads);
   }
 
-  void drain() {
-    while (runOne()) {
+  void drain(size_t thread) {
+    try {
+      for (std::optional<size_t> task; !failed.load(std::memory_order_relaxed) && (task = shares->take(thread));)
+        invoke(closure, next + *task);
+    } catch (...) {
+      if (!failed.exchange(true)) failure = std::current_exception();
     }
   }
 };
 
-ThreadPool::ThreadPool(size_t threads, Executor executor) : threads_(threads), executor_(std::move(executor)) {
+ThreadPool::ThreadPool(size_t threads, Executor executor)
+    : threads_(threads), executor_(std::move(executor)), shares_(executor_ ? 0 : threads) {
   if (executor_) return;
   helpers_.reserve(threads);
   try {
-    while (helpers_.size() + 1 < threads) helpers_.emplace_back([this] { help(); });
+    while (helpers_.size() + 1 < threads) helpers_.emplace_back([this, thread = helpers_.size() + 1] { help(thread); });
   } catch (const std::system_error&) {
     // A process limit leaves fewer threads, which threads() reports. Results do not depend on the count.
   }
@@ -94,21 +98,26 @@ ThreadPool& ThreadPool::shared() {
 
 void ThreadPool::dispatch(size_t count, const void* closure, Invoke invoke) {
   Batch batch{count, closure, invoke};
-  if (executor_ && count > 1 && threads_ > 1) runOnExecutor(batch);
-  do {
-    if (count > 1 && !helpers_.empty() && !taken_.exchange(true, std::memory_order_acquire)) {
+  for (; batch.next < count; invoke(closure, batch.next++)) {
+    if (threads_ == 1 || !batch.isWorthSharing()) continue;
+    if (executor_ && !inExecutorTask) {
+      runOnExecutor(batch);
+      break;
+    }
+    if (!executor_ && !taken_.exchange(true, std::memory_order_acquire)) {
       runWithHelpers(batch);
       taken_.store(false, std::memory_order_release);
       break;
     }
-  } while (batch.runOne());
+  }
   if (batch.failure) std::rethrow_exception(batch.failure);
 }
 
 void ThreadPool::runWithHelpers(Batch& batch) {
+  batch.share(shares_, threads_);
   batch_ = &batch;
   announce();
-  batch.drain();
+  batch.drain(0);
   // A helper counts itself before it reads batch_, so none can reach the batch once the count is zero.
   batch_ = nullptr;
   if (spinUntil([this] { return visitors_ == 0; })) return;
@@ -116,14 +125,17 @@ void ThreadPool::runWithHelpers(Batch& batch) {
 }
 
 void ThreadPool::runOnExecutor(Batch& batch) const {
-  // Many executors deadlock if one of their tasks waits for more.
-  static thread_local bool inTask = false;
-  const auto task = [](void* shared, size_t) {
-    const bool outer = std::exchange(inTask, true);
-    static_cast<Batch*>(shared)->drain();
-    inTask = outer;
+  const size_t threads = std::min(batch.count, threads_);
+  TaskShares shares(threads);
+  batch.share(shares, threads);
+  const auto task = [](void* shared, size_t thread) {
+    const bool outer = std::exchange(inExecutorTask, true);
+    static_cast<Batch*>(shared)->drain(thread);
+    inExecutorTask = outer;
   };
-  if (!inTask) executor_(std::min(batch.count, threads_), task, &batch);
+  executor_(threads, task, &batch);
+  // For an executor that dropped its tasks.
+  task(&batch, 0);
 }
 
 void ThreadPool::announce() {
@@ -144,13 +156,13 @@ void ThreadPool::awaitBatch(size_t lastSeen) {
   --sleepers_;
 }
 
-void ThreadPool::help() {
+void ThreadPool::help(size_t thread) {
   for (size_t seen = 0;;) {
     awaitBatch(seen);
     seen = epoch_;
     if (stopping_) return;
     ++visitors_;
-    if (Batch* batch = batch_) batch->drain();
+    if (Batch* batch = batch_) batch->drain(thread);
     if (--visitors_ == 0) visitors_.notify_all();
   }
 }

@@ -9,6 +9,8 @@
 #include <thread>
 #include <vector>
 
+#include "core/task_shares.h"
+
 namespace dq {
 
 // Persistent helper threads. The caller always works too, so `threads` counts it.
@@ -43,12 +45,13 @@ class ThreadPool {
   void dispatch(size_t count, const void* closure, Invoke invoke);
   void runWithHelpers(Batch& batch);
   void runOnExecutor(Batch& batch) const;
-  void help();
+  void help(size_t thread);
   void awaitBatch(size_t lastSeen);
   void announce();
 
   size_t threads_;
   Executor executor_;
+  TaskShares shares_;  // of the batch that has the helpers
   std::vector<std::thread> helpers_;
   std::mutex sleepMutex_;
   std::condition_variable wake_;

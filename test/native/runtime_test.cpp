@@ -32,6 +32,16 @@ const Test concurrent("concurrent callers each get every task run once", [] {
   expect(wrong == 0);
 });
 
+const Test shares("a thread takes its own run of tasks, and then the later half of another's", [] {
+  TaskShares dealt(4);
+  dealt.deal(10, 2);
+  expect(dealt.take(1) == 5);
+  std::vector<size_t> order;
+  while (const std::optional<size_t> task = dealt.take(0)) order.push_back(*task);
+  expect(order == std::vector<size_t>{0, 1, 2, 3, 4, 8, 9, 7, 6});
+  expect(!dealt.take(1));
+});
+
 const Test waking("sleeping helpers wake, and use no CPU while they sleep", [] {
   ThreadPool pool(3);
   std::this_thread::sleep_for(std::chrono::milliseconds(50));
