@@ -118,6 +118,21 @@ describe.each(info().supportedIsas)('on %s', (isa) => {
       expectSameBits(channelsLast(layer.forwardSync(images)), linear.forwardSync(patchesOf(images, layer)));
     },
   );
+
+  test.each([
+    [64, { activationBits: 8 }, 1],
+    [192, { activationBits: 8, stride: 2, dilation: [1, 2] }, 1e36],
+    [128, { activationBits: 4 }, 1e-41],
+    [320, { activationBits: 2 }, 1],
+  ])('%d channels with %j and one scale for a patch give those bits too, at size %d', async (channels, all, size) => {
+    const { stride, dilation, ...options } = all;
+    const [filters, images] = [normal([130, channels, 3, 2]), normal([2, channels, 6, 5], 2)];
+    images.data.set(images.data.map((value, index) => (index % 30 < 10 ? 0 : value * size)));
+    images.data[29] = NaN;
+    const layer = await QConv2d.quantize(filters, { method: 'rtn', padding: 1, stride, dilation, ...options });
+    const linear = await QLinear.quantize(rowsOf(filters), { method: 'rtn', ...options });
+    expectSameBits(channelsLast(layer.forwardSync(images)), linear.forwardSync(patchesOf(images, layer)));
+  });
 });
 
 test('the input is read before forward returns', async () => {

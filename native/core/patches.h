@@ -32,9 +32,25 @@ struct Patches {
   DQ_EVERYWHERE uint32_t taps() const { return y.taps * x.taps; }
   DQ_EVERYWHERE uint32_t pixelOf(uint32_t token, uint32_t tap) const {
     const uint32_t line = token / x.outputs;
-    const uint32_t row = y.placeOf(line % y.outputs, tap / x.taps);
-    const uint32_t column = x.placeOf(token % x.outputs, tap % x.taps);
-    return row < y.size && column < x.size ? (line / y.outputs * y.size + row) * x.size + column : kPadding;
+    return pixelAt(line / y.outputs, y.placeOf(line % y.outputs, tap / x.taps),
+                   x.placeOf(token % x.outputs, tap % x.taps));
+  }
+
+  // Calls body(tap, pixelOf(token, tap)) for each, without dividing for each.
+  template <class Body>
+  void forEachTap(uint32_t token, const Body& body) const {
+    const uint32_t line = token / x.outputs;
+    const uint32_t image = line / y.outputs;
+    const uint32_t down = line % y.outputs;
+    const uint32_t across = token % x.outputs;
+    for (uint32_t row = 0; row < y.taps; ++row) {
+      for (uint32_t column = 0; column < x.taps; ++column)
+        body(row * x.taps + column, pixelAt(image, y.placeOf(down, row), x.placeOf(across, column)));
+    }
+  }
+
+  DQ_EVERYWHERE uint32_t pixelAt(uint32_t image, uint32_t row, uint32_t column) const {
+    return row < y.size && column < x.size ? (image * y.size + row) * x.size + column : kPadding;
   }
 };
 

@@ -70,9 +70,21 @@ struct TokensView {
   uint8_t* values = nullptr;
   SpanTerms terms;
   int16_t* peaks = nullptr;  // [chunk][token], where sums may be narrow; see NarrowDot
+  // Only if the values are capped at kTokenCap: what that cut off, laid out like them; and for each chunk of a token,
+  // a bit for each quad that has any. Other quads of the excess may be left unwritten.
+  uint8_t* excess = nullptr;
+  uint64_t* excessQuads = nullptr;
 
   uint8_t* chunk(size_t index, size_t token) const { return values + (index * count + token) * kChunkBytes; }
   SpanTerms termsOf(size_t token, size_t span = 0) const { return terms.from(token * spans + span); }
+};
+
+// Pixels of a multiple of kWidthMultiple channels.
+struct MeasuredImages {
+  Patches patches;
+  const float* pixels;
+  const float* zeros;       // a pixel of padding
+  const uint32_t* largest;  // from Kernels::measurePixels
 };
 
 struct VectorsView : VectorView {
@@ -102,7 +114,6 @@ struct WeightView {
   size_t groups = 0;
   LevelTable levels{};  // wider codes stand for code - 2^(bits - 1)
   const uint8_t* codes = nullptr;
-  size_t firstPanel = 0;  // the one that `codes` starts with
   DType scaleType = DType::F32;
   const void* scales = nullptr;          // [panel][group][64]
   const int8_t* zeros = nullptr;         // the same shape, as levels; or none
@@ -187,8 +198,16 @@ struct Product {
   Epilogue epilogue;
 };
 
-// Computes one panel's outputs for `count` tokens, at most kMaxTaskTokens, starting at `first`.
-using PanelKernel = void (*)(const Product&, size_t panel, size_t first, size_t count);
+// One kernel call: a panel's outputs for `count` tokens from `first`.
+struct Task {
+  const Product& product;
+  size_t panel;
+  size_t first;
+  size_t count;
+  float* sums;  // scratch, [count][64], on a cache line's boundary
+};
+
+using PanelKernel = void (*)(const Task&);
 
 struct Exponentials {
   float largest;
@@ -213,6 +232,12 @@ struct Kernels {
   // Codes a transformed row as token `token`. `scratch` holds 4 * width bytes.
   void (*encodeToken)(const TokenEncoding&, const StaticGrid&, ScaledRow, const TokensView&, size_t token,
                       uint8_t* scratch);
+  // Writes the bits of each pixel's largest magnitude.
+  void (*measurePixels)(const float* pixels, size_t count, size_t channels, uint32_t* largest);
+  // As encodeToken, for a patch that has no transform, in symmetric integers with one span. `scratch` holds a
+  // pointer for each tap.
+  void (*encodePatch)(const TokenEncoding&, const MeasuredImages&, const TokensView&, size_t token,
+                      const float** scratch);
   void (*sumPairs)(const WeightView&, size_t panel, int32_t* sums);
 
   // Writes `channels` of a panel's levels, as one line of bytes for each quad. The second quad of each pair gets

@@ -10,6 +10,8 @@ namespace {
 
 // With groups, pairing first sums each chunk's own terms, which takes this many tokens to pay off.
 constexpr size_t kPairedGroupTokens = 8;
+// Capping tokens takes as many, and costs what pairing saves on this many rows.
+constexpr size_t kCappedRows = 128;
 // From here on, decoding codewords once costs less than lookup tables for each token.
 constexpr size_t kFewTokens = 4;
 constexpr size_t kFewFloatTokens = 8;
@@ -52,13 +54,14 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   }
 
   const auto [least, greatest] = weights->levelRange();
+  const int largestWeight = std::max(-least, greatest);
   const int largestToken = largestLevel(encoding);
   const int offset = kernels.dotInstruction == DotInstruction::SignedBySigned ? 0 : -least;
   // vpmaddubsw adds two products in a signed 16-bit lane.
   const bool saturates = kernels.dotInstruction == DotInstruction::UnsignedBySignedSaturating &&
                          2 * (greatest + offset) * largestToken > INT16_MAX;
   const Dot dot = saturates ? Dot::Wide : Dot::Plain;
-  const bool pairs = mayPair(kernels, encoding) && std::max(-least, greatest) + largestToken <= INT8_MAX;
+  const bool pairs = mayPair(kernels, encoding) && largestWeight + largestToken <= INT8_MAX;
 
   if (looksUp) return {"int16 lookup GEMV", nullptr, dot, offset, runLookups};
   if (tokens == 1 && !scalar && weights->view().vectors->kind == VectorKind::Columns)
@@ -66,8 +69,12 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   if (tokens == 1 && !scalar) return {"int8 decoding GEMV", kernels.decodingGemv, dot, offset};
   if (tokens <= kGemvTokens && scalar && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
     return {"int8 GEMV", kernels.intGemv, dot, offset};
-  if (encoding.spans() == 1 && !encoding.keepsZeroPoint())
-    return {"int8 GEMM", kernels.intGemm, pairs ? Dot::Paired : dot, offset};
+  if (encoding.spans() == 1 && !encoding.keepsZeroPoint()) {
+    const bool pairsCapped = mayPairCapped(kernels, encoding) && weights->view().pairSums != nullptr &&
+                             largestWeight + kTokenCap <= INT8_MAX && tokens >= kPairedGroupTokens &&
+                             outFeatures >= kCappedRows;
+    return {"int8 GEMM", kernels.intGemm, pairs ? Dot::Paired : dot, offset, nullptr, pairsCapped};
+  }
   const bool pairsGroups = pairs && weights->view().zeros == nullptr && tokens >= kPairedGroupTokens;
   return {"grouped int8 GEMM", kernels.groupedGemm, pairsGroups ? Dot::Paired : dot, offset};
 }
@@ -98,7 +105,9 @@ size_t Layer::bytes() const {
 
 std::string Layer::describeKernel(size_t tokens) const {
   const Plan& plan = body_->planFor(tokens);
-  const char* variant = plan.dot == Dot::Paired ? ", paired" : plan.dot == Dot::Wide ? ", wide" : "";
+  const char* variant = plan.dot == Dot::Paired || plan.pairsCapped ? ", paired"
+                        : plan.dot == Dot::Wide                     ? ", wide"
+                                                                    : "";
   return std::string(kernels().isa) + " " + plan.name + variant;
 }
 
@@ -116,7 +125,9 @@ Tokens Layer::encode(const Context& context, std::span<const Layer* const> layer
   const Body& body = *layers.front()->body_;
   Prologue own = prologue;
   if (own.grids.empty()) own.grids = body.ranges.widest();
-  return Tokens(context, body.transform, body.encoding, input, own, downs);
+  const bool capped = std::ranges::all_of(
+      layers, [tokens = own.tokensOf(input)](const Layer* layer) { return layer->body_->planFor(tokens).pairsCapped; });
+  return Tokens(context, body.transform, body.encoding, input, own, downs, capped);
 }
 
 void Layer::multiply(const Context& context, const Tokens& tokens, const Output& output) const {
@@ -127,7 +138,7 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Output&
                   body.floatWeights.view(),
                   &body.encoding,
                   tokens.view(),
-                  plan.dot,
+                  tokens.view().excess != nullptr ? Dot::Paired : plan.dot,
                   plan.weightOffset,
                   body.greatestWeight + plan.weightOffset,
                   {}};
@@ -140,8 +151,6 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Output&
     product.epilogue.hiddenStride = down_.paddedRows();
   }
   if (plan.run != nullptr) return plan.run(context, product);
-  const bool decodes = plan.kernel == body.kernels.intGemm && product.weights->vectors != nullptr;
-  if (decodes && tokens.view().count > kMaxTaskTokens) return runOnDecodedPanels(context, product);
   runProduct(context, plan.kernel, product);
 }
 

@@ -60,6 +60,7 @@ class Layer {
     Dot dot = Dot::Plain;
     int weightOffset = 0;
     void (*run)(const Context&, const Product&) = nullptr;  // in place of the kernel
+    bool pairsCapped = false;                               // whether it takes capped tokens too, and then pairs
   };
 
   struct Body {

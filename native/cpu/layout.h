@@ -21,13 +21,13 @@ inline constexpr size_t kBlockChannels = 32;
 inline constexpr int kBlockQuads = 8;
 // How many of a block's quads are multiplied in pairs, where the CPU gains by it; see PairedDot.
 inline constexpr int kPairedQuads = 6;
+// Capped at this level, 8-bit tokens pair with weights of four bits; see kernels/excess-inl.h.
+inline constexpr int kTokenCap = 119;
 inline constexpr size_t kChunkBytes = 256;
 // Widths are padded to whole byte vectors.
 inline constexpr size_t kWidthMultiple = 64;
 // Float products write whole vectors of the widest instruction set.
 inline constexpr size_t kColumnMultiple = 16;
-// The most tokens that one kernel call takes: their sums stay on its stack.
-inline constexpr size_t kMaxTaskTokens = 128;
 
 // Where one bit plane of one quad lies in a block.
 struct PlaneField {

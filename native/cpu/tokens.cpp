@@ -30,16 +30,16 @@ void fillLevelSearch(const int8_t* levels, TokenEncoding& encoding) {
 void prepareToken(const Kernels& kernels, const Prologue& prologue, const Matrix& input, size_t token, float* out) {
   const Patches& patches = prologue.patches;
   if (patches.channels == 0) return kernels.prepareRow(prologue, input, token, out);
-  for (uint32_t tap = 0; tap < patches.taps(); ++tap, out += patches.channels) {
-    const uint32_t pixel = patches.pixelOf(narrow32(token), tap);
+  patches.forEachTap(narrow32(token), [&](size_t tap, uint32_t pixel) {
+    float* own = out + tap * patches.channels;
     if (pixel == Patches::kPadding) {
-      std::fill_n(out, patches.channels, 0.0f);
+      std::fill_n(own, patches.channels, 0.0f);
     } else if (input.dtype == DType::F32) {
-      std::memcpy(out, input.row(pixel), patches.channels * sizeof(float));
+      std::memcpy(own, input.row(pixel), patches.channels * sizeof(float));
     } else {
-      kernels.prepareRow({}, input, pixel, out);
+      kernels.prepareRow({}, input, pixel, own);
     }
-  }
+  });
 }
 
 // The last tap of a patch may write a block past its start.
@@ -53,6 +53,15 @@ bool codesByPixel(const Transform& transform, const TokenEncoding& encoding, con
   const bool byGroup = encoding.format == ActivationFormat::Int || encoding.format == ActivationFormat::IntZeroPoint;
   return channels > 0 && channels % kWidthMultiple == 0 && transform.isIdentity() && byGroup &&
          prologue.grids.empty() && encoding.groupSize < encoding.width && channels % encoding.groupSize == 0;
+}
+
+// Whether Kernels::encodePatch can code the patches.
+bool codesInPlace(const Transform& transform, const TokenEncoding& encoding, const Matrix& input,
+                  const Prologue& prologue) {
+  const size_t channels = prologue.patches.channels;
+  return channels > 0 && channels % kWidthMultiple == 0 && channels * prologue.patches.taps() == encoding.width &&
+         input.dtype == DType::F32 && transform.isIdentity() && encoding.format == ActivationFormat::Int &&
+         encoding.spans() == 1;
 }
 
 // Copies a coded pixel to its place in a coded patch, a block at a time.
@@ -117,6 +126,10 @@ bool mayPair(const Kernels& kernels, const TokenEncoding& encoding) {
          largestLevel(encoding) < INT8_MAX;
 }
 
+bool mayPairCapped(const Kernels& kernels, const TokenEncoding& encoding) {
+  return kernels.pairing && encoding.format == ActivationFormat::Int && encoding.bits == 8 && encoding.spans() == 1;
+}
+
 void applyPrologue(const Context& context, const Prologue& prologue, const Matrix& input, float* out) {
   const size_t columns = prologue.columnsOf(input);
   context.forRanges(prologue.tokensOf(input), kTaskElements / columns, [&](size_t begin, size_t end) {
@@ -153,7 +166,7 @@ std::pair<float, float> measureTokens(const Context& context, const Transform& t
   return all;
 }
 
-void Tokens::allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count) {
+void Tokens::allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count, bool capped) {
   const bool floats = encoding.format == ActivationFormat::Float;
   const size_t valueBytes = count * roundUp(encoding.width * (floats ? sizeof(float) : 1), kChunkBytes);
   const size_t terms = count * encoding.spans();
@@ -169,7 +182,11 @@ void Tokens::allocate(const Kernels& kernels, const TokenEncoding& encoding, siz
   view_.peaks = reinterpret_cast<int16_t*>(view_.terms.sums + 2 * terms);
   // Tokens with a zero point are too large to pair, so the two can share their room.
   if (encoding.keepsZeroPoint()) view_.terms.zeros = view_.terms.sums + terms;
-  if (mayPair(kernels, encoding)) view_.terms.pairSums = view_.terms.sums + terms;
+  if (capped || mayPair(kernels, encoding)) view_.terms.pairSums = view_.terms.sums + terms;
+  if (!capped) return;
+  excess_ = Buffer::scratch(valueBytes + valueBytes / kChunkBytes * sizeof(uint64_t));
+  view_.excess = excess_.data();
+  view_.excessQuads = reinterpret_cast<uint64_t*>(excess_.data() + valueBytes);
 }
 
 void Tokens::gatherCodedPixels(const Context& context, TokenEncoding encoding, const Matrix& input,
@@ -184,22 +201,41 @@ void Tokens::gatherCodedPixels(const Context& context, TokenEncoding encoding, c
   context.forRanges(view_.count, 4 * kTaskElements / (patches.taps() * patches.channels),
                     [&](size_t begin, size_t end) {
                       for (size_t patch = begin; patch < end; ++patch) {
-                        for (uint32_t tap = 0; tap < patches.taps(); ++tap) {
-                          const uint32_t pixel = patches.pixelOf(narrow32(patch), tap);
+                        patches.forEachTap(narrow32(patch), [&](size_t tap, uint32_t pixel) {
                           const bool isInside = pixel != Patches::kPadding;
                           placePixel((isInside ? pixels : padding).view_, isInside ? pixel : 0, patches.channels, view_,
                                      patch, tap, hasPeaks);
-                        }
+                        });
                       }
                     });
 }
 
+void Tokens::codeFromPixels(const Context& context, const TokenEncoding& encoding, const Matrix& input,
+                            const Patches& patches) {
+  const Buffer largest = Buffer::scratch(input.rows * sizeof(uint32_t));
+  const std::vector<float> zeros(patches.channels);
+  const MeasuredImages images{patches, static_cast<const float*>(input.data), zeros.data(), largest.data<uint32_t>()};
+  context.forRanges(input.rows, kTaskElements / patches.channels, [&](size_t begin, size_t end) {
+    context.kernels.measurePixels(images.pixels + begin * patches.channels, end - begin, patches.channels,
+                                  largest.data<uint32_t>() + begin);
+  });
+  context.forRanges(view_.count, 4 * kTaskElements / encoding.width, [&](size_t begin, size_t end) {
+    std::vector<const float*> taps(patches.taps());
+    for (size_t patch = begin; patch < end; ++patch)
+      context.kernels.encodePatch(encoding, images, view_, patch, taps.data());
+  });
+}
+
 Tokens::Tokens(const Context& context, const Transform& transform, const TokenEncoding& encoding, const Matrix& input,
-               const Prologue& prologue, std::span<const FloatPanels* const> downs) {
+               const Prologue& prologue, std::span<const FloatPanels* const> downs, bool capped) {
   const size_t tokens = prologue.tokensOf(input);
-  allocate(context.kernels, encoding, tokens);
+  allocate(context.kernels, encoding, tokens, capped);
   if (downs.empty() && codesByPixel(transform, encoding, prologue)) {
     gatherCodedPixels(context, encoding, input, prologue.patches);
+    return;
+  }
+  if (downs.empty() && codesInPlace(transform, encoding, input, prologue)) {
+    codeFromPixels(context, encoding, input, prologue.patches);
     return;
   }
   for (const FloatPanels* down : downs) {

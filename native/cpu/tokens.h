@@ -24,6 +24,9 @@ int largestLevel(const TokenEncoding& encoding);
 // Whether the dot products of such tokens can run in pairs, which span whole blocks.
 bool mayPair(const Kernels& kernels, const TokenEncoding& encoding);
 
+// Whether they can if they are capped at kTokenCap.
+bool mayPairCapped(const Kernels& kernels, const TokenEncoding& encoding);
+
 // Writes the tokens after the prologue.
 void applyPrologue(const Context& context, const Prologue& prologue, const Matrix& input, float* out);
 
@@ -35,7 +38,7 @@ std::pair<float, float> measureTokens(const Context& context, const Transform& t
 class Tokens {
  public:
   Tokens(const Context& context, const Transform& transform, const TokenEncoding& encoding, const Matrix& input,
-         const Prologue& prologue, std::span<const FloatPanels* const> downs);
+         const Prologue& prologue, std::span<const FloatPanels* const> downs, bool capped = false);
 
   const TokensView& view() const { return view_; }
   // The product with one of the `downs`, [token][down.paddedRows()].
@@ -47,10 +50,13 @@ class Tokens {
     Buffer hidden;
   };
 
-  void allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count);
+  void allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count, bool capped);
+  void codeFromPixels(const Context& context, const TokenEncoding& encoding, const Matrix& input,
+                      const Patches& patches);
   void gatherCodedPixels(const Context& context, TokenEncoding encoding, const Matrix& input, const Patches& patches);
 
   Buffer memory_;
+  Buffer excess_;
   TokensView view_;
   std::vector<Projection> projections_;
 };

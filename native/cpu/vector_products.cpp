@@ -2,7 +2,6 @@
 
 #include <atomic>
 #include <cstring>
-#include <utility>
 
 #include "core/buffer.h"
 
@@ -61,7 +60,8 @@ void runLookups(const Context& context, const Product& product) {
       if (fits)
         return context.kernels.lookUpPanels(product, tables.data(), context.kernels.splitTables, token, begin,
                                             end - begin);
-      for (size_t panel = begin; panel < end; ++panel) context.kernels.intGemm(product, panel, token, 1);
+      alignas(64) float sums[kPanelRows];
+      for (size_t panel = begin; panel < end; ++panel) context.kernels.intGemm({product, panel, token, 1, sums});
     });
   }
 }
@@ -103,30 +103,6 @@ void runOnStrips(const Context& context, const Product& product) {
   context.forRanges(panels, kTaskPanels, [&](size_t begin, size_t end) {
     for (size_t panel = begin; panel < end; ++panel)
       context.kernels.finishSums(product, &sums[panel * kPanelRows], panel);
-  });
-}
-
-void runOnDecodedPanels(const Context& context, const Product& product) {
-  // A multiple of every tile height, and few enough that a cancellation does not wait long.
-  constexpr size_t kBatchTokens = 120;
-  constexpr size_t kPartTokens = 10 * kBatchTokens;
-  const size_t tokens = product.tokens.count;
-  const size_t panels = divideUp(product.epilogue.columns, kPanelRows);
-  context.forRanges(panels * divideUp(tokens, kPartTokens), 1, [&](size_t task, size_t) {
-    // Lines of bytes are 8-bit codes.
-    WeightView decoded = *product.weights;
-    auto* lines = reinterpret_cast<uint8_t*>(threadScratch<VectorsView>(decoded.width * kPanelRows / sizeof(float)));
-    decoded.firstPanel = task % panels;
-    context.kernels.decodeLevels(*std::exchange(decoded.vectors, nullptr), decoded.firstPanel, 0, decoded.width, 128,
-                                 128, lines);
-    decoded.codes = lines;
-    decoded.bits = 8;
-    Product own = product;
-    own.weights = &decoded;
-    const size_t end = std::min(tokens, (task / panels + 1) * kPartTokens);
-    for (size_t first = task / panels * kPartTokens; first < end; first += kBatchTokens) {
-      context.kernels.intGemm(own, decoded.firstPanel, first, std::min(kBatchTokens, end - first));
-    }
   });
 }
 

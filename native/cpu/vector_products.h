@@ -16,7 +16,4 @@ bool planesPay(const WeightView& weights);
 // One quantized token against codebooks along columns, whose strips do not end where panels do.
 void runOnStrips(const Context& context, const Product& product);
 
-// For more quantized tokens than one kernel call takes: decodes a panel once, into the second-level cache.
-void runOnDecodedPanels(const Context& context, const Product& product);
-
 }  // namespace dq::cpu

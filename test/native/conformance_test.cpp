@@ -175,11 +175,12 @@ const ConformanceTest bands("a batch of more tiles than run together",
                             [] { conform({.inFeatures = 20, .outFeatures = 259}, 1030); });
 
 const ConformanceTest seams("token counts at the seams of tiles and tasks", [] {
-  for (const size_t tokens : {8u, 9u, 32u, 33u, 119u, 120u, 128u, 129u, 248u, 249u}) {
+  for (const size_t tokens : {8u, 9u, 32u, 33u, 119u, 120u, 128u, 129u, 132u, 133u, 248u, 249u, 265u}) {
     conform(orbitRecipe(64, 65), tokens);
     conform({.inFeatures = 40, .outFeatures = 3, .groupSize = 16}, tokens);
     conform({.inFeatures = 33, .outFeatures = 3, .activationFormat = "float", .activationBits = 16}, tokens);
   }
+  conform({.inFeatures = 70, .outFeatures = 3, .activationFormat = "float", .activationBits = 16}, 529);
   Recipe dense = orbitRecipe(20, 2);
   dense.rotation = "dense";
   conform(dense, 515);

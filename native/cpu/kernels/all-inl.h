@@ -9,7 +9,9 @@ using SplitEntry = int16_t;
 #include "cpu/kernels/byte_block-inl.h"
 #include "cpu/kernels/transform-inl.h"
 #include "cpu/kernels/prologue-inl.h"
+#include "cpu/kernels/store_token-inl.h"
 #include "cpu/kernels/encode-inl.h"
+#include "cpu/kernels/encode_patch-inl.h"
 #include "cpu/kernels/exponential-inl.h"
 #include "cpu/kernels/decode-inl.h"
 #include "cpu/kernels/codewords-inl.h"
@@ -20,6 +22,8 @@ using SplitEntry = int16_t;
 #include "cpu/kernels/epilogue-inl.h"
 #include "cpu/kernels/slopes-inl.h"
 #include "cpu/kernels/tile-inl.h"
+#include "cpu/kernels/chunk-inl.h"
+#include "cpu/kernels/excess-inl.h"
 #include "cpu/kernels/int_gemm-inl.h"
 #include "cpu/kernels/grouped_gemm-inl.h"
 #include "cpu/kernels/float_gemm-inl.h"
@@ -45,6 +49,8 @@ constexpr Kernels kTable = {
     .transformRow = transformRow,
     .hadamard = hadamard,
     .encodeToken = encodeToken,
+    .measurePixels = measurePixels,
+    .encodePatch = encodePatch,
     .sumPairs = sumPairs,
     .decodeLevels = decodeLevels,
     .decodeFloats = decodeFloats,

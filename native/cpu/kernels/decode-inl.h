@@ -69,8 +69,7 @@ DQ_KERNEL void unpackLevelsOf(const WeightView& weights, const uint8_t* packed, 
 }
 
 inline const uint8_t* packedAt(const WeightView& weights, size_t panel, size_t channel) {
-  return weights.codes + (panel - weights.firstPanel) * weights.panelBytes() +
-         channel / kBlockChannels * weights.blockBytes();
+  return weights.codes + panel * weights.panelBytes() + channel / kBlockChannels * weights.blockBytes();
 }
 
 // The scalar versions are in core/block_floats.h.

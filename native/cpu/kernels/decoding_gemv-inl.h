@@ -27,7 +27,9 @@ DQ_KERNEL void decodeAndSumFloats(const Product& product, size_t panel, float* t
   unroll<kPanelVectors>([&](auto vector) { store(totals + vector * kLanes, sums[vector]); });
 }
 
-void decodingGemv(const Product& product, size_t panel, size_t, size_t) {
+void decodingGemv(const Task& task) {
+  const Product& product = task.product;
+  const size_t panel = task.panel;
   if (product.encoding->format == ActivationFormat::Float) {
     alignas(64) float sums[kPanelRows];
     decodeAndSumFloats(product, panel, sums);

@@ -1,19 +1,39 @@
 // Turns a transformed row into the bytes and terms that the GEMM reads.
 // Nothing here fuses a multiply with an add, so every instruction set picks the same codes.
 
+// lanesAt() for a vector of bytes' worth of channels from `index`, saturated.
+template <class LanesAt>
+DQ_INLINE Ints bytesFrom(size_t index, const LanesAt& lanesAt) {
+  return narrowLanes(
+      {lanesAt(index), lanesAt(index + kLanes), lanesAt(index + 2 * kLanes), lanesAt(index + 3 * kLanes)});
+}
+
+// The levels must fit signed bytes.
+template <class LevelsAt>
+DQ_INLINE void storeLevels(uint8_t* bytes, size_t length, const LevelsAt& levelsAt) {
+  size_t index = 0;
+  for (; index + kVectorBytes <= length; index += kVectorBytes) store(bytes + index, bytesFrom(index, levelsAt));
+  for (; index < length; index += kLanes) storeLow8(bytes + index, levelsAt(index));
+}
+
 // Levels are integers, so the boundaries between them are multiples of one half. A value's half-unit cell
 // fits a byte, and the search for its level runs on four times as many lanes as it would on floats.
-DQ_INLINE void cellsToLevels(const TokenEncoding& encoding, uint8_t* cells, const uint8_t* signs) {
+DQ_INLINE void searchLevels(const TokenEncoding& encoding, const float* values, float toCells, uint8_t* bytes) {
   const Ints levels[] = {loadTable(encoding.positiveLevels.data()), loadTable(encoding.positiveLevels.data() + 16)};
-  for (size_t index = 0; index < encoding.width; index += kVectorBytes) {
-    const Ints cell = loadInts(cells + index);
+  const auto cellsAt = [&](size_t index) {
+    // Capped as a float, since a small step could take it past the integers.
+    const Ints size = min32(magnitudeBits(mul(loadFloats(values + index), splat(toCells))), asInts(splat(255)));
+    return sub32(truncateToInts(asFloats(size)), splat32(128));
+  };
+  for (size_t index = 0, width = encoding.width; index < width; index += kVectorBytes) {
+    const Ints cell = add8(bytesFrom(index, cellsAt), splat8(128));
     Ints position = splat32(0);
     for (int step = 0; step < encoding.bits - 1; ++step) {
       const Ints thresholds = loadTable(encoding.thresholds[static_cast<size_t>(step)].data());
       position = add8(add8(position, position), isAbove8(cell, lookup<1>(&thresholds, position)));
     }
-    const Ints sign = loadInts(signs + index);
-    store(cells + index, sub8(bitXor(lookup<2>(levels, position), sign), sign));
+    const Ints sign = signMask8(bytesFrom(index, [&](size_t at) { return loadInts(values + at); }));
+    store(bytes + index, sub8(bitXor(lookup<2>(levels, position), sign), sign));
   }
 }
 
@@ -32,15 +52,7 @@ DQ_INLINE double unitByNorm(const TokenEncoding& encoding, const float* values) 
 DQ_INLINE double encodeLevels(const TokenEncoding& encoding, const float* values, uint8_t* bytes) {
   const size_t width = encoding.width;
   const double unit = unitByNorm(encoding, values);
-  const Floats toCells = splat(unit > 0 ? static_cast<float>(2 / unit) : 0);
-  uint8_t* signs = bytes + width;
-  for (size_t index = 0; index < width; index += kLanes) {
-    const Floats value = loadFloats(values + index);
-    // Capped as a float, since a small step could take it past the integers.
-    storeLow8(bytes + index, truncateToInts(asFloats(min32(magnitudeBits(mul(value, toCells)), asInts(splat(255))))));
-    storeLow8(signs + index, signMask(asInts(value)));
-  }
-  cellsToLevels(encoding, bytes, signs);
+  searchLevels(encoding, values, unit > 0 ? static_cast<float>(2 / unit) : 0, bytes);
   if (!encoding.unbiased || unit == 0) return unit;
   return sumOfSquares(values, width) / orderedSum(width, [&](size_t index) {
            return mul(loadFloats(values + index), toFloats(loadI8(bytes + index)));
@@ -56,21 +68,32 @@ DQ_INLINE double encodeClipped(const TokenEncoding& encoding, const float* value
   const double unit = unitByNorm(encoding, values);
   const Floats toLevels = splat(unit > 0 ? static_cast<float>(1 / unit) : 0);
   const int32_t half = 1 << (encoding.bits - 1);
-  for (size_t index = 0; index < encoding.width; index += kLanes) {
-    storeLow8(bytes + index, clamp32(roundCapped(mul(loadFloats(values + index), toLevels), 256), -half, half - 1));
-  }
+  storeLevels(bytes, encoding.width, [&](size_t index) {
+    return clamp32(roundCapped(mul(loadFloats(values + index), toLevels), 256), -half, half - 1);
+  });
   return unit;
 }
 
 // A group 2^100 below its token's largest value is zero to float precision, and its inverse could overflow.
 inline constexpr float kNegligible = 0x1p-100f;
 
-// The largest of view(value) over a group, or 0. `view` gives a float's bits.
+// The largest of view(value) in each lane. `view` gives a float's bits.
+template <class View>
+DQ_INLINE Ints largestByLane(Ints largest, const float* values, size_t length, const View& view) {
+  const auto at = [&](size_t index) { return view(loadFloats(values + index)); };
+  size_t index = 0;
+  for (; index + 4 * kLanes <= length; index += 4 * kLanes) {
+    largest = max32(largest,
+                    max32(max32(at(index), at(index + kLanes)), max32(at(index + 2 * kLanes), at(index + 3 * kLanes))));
+  }
+  for (; index < length; index += kLanes) largest = max32(largest, at(index));
+  return largest;
+}
+
+// Over a group, and at least 0.
 template <class View>
 DQ_INLINE float largestOf(const float* values, size_t length, const View& view) {
-  Ints largest = splat32(0);
-  for (size_t index = 0; index < length; index += kLanes) largest = max32(largest, view(loadFloats(values + index)));
-  return std::bit_cast<float>(largestLane(largest));
+  return std::bit_cast<float>(largestLane(largestByLane(splat32(0), values, length, view)));
 }
 
 DQ_INLINE float largestMagnitude(const float* values, size_t length) {
@@ -81,6 +104,10 @@ struct GroupCode {
   float scale;  // in the units of the values
   int32_t zero = 0;
 };
+
+DQ_INLINE float stepsPerUnit(int32_t steps, float range) {
+  return range > kNegligible ? static_cast<float>(steps) / range : 0;
+}
 
 // Round to nearest on a uniform grid over the group's range, which always includes zero.
 template <ActivationFormat Format>
@@ -94,14 +121,13 @@ DQ_INLINE GroupCode encodeIntGroup(int bits, const float* values, size_t length,
   const float range = Format == ActivationFormat::IntZeroPoint
                           ? depth + largestOf(values, length, [&](Floats value) { return asInts(value); })
                           : largestMagnitude(values, length);
-  const float inverse = range > kNegligible ? static_cast<float>(steps) / range : 0;
+  const float inverse = stepsPerUnit(steps, range);
   const int32_t zero = Format == ActivationFormat::IntZeroPoint ? static_cast<int32_t>(depth * inverse + 0.5f) : 0;
   const int32_t keptZero = !kSymmetric && bits == 8 ? zero - 128 : 0;
-  for (size_t index = 0; index < length; index += kLanes) {
-    Ints level = roundToInts(mul(loadFloats(values + index), splat(inverse)));
-    if constexpr (!kSymmetric) level = add32(clamp32(level, -zero, steps - zero), splat32(keptZero));
-    storeLow8(bytes + index, level);
-  }
+  storeLevels(bytes, length, [&](size_t index) {
+    const Ints level = roundToInts(mul(loadFloats(values + index), splat(inverse)));
+    return kSymmetric ? level : add32(clamp32(level, -zero, steps - zero), splat32(keptZero));
+  });
   return {range / static_cast<float>(steps), keptZero};
 }
 
@@ -146,12 +172,12 @@ DQ_KERNEL void encodeInts(const TokenEncoding& encoding, ScaledRow row, uint8_t*
 DQ_KERNEL void encodeOnGrid(const TokenEncoding& encoding, StaticGrid grid, ScaledRow row, uint8_t* bytes,
                             SpanTerms terms) {
   const Floats inverse = splat(grid.inverseFor(row.scale));
-  for (size_t index = 0, width = encoding.width; index < width; index += kLanes) {
+  storeLevels(bytes, encoding.width, [&](size_t index) {
     const Ints level = roundCapped(mul(loadFloats(row.values + index), inverse), 2048);
     Ints code = clamp32(add32(level, splat32(grid.zero)), 0, grid.greatest);
     if (grid.shift() != 0) code = shiftRight<2>(code);
-    storeLow8(bytes + index, add32(bitAnd(code, splat32(grid.mask())), splat32(-128)));
-  }
+    return add32(bitAnd(code, splat32(grid.mask())), splat32(-128));
+  });
   std::fill_n(terms.scales, encoding.spans(), static_cast<float>(grid.unitFor(row.scale) * row.scale));
   std::fill_n(terms.zeros, encoding.spans(), grid.byteOf(grid.zero));
 }
@@ -178,55 +204,6 @@ DQ_KERNEL void encodeFp4(const TokenEncoding& encoding, ScaledRow row, uint8_t* 
     const float scale = roundLikeE4m3(std::max(largestMagnitude(values, kNvfp4GroupSize) / kLargestE2m1, least));
     return encodeFp4Group(scale, values, kNvfp4GroupSize, out);
   });
-}
-
-// Adds up each span's part of `values`, of which there are `perSpan` to a span and `count` in all.
-template <class Value>
-DQ_INLINE void sumSpans(const Value* values, size_t count, size_t perSpan, Value* sums) {
-  const auto sumRuns = [&](auto length) {
-    size_t start = 0;
-    for (; start + length <= count; start += length)
-      *sums++ = std::accumulate(values + start, values + start + length, Value{0});
-    if (start < count) *sums = std::accumulate(values + start, values + count, Value{0});
-  };
-  // The usual groups get loops of a known length.
-  if (perSpan == 4) return sumRuns(std::integral_constant<size_t, 4>{});
-  if (perSpan == 8) return sumRuns(std::integral_constant<size_t, 8>{});
-  if (perSpan == 16) return sumRuns(std::integral_constant<size_t, 16>{});
-  sumRuns(perSpan);
-}
-
-// Sums weightsAt(index) times the token's bytes over each span. `quads` is scratch of width / 4 integers.
-template <class WeightsAt>
-DQ_INLINE void dotSpans(const TokenEncoding& encoding, const uint8_t* bytes, int32_t* quads, int32_t* sums,
-                        const WeightsAt& weightsAt) {
-  const size_t width = encoding.width;
-  for (size_t index = 0; index < width; index += kVectorBytes) {
-    store(quads + index / 4, dot(splat32(0), weightsAt(index), loadInts(bytes + index)));
-  }
-  sumSpans(quads, width / 4, encoding.span / 4, sums);
-}
-
-// The token's own term in PairedDot: (second + 128) * first for a pair of quads, and 128 times an unpaired one.
-// Reads four bytes past the end.
-DQ_INLINE void sumTokenPairs(const TokenEncoding& encoding, const uint8_t* bytes, int32_t* quads, int32_t* sums) {
-  uint32_t isFirst[kLanes];
-  uint32_t offsets[kLanes];
-  for (int quad = 0; quad < kLanes; ++quad) {
-    const bool paired = quad % kBlockQuads < kPairedQuads;
-    isFirst[quad] = paired && quad % 2 == 0 ? UINT32_MAX : 0;
-    offsets[quad] = paired && quad % 2 == 1 ? 0 : 0x80808080;
-  }
-  dotSpans(encoding, bytes, quads, sums, [&, keep = loadInts(isFirst), flip = loadInts(offsets)](size_t index) {
-    return bitXor(bitAnd(loadInts(bytes + index + 4), keep), flip);
-  });
-}
-
-DQ_INLINE void storeChunks(const void* from, size_t bytes, const TokensView& tokens, size_t token) {
-  for (size_t offset = 0; offset < bytes; offset += kVectorBytes) {
-    store(tokens.chunk(offset / kChunkBytes, token) + offset % kChunkBytes,
-          loadInts(static_cast<const uint8_t*>(from) + offset));
-  }
 }
 
 DQ_KERNEL void encodeToken(const TokenEncoding& encoding, const StaticGrid& grid, ScaledRow row,
@@ -265,15 +242,5 @@ DQ_KERNEL void encodeToken(const TokenEncoding& encoding, const StaticGrid& grid
       encodeFp4(encoding, row, scratch, terms);
       break;
   }
-  auto* quads = reinterpret_cast<int32_t*>(scratch + 2 * encoding.width);
-  dotSpans(encoding, scratch, quads, terms.sums, [&](size_t) { return splat8(1); });
-  if constexpr (kDotInstruction == DotInstruction::UnsignedBySigned) {
-    if (terms.pairSums != nullptr) sumTokenPairs(encoding, scratch, quads, terms.pairSums);
-  }
-#ifdef DQ_NARROW_SUMS
-  for (size_t at = 0; at < encoding.width; at += kChunkBytes)
-    tokens.peaks[at / kChunkBytes * tokens.count + token] =
-        peakOf(scratch + at, std::min(kChunkBytes, encoding.width - at));
-#endif
-  storeChunks(scratch, encoding.width, tokens, token);
+  storeCodes(encoding, scratch, tokens, token);
 }

@@ -46,13 +46,24 @@ DQ_KERNEL void activateAll(Activation activation, float* values, size_t count) {
 // One token's 64 outputs. Each pointer is at the panel's first column.
 DQ_INLINE void finishRow(const Epilogue& epilogue, const float* sums, const float* bias, const void* gate,
                          const void* residual, void* out) {
-  for (size_t column = 0; column < kPanelRows; column += kLanes) {
-    Floats value = loadFloats(sums + column);
-    if (bias != nullptr) value = add(value, loadFloats(bias + column));
-    if (epilogue.activation != Activation::None) value = activate(epilogue.activation, value);
-    if (gate != nullptr) value = mul(value, loadAsFloats(epilogue.gate.dtype, gate, column));
-    if (residual != nullptr) value = add(value, loadAsFloats(epilogue.residual.dtype, residual, column));
-    storeFromFloats(epilogue.outType, out, column, value);
+  // Four vectors at a time, to take each branch once for all.
+  for (size_t first = 0; first < kPanelRows; first += 4 * kLanes) {
+    Floats values[4];
+    const auto forEach = [&](const auto& body) {
+      unroll<4>([&](auto vector) { body(values[vector], first + vector * kLanes); });
+    };
+    forEach([&](Floats& value, size_t column) { value = loadFloats(sums + column); });
+    if (bias != nullptr) forEach([&](Floats& value, size_t column) { value = add(value, loadFloats(bias + column)); });
+    if (epilogue.activation != Activation::None)
+      forEach([&](Floats& value, size_t) { value = activate(epilogue.activation, value); });
+    if (gate != nullptr)
+      forEach(
+          [&](Floats& value, size_t column) { value = mul(value, loadAsFloats(epilogue.gate.dtype, gate, column)); });
+    if (residual != nullptr)
+      forEach([&](Floats& value, size_t column) {
+        value = add(value, loadAsFloats(epilogue.residual.dtype, residual, column));
+      });
+    forEach([&](Floats& value, size_t column) { storeFromFloats(epilogue.outType, out, column, value); });
   }
 }
 
@@ -81,12 +92,13 @@ DQ_KERNEL void writePanel(const Epilogue& settings, const float* sums, size_t pa
 }
 
 // A panel's outputs are short pieces of many rows, which no hardware prefetcher foresees.
-inline void prefetchOutputs(const Epilogue& epilogue, size_t panel, size_t first, size_t count) {
+DQ_KERNEL void prefetchOutputs(const Epilogue& epilogue, size_t panel, size_t first, size_t count) {
   const auto fetch = [&](DType dtype, const void* matrix) {
     const size_t size = sizeOf(dtype);
     const uint8_t* row = static_cast<const uint8_t*>(matrix) + (first * epilogue.columns + panel * kPanelRows) * size;
     for (size_t token = 0; token < count; ++token, row += epilogue.columns * size) {
-      for (size_t byte = 0; byte < kPanelRows * size; byte += kCacheLine) prefetch(row + byte);
+      // An array may start within a cache line, whose first part the panel before this one has fetched.
+      for (size_t byte = kCacheLine - 1; byte < kPanelRows * size; byte += kCacheLine) prefetch(row + byte);
     }
   };
   fetch(epilogue.outType, epilogue.out);

@@ -29,39 +29,44 @@ inline void finishFloatSums(const Product& product, float* sums, size_t panel, s
   finishPanel(product.epilogue, sums, panel, first, count);
 }
 
-void floatGemm(const Product& product, size_t panel, size_t first, size_t count) {
-  const WeightView& weights = *product.weights;
-  alignas(64) float sums[kMaxTaskTokens * kPanelRows];
+struct FloatEnds {
+  const float* scales;
+  size_t spans;
+
+  DQ_INLINE Floats start(size_t, size_t) const { return splat(0); }
+  DQ_INLINE Floats scale(Floats sum, size_t token, size_t) const { return mul(sum, splat(scales[token * spans])); }
+};
+
+void floatGemm(const Task& task) {
+  const WeightView& weights = *task.product.weights;
+  const FloatEnds ends{task.product.tokens.termsOf(task.first).scales, task.product.tokens.spans};
   alignas(64) float lines[kChunkLines * kPanelRows];
   alignas(64) uint8_t levels[kChunkLines * kPanelRows];
-  const auto finish = [&](size_t token, size_t tokens) {
-    finishFloatSums(product, sums + token * kPanelRows, panel, first + token, tokens);
-  };
-
-  std::fill_n(sums, count * kPanelRows, 0.0f);
   for (size_t channel = 0; channel < weights.width; channel += kChunkLines) {
-    const uint8_t* packed = packedAt(weights, panel, channel);
     if (weights.vectors != nullptr) {
-      decodeFloats(weights, panel, channel, lines);
+      decodeFloats(weights, task.panel, channel, lines);
     } else {
-      unpackChunk(weights, panel, channel, kChunkLines, 0, 0, levels);
-      expandLevels(weights, panel, channel, levels, lines);
+      unpackChunk(weights, task.panel, channel, kChunkLines, 0, 0, levels);
+      expandLevels(weights, task.panel, channel, levels, lines);
     }
-    addChunk<FloatDot>({product, panel, first, count}, channel / kChunkLines, reinterpret_cast<const uint8_t*>(lines),
-                       kChunkLines, sums, lookPast<FloatDot>(weights, packed, kChunkLines, count), finish);
+    const Lookahead lookahead =
+        lookPast<FloatDot>(weights, packedAt(weights, task.panel, channel), kChunkLines, task.count);
+    addChunk<FloatDot>(
+        task, {channel / kChunkLines, reinterpret_cast<const uint8_t*>(lines), kChunkLines, lookahead, channel == 0},
+        ends);
   }
 }
 
-void denseGemm(const Product& product, size_t panel, size_t first, size_t count) {
+void denseGemm(const Task& task) {
+  const auto& [product, panel, first, count, sums] = task;
   const FloatPanelsView& weights = product.floatWeights;
   const size_t chunkBytes = kChunkLines * weights.panelRows * sizeOf(weights.dtype);
   const size_t tiles = divideUp(count, kFloatTileTokens);
-  alignas(64) float sums[kMaxTaskTokens * kPanelRows];
   std::fill_n(sums, count * kPanelRows, 0.0f);
   for (size_t channel = 0; channel < weights.depth; channel += kChunkLines) {
     const auto* next = static_cast<const uint8_t*>(weights.at(panel, channel)) + chunkBytes;
     // A lone tile is a plain stream, which the hardware prefetches.
-    Lookahead lookahead{next, next + chunkBytes, tiles > 1 ? roundUp(chunkBytes / tiles, kCacheLine) : 0};
+    Lookahead lookahead{next, tiles > 1 ? divideUp(chunkBytes, tiles) : 0};
     for (size_t token = 0; token < count; token += kFloatTileTokens) {
       lookahead.step();
       const auto* values = reinterpret_cast<const float*>(product.tokens.chunk(channel / kChunkLines, first + token));

@@ -102,19 +102,17 @@ DQ_KERNEL void gemvSums(const Product& product, size_t panel, size_t index, floa
 }
 
 template <class Steps>
-void gemvWith(const Product& product, size_t panel, size_t first, size_t count) {
-  alignas(64) float totals[kPanelRows];
-  for (size_t token = first; token < first + count; ++token) {
-    withConstant<2, 8>(product.weights->bits,
-                       [&](auto bits) { gemvSums<Steps, decltype(bits)::value>(product, panel, token, totals); });
-    finishPanel(product.epilogue, totals, panel, token, 1);
+void gemvWith(const Task& task) {
+  for (size_t token = task.first; token < task.first + task.count; ++token) {
+    withConstant<2, 8>(task.product.weights->bits, [&](auto bits) {
+      gemvSums<Steps, decltype(bits)::value>(task.product, task.panel, token, task.sums);
+    });
+    finishPanel(task.product.epilogue, task.sums, task.panel, token, 1);
   }
 }
 
-void intGemv(const Product& product, size_t panel, size_t first, size_t count) {
-  withIntDot<false>(product.dot, [&]<class Op>(Op) { gemvWith<IntGemvSteps<Op>>(product, panel, first, count); });
+void intGemv(const Task& task) {
+  withIntDot<false>(task.product.dot, [&]<class Op>(Op) { gemvWith<IntGemvSteps<Op>>(task); });
 }
 
-void floatGemv(const Product& product, size_t panel, size_t first, size_t count) {
-  gemvWith<FloatGemvSteps>(product, panel, first, count);
-}
+void floatGemv(const Task& task) { gemvWith<FloatGemvSteps>(task); }

@@ -123,18 +123,31 @@ DQ_KERNEL void addGroupedTile(const GroupedChunk& source, const uint8_t* firstTo
   shared.next = lookahead.next;
 }
 
+// Calls body(Constant<tokens in the tile>, its first token within the task, those tokens' bytes) for one chunk.
+// In the last chunk each tile is finished at once, so its stores drain under the next tile.
+template <class Op, class Body>
+inline void forEachTile(const Task& task, size_t chunk, const Body& body) {
+  const size_t chunksLeft = chunksFrom<Op>(task, chunk);
+  for (size_t token = 0; token < task.count; token += Op::kTokens) {
+    const size_t count = std::min<size_t>(Op::kTokens, task.count - token);
+    if (chunksLeft == 2) prefetchOutputs(task.product.epilogue, task.panel, task.first + token, count);
+    withConstant<1, Op::kTokens>(static_cast<int>(count), [&](auto tokens) {
+      body(tokens, token, task.product.tokens.chunk(chunk, task.first + token));
+    });
+    if (chunksLeft == 1)
+      finishPanel(task.product.epilogue, task.sums + token * kPanelRows, task.panel, task.first + token, count);
+  }
+}
+
 template <class Op, bool ZeroPoints, size_t SpanLines>
-void groupedGemmWith(const Product& product, size_t panel, size_t first, size_t count) {
+void groupedGemmWith(const Task& task) {
+  const Product& product = task.product;
+  const size_t panel = task.panel;
   const WeightView& weights = *product.weights;
   const size_t span = product.encoding->span;
-  alignas(64) float sums[kMaxTaskTokens * kPanelRows];
   alignas(64) uint8_t lines[kChunkLines * kLineBytes];
   SpanRows spans[kChunkBytes / kGroupMultiple];
-  const auto finish = [&](size_t token, size_t tokens) {
-    finishPanel(product.epilogue, sums + token * kPanelRows, panel, first + token, tokens);
-  };
-
-  std::fill_n(sums, count * kPanelRows, 0.0f);
+  std::fill_n(task.sums, task.count * kPanelRows, 0.0f);
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
     const size_t channels = std::min(kChunkBytes, weights.width - channel);
     const uint8_t* packed = packedAt(weights, panel, channel);
@@ -146,40 +159,34 @@ void groupedGemmWith(const Product& product, size_t panel, size_t first, size_t 
     const GroupedChunk chunk{
         lines, channels / 4, span / 4, spans, product.tokens.terms, product.tokens.spans, product.weightOffset};
     Lookahead lookahead =
-        lookPast<Op>(weights, packed, channels, count, SpanLines == 0 ? kLinesPerStep<Op> : kFixedStepLines);
-    const size_t firstTerm = first * chunk.termsPerToken + channel / span;
-    const Task task{product, panel, first, count};
-    forEachTile<Op>(
-        task, channel / kChunkBytes,
-        [&](auto tileTokens, size_t token, const uint8_t* bytes) {
-          // Only full tiles are worth a copy of the code for each length of span.
-          constexpr int kTokens = decltype(tileTokens)::value;
-          withRuns<Op, kTokens, SpanLines == 0 ? kStepLines : SpanLines>(
-              task, channel / kChunkBytes, token, [&]<class Form>(Form) {
-                addGroupedTile<Form, kTokens, ZeroPoints, kTokens == Op::kTokens ? SpanLines : 0>(
-                    chunk, bytes, firstTerm + token * chunk.termsPerToken, sums + token * kPanelRows, lookahead);
-              });
-        },
-        finish);
+        lookPast<Op>(weights, packed, channels, task.count, SpanLines == 0 ? kLinesPerStep<Op> : kFixedStepLines);
+    const size_t firstTerm = task.first * chunk.termsPerToken + channel / span;
+    forEachTile<Op>(task, channel / kChunkBytes, [&](auto tileTokens, size_t token, const uint8_t* bytes) {
+      // Only full tiles are worth a copy of the code for each length of span.
+      constexpr int kTokens = decltype(tileTokens)::value;
+      withRuns<Op, kTokens, SpanLines == 0 ? kStepLines : SpanLines>(
+          task, channel / kChunkBytes, token, [&]<class Form>(Form) {
+            addGroupedTile<Form, kTokens, ZeroPoints, kTokens == Op::kTokens ? SpanLines : 0>(
+                chunk, bytes, firstTerm + token * chunk.termsPerToken, task.sums + token * kPanelRows, lookahead);
+          });
+    });
   }
 }
 
-void groupedGemm(const Product& product, size_t panel, size_t first, size_t count) {
+void groupedGemm(const Task& task) {
+  const Product& product = task.product;
   const size_t span = product.encoding->span;
   withIntDot(product.dot, [&]<class Op>(Op) {
     if constexpr (!kIsPaired<Op>) {
       if (product.weights->zeros != nullptr || product.encoding->keepsZeroPoint()) {
-        return (span == 64 ? groupedGemmWith<Op, true, 16> : groupedGemmWith<Op, true, 0>)(product, panel, first,
-                                                                                           count);
+        return (span == 64 ? groupedGemmWith<Op, true, 16> : groupedGemmWith<Op, true, 0>)(task);
       }
     }
     if constexpr (std::is_same_v<Op, PlainDot>) {
-      if (span == 16)
-        return groupedGemmWith<std::conditional_t<kRegisters >= 32, HoldingDot, Op>, false, 4>(product, panel, first,
-                                                                                               count);
+      if (span == 16) return groupedGemmWith<std::conditional_t<kRegisters >= 32, HoldingDot, Op>, false, 4>(task);
     }
-    if (span == 32) return groupedGemmWith<Op, false, 8>(product, panel, first, count);
-    if (span == 64) return groupedGemmWith<Op, false, 16>(product, panel, first, count);
-    groupedGemmWith<Op, false, 0>(product, panel, first, count);
+    if (span == 32) return groupedGemmWith<Op, false, 8>(task);
+    if (span == 64) return groupedGemmWith<Op, false, 16>(task);
+    groupedGemmWith<Op, false, 0>(task);
   });
 }

@@ -1,56 +1,63 @@
 // Integer GEMM with one scale per row and token: the whole sum is one exact int32.
 // Partial sums may wrap; the final one fits, which is all that modular arithmetic needs.
 
-// Starts each sum at minus all that offsets, zero points and pairing will add to it.
-DQ_KERNEL void startSums(const Product& product, size_t panel, const SpanTerms terms, size_t count, int32_t* sums) {
-  const WeightView& weights = *product.weights;
-  const bool paired = product.dot == Dot::Paired;
-  for (size_t row = 0; row < kPanelRows; row += kLanes) {
-    const size_t index = panel * kPanelRows + row;
-    const Ints zeros = add32(loadZeros(weights, index), splat32(paired ? 0 : product.weightOffset));
-    const Ints start = sub32(splat32(0), paired ? loadInts(weights.pairSums + index) : splat32(0));
-    for (size_t token = 0; token < count; ++token) {
-      const Ints excess = add32(mul32(zeros, splat32(terms.sums[token])), splat32(paired ? terms.pairSums[token] : 0));
-      store(sums + token * kPanelRows + row, sub32(start, excess));
-    }
-  }
-}
-
-DQ_KERNEL void scaleSums(const WeightView& weights, size_t panel, const SpanTerms terms, size_t count,
-                         const int32_t* sums, float* scaled) {
-  for (size_t row = 0; row < kPanelRows; row += kLanes) {
-    const Floats scales = loadScales(weights, panel, panel * kPanelRows, row);
-    for (size_t token = 0; token < count; ++token) {
-      const size_t index = token * kPanelRows + row;
-      store(scaled + index, mul(toFloats(loadInts(sums + index)), mul(scales, splat(terms.scales[token]))));
-    }
-  }
+DQ_INLINE Floats scaleSum(Ints sum, Floats rowScales, float tokenScale) {
+  return mul(toFloats(sum), mul(rowScales, splat(tokenScale)));
 }
 
 template <class Op>
-void intGemmWith(const Product& product, size_t panel, size_t first, size_t count) {
-  const WeightView& weights = *product.weights;
-  const SpanTerms terms = product.tokens.termsOf(first);
-  alignas(64) int32_t sums[kMaxTaskTokens * kPanelRows];
-  alignas(64) uint8_t lines[kChunkLines * kLineBytes];
-  const auto finish = [&](size_t token, size_t tokens) {
-    alignas(64) float scaled[Op::kTokens * kPanelRows];
-    scaleSums(weights, panel, terms.from(token), tokens, sums + token * kPanelRows, scaled);
-    finishPanel(product.epilogue, scaled, panel, first + token, tokens);
-  };
+class IntEnds {
+ public:
+  DQ_INLINE explicit IntEnds(const Task& task) : terms_(task.product.tokens.termsOf(task.first)) {
+    const WeightView& weights = *task.product.weights;
+    const size_t top = task.panel * kPanelRows;
+    for (size_t row = 0; row < kPanelRows; row += kLanes) {
+      store(zeros_ + row, add32(loadZeros(weights, top + row), splat32(kIsPaired<Op> ? 0 : task.product.weightOffset)));
+      store(starts_ + row, sub32(splat32(0), kIsPaired<Op> ? loadInts(weights.pairSums + top + row) : splat32(0)));
+      store(scales_ + row, loadScales(weights, task.panel, top, row));
+    }
+  }
 
-  startSums(product, panel, terms, count, sums);
+  // Minus all that offsets, zero points and pairing will add.
+  DQ_INLINE Ints start(size_t token, size_t row) const {
+    const Ints sum = sub32(loadInts(starts_ + row), mul32(loadInts(zeros_ + row), splat32(terms_.sums[token])));
+    return kIsPaired<Op> ? sub32(sum, splat32(terms_.pairSums[token])) : sum;
+  }
+  DQ_INLINE Floats scale(Ints sum, size_t token, size_t row) const {
+    return scaleSum(sum, loadFloats(scales_ + row), terms_.scales[token]);
+  }
+
+ private:
+  alignas(64) int32_t starts_[kPanelRows];
+  int32_t zeros_[kPanelRows];
+  float scales_[kPanelRows];
+  SpanTerms terms_;
+};
+
+template <class Op>
+void intGemmWith(const Task& task) {
+  const WeightView& weights = *task.product.weights;
+  const IntEnds<Op> ends(task);
+  alignas(64) uint8_t lines[kChunkLines * kLineBytes];
+  // The excess is added to sums in memory, so these start there.
+  const bool hasExcess = kIsPaired<Op> && task.product.tokens.excess != nullptr;
+  for (size_t token = 0; hasExcess && token < task.count; ++token) {
+    for (size_t row = 0; row < kPanelRows; row += kLanes)
+      store(task.sums + token * kPanelRows + row, ends.start(token, row));
+  }
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
     const size_t channels = std::min(kChunkBytes, weights.width - channel);
-    const uint8_t* packed = packedAt(weights, panel, channel);
-    unpackFor<Op>(product, panel, channel, channels, lines);
-    addChunk<Op>({product, panel, first, count}, channel / kChunkBytes, lines, channels / 4, sums,
-                 lookPast<Op>(weights, packed, channels, count), finish);
+    const Lookahead lookahead = lookPast<Op>(weights, packedAt(weights, task.panel, channel), channels, task.count);
+    unpackFor<Op>(task.product, task.panel, channel, channels, lines);
+#ifdef DQ_PAIRING
+    if (hasExcess) addExcess(task, channel / kChunkBytes, lines);
+#endif
+    addChunk<Op>(task, {channel / kChunkBytes, lines, channels / 4, lookahead, channel == 0 && !hasExcess}, ends);
   }
 }
 
-void intGemm(const Product& product, size_t panel, size_t first, size_t count) {
-  withIntDot(product.dot, [&]<class Op>(Op) { intGemmWith<Op>(product, panel, first, count); });
+void intGemm(const Task& task) {
+  withIntDot(task.product.dot, [&]<class Op>(Op) { intGemmWith<Op>(task); });
 }
 
 // Each row's own term in PairedDot.

@@ -70,7 +70,10 @@ inline void finishToken(const Product& product, float* sums, size_t panel, size_
 
 inline void finishToken(const Product& product, const int32_t* sums, size_t panel, size_t token) {
   alignas(64) float values[kPanelRows];
-  scaleSums(*product.weights, panel, product.tokens.termsOf(token), 1, sums, values);
+  for (size_t row = 0; row < kPanelRows; row += kLanes) {
+    store(values + row, scaleSum(loadInts(sums + row), loadScales(*product.weights, panel, panel * kPanelRows, row),
+                                 *product.tokens.termsOf(token).scales));
+  }
   finishPanel(product.epilogue, values, panel, token, 1);
 }
 

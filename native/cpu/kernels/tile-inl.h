@@ -57,7 +57,7 @@ inline constexpr size_t kNarrowLines<NarrowDot<Lines>> = Lines;
 // 5.5 issue slots a block, against 6 with all lines paired and 8 with none.
 struct PairedDot : IntOperands {
   static constexpr int kLines = 2;
-  // 16 sums, 8 weight vectors, 2 broadcasts and temporaries.
+  // 16 sums, 12 weight vectors, 2 broadcasts and 2 temporaries.
   static constexpr int kTokens = 4;
   DQ_INLINE static Ints apply(Ints sum, const Ints (&w)[2], const Ints (&x)[2]) {
     return dot(sum, add8(w[0], x[1]), add8(w[1], x[0]));
@@ -95,21 +95,25 @@ inline void withIntDot(Dot kind, const Body& body) {
   if constexpr (kDotInstruction == DotInstruction::UnsignedBySignedSaturating) {
     if (kind == Dot::Wide) return body(WideDot{});
   }
-  if constexpr (MayPair && kDotInstruction == DotInstruction::UnsignedBySigned) {
+#ifdef DQ_PAIRING
+  if constexpr (MayPair) {
     if (kind == Dot::Paired) return body(PairedDot{});
   }
+#endif
   body(PlainDot{});
 }
 
-// Fetches the codes of the chunk after next a few cache lines per step, so memory and arithmetic overlap.
+// Fetches the codes of the chunk after next a little at each step, so memory and arithmetic overlap. A short step
+// fetches the same cache line again, which costs less than a branch that is taken now and then.
 struct Lookahead {
   const uint8_t* next = nullptr;
-  const uint8_t* end = nullptr;
   size_t bytesPerStep = 0;
 
   DQ_INLINE void step(size_t steps = 1) {
-    for (const uint8_t* stop = std::min(next + steps * bytesPerStep, end); next < stop; next += kCacheLine)
-      prefetch(next);
+    const uint8_t* stop = next + steps * bytesPerStep;
+    do prefetch(next);
+    while ((next += kCacheLine) < stop);
+    next = stop;
   }
 };
 
@@ -119,7 +123,9 @@ inline Lookahead lookPast(const WeightView& weights, const uint8_t* packed, size
                           size_t stepLines = kLinesPerStep<Op>) {
   const size_t bytes = channels / kBlockChannels * weights.blockBytes();
   const size_t steps = divideUp(tokens, Op::kTokens) * (kPanelVectors / kTileVectors) * (kChunkLines / stepLines);
-  return {packed + 2 * bytes, packed + 3 * bytes, roundUp(divideUp(bytes, steps), kCacheLine)};
+  // Decoders fetch their own indices, and fetching from no address would walk the page tables each time.
+  if (weights.vectors != nullptr) return {weights.vectors->codes, 0};
+  return {packed + 2 * bytes, divideUp(bytes, steps)};
 }
 
 template <class Op, int Tokens>
@@ -138,12 +144,9 @@ struct Tile {
   // Takes kLinesPerStep<Op> lines.
   DQ_INLINE void step(const uint8_t* lines, const uint8_t* tokens) {
     if constexpr (kIsPaired<Op>) {
-      // Alternating, so that the scheduler always has both kinds in view.
       static_assert(kPairedQuads == 6 && kBlockQuads == 8);
-      multiply<PairedDot>(lines, tokens, 0);
-      multiply<PlainDot>(lines, tokens, 6);
-      multiply<PairedDot>(lines, tokens, 2);
-      multiply<PlainDot>(lines, tokens, 7);
+      multiplyMixed(lines, tokens, 0, 6);
+      multiplyMixed(lines, tokens, 2, 7);
       multiply<PairedDot>(lines, tokens, 4);
     } else if constexpr (kNarrowLines<Op> > 0) {
       addRun(lines, tokens);
@@ -190,6 +193,32 @@ struct Tile {
 #endif
   }
 
+  // A pair of lines and a single one by turns, so that the scheduler always has both kinds in view.
+  DQ_INLINE void multiplyMixed([[maybe_unused]] const uint8_t* lines, [[maybe_unused]] const uint8_t* tokens,
+                               [[maybe_unused]] size_t pair, [[maybe_unused]] size_t single) {
+#ifdef DQ_PAIRING
+    Ints paired[kTileVectors][2];
+    Ints plain[kTileVectors];
+    unroll<kTileVectors>([&](auto vector) {
+      const auto lineAt = [&](size_t line) { return loadInts(lines + line * kLineBytes + vector * kVectorBytes); };
+      paired[vector][0] = lineAt(pair);
+      paired[vector][1] = lineAt(pair + 1);
+      plain[vector] = lineAt(single);
+    });
+    unroll<Tokens>([&](auto token) {
+      const uint8_t* own = tokens + token * kChunkBytes + 4 * pair;
+      const Ints x[] = {broadcast<int32_t>(own), broadcast<int32_t>(own + 4)};
+      // Another token's sums, so that neither multiply waits for the other.
+      constexpr int kOther = (decltype(token)::value + Tokens / 2) % Tokens;
+      unroll<kTileVectors>([&](auto vector) {
+        sums[token][vector] = PairedDot::apply(sums[token][vector], paired[vector], x);
+        sums[kOther][vector] =
+            dotWithFour(sums[kOther][vector], plain[vector], tokens + kOther * kChunkBytes + 4 * single);
+      });
+    });
+#endif
+  }
+
   template <class Step>
   DQ_INLINE void multiply(const uint8_t* lines, const uint8_t* tokens, size_t firstLine) {
     Sum w[kTileVectors][Step::kLines];
@@ -208,82 +237,30 @@ struct Tile {
   }
 };
 
-// One kernel call: a panel and a batch of tokens.
-struct Task {
-  const Product& product;
-  size_t panel;
-  size_t first;
-  size_t count;
-};
-
-// Calls body(Constant<tokens in the tile>, its first token within the task, those tokens' bytes) for one chunk.
-// In the last chunk, finish(first token, count) follows each tile, so its stores drain under the next tile.
-template <class Op, class Body, class Finish>
-inline void forEachTile(const Task& task, size_t chunk, const Body& body, const Finish& finish) {
-  constexpr size_t kChunkChannels = kChunkLines * Op::kLaneChannels;
-  const bool lastChunk = (chunk + 1) * kChunkChannels >= task.product.encoding->width;
-  const bool nextIsLast = !lastChunk && (chunk + 2) * kChunkChannels >= task.product.encoding->width;
-  for (size_t token = 0; token < task.count; token += Op::kTokens) {
-    const size_t count = std::min<size_t>(Op::kTokens, task.count - token);
-    if (nextIsLast) prefetchOutputs(task.product.epilogue, task.panel, task.first + token, count);
-    withConstant<1, Op::kTokens>(static_cast<int>(count), [&](auto tokens) {
-      body(tokens, token, task.product.tokens.chunk(chunk, task.first + token));
-    });
-    if (lastChunk) finish(token, count);
-  }
+// This chunk included.
+template <class Op>
+DQ_INLINE size_t chunksFrom(const Task& task, size_t chunk) {
+  return divideUp(task.product.encoding->width, kChunkLines * Op::kLaneChannels) - chunk;
 }
+
+// Whether withRuns() has more than one form to pick from.
+template <class Op>
+#ifdef DQ_NARROW_SUMS
+inline constexpr bool kHasRuns = std::is_same_v<Op, PlainDot>;
+#else
+inline constexpr bool kHasRuns = false;
+#endif
 
 // Calls body(dot) with the fastest form of Op that is exact for a tile's tokens, in runs of up to `Longest` lines.
 // Sums that end after one step anyway are faster left plain.
 template <class Op, int Tokens, size_t Longest, class Body>
 inline void withRuns([[maybe_unused]] const Task& task, [[maybe_unused]] size_t chunk, [[maybe_unused]] size_t token,
                      const Body& body) {
-#ifdef DQ_NARROW_SUMS
-  if constexpr (std::is_same_v<Op, PlainDot> && Tokens == Op::kTokens && Longest > kStepLines) {
+  if constexpr (kHasRuns<Op> && Tokens == Op::kTokens && Longest > kStepLines) {
     const int16_t* peaks = task.product.tokens.peaks + chunk * task.product.tokens.count + task.first + token;
     const size_t reach = static_cast<size_t>(*std::max_element(peaks, peaks + Tokens) * task.product.largestWeight);
     if (reach * (Longest / kStepLines) <= INT16_MAX) return body(NarrowDot<Longest>{});
     if (reach <= INT16_MAX) return body(NarrowDot<kStepLines>{});
   }
-#endif
   body(Op{});
-}
-
-template <class Op, int Tokens>
-DQ_KERNEL void addTile(const uint8_t* lines, const uint8_t* tokens, size_t lineCount, typename Op::Lane* sums,
-                       Lookahead& shared) {
-  Lookahead lookahead = shared;
-  for (size_t first = 0; first < kPanelRows; first += kTileVectors * kLanes) {
-    Tile<Op, Tokens> tile;
-    // The earlier sums come from the second-level cache. Integers can take them last, so that no multiply waits.
-    tile.forEach([&](auto& sum, size_t token, size_t row) {
-      if constexpr (kIsPaired<Op>) {
-        sum = splat32(0);
-      } else {
-        sum = Op::load(sums + token * kPanelRows + first + row);
-      }
-    });
-    tile.accumulate(lines + 4 * first, tokens, lineCount, lookahead);
-    tile.forEach([&](auto& sum, size_t token, size_t row) {
-      auto* kept = sums + token * kPanelRows + first + row;
-      if constexpr (kIsPaired<Op>) sum = add32(sum, loadInts(kept));
-      store(kept, sum);
-    });
-  }
-  shared.next = lookahead.next;
-}
-
-// Adds one chunk's products to sums[task.count][64].
-template <class Op, class Finish>
-inline void addChunk(const Task& task, size_t chunk, const uint8_t* lines, size_t lineCount, typename Op::Lane* sums,
-                     Lookahead lookahead, const Finish& finish) {
-  forEachTile<Op>(
-      task, chunk,
-      [&](auto tileTokens, size_t token, const uint8_t* bytes) {
-        constexpr int kTokens = decltype(tileTokens)::value;
-        withRuns<Op, kTokens, kWidthMultiple / 4>(task, chunk, token, [&]<class Form>(Form) {
-          addTile<Form, kTokens>(lines, bytes, lineCount, sums + token * kPanelRows, lookahead);
-        });
-      },
-      finish);
 }

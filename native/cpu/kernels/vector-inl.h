@@ -62,6 +62,12 @@ DQ_INLINE auto broadcast(const uint8_t* from) {
   }
 }
 
+DQ_INLINE int32_t sumOfLanes(Ints value) {
+  uint32_t lanes[kLanes];
+  store(lanes, value);
+  return static_cast<int32_t>(std::accumulate(lanes, lanes + kLanes, 0u));
+}
+
 // Magnitudes order like their bits, with NaN above infinity.
 DQ_INLINE Ints magnitudeBits(Floats value) { return bitAnd(asInts(value), splat32(INT32_MAX)); }
 DQ_INLINE Floats magnitude(Floats value) { return asFloats(magnitudeBits(value)); }

@@ -81,6 +81,11 @@ DQ_INLINE void interleaveBytes(Ints (&vectors)[4]) {
     vectors[half + 1] = _mm256_unpackhi_epi16(pairs[half], pairs[half + 1]);
   }
 }
+DQ_INLINE Ints narrowLanes(const Ints (&vectors)[4]) {
+  return _mm256_permutevar8x32_epi32(
+      _mm256_packs_epi16(_mm256_packs_epi32(vectors[0], vectors[1]), _mm256_packs_epi32(vectors[2], vectors[3])),
+      _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
+}
 DQ_INLINE Ints narrowQuads(const Ints (&sums)[4], int shift) {
   const __m128i count = _mm_cvtsi32_si128(shift);
   const Ints bytes = _mm256_packs_epi16(_mm256_sra_epi16(_mm256_packs_epi32(sums[0], sums[1]), count),

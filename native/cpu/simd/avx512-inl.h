@@ -77,6 +77,11 @@ DQ_INLINE void interleaveBytes(Ints (&vectors)[4]) {
     vectors[half + 1] = _mm512_unpackhi_epi16(pairs[half], pairs[half + 1]);
   }
 }
+DQ_INLINE Ints narrowLanes(const Ints (&vectors)[4]) {
+  return _mm512_permutexvar_epi32(
+      _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15),
+      _mm512_packs_epi16(_mm512_packs_epi32(vectors[0], vectors[1]), _mm512_packs_epi32(vectors[2], vectors[3])));
+}
 DQ_INLINE Ints narrowQuads(const Ints (&sums)[4], int shift) {
   const __m128i count = _mm_cvtsi32_si128(shift);
   const Ints bytes = _mm512_packs_epi16(_mm512_sra_epi16(_mm512_packs_epi32(sums[0], sums[1]), count),
@@ -154,5 +159,30 @@ DQ_INLINE Ints dot(Ints sum, Ints weights, Ints tokens) {
 #endif
 }
 DQ_INLINE Ints wideDot(Ints sum, Ints weights, Ints tokens) { return dot(sum, weights, tokens); }
+
+// Only this instruction set pairs its dot products.
+#define DQ_PAIRING
+DQ_INLINE Ints clamp8(Ints value, int8_t least, int8_t most) {
+  return _mm512_min_epi8(_mm512_max_epi8(value, _mm512_set1_epi8(least)), _mm512_set1_epi8(most));
+}
+// A bit for each.
+DQ_INLINE uint32_t differingLanes(Ints a, Ints b) { return _mm512_cmpneq_epi32_mask(a, b); }
+DQ_INLINE void storeLanes(void* to, uint32_t lanes, Ints value) {
+  _mm512_mask_storeu_epi32(to, static_cast<__mmask16>(lanes), value);
+}
+DQ_INLINE Ints swapNeighbours(Ints value) { return _mm512_shuffle_epi32(value, _MM_PERM_CDAB); }
+// Into both halves.
+DQ_INLINE Ints loadEightLanes(const uint32_t* from) {
+  return _mm512_broadcast_i32x8(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(from)));
+}
+// As dot(), with the four bytes at an address in every lane. The paired tile has no register to spare for them.
+DQ_INLINE Ints dotWithFour(Ints sum, Ints weights, const uint8_t* four) {
+#if defined(__GNUC__) && !defined(__clang__)
+  asm("vpdpbusd %2%{1to16%}, %1, %0" : "+v"(sum) : "v"(weights), "m"(*reinterpret_cast<const uint8_t (*)[4]>(four)));
+  return sum;
+#else
+  return dot(sum, weights, _mm512_broadcastd_epi32(_mm_loadu_si32(four)));
+#endif
+}
 
 DQ_INLINE void prefetch(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T1); }

@@ -80,6 +80,11 @@ DQ_INLINE void interleaveBytes(Ints (&vectors)[4]) {
     vectors[2 * half + 1] = fromBytes(vzip2q_u8(even.val[half], odd.val[half]));
   }
 }
+DQ_INLINE Ints narrowLanes(const Ints (&vectors)[4]) {
+  const int16x8_t low = vqmovn_high_s32(vqmovn_s32(vectors[0]), vectors[1]);
+  const int16x8_t high = vqmovn_high_s32(vqmovn_s32(vectors[2]), vectors[3]);
+  return vreinterpretq_s32_s8(vqmovn_high_s16(vqmovn_s16(low), high));
+}
 DQ_INLINE Ints narrowQuads(const Ints (&sums)[4], int shift) {
   constexpr int32_t kPicks[] = {0x0c080400, 0x0d090501, 0x0e0a0602, 0x0f0b0703};
   const int16x8_t count = vdupq_n_s16(static_cast<int16_t>(-shift));

@@ -126,6 +126,12 @@ inline void interleaveBytes(Ints (&vectors)[4]) {
         generate<uint8_t>([&](size_t byte) { return bytes[byte % 4][vector * kLanes + byte / 4]; }));
   }
 }
+// The lanes of all four in order, saturated to signed bytes.
+inline Ints narrowLanes(const Ints (&vectors)[4]) {
+  return std::bit_cast<Ints>(generate<int8_t>([&](size_t byte) {
+    return std::clamp(static_cast<int32_t>(vectors[byte / kLanes][byte % kLanes]), INT8_MIN, INT8_MAX);
+  }));
+}
 // Each lane's four sums, shifted down by up to 7 and saturated, as its four signed bytes.
 inline Ints narrowQuads(const Ints (&sums)[4], int shift) {
   const auto byte = [&](size_t index) {
