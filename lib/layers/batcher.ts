@@ -66,7 +66,8 @@ export class Batcher<Tag = undefined> {
   readonly #inFeatures: number | undefined;
   readonly #maxBatch: number;
   readonly #maxQueued: number;
-  readonly #waiting = new Set<Call<Tag>>();
+  // Not a Set, whose outgrown tables stay chained together and keep old calls' results from the quick collector.
+  #waiting: Call<Tag>[] = [];
   // Fresh memory costs a third of a small batch's time. A function, which might keep its input, still gets that fresh.
   readonly #inputs = new Workspace();
   #spareCopies: Tensor['data'][] = [];
@@ -107,7 +108,7 @@ export class Batcher<Tag = undefined> {
     const result = new Promise<Tensor>((resolve, reject) => {
       call = { data, dtype, leading, rows, rowShape, tag, resolve, reject };
     });
-    this.#waiting.add(call);
+    this.#waiting.push(call);
     this.#queued += roomFor(call);
     this.#schedule();
     const stopListening = signal && onAbort(signal, () => this.#cancel(call, signal));
@@ -154,18 +155,18 @@ export class Batcher<Tag = undefined> {
     return x;
   }
 
-  #dequeue(call: Call<Tag>): void {
-    if (this.#waiting.delete(call)) this.#queued -= roomFor(call);
-  }
-
   #cancel(call: Call<Tag>, signal: AbortSignal): void {
-    this.#dequeue(call);
+    const place = this.#waiting.indexOf(call);
+    if (place >= 0) {
+      this.#waiting.splice(place, 1);
+      this.#queued -= roomFor(call);
+    }
     call.reject(aborted(signal));
     if (this.#running?.calls.delete(call) && this.#running.calls.size === 0) this.#running.controller.abort();
   }
 
   #schedule(): void {
-    if (this.#scheduled || this.#waiting.size === 0) return;
+    if (this.#scheduled || this.#waiting.length === 0) return;
     this.#scheduled = true;
     // After this turn of the event loop, in which the callers that were just answered may call again.
     setImmediate(async () => {
@@ -179,13 +180,14 @@ export class Batcher<Tag = undefined> {
   #takeBatch(): Call<Tag>[] {
     const calls: Call<Tag>[] = [];
     let rows = 0;
-    for (const call of this.#waiting) {
-      if (calls[0] && !canJoin(call, calls[0])) continue;
+    this.#waiting = this.#waiting.filter((call) => {
+      if (calls[0] && (rows > this.#maxBatch || !canJoin(call, calls[0]))) return true;
       rows += call.rows;
-      if (calls[0] && rows > this.#maxBatch) break;
+      if (calls[0] && rows > this.#maxBatch) return true;
       calls.push(call);
-      this.#dequeue(call);
-    }
+      this.#queued -= roomFor(call);
+      return false;
+    });
     return calls;
   }
 
