@@ -65,7 +65,7 @@ void addVectorKernels(std::vector<Kernels>& supported) {
   // Zen has four vector pipes and multiplies on two, so the additions of pairing run on idle ones.
   // Intel's 512-bit additions share their two ports with the multiplies.
   supported.back().pairing = vendor.ebx == kAmdVendor;
-  supported.back().splitTables = has(extended.ecx, kVbmi);
+  supported.back().splitTables = supported.back().bytePermutes = has(extended.ecx, kVbmi);
 }
 #elif defined(DQ_NEON) && defined(__ARM_FEATURE_DOTPROD)
 void addVectorKernels(std::vector<Kernels>& supported) { supported.push_back(kNeonKernels); }

@@ -91,6 +91,7 @@ struct VectorsView : VectorView {
   // What lookup tables are built from, if the layer has codebooks of kTableEntries along its rows.
   const uint8_t* quads = nullptr;     // [codebook][quad][codeword][4], as the dot product's weights
   const float* transposed = nullptr;  // [channel][codebook][codeword]
+  bool bytePermutes = false;          // as in Kernels
 
   const uint8_t* slotAt(size_t panel, size_t vector) const {
     return codes + panel * rows.panelBytes() + vector * rows.count * rows.slotBytes;
@@ -221,7 +222,8 @@ struct Kernels {
   DotInstruction dotInstruction;
   bool pairing;
   bool tablesInRegisters;
-  bool splitTables;  // int16 tables are kept as two planes of bytes: on AVX2, and on AVX-512 with VBMI
+  bool splitTables;   // int16 tables are kept as two planes of bytes: on AVX2, and on AVX-512 with VBMI
+  bool bytePermutes;  // AVX-512 with VBMI
 
   // Writes one token, after the prologue, as floats padded with zeros to a multiple of kWidthMultiple.
   void (*prepareRow)(const Prologue&, const Matrix& input, size_t token, float* out);
@@ -242,7 +244,7 @@ struct Kernels {
 
   // Writes `channels` of a panel's levels, as one line of bytes for each quad. The second quad of each pair gets
   // `secondOffset` added, and all others `offset`.
-  void (*decodeLevels)(const VectorView&, size_t panel, size_t first, size_t channels, int offset, int secondOffset,
+  void (*decodeLevels)(const VectorsView&, size_t panel, size_t first, size_t channels, int offset, int secondOffset,
                        uint8_t* lines);
   // Writes 64 channels of a panel, [channel][64], for float tokens and with the rows' scales.
   void (*decodeFloats)(const WeightView&, size_t panel, size_t first, float* lines);

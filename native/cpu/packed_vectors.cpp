@@ -21,6 +21,7 @@ PackedVectors::PackedVectors(const Context& context, const WeightSpec& spec)
       codes_(VectorCodes::of(spec, tables_)),
       packed_(packVectors(context, *codes_, spec)),
       view_{codes_->shape} {
+  view_.bytePermutes = context.kernels.bytePermutes;
   view_.codes = packed_.data();
   view_.raised = tables_.raised.data();
   view_.floats = tables_.floats.data();

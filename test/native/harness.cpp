@@ -35,7 +35,7 @@ const std::vector<cpu::Kernels>& allKernels() {
     if (found.back().dotInstruction == cpu::DotInstruction::UnsignedBySigned) {
       found.push_back(found.back());
       found.back().pairing = !found.back().pairing;
-      found.back().splitTables = false;
+      found.back().splitTables = found.back().bytePermutes = false;
     }
     return found;
   }();

@@ -45,6 +45,7 @@ constexpr Kernels kTable = {
     .pairing = false,
     .tablesInRegisters = kTablesInRegisters,
     .splitTables = false,
+    .bytePermutes = false,
     .prepareRow = prepareRow,
     .transformRow = transformRow,
     .hadamard = hadamard,

@@ -5,7 +5,7 @@
 //   sink(channel, vector, a float for each row)           with float tokens
 
 template <class Sink>
-DQ_INLINE void decodeLevelsTo(const VectorView& view, size_t panel, size_t first, size_t channels, Sink&& sink) {
+DQ_INLINE void decodeLevelsTo(const VectorsView& view, size_t panel, size_t first, size_t channels, Sink&& sink) {
   if (view.kind == VectorKind::Rows) return decodeRowLevels(view, panel, first, channels, sink);
   if (view.kind == VectorKind::Columns) return decodeColumnLevels(view, panel, first, channels, sink);
   decodeLatticeLevels(view, panel, first, channels, sink);
@@ -19,7 +19,7 @@ DQ_INLINE void decodeFloatsTo(const VectorView& view, size_t panel, size_t first
   decodeLatticeFloats(view, panel, first, sink);
 }
 
-DQ_KERNEL void decodeLevels(const VectorView& view, size_t panel, size_t first, size_t channels, int offset,
+DQ_KERNEL void decodeLevels(const VectorsView& view, size_t panel, size_t first, size_t channels, int offset,
                             int secondOffset, uint8_t* lines) {
   Ints offsets[kBlockQuads];
   for (int quad = 0; quad < kBlockQuads; ++quad)

@@ -56,21 +56,50 @@ DQ_KERNEL const LatticeGroup& unpackLattice(const VectorView& view, size_t panel
   return group;
 }
 
-// The compander is a table of bytes. Cells -1, -2, ... mirror cells 0, 1, ..., so flipping the bits takes the
-// magnitude, and then gives the sign back.
-DQ_INLINE Ints raisedLevels(const Ints (&table)[4], Ints halfCells) {
-  const Ints negative = signMask8(halfCells);
-  const Ints size = lookup<4>(table, bitAnd(shiftRight<1>(bitXor(halfCells, negative)), splat8(63)));
-  return add8(sub8(bitXor(size, negative), negative), splat8(kLargestSummedLevel));
-}
+// A table of bytes.
+class Compander {
+ public:
+  DQ_INLINE explicit Compander(const LatticeGroup& group) {
+    unroll<4>([&](auto part) { table_[part] = loadTable(group.levels + 16 * part); });
+  }
+
+  // Cells -1, -2, ... mirror cells 0, 1, ..., so flipping the bits takes the magnitude, and then gives the sign back.
+  DQ_INLINE Ints raisedLevels(Ints halfCells) const {
+    const Ints negative = signMask8(halfCells);
+    const Ints size = lookup<4>(table_, bitAnd(shiftRight<1>(bitXor(halfCells, negative)), splat8(63)));
+    return add8(sub8(bitXor(size, negative), negative), splat8(kLargestSummedLevel));
+  }
+
+ private:
+  Ints table_[4];
+};
+
+#ifdef DQ_BYTE_PERMUTES
+// All 128 cells in two registers, which one instruction reads.
+class PermutingCompander {
+ public:
+  DQ_INLINE explicit PermutingCompander(const LatticeGroup& group) {
+    uint8_t halfCells[2 * kVectorBytes];
+    for (size_t cell = 0; cell < sizeof halfCells; ++cell) halfCells[cell] = static_cast<uint8_t>(2 * cell);
+    const Compander compander(group);
+    unroll<2>([&](auto part) { table_[part] = compander.raisedLevels(loadInts(halfCells + part * kVectorBytes)); });
+  }
+
+  DQ_INLINE Ints raisedLevels(Ints halfCells) const {
+    return permuteBytes(table_[0], table_[1], shiftRight<1>(halfCells));
+  }
+
+ private:
+  Ints table_[2];
+};
+#endif
 
 #ifdef DQ_NARROW_SUMS
 // Where the sums fit 16 bits, each half of a lane works on an output of its own.
 template <int Length, class Sink>
 DQ_INLINE void decodeNarrowLatticeBlock(const LatticeGroup& group, const uint8_t* codes, size_t firstQuad, Sink& sink) {
   constexpr int kPairs = Length / 2;
-  Ints table[4];
-  unroll<4>([&](auto part) { table[part] = loadTable(group.levels + 16 * part); });
+  const Compander compander(group);
   const int shift = static_cast<int>(group.shift);
   Ints starts[kPairs];
   Ints basis[kPairs][kPairs];
@@ -96,7 +125,7 @@ DQ_INLINE void decodeNarrowLatticeBlock(const LatticeGroup& group, const uint8_t
         unroll<2 * kPairs>([&](auto step) {
           sums[step % 2] = add16(sums[step % 2], pairProducts(pairs[step / 2], factors[2 * quad + step % 2][step / 2]));
         });
-        sink(firstQuad + first + quad, vector, raisedLevels(table, narrowPairs(sums, shift)));
+        sink(firstQuad + first + quad, vector, compander.raisedLevels(narrowPairs(sums, shift)));
       }
     }
   }
@@ -104,11 +133,10 @@ DQ_INLINE void decodeNarrowLatticeBlock(const LatticeGroup& group, const uint8_t
 #endif
 
 // The basis is a dot product for each four of its columns.
-template <int Length, class Sink>
+template <int Length, class AnyCompander, class Sink>
 DQ_INLINE void decodeLatticeBlock(const LatticeGroup& group, const uint8_t* codes, size_t firstQuad, Sink& sink) {
   constexpr int kQuads = Length / 4;
-  Ints table[4];
-  unroll<4>([&](auto part) { table[part] = loadTable(group.levels + 16 * part); });
+  const AnyCompander compander(group);
   const int shift = static_cast<int>(group.shift);
   for (size_t quad = 0; quad < kWidthMultiple / 4; ++quad) {
     const uint8_t* lines = codes + quad / kQuads * kQuads * kLineBytes;
@@ -123,7 +151,7 @@ DQ_INLINE void decodeLatticeBlock(const LatticeGroup& group, const uint8_t* code
           sums[index] = dot(sums[index], own, broadcast<int32_t>(basis + index * Length + 4 * input));
         });
       }
-      sink(firstQuad + quad, vector, raisedLevels(table, narrowQuads(sums, shift)));
+      sink(firstQuad + quad, vector, compander.raisedLevels(narrowQuads(sums, shift)));
     });
   }
 }
@@ -135,7 +163,7 @@ DQ_INLINE void withLatticeLength(const VectorView& view, const Body& body) {
 }
 
 template <class Sink>
-DQ_INLINE void decodeLatticeLevels(const VectorView& view, size_t panel, size_t first, size_t channels, Sink& sink) {
+DQ_INLINE void decodeLatticeLevels(const VectorsView& view, size_t panel, size_t first, size_t channels, Sink& sink) {
   for (size_t channel = 0; channel < channels; channel += kWidthMultiple) {
     alignas(64) uint8_t codes[kWidthMultiple * kPanelRows];
     const LatticeGroup& group = unpackLattice(view, panel, first + channel, codes);
@@ -145,7 +173,10 @@ DQ_INLINE void decodeLatticeLevels(const VectorView& view, size_t panel, size_t 
       if (kLength * 2 * ((1 << group.bits) - 1) * -INT8_MIN <= INT16_MAX)
         return decodeNarrowLatticeBlock<kLength>(group, codes, channel / 4, sink);
 #endif
-      decodeLatticeBlock<kLength>(group, codes, channel / 4, sink);
+#ifdef DQ_BYTE_PERMUTES
+      if (view.bytePermutes) return decodeLatticeBlock<kLength, PermutingCompander>(group, codes, channel / 4, sink);
+#endif
+      decodeLatticeBlock<kLength, Compander>(group, codes, channel / 4, sink);
     });
   }
 }

@@ -80,6 +80,18 @@ class Table<int16_t> : public RowsByByte {
   const int16_t* entries_;
 };
 
+// Needs VBMI. The top bit of an index is ignored.
+#define DQ_BYTE_PERMUTES
+DQ_INLINE Ints permuteBytes(Ints low, Ints high, Ints indices) {
+#ifdef __GNUC__
+  // As assembly, so that the unit's target need not have VBMI.
+  asm("vpermi2b %2, %1, %0" : "+v"(indices) : "v"(low), "v"(high));
+  return indices;
+#else
+  return _mm512_permutex2var_epi8(low, indices, high);
+#endif
+}
+
 // With VBMI.
 template <>
 class Table<SplitEntry> {
@@ -105,13 +117,7 @@ class Table<SplitEntry> {
 
  private:
   DQ_INLINE static Ints within128(const uint8_t* entries, Ints indices) {
-#ifdef __GNUC__
-    // As assembly, so that the unit's target need not have VBMI.
-    asm("vpermi2b %2, %1, %0" : "+v"(indices) : "v"(loadInts(entries)), "v"(loadInts(entries + 64)));
-    return indices;
-#else
-    return _mm512_permutex2var_epi8(loadInts(entries), indices, loadInts(entries + 64));
-#endif
+    return permuteBytes(loadInts(entries), loadInts(entries + 64), indices);
   }
 
   const uint8_t* bytes_;
