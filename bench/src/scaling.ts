@@ -2,7 +2,7 @@
 import { sumOf } from '../../dist/checkpoint/summary.js';
 import { formatMethod } from '../../dist/cli/layer-columns.js';
 import { table } from '../../dist/cli/terminal.js';
-import { timePasses, Workload } from '../../dist/cli/workload.js';
+import { bestAndMedian, timePasses, Workload } from '../../dist/cli/workload.js';
 import { sliceRows } from '../../dist/core/tensor.js';
 import { type QLinear, type QuantizeOptions, saveLayers, Tensor } from '../../dist/index.js';
 import { outputError } from '../../dist/layers/output-error.js';
@@ -13,8 +13,8 @@ import { Scratch } from './scratch.js';
 const SIDE = 2048;
 /** On both sides of every count at which the kernel, the tile or the batch changes. */
 const COUNTS = [
-  1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13, 16, 17, 24, 25, 32, 48, 63, 64, 65, 96, 128, 129, 192, 248, 249, 512, 1024, 2048,
-  4096,
+  1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13, 16, 17, 24, 25, 32, 48, 63, 64, 65, 96, 128, 132, 133, 192, 264, 265, 528, 529,
+  1024, 2048, 4096,
 ];
 /** A turn's mean counts. The best single call would favour short ones, which can slip between a shared host's disturbances. */
 const TURN_MS = 8;
@@ -46,8 +46,13 @@ export interface ScalingResult {
   threadsGain: number;
 }
 
-function worstRise(times: readonly number[]): Pick<ScalingResult, 'rise' | 'riseAt'> {
-  const rises = times.map((time, index) => time / Math.min(...times.slice(0, index + 1)) - 1);
+/** A host's load changes more between rounds than within one, so two counts are compared in each round, and the median counts. */
+function worstRise(rounds: readonly number[][]): Pick<ScalingResult, 'rise' | 'riseAt'> {
+  const ratio = (larger: number, smaller: number): number =>
+    bestAndMedian(rounds.map((times) => (times[larger] as number) / (times[smaller] as number))).median;
+  const rises = COUNTS.map(
+    (_, larger) => Math.max(...COUNTS.slice(0, larger + 1).map((_, smaller) => ratio(larger, smaller))) - 1,
+  );
   const rise = Math.max(...rises);
   return { rise, riseAt: COUNTS[rises.indexOf(rise)] as number };
 }
@@ -57,29 +62,32 @@ async function threadsGains(layers: readonly QLinear[], threads: number, rounds:
   const request = { path: scratch.path('layers'), tokens: [THREADED_TOKENS] };
   await saveLayers(request.path, Object.fromEntries(layers.entries()));
   const runs = Array.from({ length: rounds }, () => [1, threads].map((count) => probe(request, count).ms));
-  const best = (side: number, layer: number): number => Math.min(...runs.map((run) => run[side]?.[layer] as number));
-  return layers.map((_, layer) => best(0, layer) / best(1, layer));
+  return layers.map(
+    (_, layer) => bestAndMedian(runs.map(([one, all]) => (one?.[layer] as number) / (all?.[layer] as number))).median,
+  );
 }
 
 export async function scalingSweep(threads: number, rounds: number): Promise<ScalingResult[]> {
   const workload = new Workload({ tokens: COUNTS.at(-1) as number, inFeatures: SIDE, outFeatures: SIDE });
   const [room, expected] = [Tensor.zeros(workload.x.shape), await workload.expected()];
-  const entries: { name: string; layer: QLinear; times: number[] }[] = [];
+  const entries: { name: string; layer: QLinear; times: number[][] }[] = [];
   for (const options of SETTINGS) {
     const { layers, description } = await workload.quantize(options);
     entries.push({
       name: formatMethod(description.attributes),
       layer: layers[0] as QLinear,
-      times: COUNTS.map(() => Infinity),
+      times: [],
     });
   }
   for (let round = 0; round < rounds; round++) {
     for (const { layer, times } of entries) {
-      for (const [index, count] of COUNTS.entries()) {
+      const own: number[] = [];
+      for (const count of COUNTS) {
         const [x, out] = [sliceRows(workload.x, 0, count), sliceRows(room, 0, count)];
         const passes = (await timePasses(() => layer.forwardSync(x, { out }), TURN_MS)).slice(1);
-        times[index] = Math.min(times[index] as number, (1000 * sumOf(passes, (ms) => ms)) / passes.length / count);
+        own.push((1000 * sumOf(passes, (ms) => ms)) / passes.length / count);
       }
+      times.push(own);
     }
   }
   const gains = await threadsGains(
@@ -94,7 +102,7 @@ export async function scalingSweep(threads: number, rounds: number): Promise<Sca
       layer.forwardSync(sliceRows(workload.x, 0, 64)).toFloat32Array(),
       expected.subarray(0, 64 * SIDE),
     ),
-    microsecondsEach: times,
+    microsecondsEach: COUNTS.map((_, count) => Math.min(...times.map((round) => round[count] as number))),
     ...worstRise(times),
     threadsGain: gains[index] as number,
   }));
