@@ -159,3 +159,11 @@ test('the commands quantize the bundled UNet, and draw with it beside the float 
   ])
     expect((await cliJson(command.split(' '), { cwd })).error.message).toContain(words);
 });
+
+test('inspect names the layers that quantize then quantizes', async () => {
+  const { tensors: listed } = await cliJson(['inspect', DDPM]);
+  const { layers } = await cliJson(['quantize', DDPM, '-o', join(newFolder(), 'out'), '--calibration-tokens', '0']);
+  const chosen = listed.filter(({ name, rule }) => rule !== 'keep' && name.endsWith('.weight'));
+  expect(chosen.map(({ name }) => name).sort()).toEqual(layers.map(({ name }) => `${name}.weight`).sort());
+  expect(chosen.some(({ shape }) => shape.length === 4)).toBe(true);
+});

@@ -59,6 +59,11 @@ export function builtInTreatment(layer: string): Treatment | undefined {
   return SIDE_MODELS.test(layer) ? undefined : RULES.find(([pattern]) => pattern.test(layer))?.[1];
 }
 
+/** A `UNet2DModel` is quantized as it runs, and so every layer of its blocks is, convolutions included. */
+export function unetTreatment(layer: string): Treatment | undefined {
+  return /^(down_blocks|mid_block|up_blocks)\./.test(layer) ? (builtInTreatment(layer) ?? 'quantize') : undefined;
+}
+
 /** A user's pattern: one or more whole dot-separated parts of a name, in which `*` matches anything. */
 export function compilePattern(pattern: string): RegExp {
   const literals = pattern.replace(/^\.|\.$/g, '').split(/\*+/);

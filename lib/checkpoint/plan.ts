@@ -1,6 +1,13 @@
 /** Sorts a model's tensors into layers to quantize and tensors to carry over. */
 import { DqError, show } from '../core/errors.js';
-import { builtInTreatment, byName, compilePattern, isClassTable, type Treatment } from './layer-rules.js';
+import {
+  builtInTreatment,
+  byName,
+  compilePattern,
+  isClassTable,
+  type Treatment,
+  unetTreatment,
+} from './layer-rules.js';
 import type { TensorInfo } from './safetensors-header.js';
 
 export interface Selection {
@@ -44,8 +51,12 @@ function usesConv1d(matrices: readonly TensorInfo[]): boolean {
 export function planModel<Stored extends TensorInfo>(
   tensors: ReadonlyMap<string, Stored>,
   { include = [], exclude = [] }: Selection,
+  isUnet = false,
 ): Plan<Stored> {
-  const matrices = [...tensors.values()].filter(({ shape, bytes }) => shape.length === 2 && bytes > 0);
+  const matrices = [...tensors.values()].filter(
+    ({ shape, bytes }) => (shape.length === 2 || (isUnet && shape.length === 4)) && bytes > 0,
+  );
+  const ruleFor = isUnet ? unetTreatment : builtInTreatment;
   const conv1d = usesConv1d(matrices);
   const matching = (pattern: string): Stored[] => {
     const compiled = compilePattern(pattern);
@@ -73,7 +84,7 @@ export function planModel<Stored extends TensorInfo>(
         : tensors.get(`${prefix}${separator}${role}`);
     // A pattern such as "*" must not take masks, position ids or an FP8 layer's scales for weights.
     const plausible = /^B?F/.test(weight.dtype) && !SCALE_NAMES.some((role) => weight.name.endsWith(role));
-    const treatment = builtInTreatment(name) ?? (included.has(weight) && plausible ? 'quantize' : undefined);
+    const treatment = ruleFor(name) ?? (included.has(weight) && plausible ? 'quantize' : undefined);
     if (treatment === undefined || excluded.has(weight)) continue;
     const scale = weight.dtype.startsWith('F8') ? SCALE_NAMES.map(companion).find(Boolean) : undefined;
     const transposed = (conv1d && CONV1D.test(name)) || (treatment === 'embedding' && isClassTable(name));

@@ -11,7 +11,9 @@ import { readManifest, shardName } from '../checkpoint/shards.js';
 import { type SourceModel, withModel } from '../checkpoint/source-model.js';
 import { type LayerSummary, meanBitsPerWeight, summarizeLayer, sumOf } from '../checkpoint/summary.js';
 import { callNative } from '../core/native.js';
+import { isRecord } from '../core/options.js';
 import { tokenCount } from '../methods/calibration/statistics.js';
+import { isUnetConfig } from '../models/unet/config.js';
 import { jsonFlag, MODEL_HELP } from './flags.js';
 import { interruptible } from './interrupt.js';
 import { LAYER_COLUMNS } from './layer-columns.js';
@@ -87,7 +89,8 @@ async function inspectCalibration(file: SafetensorsReader, flags: JsonFlag, sign
 }
 
 async function inspectFloat(model: SourceModel, bytes: number, flags: JsonFlag): Promise<void> {
-  const { layers, kept } = planModel(model.tensors, {});
+  const config = parseConfig(await model.readConfig());
+  const { layers, kept } = planModel(model.tensors, {}, isRecord(config) && isUnetConfig(config));
   const tensors = [
     ...layers.flatMap(({ weight, bias, scale, treatment }) =>
       [weight, bias, scale].flatMap((tensor) => (tensor ? [{ ...plainInfo(tensor), rule: treatment }] : [])),
@@ -95,15 +98,11 @@ async function inspectFloat(model: SourceModel, bytes: number, flags: JsonFlag):
     ...kept.map((tensor) => ({ ...plainInfo(tensor), rule: 'keep' })),
   ];
 
-  report(
-    flags,
-    { format: 'safetensors', bytes, layers: [], tensors, config: parseConfig(await model.readConfig()) },
-    () => [
-      ...table<(typeof tensors)[number]>(tensors, [...TENSOR_COLUMNS, ['rule', 'left', ({ rule }) => rule]]),
-      '',
-      `Plain safetensors, ${formatBytes(bytes)}. Tensors: ${tensors.length}. Layers that the built-in rules select: ${layers.length}.`,
-    ],
-  );
+  report(flags, { format: 'safetensors', bytes, layers: [], tensors, config }, () => [
+    ...table<(typeof tensors)[number]>(tensors, [...TENSOR_COLUMNS, ['rule', 'left', ({ rule }) => rule]]),
+    '',
+    `Plain safetensors, ${formatBytes(bytes)}. Tensors: ${tensors.length}. Layers that the built-in rules select: ${layers.length}.`,
+  ]);
 }
 
 export function inspectCommand(): Command {
