@@ -6,6 +6,7 @@ import { type Device, openGpu } from '../core/devices.js';
 import { describeGpu } from '../core/info.js';
 import { unwrapNamed } from '../layers/quantized-layer.js';
 import { configureQuantizer, missingCalibration } from '../methods/index.js';
+import { headOptions } from '../models/gpt2/head.js';
 import { type Gpt2QuantizeOptions, openGpt2 } from '../models/gpt2/index.js';
 import {
   addCalibrationTextFlags,
@@ -50,6 +51,7 @@ async function evaluate(input: string, flags: Flags, bar: ProgressBar, signal: A
   const demand = configureQuantizer(layerOptions).calibration;
   if (demand === 'required' && !flags.calibrationText)
     throw missingCalibration(layerOptions, 'pass --calibration-text FILE');
+  if (flags.headBits !== undefined) headOptions(flags.headBits, flags.calibrationText !== undefined);
   if (device !== 'cpu') await openGpu(device, signal);
   const simulated = device !== 'cpu' && describeGpu(device).gpu.simulated;
   const text = await readTextFile(flags.text);

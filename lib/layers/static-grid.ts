@@ -3,6 +3,7 @@ import { activate } from '../core/diffusion-ops.js';
 import { unsupported } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
 import type { Tensor } from '../core/tensor.js';
+import { LEAST_SCALE } from '../methods/static-ranges.js';
 import { addTarget, type OutputOptions, type Runnable, runPrivately, setGrids, startCall } from './forward-options.js';
 import { GRID_PARTS, type InputOptions } from './input-options.js';
 import type { PackedLayer } from './packed-layer.js';
@@ -23,7 +24,6 @@ export interface Target<Layer extends Runnable = Runnable> extends OutputOptions
 }
 
 const BYTE = 8;
-const LEAST_SCALE = 2 ** -100;
 
 export async function forStaticGrids(layer: PackedLayer, signal?: AbortSignal): Promise<PackedLayer> {
   const { weightFormat = 'int', method } = layer.attributes;

@@ -3,12 +3,20 @@ import { wrongDevice } from '../../core/devices.js';
 import { DqError } from '../../core/errors.js';
 import { FloatLinear } from '../../layers/float-linear.js';
 import type { Linear } from '../../layers/ops.js';
+import type { QuantizeOptions } from '../../methods/index.js';
 import { demandOf, type LayerSource, quantizeLayers } from '../quantize.js';
 import { HEAD, type Loaded } from './load.js';
 import { runBlocks, Session } from './network.js';
 
 /** Enough for the Gram matrix of one layer. */
 export const HEAD_TOKENS = 4096;
+
+/** Checks them too. */
+export function headOptions(weightBits: number, isCalibrated: boolean): QuantizeOptions {
+  const options = { method: isCalibrated ? 'gptq' : 'rtn', weightBits, activationBits: 16, groupSize: 64 } as const;
+  demandOf(options);
+  return options;
+}
 
 /** Given windows of text, error feedback moves the rounding error away from the large inputs. */
 export async function roundHead(
@@ -18,8 +26,7 @@ export async function roundHead(
   signal?: AbortSignal,
 ): Promise<Linear> {
   const { head, finalNorm, tokenTable } = network;
-  const options = { method: windows ? 'gptq' : 'rtn', weightBits, activationBits: 16, groupSize: 64, signal } as const;
-  demandOf(options);
+  const options = { ...headOptions(weightBits, windows !== undefined), signal };
   if (tokenTable.device !== 'cpu') throw wrongDevice('a model to be quantized', tokenTable.device, 'cpu');
   if (!(head instanceof FloatLinear)) throw new DqError('DQ_NO_LAYERS', "the model's head is already quantized");
   const pass = windows && {
