@@ -1,6 +1,6 @@
 import { getEventListeners } from 'node:events';
 import { stat } from 'node:fs/promises';
-import { QLinear, Tensor } from '../lib/index.js';
+import { Batcher, QLinear, Tensor } from '../lib/index.js';
 import { expectError, expectSameBits, normal } from './support/tensors.js';
 
 const weight = normal([1024, 1024], 1);
@@ -29,6 +29,14 @@ describe('the event loop', () => {
     const slow = await QLinear.quantize(Tensor.zeros([8192, 4096]), { activationBits: 16 });
     expect(await turnsDuring(() => slow.forward(Tensor.zeros([1024, 4096])))).toBeGreaterThan(2);
     expect(await turnsDuring(() => QLinear.quantize(Tensor.zeros([16384, 4096], 'f16')))).toBeGreaterThan(2);
+  });
+
+  test("keeps firing them during a batcher's first batch, and during a long one after brief ones", async () => {
+    const batcher = new Batcher(await QLinear.quantize(Tensor.zeros([2048, 2048]), { activationBits: 16 }));
+    const long = Tensor.zeros([4096, 2048]);
+    expect(await turnsDuring(() => batcher.forward(long))).toBeGreaterThan(2);
+    for (let call = 0; call < 5; call++) await batcher.forward(Tensor.zeros([1, 2048]));
+    expect(await turnsDuring(() => batcher.forward(long))).toBeGreaterThan(2);
   });
 
   test('can still use files while many calls are queued', async () => {

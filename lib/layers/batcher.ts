@@ -42,12 +42,20 @@ function canJoin(a: Call<unknown>, b: Call<unknown>): boolean {
   return a.dtype === b.dtype && sameAxes && a.rowShape.every((extent, axis) => extent === b.rowShape[axis]);
 }
 
+/** Handing a batch to another thread and back takes about 0.3 ms, so one this short runs on the event loop. */
+const BRIEF_MS = 2;
+
 function batchFunctionOf(layer: QLinear): BatchFunction<unknown> {
   const results = new Workspace();
+  let last = { rows: 1, ms: Infinity };
   return async (x, { signal }) => {
     if (layer.device === 'cpu') {
-      const out = tensorIn(results, [x.shape[0] as number, layer.outFeatures], x.dtype);
-      return forwardPrivately(unwrapLayer('the layer', layer), x, { out, signal });
+      const [rows, started] = [x.shape[0] as number, performance.now()];
+      const out = tensorIn(results, [rows, layer.outFeatures], x.dtype);
+      if (last.ms * Math.max(rows / last.rows, 1) < BRIEF_MS) layer.forwardSync(x, { out });
+      else await forwardPrivately(unwrapLayer('the layer', layer), x, { out, signal });
+      if (rows > 0) last = { rows, ms: performance.now() - started };
+      return out;
     }
     using input = await x.to(layer.device, { signal });
     using output = layer.forwardSync(input);
