@@ -205,7 +205,8 @@ struct Task {
   size_t panel;
   size_t first;
   size_t count;
-  float* sums;  // scratch, [count][64], on a cache line's boundary
+  float* sums;      // a GEMM's scratch, [count][64], on a cache line's boundary
+  size_t twin = 0;  // if not 0, another panel that intGemv does beside the first; see Kernels::twinPanels
 };
 
 using PanelKernel = void (*)(const Task&);
@@ -222,6 +223,7 @@ struct Kernels {
   DotInstruction dotInstruction;
   bool pairing;
   bool tablesInRegisters;
+  bool twinPanels;    // the sums of two panels fit the registers
   bool splitTables;   // int16 tables are kept as two planes of bytes: on AVX2, and on AVX-512 with VBMI
   bool bytePermutes;  // AVX-512 with VBMI
 

@@ -67,8 +67,10 @@ Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
   if (tokens == 1 && !scalar && weights->view().vectors->kind == VectorKind::Columns)
     return {"int8 decoding GEMV", nullptr, Dot::Plain, 0, runOnStrips};
   if (tokens == 1 && !scalar) return {"int8 decoding GEMV", kernels.decodingGemv, dot, offset};
-  if (tokens <= kGemvTokens && scalar && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
-    return {"int8 GEMV", kernels.intGemv, dot, offset};
+  // Groups add to what a GEMM does before its first token, and short ones to what a GEMV does for each.
+  const size_t gemvTokens = kGemvTokens + (encoding.spans() > 1 && encoding.span >= 64 ? 1 : 0);
+  if (tokens <= gemvTokens && scalar && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
+    return {"int8 GEMV", kernels.intGemv, dot, offset, kernels.twinPanels ? runOnTwinPanels : nullptr};
   if (encoding.spans() == 1 && !encoding.keepsZeroPoint()) {
     const bool pairsCapped = mayPairCapped(kernels, encoding) && weights->view().pairSums != nullptr &&
                              largestWeight + kTokenCap <= INT8_MAX && tokens >= kPairedGroupTokens &&

@@ -11,6 +11,8 @@ constexpr size_t kBatchMultiple = 12;
 constexpr size_t kBatchTokens = 132;
 // Where expanding costs more than fetching the tokens again for each panel does.
 constexpr size_t kLongBatchTokens = 528;
+// For each thread. Shorter streams end before the hardware's prefetcher gains from a second.
+constexpr size_t kTwinBytes = size_t{2} << 20;
 // A few microseconds of multiplies: less is not worth another thread.
 constexpr size_t kMinTaskProducts = size_t{1} << 19;
 
@@ -45,6 +47,20 @@ void runProduct(const Context& context, PanelKernel kernel, const Product& produ
   const size_t grain = divideUp(kMinTaskProducts, unitProducts);
   if (units <= grain) return runUnits(0, units);
   context.forRanges(units, grain, runUnits);
+}
+
+void runOnTwinPanels(const Context& context, const Product& product) {
+  const size_t panels = divideUp(product.epilogue.columns, kPanelRows);
+  const size_t panelsEach = panels / context.pool.threads();
+  if (panelsEach < 8 || panelsEach * product.weights->panelBytes() < kTwinBytes)
+    return runProduct(context, context.kernels.intGemv, product);
+  const size_t half = divideUp(panels, 2);
+  const size_t tokens = product.tokens.count;
+  const size_t grain = divideUp(kMinTaskProducts, 2 * tokens * kPanelRows * product.encoding->width);
+  context.forRanges(half, grain, [&](size_t begin, size_t end) {
+    for (size_t panel = begin; panel < end; ++panel)
+      context.kernels.intGemv({product, panel, 0, tokens, nullptr, panel + half < panels ? panel + half : 0});
+  });
 }
 
 }  // namespace dq::cpu

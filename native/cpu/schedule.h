@@ -9,4 +9,7 @@ namespace dq::cpu {
 // does not depend on the split, so any thread count gives the same bits.
 void runProduct(const Context& context, PanelKernel kernel, const Product& product);
 
+// The int8 GEMV, on both halves of the weights at once. A core reads two long streams from memory faster than one.
+void runOnTwinPanels(const Context& context, const Product& product);
+
 }  // namespace dq::cpu

@@ -44,6 +44,7 @@ constexpr Kernels kTable = {
     .dotInstruction = kDotInstruction,
     .pairing = false,
     .tablesInRegisters = kTablesInRegisters,
+    .twinPanels = kTwinPanels,
     .splitTables = false,
     .bytePermutes = false,
     .prepareRow = prepareRow,

@@ -58,7 +58,7 @@ void floatGemm(const Task& task) {
 }
 
 void denseGemm(const Task& task) {
-  const auto& [product, panel, first, count, sums] = task;
+  const auto& [product, panel, first, count, sums, twin] = task;
   const FloatPanelsView& weights = product.floatWeights;
   const size_t chunkBytes = kChunkLines * weights.panelRows * sizeOf(weights.dtype);
   const size_t tiles = divideUp(count, kFloatTileTokens);

@@ -43,76 +43,93 @@ struct FloatGemvSteps {
   DQ_INLINE static Floats finish(Floats total, const SpanTerms& terms) { return mul(total, splat(*terms.scales)); }
 };
 
-template <class Steps, int Bits>
-DQ_KERNEL void gemvSums(const Product& product, size_t panel, size_t index, float* totals) {
+// Writes totals[Panels][64].
+template <class Steps, int Bits, int Panels>
+DQ_KERNEL void gemvSums(const Task& task, size_t index, float* totals) {
+  const Product& product = task.product;
   const WeightView weights = *product.weights;
   const Decoder<Bits> decoder(weights, product.weightOffset);
   const size_t span = product.encoding->span;
-  const uint8_t* packed = packedAt(weights, panel, 0);
+  const size_t panels[] = {task.panel, task.twin};
   const TokensView tokens = product.tokens;
   const SpanTerms terms = tokens.termsOf(index);
   const Ints weightOffset = splat32(product.weightOffset);
-  typename Steps::Sum sums[kPanelVectors];
-  unroll<kPanelVectors>([&](auto vector) { sums[vector] = Steps::none(); });
-  std::fill_n(totals, kPanelRows, 0.0f);
+  const uint8_t* packed[Panels];
+  typename Steps::Sum sums[Panels][kPanelVectors];
+  unroll<Panels>([&](auto own) {
+    packed[own] = packedAt(weights, panels[own], 0);
+    unroll<kPanelVectors>([&](auto vector) { sums[own][vector] = Steps::none(); });
+  });
+  std::fill_n(totals, Panels * kPanelRows, 0.0f);
 
   size_t spanIndex = 0;
   size_t spanEnd = std::min(span, weights.width);
   // Counted along, since a division for each span would cost as much as a short span's products.
-  size_t group = weights.groupAt(panel, 0);
+  size_t groupIndex = 0;
   size_t groupEnd = weights.groupSize;
-  const size_t lastGroup = weights.groupAt(panel, weights.width - 1);
   const auto closeSpan = [&] {
-    unroll<kPanelVectors>([&](auto vector) {
-      const size_t row = vector * kLanes;
-      const GemvSpan rows{terms, spanIndex, add32(loadZeros(weights, group + row), weightOffset),
-                          loadScales(weights, panel, group, row), loadOffsets(weights, group + row)};
-      store(totals + row, Steps::addScaled(loadFloats(totals + row), sums[vector], rows));
-      sums[vector] = Steps::none();
+    unroll<Panels>([&](auto own) {
+      const size_t group = (panels[own] * weights.groups + groupIndex) * kPanelRows;
+      unroll<kPanelVectors>([&](auto vector) {
+        const size_t row = vector * kLanes;
+        const GemvSpan rows{terms, spanIndex, add32(loadZeros(weights, group + row), weightOffset),
+                            loadScales(weights, panels[own], group, row), loadOffsets(weights, group + row)};
+        float* total = totals + own * kPanelRows + row;
+        store(total, Steps::addScaled(loadFloats(total), sums[own][vector], rows));
+        sums[own][vector] = Steps::none();
+      });
     });
-    if (spanEnd == groupEnd && group != lastGroup) {
-      group += kPanelRows;
+    if (spanEnd == groupEnd && groupIndex + 1 < weights.groups) {
+      ++groupIndex;
       groupEnd += weights.groupSize;
     }
     ++spanIndex;
     spanEnd = std::min(spanEnd + span, weights.width);
   };
 
-  for (size_t channel = 0; channel < weights.width; packed += Bits * kLineBytes) {
+  for (size_t channel = 0; channel < weights.width;) {
     const size_t byte = channel / 4 * Steps::kQuadBytes;
     const uint8_t* token = tokens.chunk(byte / kChunkBytes, index) + byte % kChunkBytes;
     // A span may end halfway through a block.
     unroll<2>([&](auto half) {
-      unroll<2 * Bits>(
-          [&](auto line) { prefetch(packed + kPrefetchDistance + (half * 2 * Bits + line) * kCacheLine); });
-      unroll<kStepLines>([&](auto step) {
-        constexpr Constant<decltype(half)::value * kStepLines + decltype(step)::value> kQuad;
-        unroll<kPanelVectors>([&](auto vector) {
-          sums[vector] = Steps::add(sums[vector], decoder.levels(packed + vector * kVectorBytes, kQuad), token);
+      unroll<Panels>([&](auto own) {
+        unroll<2 * Bits>(
+            [&](auto line) { prefetch(packed[own] + kPrefetchDistance + (half * 2 * Bits + line) * kCacheLine); });
+        unroll<kStepLines>([&](auto step) {
+          constexpr Constant<decltype(half)::value * kStepLines + decltype(step)::value> kQuad;
+          unroll<kPanelVectors>([&](auto vector) {
+            sums[own][vector] =
+                Steps::add(sums[own][vector], decoder.levels(packed[own] + vector * kVectorBytes, kQuad),
+                           token + kQuad * Steps::kQuadBytes);
+          });
         });
-        token += Steps::kQuadBytes;
       });
       channel += kGroupMultiple;
       if (channel == spanEnd) closeSpan();
     });
+    unroll<Panels>([&](auto own) { packed[own] += Bits * kLineBytes; });
   }
-  for (size_t row = 0; row < kPanelRows; row += kLanes) {
+  for (size_t row = 0; row < Panels * kPanelRows; row += kLanes) {
     store(totals + row, Steps::finish(loadFloats(totals + row), terms));
   }
 }
 
-template <class Steps>
+template <class Steps, int Panels = 1>
 void gemvWith(const Task& task) {
+  alignas(64) float totals[Panels * kPanelRows];
   for (size_t token = task.first; token < task.first + task.count; ++token) {
-    withConstant<2, 8>(task.product.weights->bits, [&](auto bits) {
-      gemvSums<Steps, decltype(bits)::value>(task.product, task.panel, token, task.sums);
-    });
-    finishPanel(task.product.epilogue, task.sums, task.panel, token, 1);
+    withConstant<2, 8>(task.product.weights->bits,
+                       [&](auto bits) { gemvSums<Steps, decltype(bits)::value, Panels>(task, token, totals); });
+    for (size_t own = 0; own < Panels; ++own)
+      finishPanel(task.product.epilogue, totals + own * kPanelRows, own == 0 ? task.panel : task.twin, token, 1);
   }
 }
 
 void intGemv(const Task& task) {
-  withIntDot<false>(task.product.dot, [&]<class Op>(Op) { gemvWith<IntGemvSteps<Op>>(task); });
+  withIntDot<false>(task.product.dot, [&]<class Op>(Op) {
+    if (task.twin == 0) return gemvWith<IntGemvSteps<Op>>(task);
+    gemvWith<IntGemvSteps<Op>, kTwinPanels ? 2 : 1>(task);
+  });
 }
 
 void floatGemv(const Task& task) { gemvWith<FloatGemvSteps>(task); }

@@ -2,6 +2,7 @@
 
 inline constexpr size_t kVectorBytes = 4 * kLanes;
 inline constexpr int kPanelVectors = kPanelRows / kLanes;
+inline constexpr bool kTwinPanels = 4 * kPanelVectors <= kRegisters / 2;
 inline constexpr size_t kCacheLine = 64;
 // How far ahead of a sequential read to prefetch.
 inline constexpr size_t kPrefetchDistance = 2048;
