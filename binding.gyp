@@ -6,7 +6,7 @@
   "targets": [
     {
       "target_name": "dq_kernels",
-      "sources": ["<!@(node scripts/list-sources.js)"],
+      "sources": ["<!@(node scripts/build/list-sources.js)"],
       "include_dirs": ["native", "<!(node -p \"require('node-addon-api').include_dir\")"],
       "defines": ["NAPI_VERSION=8", "NAPI_CPP_EXCEPTIONS", "NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS"],
       "cflags!": ["-fno-omit-frame-pointer"],

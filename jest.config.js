@@ -1,5 +1,5 @@
 const { existsSync } = require('node:fs');
-const { FATBIN, GENERATIONS, TEST_DEVICE, testDeviceEnvironment } = require('./scripts/test-device.js');
+const { FATBIN, GENERATIONS, TEST_DEVICE, testDeviceEnvironment } = require('./scripts/test/device.js');
 
 // Here, because a test's own process.env is a copy that native code cannot see.
 if (existsSync(FATBIN) && existsSync(TEST_DEVICE)) Object.assign(process.env, testDeviceEnvironment(GENERATIONS));

@@ -70,7 +70,7 @@ const ADDON_OBJECTS = `DQ_OBJECTS=${join(root, 'build', 'Release', 'obj.target',
 
 /** Builds the addon, and returns that setting. */
 function addonObjects() {
-  run(process.execPath, [join('scripts', 'build-addon.js')]);
+  run(process.execPath, [join('scripts', 'build', 'addon.js')]);
   return ADDON_OBJECTS;
 }
 

@@ -30,7 +30,7 @@ jobs:
       - uses: actions/setup-node@v4
         with: { node-version: 20 }
       - run: PYTHON=/opt/python/cp312-cp312/bin/python sh -c "$PREBUILD"
-      - run: node scripts/check-floor.js 2.28 3.4.25 prebuilds/*/*.node
+      - run: node scripts/build/check-floor.js 2.28 3.4.25 prebuilds/*/*.node
       - uses: actions/upload-artifact@v4
         with: { name: "glibc-${{ matrix.arch }}", path: prebuilds, if-no-files-found: error }
 

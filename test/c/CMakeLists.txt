@@ -1,4 +1,4 @@
-# Plain C programs, built against the installed package as a user's would be. test/c-library.test.ts runs them.
+# Plain C programs, built against the installed package as a user's would be. test/e2e/c-library.test.ts runs them.
 cmake_minimum_required(VERSION 3.20)
 project(dq_c_tests LANGUAGES C CXX)
 

@@ -6,7 +6,7 @@ const { delimiter, join, resolve } = require('node:path');
 const { promisify } = require('node:util');
 const { transformSync } = require('esbuild');
 const { root } = require('../../scripts/run.js');
-const { hasTestDevice, testDeviceEnvironment } = require('../../scripts/test-device.js');
+const { hasTestDevice, testDeviceEnvironment } = require('../../scripts/test/device.js');
 
 /** These build or install, or are in the tests of the service, of libdq, or of test:interop. */
 const RUN_ELSEWHERE = /^(npm|pip|python|cmake|cc|curl|node examples|build-device|DQ_CUDA_DRIVER|PYTHON)\b/;

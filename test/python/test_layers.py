@@ -1,4 +1,4 @@
-"""The binding with numpy alone. test/python-binding.test.ts makes the folder and runs this."""
+"""The binding with numpy alone. test/e2e/python-binding.test.ts makes the folder and runs this."""
 
 import copy
 import ctypes

@@ -1,7 +1,7 @@
 /** What the tests of libdq and of the Python binding share. */
 import { existsSync } from 'node:fs';
 import { loadLayers, QLinear, saveLayers, Tensor } from '../../lib/index.js';
-import { BINDING } from '../../scripts/library-paths.js';
+import { BINDING } from '../../scripts/build/library-paths.js';
 import { fixture } from './files.js';
 import { bytes, normal } from './tensors.js';
 

@@ -1,0 +1,68 @@
+// Prints the table of GPT-2's perplexity in docs/performance.md, by running `dq-kernels eval` once for each row.
+const { execFileSync } = require('node:child_process');
+const { join } = require('node:path');
+const { parseArgs } = require('node:util');
+
+const MODEL = 'hf:openai-community/gpt2';
+const USAGE = 'npm run bench:perplexity -- --text FILE --calibration-text FILE [--q4-0 FOLDER] [--max-tokens N]';
+
+/** Each row's flags, and whether it is calibrated. @type {[string, boolean][]} */
+const ROWS = [
+  ['--method gptq --group-size 64 --activation-bits 8 --no-symmetric --clip', true],
+  ['--method orbitquant --activation-bits 8', true],
+  ['--method orbitquant --activation-bits 8', false],
+  ['--method rtn --group-size 64 --activation-bits 8', false],
+  ['--method svdquant', true],
+  ['--method svdquant --format nvfp4', true],
+  ['--method orbitquant', true],
+  ['--method orbitquant', false],
+  ['--method robuq --weight-bits 4', true],
+  ['--method robuq --weight-bits 4', false],
+  ['--method permuquant --hadamard', true],
+  ['--method permuquant', true],
+  ['--method rtn --format nvfp4', false],
+  ['--method rtn --format mxfp4', false],
+  ['--method rtn --group-size 64', false],
+  ['--method rtn', false],
+  ['--method orbitquant --weight-bits 8 --activation-bits 8', false],
+  ['--method gptq --weight-bits 3 --group-size 64 --activation-bits 8 --no-symmetric --clip', true],
+  ['--method robuq', true],
+  ['--method gptq --weight-bits 2 --group-size 128 --activation-bits 8 --no-symmetric --clip', true],
+  ['--method gptq --weight-bits 3 --group-size 128 --activation-bits 8 --no-symmetric --clip', true],
+];
+for (const bits of [2, 3]) {
+  for (const method of ['aqlm', 'liftuq', 'vptq', 'glvq'])
+    ROWS.push([`--method ${method} --weight-bits ${bits} --activation-bits 8`, true]);
+  ROWS.push([`--method aec-svq --weight-bits ${bits}`, true]);
+}
+
+const text = /** @type {const} */ ({ type: 'string' });
+const { values } = parseArgs({ options: { text, 'calibration-text': text, 'q4-0': text, 'max-tokens': text } });
+const { text: scored, 'calibration-text': calibration, 'q4-0': peer, 'max-tokens': maxTokens } = values;
+if (!scored || !calibration) throw new Error(`usage: ${USAGE}`);
+const common = ['--json', '--text', scored, ...(maxTokens ? ['--max-tokens', maxTokens] : [])];
+
+/**
+ * @param {string} label
+ * @param {string[]} args
+ */
+function printRow(label, args) {
+  const command = [join(__dirname, '..', '..', 'dist', 'cli', 'main.js'), 'eval', ...args, ...common];
+  const result = JSON.parse(execFileSync(process.execPath, command, { encoding: 'utf8', stdio: 'pipe' }));
+  const { perplexity, bitsPerWeight, quantizeSeconds, tokensPerSecond } = result;
+  const cells = [
+    perplexity.toFixed(2),
+    bitsPerWeight?.toFixed(2),
+    quantizeSeconds?.toFixed(0),
+    tokensPerSecond.toFixed(0),
+  ];
+  console.log(`| ${[label, args.includes('--calibration-text') ? 'yes' : '', ...cells].join(' | ')} |`);
+}
+
+console.log('| Setting | Calibrated | Perplexity | Bits per weight | Quantization, s | Tokens/s |');
+console.log('| --- | --- | --: | --: | --: | --: |');
+printRow('float', [MODEL]);
+if (peer) printRow("ggml's Q4_0", [peer]);
+for (const [flags, calibrated] of ROWS) {
+  printRow(`\`${flags}\``, [MODEL, ...flags.split(' '), ...(calibrated ? ['--calibration-text', calibration] : [])]);
+}

@@ -1,0 +1,53 @@
+// Installs the package into empty folders as users do, and runs the README's example there:
+// from a tarball with its prebuild and no install scripts, and from the last commit by git URL. The tarball also
+// runs all of the docs' examples.
+const assert = require('node:assert/strict');
+const { execFileSync } = require('node:child_process');
+const { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } = require('node:fs');
+const { tmpdir } = require('node:os');
+const { join } = require('node:path');
+const { pathToFileURL } = require('node:url');
+const { root, run } = require('../run.js');
+
+const example = /```js\n(.*?)```/s.exec(readFileSync(join(root, 'README.md'), 'utf8'))?.[1] ?? '';
+const scratch = mkdtempSync(join(tmpdir(), 'dq-package-'));
+
+// Without this checkout's tools on the path, or npm's variables that point back at it.
+const env = {
+  ...Object.fromEntries(
+    Object.entries(process.env).filter(([name]) => !/^npm_(package|lifecycle|config_(local_)?prefix)/.test(name)),
+  ),
+  PATH: process.env.PATH?.replace(/[^:;]*node_modules[^:;]*[:;]/g, ''),
+};
+
+/**
+ * @param {string} name
+ * @param {string[]} installArguments
+ * @param {string} addonFolder where the loaded addon must come from
+ */
+function tryInstall(name, installArguments, addonFolder) {
+  const cwd = join(scratch, name);
+  mkdirSync(cwd);
+  writeFileSync(join(cwd, 'package.json'), '{}');
+  writeFileSync(join(cwd, 'example.mjs'), example);
+  /** @type {(command: string, ...args: string[]) => string} */
+  const output = (command, ...args) => execFileSync(command, args, { cwd, env, encoding: 'utf8', stdio: 'pipe' });
+  output('npm', 'install', ...installArguments);
+  assert.equal(output(process.execPath, 'example.mjs').trim(), example.split('// ').at(-1)?.trim());
+  const { addon } = JSON.parse(output('npx', '--no-install', 'dq-kernels', 'info', '--json'));
+  assert.ok(addon.includes(join('node_modules', 'dq-kernels', addonFolder)), addon);
+  console.log(`${name}: the README's example runs`);
+}
+
+try {
+  run('npm', ['pack', '--silent', '--pack-destination', scratch]);
+  tryInstall('tarball', ['--ignore-scripts', join(scratch, String(readdirSync(scratch)[0]))], 'prebuilds');
+  execFileSync(process.execPath, [join(root, 'test', 'docs', 'run.js')], {
+    cwd: join(scratch, 'tarball'),
+    env,
+    stdio: 'inherit',
+  });
+  tryInstall('git', [`git+${pathToFileURL(root)}`], 'build');
+} finally {
+  rmSync(scratch, { recursive: true, force: true });
+}

@@ -1,0 +1,231 @@
+// Reports on the kernels' machine code, and on the test device's counters. Fails if any limit below is broken.
+const { mkdtempSync, readFileSync, rmSync, truncateSync, writeFileSync } = require('node:fs');
+const { tmpdir } = require('node:os');
+const { join } = require('node:path');
+const { readKernels } = require('./machine-code.js');
+const { root } = require('../run.js');
+const { GENERATIONS, hasTestDevice, testDeviceEnvironment } = require('./device.js');
+
+const TARGETS = ['75', '80', '86', '89', '90', '120f'];
+const MAX_GEMV_READS = 1.1;
+
+/** What each kind of kernel must be made of. Emulated s4 would show as S8. */
+const NATIVE_MMA = {
+  s4: /^IMMA\.\d+\.S4\.S4/,
+  u4: /^IMMA\.\d+\.S4\.U4/,
+  s8: /^IMMA\.\d+\.S8\.S8/,
+  f16: /^HMMA\.\d+\.F32/,
+  nvfp4: /^OMMA\.SF\.16864\.F32\.E2M1\.E2M1\.UE4M3/,
+  mxfp4: /^OMMA\.SF\.16864\.F32\.E2M1\.E2M1\.E8/,
+};
+
+/**
+ * The most main-loop instructions per MMA that a large tile may have on any target, and CUTLASS's like kernel.
+ * @type {[scheme: string, limit: number, cutlass?: string][]}
+ */
+const MAIN_LOOPS = [
+  ['s4_row', 2.4, 'cutlass_s4'],
+  ['s8_byte_row', 2.4, 'cutlass_s8'],
+  ['s8_widened_row', 2.7],
+  ['s8_table2_row', 3],
+  ['s8_table_row', 4.7],
+  ['nvfp4', 3],
+  ['mxfp4', 3],
+  ['f16_int4', 5.2, 'cutlass_f16'],
+  ['s4_group64', 12.7],
+  ['u4_group64', 12.7],
+  ['s8_widened_group64', 8.6],
+  ['s8_table_nvfp4', 12.7],
+  ['s8_table_mxfp4', 14.7],
+];
+
+/** @type {[name: string, options: object][]} */
+const GEMV_LAYERS = [
+  ['orbitquant W4A4', {}],
+  ['orbitquant W2A4', { weightBits: 2 }],
+  ['orbitquant W3A3', { weightBits: 3, activationBits: 3 }],
+  ['orbitquant W6A6', { weightBits: 6, activationBits: 6 }],
+  ['orbitquant W8A8', { weightBits: 8, activationBits: 8 }],
+  ['svdquant INT4', { method: 'svdquant', refinements: 1 }],
+  ['svdquant NVFP4', { method: 'svdquant', format: 'nvfp4', refinements: 1 }],
+  ['rtn MXFP4', { method: 'rtn', format: 'mxfp4' }],
+  ['rtn W4A8 g64, zero points', { method: 'rtn', activationBits: 8, groupSize: 64, symmetric: false }],
+  ['rtn W4A16 g128, zero points', { method: 'rtn', activationBits: 16, groupSize: 128, symmetric: false }],
+  ['aqlm 2x8 A8', { method: 'aqlm', activationBits: 8, iterations: 0, beamWidth: 1 }],
+  ['vptq v4k256 A8', { method: 'vptq', activationBits: 8, vectorLength: 4, codeBits: 8, iterations: 0 }],
+  ['glvq 8D A8', { method: 'glvq', activationBits: 8, iterations: 0 }],
+  ['robuq ternary', { method: 'robuq' }],
+];
+
+/** @type {string[]} */
+const broken = [];
+
+/**
+ * @param {boolean} holds
+ * @param {string} otherwise
+ */
+function hold(holds, otherwise) {
+  if (!holds) broken.push(otherwise);
+}
+
+/** @param {string[][]} rows */
+function printTable(rows) {
+  const widths = rows[0]?.map((_, column) => Math.max(...rows.map((row) => row[column]?.length ?? 0))) ?? [];
+  for (const row of rows)
+    console.log(row.map((cell, column) => cell[column ? 'padStart' : 'padEnd'](widths[column] ?? 0)).join('  '));
+  console.log();
+}
+
+/** @param {import('./machine-code.js').Kernel | undefined} kernel */
+function perMma(kernel) {
+  return kernel?.loop && kernel.loop.instructions / kernel.loop.mmas.length;
+}
+
+function reportMachineCode() {
+  const byTarget = TARGETS.map((target) => readKernels(join(root, 'build-cuda', 'kernels', `sm_${target}.cubin`)));
+  const summary = byTarget.map((kernels, index) => {
+    const products = kernels.filter(({ name }) => /^gem[mv]_/.test(name));
+    const native = products.filter(({ name, loop }) => {
+      const kind = /** @type {keyof typeof NATIVE_MMA} */ (
+        name.replace(/^gem[mv]_(medium_|large_)?/, '').split('_')[0]
+      );
+      const isNative = loop?.mmas.every((opcode) => NATIVE_MMA[kind].test(opcode)) ?? false;
+      hold(isNative, `sm_${TARGETS[index]} ${name} has no main loop of native ${kind} MMAs`);
+      return isNative;
+    });
+    const spilling = kernels.filter(({ localBytes }) => localBytes > 0);
+    for (const { name } of spilling) hold(false, `sm_${TARGETS[index]} ${name} uses local memory`);
+    const atomics = kernels.filter(({ floatAtomics }) => floatAtomics > 0);
+    hold(products.length > 0 && atomics.length === 0, `sm_${TARGETS[index]} has float atomics, or no GEMM`);
+    return [
+      `sm_${TARGETS[index]}`,
+      `${native.length} of ${products.length}`,
+      `${spilling.length}`,
+      `${atomics.length}`,
+    ];
+  });
+  printTable([['target', 'GEMMs and GEMVs on native MMAs', 'kernels that spill', 'with float atomics'], ...summary]);
+
+  const cutlass = readKernels(join(root, 'build-device', 'cutlass.cubin'));
+  const shown = (/** @type {number | undefined} */ count) => count?.toFixed(2) ?? '-';
+  const loops = MAIN_LOOPS.map(([scheme, limit, peer]) => {
+    const counts = byTarget.map((kernels, index) => {
+      const isTuring = TARGETS[index] === '75';
+      const count = perMma(kernels.find(({ name }) => name === `gemm_${isTuring ? 'medium' : 'large'}_${scheme}`));
+      hold(
+        isTuring || (count ?? 0) <= limit,
+        `sm_${TARGETS[index]} ${scheme} has ${count} instructions per MMA; the limit is ${limit}`,
+      );
+      return shown(count);
+    });
+    return [scheme, ...counts, shown(perMma(cutlass.find(({ name }) => name === peer)))];
+  });
+  console.log(
+    'Main-loop instructions per MMA, the MMA included and NOPs not. sm_75 has the medium tile and smaller MMAs.',
+  );
+  printTable([['scheme', ...TARGETS.map((target) => `sm_${target}`), 'CUTLASS sm_89'], ...loops]);
+}
+
+/**
+ * What a GEMV cannot do without. In memory a ternary code takes two bits, on every device.
+ * @param {{ attributes: { weightBits: number, width: number, outFeatures: number }, tensors: Record<string, { data: Uint8Array }> }} description
+ */
+function packedBytes({ attributes: { weightBits, width, outFeatures }, tensors }) {
+  const codes = (Math.ceil(weightBits) * width * outFeatures) / 8;
+  return ['scales', 'zeros', 'up'].reduce((sum, role) => sum + (tensors[role]?.data.byteLength ?? 0), codes);
+}
+
+/**
+ * @typedef {{ kernel: string, bankConflicts: number, mainLoopBankConflicts: number, reads: { sectors: number, distinctSectors: number }[] }} Launch
+ * @param {string} log
+ */
+async function reportCounters(log) {
+  const { info, QLinear, Tensor } = require(join(root, 'dist', 'index.js'));
+  const { unwrapLayer } = require(join(root, 'dist', 'layers', 'qlinear.js'));
+  const { selftest } = require(join(root, 'dist', 'gpu', 'selftest.js'));
+  /** @type {() => Launch[]} */
+  const takeLaunches = () => {
+    const lines = readFileSync(log, 'utf8').trim().split('\n');
+    truncateSync(log);
+    return lines.map((line) => JSON.parse(line));
+  };
+  /** @type {string[]} */
+  const devices = info().devices.slice(1);
+  hold(devices.length === GENERATIONS.length, 'the test device did not open');
+
+  const conflicts = [];
+  for (const [index, device] of devices.entries()) {
+    const { passed, kernels } = await selftest(device);
+    hold(passed, `sm_${GENERATIONS[index]} fails its self-test, or that misses a kernel`);
+    const launches = takeLaunches();
+    // Anywhere in a product; the encoder's gathers follow a random permutation, and cannot avoid them.
+    const count = launches.reduce(
+      (sum, each) => sum + (/^gem[mv]_/.test(each.kernel) ? each.bankConflicts : each.mainLoopBankConflicts),
+      0,
+    );
+    hold(count === 0, `sm_${GENERATIONS[index]} has ${count} bank conflicts`);
+    conflicts.push([
+      `sm_${GENERATIONS[index]}`,
+      `${new Set(launches.map(({ kernel }) => kernel)).size} of ${kernels}`,
+      `${count}`,
+    ]);
+  }
+  printTable([['test device', 'kernels run', 'bank conflicts in products and MMA loops'], ...conflicts]);
+
+  const [inFeatures, outFeatures] = [4096, 1024];
+  const values = (/** @type {number[]} */ ...shape) =>
+    Tensor.from(
+      new Float32Array(shape.reduce((a, b) => a * b)).map((_, index) => Math.sin(index ** 1.5)),
+      shape,
+      'f16',
+    );
+  const [weight, row] = [values(outFeatures, inFeatures), values(inFeatures)];
+  const rows = [];
+  for (const [name, options] of GEMV_LAYERS) {
+    const onCpu = await QLinear.quantize(weight, options);
+    const bytes = packedBytes(await unwrapLayer(name, onCpu).describe());
+    const cells = [];
+    for (const [index, device] of devices.entries()) {
+      const [layer, x] = await Promise.all([onCpu.to(device), row.to(device)]);
+      const gate = Tensor.zeros([outFeatures], 'f16', device);
+      await layer.forward(x, {
+        norm: { weight: x },
+        modulation: { shift: x },
+        activation: 'gelu',
+        gate,
+        residual: gate,
+      });
+      const launches = takeLaunches();
+      hold(launches.length === 2, `${name} takes ${launches.length} launches on sm_${GENERATIONS[index]}`);
+      // The weights are the largest read, and count each time that they are asked for. The rest is shared through the caches.
+      const [weights, ...others] = (launches.at(-1)?.reads ?? []).sort((a, b) => b.distinctSectors - a.distinctSectors);
+      const ratio =
+        (32 * others.reduce((sum, read) => sum + read.distinctSectors, weights?.sectors ?? Number.NaN)) / bytes;
+      hold(ratio <= MAX_GEMV_READS, `${name} reads ${ratio} times its bytes on sm_${GENERATIONS[index]}`);
+      cells.push(`${ratio.toFixed(3)} in ${launches.length}`);
+      layer.dispose();
+    }
+    rows.push([name, ...cells]);
+  }
+  console.log(
+    `One token by ${inFeatures} by ${outFeatures} with every fusion: the GEMV's reads over the packed bytes, and the layer's launches.`,
+  );
+  printTable([['layer', ...GENERATIONS.map((generation) => `sm_${generation}`)], ...rows]);
+}
+
+async function main() {
+  reportMachineCode();
+  const folder = mkdtempSync(join(tmpdir(), 'dq-report-'));
+  const log = join(folder, 'launches.jsonl');
+  try {
+    writeFileSync(log, '');
+    Object.assign(process.env, testDeviceEnvironment(GENERATIONS), { DQ_TEST_DEVICE_LOG: log });
+    await reportCounters(log);
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+  for (const problem of broken) console.error(`FAIL ${problem}`);
+  if (broken.length > 0) process.exitCode = 1;
+}
+
+if (hasTestDevice('the CUDA report')) main();

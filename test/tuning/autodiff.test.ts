@@ -1,0 +1,290 @@
+import { measureLoss, run } from '../../lib/autodiff/kernels.js';
+import { continuousRoles, frozenBackward, LayerGradients } from '../../lib/autodiff/layer.js';
+import { Optimizer } from '../../lib/autodiff/optimizer.js';
+import { Tape } from '../../lib/autodiff/tape.js';
+import { Buffers } from '../../lib/core/buffers.js';
+import { native } from '../../lib/core/native.js';
+import { KvCache } from '../../lib/core/sequence-ops.js';
+import { floatsOf, snapshot } from '../../lib/core/tensor.js';
+import { info, Tensor } from '../../lib/index.js';
+import { FloatLinear } from '../../lib/layers/float-linear.js';
+import { forwardPrivately } from '../../lib/layers/forward-options.js';
+import { INFERENCE } from '../../lib/layers/ops.js';
+import { PackedLayer } from '../../lib/layers/packed-layer.js';
+import { checkWindow } from '../../lib/layers/window.js';
+import { runBlock, Session } from '../../lib/models/gpt2/network.js';
+import { asTensor, decode, fixture } from '../support/files.js';
+import { normal, product, relativeError } from '../support/tensors.js';
+import { COLUMNS, denseWeights, describeLayer, dot, expectGradient, FORMATS, ROWS } from '../support/training.js';
+
+const frozenTape = () =>
+  new Tape((layer, _, gradient, inputGradient) => frozenBackward(layer, gradient, inputGradient));
+
+/** `pass` runs on the tape once, and then on the inference kernels for the differences. */
+async function expectOp(inputs, pass) {
+  const tape = frozenTape();
+  const copies = () => Object.fromEntries(Object.entries(inputs).map(([name, tensor]) => [name, snapshot(tensor)]));
+  const taped = copies();
+  const out = await pass(tape, taped);
+  expect(relativeError(out.data, (await pass(INFERENCE, copies())).data)).toBeLessThan(2 ** -20);
+  const slope = normal(out.shape, 99).data;
+  tape.gradientOf(out).data.set(slope);
+  await tape.backward();
+  for (const [name, { data }] of Object.entries(inputs))
+    await expectGradient(name, data, tape.gradientOf(taped[name]).data, async () =>
+      dot(slope, (await pass(INFERENCE, copies())).data),
+    );
+}
+
+const normals = (shapes) =>
+  Object.fromEntries(Object.entries(shapes).map(([name, shape], seed) => [name, normal(shape, seed + 10)]));
+
+describe.each(info().supportedIsas)('on %s, finite differences confirm', (isa) => {
+  beforeAll(() => native().selectIsa(isa));
+  afterAll(() => native().selectIsa(''));
+
+  test.each([
+    ['layer', 'gelu'],
+    ['rms', 'gelu-tanh'],
+    ['layer', 'silu'],
+    ['rms', 'none'],
+  ])('a layer with a %s norm, modulation, %s, a gate and a residual', async (kind, activation) => {
+    const layer = await FloatLinear.pack(
+      Tensor.from(
+        normal([19, 21]).data.map((value) => value / 6),
+        [19, 21],
+      ),
+      normal([19]),
+    );
+    const shapes = {
+      x: [2, 3, 21],
+      weight: [21],
+      bias: [21],
+      scale: [2, 1, 21],
+      shift: [21],
+      gate: [2, 1, 19],
+      residual: [2, 3, 19],
+    };
+    await expectOp(normals(shapes), (ops, { x, weight, bias, scale, shift, gate, residual }) =>
+      ops.forward(layer, x, {
+        norm: { kind, weight, bias },
+        modulation: { scale, shift },
+        activation,
+        gate,
+        residual,
+        out: Tensor.zeros([2, 3, 19]),
+      }),
+    );
+  });
+
+  test('code that writes in place and reuses its buffers', async () => {
+    const layer = await FloatLinear.pack(
+      Tensor.from(
+        normal([9, 9]).data.map((value) => value / 3),
+        [9, 9],
+      ),
+      undefined,
+    );
+    await expectOp(normals({ stream: [4, 9], gate: [9] }), async (ops, { stream, gate }) => {
+      const buffer = Tensor.zeros([4, 9]);
+      for (let round = 0; round < 2; round++) {
+        await ops.forward(layer, stream, { out: buffer });
+        await ops.activate(buffer, 'silu');
+        await ops.forward(layer, buffer, { out: buffer, activation: 'gelu' });
+        await ops.forward(layer, buffer, { gate, residual: stream, out: stream });
+      }
+      return stream;
+    });
+  });
+
+  test.each(['added', 'modulated'])('a group norm, with its time terms %s, on joined rows', (kind) => {
+    const own = kind === 'added' ? { added: [2, 12] } : { scale: [2, 12], shift: [2, 12] };
+    return expectOp(
+      normals({ x: [2, 7, 10, 5], skip: [2, 7, 10, 7], weight: [12], bias: [12], ...own }),
+      async (ops, { x, skip, ...rest }) =>
+        ops.groupNorm(
+          await ops.joinRows([x, skip], Tensor.zeros([2, 7, 10, 12])),
+          { groups: 3, epsilon: 1e-3, activation: 'silu', ...rest },
+          Tensor.zeros([2, 7, 10, 12]),
+        ),
+    );
+  });
+
+  test('a convolution', async () => {
+    const layer = await FloatLinear.pack(
+      normal([4, 18]),
+      normal([4]),
+      undefined,
+      checkWindow([3, 2], { stride: [2, 1], dilation: [1, 2], padding: [1, 0, 2, 1] }),
+    );
+    await expectOp(normals({ x: [2, 6, 5, 3] }), (ops, { x }) =>
+      ops.forward(layer, x, { out: Tensor.zeros([2, 3, 6, 4]) }),
+    );
+  });
+
+  test('causal attention', () =>
+    expectOp(normals({ qkv: [70, 60] }), async (ops, { qkv }) => {
+      const out = Tensor.zeros([70, 20]);
+      await ops.attend(new KvCache({ heads: 2, headWidth: 10, capacity: 70 }, 'cpu'), qkv, 0, 0.4, out);
+      return out;
+    }));
+
+  test('full attention', () =>
+    expectOp(normals({ q: [2, 53, 51], k: [2, 53, 51], v: [2, 53, 51] }), async (ops, { q, k, v }) => {
+      const out = Tensor.zeros(q.shape);
+      await ops.attendFully([q, k, v], 3, out);
+      return out;
+    }));
+
+  test('a rearrangement that repeats and transposes', () =>
+    expectOp(normals({ x: [3, 5] }), (ops, { x }) =>
+      ops.rearrange(
+        x,
+        [
+          [2, 0],
+          [4, 1],
+          [3, 5],
+        ],
+        Tensor.zeros([2, 4, 3]),
+      ),
+    ));
+
+  test.each(['divergence', 'squares', 'relative squares'])('the loss of %s', async (kind) => {
+    const [actual, expected, gradient] = [normal([3, 70], 1), normal([3, 70], 2), Tensor.zeros([3, 70])];
+    const rows = [0, 1, 2].map((row) =>
+      [actual, expected].map(({ data }) => [...data.subarray(70 * row, 70 * row + 70)]),
+    );
+    const logSoftmax = (row) =>
+      row.map((value) => value - Math.log(row.reduce((sum, each) => sum + Math.exp(each), 0)));
+    const terms = rows.map(([ours, theirs]) => {
+      const gap = ours.map((value, index) => value - theirs[index]);
+      if (kind !== 'divergence') return dot(gap, gap) / (kind === 'squares' ? 70 : dot(theirs, theirs));
+      const [p, q] = [logSoftmax(theirs), logSoftmax(ours)];
+      return dot(
+        p.map(Math.exp),
+        p.map((value, index) => value - q[index]),
+      );
+    });
+    expect(await measureLoss(kind, actual, expected, 3, gradient)).toBeCloseTo(terms[0] + terms[1] + terms[2], 5);
+    await expectGradient(kind, actual.data, gradient.data, () => measureLoss(kind, actual, expected, 3));
+  });
+});
+
+describe('a quantized layer', () => {
+  const [x, slope] = [normal([2, 5, COLUMNS], 3), normal([2, 5, ROWS], 4)];
+
+  test.each(Object.keys(FORMATS))('with %s has the gradients that finite differences give', async (format) => {
+    const stored = await describeLayer(FORMATS[format]);
+    // Sixteen bits would be too coarse for the differences, and nibbles are.
+    const roles = continuousRoles(stored).filter((role) => stored.tensors[role].dtype !== 'u8');
+    const widened = roles.map((role) => [
+      role,
+      Tensor.from(floatsOf(stored.tensors[role]), stored.tensors[role].shape),
+    ]);
+    const description = {
+      attributes: stored.attributes,
+      tensors: { ...stored.tensors, ...Object.fromEntries(widened) },
+    };
+    const loss = async () => dot(slope.data, (await forwardPrivately(await PackedLayer.pack(description), x, {})).data);
+
+    const gradients = new LayerGradients(description, new Buffers('cpu'), '');
+    const [layer, inputGradient] = [await PackedLayer.pack(description), Tensor.zeros(x.shape)];
+    const half = Tensor.from(
+      slope.data.map((value) => value / 2),
+      slope.shape,
+    );
+    for (let call = 0; call < 2; call++) await gradients.add(layer, x, half, inputGradient);
+    const sums = await gradients.finish();
+    await expectGradient('x', x.data, inputGradient.data, loss);
+    expect(roles).toContain('bias');
+    for (const role of roles) await expectGradient(role, description.tensors[role].data, sums[role], loss);
+  });
+
+  test.each([
+    { method: 'rtn', activationBits: 4 },
+    { method: 'rtn', activationBits: 8, groupSize: 48, symmetric: false },
+    { method: 'rtn', activationBits: 4, groupSize: 32, unsigned: true },
+    { method: 'rtn', activationBits: 4, format: 'nvfp4' },
+    { method: 'orbitquant', activationBits: 3 },
+    { method: 'robuq', activationBits: 8, rank: 0 },
+    { method: 'aec-svq', activationBits: 4, vectorLength: 4, codeBits: 7 },
+    { method: 'aqlm', activationBits: 8, iterations: 0 },
+  ])('is differentiated at the tokens and weights that its kernel multiplies: %j', async (options) => {
+    const description = await describeLayer(options);
+    const [layer, weights] = [await PackedLayer.pack(description), await denseWeights(description)];
+    const coded = Tensor.zeros([10, weights.shape[1]]);
+    await run(0, (addon) => addon.codeTokensJob(layer.handle, x, coded, true));
+    const expected = product(coded, weights, Tensor.from(floatsOf(description.tensors.bias)));
+    expect(relativeError((await forwardPrivately(layer, x, {})).data, expected)).toBeLessThan(2 ** -20);
+  });
+});
+
+test("a whole block has PyTorch's gradients", async () => {
+  const stored = decode(fixture('gpt2/gradients.safetensors')).tensors;
+  const tensors = Object.fromEntries(Object.entries(stored).map(([name, tensor]) => [name, asTensor(tensor)]));
+  const names = ['attn.c_attn', 'attn.c_proj', 'mlp.c_fc', 'mlp.c_proj'];
+  const [layers, gradients, memory] = [new Map(), new Map(), new Buffers('cpu')];
+  for (const name of names) {
+    const description = await describeLayer(
+      { method: 'rtn', weightBits: 8, bias: tensors[`${name}.bias`] },
+      tensors[`${name}.weight`],
+    );
+    layers.set(name, await PackedLayer.pack(description));
+    gradients.set(layers.get(name), new LayerGradients(description, memory, name));
+  }
+  const norm = (name) => ({ weight: tensors[`${name}.weight`], bias: tensors[`${name}.bias`] });
+  const block = { layers: names, attentionNorm: norm('ln_1'), mlpNorm: norm('ln_2'), attentionScale: 20 ** -0.5 };
+  const network = { heads: 2, activation: 'gelu-tanh', tokenTable: Tensor.zeros([1, 40]), blocks: [block] };
+  const tape = new Tape((layer, ...rest) => gradients.get(layer).add(layer, ...rest));
+  await runBlock(
+    network,
+    0,
+    (name) => layers.get(name),
+    [tensors.x],
+    Object.assign(new Session(network, 19), { ops: tape }),
+  );
+  tape.gradientOf(tensors.x).data.set(tensors.slope.data);
+  await tape.backward();
+
+  const found = Object.fromEntries(
+    ['x', 'ln_1.weight', 'ln_1.bias', 'ln_2.weight', 'ln_2.bias'].map((name) => [
+      name,
+      tape.gradientOf(tensors[name]).data,
+    ]),
+  );
+  for (const [name, layer] of layers) {
+    const { data, shape } = gradients.get(layer).dense.gradient;
+    found[`${name}.weight`] = data.filter((_, index) => index % shape[1] < layer.attributes.inFeatures);
+    found[`${name}.bias`] = (await gradients.get(layer).finish()).bias;
+  }
+  expect(Object.keys(found)).toHaveLength(13);
+  for (const [name, gradient] of Object.entries(found))
+    expect([name, relativeError(gradient, tensors[`${name}.gradient`].data) < 2 ** -18]).toEqual([name, true]);
+});
+
+test.each([
+  ['adam', 0.9],
+  ['adam', 0],
+  ['adamw', 0.9],
+  ['lamb', 0.9],
+])('%s with a first beta of %d follows its definition', async (optimizer, beta) => {
+  const [count, rate, weightDecay] = [5000, 0.1, 0.2];
+  const [values, units] = [normal([count]).data, Float32Array.of(1, 3)];
+  const own = new Optimizer(values, units, { optimizer, betas: [beta, 0.95], weightDecay });
+  const [expected, first, second] = [Float64Array.from(values), new Float64Array(count), new Float64Array(count)];
+  for (let step = 1; step <= 4; step++) {
+    const gradient = normal([count], 10 + step).data;
+    const direction = Float64Array.from(gradient, (slope, at) => {
+      first[at] = beta * first[at] + (1 - beta) * slope;
+      second[at] = 0.95 * second[at] + 0.05 * slope * slope;
+      return first[at] / (1 - beta ** step) / Math.sqrt(second[at] / (1 - 0.95 ** step));
+    });
+    const trust = Math.sqrt((5 * count) / dot(direction, direction));
+    for (let at = 0; at < count; at++) {
+      if (optimizer === 'adamw') expected[at] *= 1 - rate * weightDecay;
+      expected[at] -= rate * direction[at] * (optimizer === 'lamb' ? trust : units[at < count / 2 ? 0 : 1]);
+    }
+    await own.step(gradient, rate, step);
+  }
+  expect(relativeError(values, expected)).toBeLessThan(2 ** -20);
+});
