@@ -7,7 +7,7 @@ import { bestAndMedian, timePasses } from '../../dist/cli/workload.js';
 import { Random } from '../../dist/core/random.js';
 import { type ConvQuantizeOptions, QConv2d, Tensor } from '../../dist/index.js';
 import { outputError } from '../../dist/layers/output-error.js';
-import { toChannelsFirst, toChannelsLast } from '../../dist/layers/window.js';
+import { toChannelsFirst, toChannelsLast } from '../../dist/ops/linear/window.js';
 import { SPIN_MS } from './onnxruntime.js';
 
 const { FLOAT, INT8, UINT8 } = onnx.TensorProto.DataType;

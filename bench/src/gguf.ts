@@ -1,7 +1,7 @@
 /** Writes GPT-2 as llama.cpp reads it, in f32 and with no tokenizer. */
 import { writeFile } from 'node:fs/promises';
-import { withModel } from '../../dist/checkpoint/source-model.js';
-import { readFloatTensor, transpose } from '../../dist/checkpoint/weight-reader.js';
+import { withModel } from '../../dist/checkpoint/sources/source-model.js';
+import { readFloatTensor, transpose } from '../../dist/checkpoint/sources/weight-reader.js';
 import { roundUp } from '../../dist/core/dtype.js';
 import { bytesOf } from '../../dist/core/memory.js';
 

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { onnx } from 'onnx-proto';
 import { InferenceSession, Tensor } from 'onnxruntime-node';
-import { transpose } from '../../dist/checkpoint/weight-reader.js';
+import { transpose } from '../../dist/checkpoint/sources/weight-reader.js';
 import type { Workload } from '../../dist/cli/workload.js';
 import { CHECKED_TOKENS, type Contender } from './contender.js';
 

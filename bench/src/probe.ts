@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { readFully } from '../../dist/checkpoint/files.js';
+import { readFully } from '../../dist/checkpoint/containers/files.js';
 import { timePasses } from '../../dist/cli/workload.js';
 import { allocate } from '../../dist/core/memory.js';
 import { Random } from '../../dist/core/random.js';

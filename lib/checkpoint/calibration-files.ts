@@ -3,16 +3,16 @@ import { type Part, type StoredTensor, vector } from '../core/description.js';
 import type { ArrayOf, ElementType } from '../core/dtype.js';
 import { DqError, show, throwIfAborted } from '../core/errors.js';
 import { allocate } from '../core/memory.js';
-import { checkMatrixFinite } from '../core/ops.js';
 import { type AbortOptions, invalid, isRecord, readAbortOptions } from '../core/options.js';
 import { Tensor } from '../core/tensor.js';
 import { type Calibration, MAX_SAMPLE_TOKENS, statisticsOf, wrapStatistics } from '../methods/calibration/index.js';
 import { type Statistics, stackSample } from '../methods/calibration/statistics.js';
 import { MAX_FEATURES } from '../methods/method.js';
-import { CheckpointReader, type StoredLayer } from './checkpoint-reader.js';
-import { writeCheckpoint } from './checkpoint-writer.js';
-import { checkPath } from './files.js';
-import { withFile } from './safetensors-reader.js';
+import { checkMatrixFinite } from '../ops/matrices.js';
+import { CheckpointReader, type StoredLayer } from './containers/checkpoint-reader.js';
+import { writeCheckpoint } from './containers/checkpoint-writer.js';
+import { checkPath } from './containers/files.js';
+import { withFile } from './containers/safetensors-reader.js';
 
 function encode(statistics: Statistics): Part<object> {
   const { inFeatures, sampleTokens, keepsGram, seed, steps, gram, sample } = statistics;

@@ -5,11 +5,11 @@ import { PackedLayer } from '../layers/packed-layer.js';
 import { type QConv2d, wrapEither } from '../layers/qconv2d.js';
 import type { QLinear } from '../layers/qlinear.js';
 import { unwrapNamed } from '../layers/quantized-layer.js';
-import { type CheckpointSink, writeCheckpoint } from './checkpoint-writer.js';
-import { checkPath } from './files.js';
+import { type CheckpointSink, writeCheckpoint } from './containers/checkpoint-writer.js';
+import { checkPath } from './containers/files.js';
 import { checkImportOptions, type ImportOptions } from './importers/options.js';
 import { openQuantized, type QuantizedModel } from './quantized-model.js';
-import { withModel } from './source-model.js';
+import { withModel } from './sources/source-model.js';
 
 /** @internal */
 export async function addPackedLayers(

@@ -2,15 +2,15 @@
 import type { Description } from '../core/description.js';
 import { show, within } from '../core/errors.js';
 import type { Workspace } from '../core/memory.js';
-import { CheckpointReader, isOurCheckpoint } from './checkpoint-reader.js';
-import { type Content, SCHEDULER_TENSOR, TOKENIZER_TENSOR } from './format.js';
+import { CheckpointReader, isOurCheckpoint } from './containers/checkpoint-reader.js';
+import { type Content, SCHEDULER_TENSOR, TOKENIZER_TENSOR } from './containers/format.js';
+import { checkJsonSize } from './containers/json.js';
+import type { SafetensorsReader } from './containers/safetensors-reader.js';
 import { importModel } from './importers/index.js';
 import { type ImportOptions, keepsActivationBits } from './importers/options.js';
-import { checkJsonSize } from './json.js';
-import type { SafetensorsReader } from './safetensors-reader.js';
-import { readScheduler } from './scheduler-files.js';
-import type { SourceModel, SourceTensor } from './source-model.js';
-import { readTokenizer } from './tokenizer-files.js';
+import { readScheduler } from './sources/scheduler-files.js';
+import type { SourceModel, SourceTensor } from './sources/source-model.js';
+import { readTokenizer } from './sources/tokenizer-files.js';
 
 export interface QuantizedLayer {
   readonly name: string;

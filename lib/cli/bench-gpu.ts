@@ -1,16 +1,17 @@
 /** `bench --device cuda`. On the test device it does all the same work on small shapes, and reports no time. */
-import { type LayerSummary, summarizeLayer } from '../checkpoint/summary.js';
+
 import { type Device, gpuHandle, openGpu } from '../core/devices.js';
 import { codeOf, messageOf } from '../core/errors.js';
 import { describeGpu } from '../core/info.js';
 import { runJob } from '../core/jobs.js';
 import type { MmaKind } from '../core/native-cuda.js';
-import { floatProduct } from '../core/ops.js';
 import { emptyTensor, sliceRows, Tensor } from '../core/tensor.js';
 import { Graph, timeGraph } from '../gpu/graph.js';
 import { outputError } from '../layers/output-error.js';
 import type { QLinear } from '../layers/qlinear.js';
 import type { QuantizeOptions } from '../methods/index.js';
+import { floatProduct } from '../ops/matrices.js';
+import { type LayerSummary, summarizeLayer } from '../quantize/summary.js';
 import { formatGpu } from './info.js';
 import { formatMethod } from './layer-columns.js';
 import { formatMs, formatShare, type JsonFlag, report, table } from './terminal.js';

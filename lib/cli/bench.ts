@@ -1,5 +1,4 @@
 import { Command } from 'commander';
-import { type LayerSummary, summarizeLayer } from '../checkpoint/summary.js';
 import type { Device } from '../core/devices.js';
 import { info } from '../core/info.js';
 import { callNative, type MachineLimits } from '../core/native.js';
@@ -8,6 +7,7 @@ import { outputError } from '../layers/output-error.js';
 import type { QLinear } from '../layers/qlinear.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import { UNQUANTIZED } from '../methods/method.js';
+import { type LayerSummary, summarizeLayer } from '../quantize/summary.js';
 import { benchGpu } from './bench-gpu.js';
 import { addMethodFlags, collect, deviceFlag, jsonFlag, methodOptions } from './flags.js';
 import { formatMethod } from './layer-columns.js';

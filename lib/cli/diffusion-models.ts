@@ -1,16 +1,17 @@
 /** Opens a diffusion model of whichever kind its config says. */
-import type { HubOptions } from '../checkpoint/hub/hub-folder.js';
-import { parseJsonObject } from '../checkpoint/json.js';
+
+import { parseJsonObject } from '../checkpoint/containers/json.js';
 import { openQuantized } from '../checkpoint/quantized-model.js';
-import { withModel } from '../checkpoint/source-model.js';
-import { denoiserOf } from '../models/diffusion/calls.js';
+import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
+import { withModel } from '../checkpoint/sources/source-model.js';
+import { isDitConfig } from '../models/architectures/dit-config.js';
+import { isUnetConfig } from '../models/architectures/unet-config.js';
 import type { Loaded } from '../models/diffusion/family.js';
 import { loadModel } from '../models/diffusion/load.js';
-import { loadedOf } from '../models/diffusion/model.js';
-import { isDitConfig } from '../models/dit/config.js';
+import { loadedOf } from '../models/diffusion-models.js';
 import { type Dit, wrapDit } from '../models/dit/index.js';
 import { DIT } from '../models/dit/load.js';
-import { isUnetConfig } from '../models/unet/config.js';
+import { denoiserOf } from '../models/tasks/diffusion/calls.js';
 import { type Unet, wrapUnet } from '../models/unet/index.js';
 import { UNET } from '../models/unet/load.js';
 import type { Denoiser } from '../sampling/denoiser.js';

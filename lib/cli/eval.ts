@@ -1,13 +1,13 @@
 import { Command } from 'commander';
-import { checkPath } from '../checkpoint/files.js';
-import { sumOf } from '../checkpoint/summary.js';
+import { checkPath } from '../checkpoint/containers/files.js';
 import { weightCount } from '../core/description.js';
 import { type Device, openGpu } from '../core/devices.js';
 import { describeGpu } from '../core/info.js';
 import { unwrapNamed } from '../layers/quantized-layer.js';
 import { configureQuantizer, missingCalibration } from '../methods/index.js';
-import { headOptions } from '../models/gpt2/head.js';
-import { type Gpt2QuantizeOptions, openGpt2 } from '../models/gpt2/index.js';
+import { type Gpt2QuantizeOptions, openGpt2 } from '../models/language-models.js';
+import { headOptions } from '../models/tasks/language/head.js';
+import { sumOf } from '../quantize/summary.js';
 import {
   addCalibrationTextFlags,
   addMethodFlags,

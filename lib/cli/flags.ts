@@ -10,7 +10,7 @@ import { METRICS } from '../methods/permuquant.js';
 import { GRIDS } from '../methods/robuq.js';
 import { RANGES } from '../methods/static-ranges.js';
 import { FORMATS } from '../methods/uniform.js';
-import { ATTENTION_RANGES, type AttentionOptions } from '../models/diffusion/options.js';
+import { ATTENTION_RANGES, type AttentionOptions } from '../models/tasks/diffusion/options.js';
 import { readTextFile } from './text-file.js';
 
 export const MODEL_HELP =

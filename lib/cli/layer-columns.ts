@@ -1,6 +1,6 @@
-import type { LayerSummary } from '../checkpoint/summary.js';
 import type { Attributes } from '../core/description.js';
 import { FP4_FORMATS } from '../methods/scalar.js';
+import type { LayerSummary } from '../quantize/summary.js';
 import { type Column, formatBytes } from './terminal.js';
 
 export function formatMethod({

@@ -1,6 +1,6 @@
 import { Command } from 'commander';
-import { checkPath } from '../checkpoint/files.js';
-import { mergeShards } from '../checkpoint/merge.js';
+import { checkPath } from '../checkpoint/containers/files.js';
+import { mergeShards } from '../quantize/merge.js';
 import { jsonFlag, outputFlag } from './flags.js';
 import { interruptible } from './interrupt.js';
 import { formatBytes, type JsonFlag, ProgressBar, report } from './terminal.js';

@@ -1,17 +1,17 @@
 /** `quantize` for what only a running model knows: a UNet's convolutions, and the codes of attention. */
 import { access, constants, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { checkPath, refuseOverwriting, withFileErrors } from '../checkpoint/files.js';
-import type { FinishedLayers } from '../checkpoint/finished-layers.js';
-import type { HubOptions } from '../checkpoint/hub/hub-folder.js';
-import type { ModelReport } from '../checkpoint/quantize-model.js';
-import { withModel } from '../checkpoint/source-model.js';
-import { meanBitsPerWeight, sumOf } from '../checkpoint/summary.js';
+import { checkPath, refuseOverwriting, withFileErrors } from '../checkpoint/containers/files.js';
+import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
+import { withModel } from '../checkpoint/sources/source-model.js';
 import { DqError, show } from '../core/errors.js';
-import { FloatLinear } from '../layers/float-linear.js';
-import { loadedOf, quantizeDiffusion } from '../models/diffusion/model.js';
-import type { AttentionOptions, DiffusionQuantizeOptions } from '../models/diffusion/options.js';
+import { FloatLinear } from '../layers/float-layer.js';
+import { loadedOf, quantizeDiffusion } from '../models/diffusion-models.js';
 import { storedBytesOf } from '../models/parts.js';
+import type { AttentionOptions, DiffusionQuantizeOptions } from '../models/tasks/diffusion/options.js';
+import type { FinishedLayers } from '../quantize/finished-layers.js';
+import type { ModelReport } from '../quantize/quantize-checkpoint.js';
+import { meanBitsPerWeight, sumOf } from '../quantize/summary.js';
 import { isQuantized, openDiffusion } from './diffusion-models.js';
 import { attentionOptions, methodOptions } from './flags.js';
 

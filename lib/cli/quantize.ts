@@ -1,24 +1,24 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { checkPath } from '../checkpoint/files.js';
-import { FinishedLayers } from '../checkpoint/finished-layers.js';
-import { parseJsonObject } from '../checkpoint/json.js';
-import type { LayerReport } from '../checkpoint/layer-quantizer.js';
-import { peekConfig } from '../checkpoint/locate-model.js';
-import type { Selection } from '../checkpoint/plan.js';
+import { checkPath } from '../checkpoint/containers/files.js';
+import { parseJsonObject } from '../checkpoint/containers/json.js';
+import { peekConfig } from '../checkpoint/sources/locate-model.js';
+import { packedOf, type QuantizedLayer } from '../layers/quantized-layer.js';
+import { configureQuantizer } from '../methods/index.js';
+import { isDitConfig } from '../models/architectures/dit-config.js';
+import { isUnetConfig } from '../models/architectures/unet-config.js';
+import { quantizeDiffusion } from '../models/diffusion-models.js';
+import { type Gpt2QuantizeOptions, openGpt2, quantizeGpt2 } from '../models/language-models.js';
+import type { AttentionOptions, DiffusionQuantizeOptions } from '../models/tasks/diffusion/options.js';
+import { FinishedLayers } from '../quantize/finished-layers.js';
+import type { LayerReport } from '../quantize/layer-quantizer.js';
+import type { Selection } from '../quantize/plan.js';
 import {
   type LayerProvider,
   type ModelOptions,
   type ModelReport,
   quantizeModel,
-} from '../checkpoint/quantize-model.js';
-import { MAX_SHARDS, type Shard, shardName } from '../checkpoint/shards.js';
-import { packedOf, type QuantizedLayer } from '../layers/quantized-layer.js';
-import { configureQuantizer } from '../methods/index.js';
-import { quantizeDiffusion } from '../models/diffusion/model.js';
-import type { AttentionOptions, DiffusionQuantizeOptions } from '../models/diffusion/options.js';
-import { isDitConfig } from '../models/dit/config.js';
-import { type Gpt2QuantizeOptions, openGpt2, quantizeGpt2 } from '../models/gpt2/index.js';
-import { isUnetConfig } from '../models/unet/config.js';
+} from '../quantize/quantize-checkpoint.js';
+import { MAX_SHARDS, type Shard, shardName } from '../quantize/shards.js';
 import { openDiffusion } from './diffusion-models.js';
 import {
   addAttentionFlags,

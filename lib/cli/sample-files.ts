@@ -1,7 +1,7 @@
 /** Where `sample` puts what it drew: a picture of pixels, or a safetensors file of anything. */
 import type { FileHandle } from 'node:fs/promises';
-import { writeFully } from '../checkpoint/files.js';
-import { SafetensorsWriter } from '../checkpoint/safetensors-writer.js';
+import { writeFully } from '../checkpoint/containers/files.js';
+import { SafetensorsWriter } from '../checkpoint/containers/safetensors-writer.js';
 import { DqError, show } from '../core/errors.js';
 import { bytesOf } from '../core/memory.js';
 import { Tensor } from '../core/tensor.js';

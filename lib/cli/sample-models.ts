@@ -1,14 +1,14 @@
 /** The models, the sampler and the correction that `sample`'s flags ask for. */
-import { checkPath } from '../checkpoint/files.js';
-import type { HubOptions } from '../checkpoint/hub/hub-folder.js';
-import { BUNDLED } from '../checkpoint/locate-model.js';
+import { checkPath } from '../checkpoint/containers/files.js';
+import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
+import { BUNDLED } from '../checkpoint/sources/locate-model.js';
 import { DqError, show } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
-import { bundledAs } from '../models/diffusion/bundled.js';
 import { outlineOf } from '../models/diffusion/family.js';
-import { loadedOf, usualGuidance } from '../models/diffusion/model.js';
-import type { AttentionOptions, DiffusionQuantizeOptions } from '../models/diffusion/options.js';
-import { spreadLabels } from '../models/diffusion/sampling.js';
+import { loadedOf, usualGuidance } from '../models/diffusion-models.js';
+import { bundledAs } from '../models/tasks/diffusion/bundled.js';
+import type { AttentionOptions, DiffusionQuantizeOptions } from '../models/tasks/diffusion/options.js';
+import { spreadLabels } from '../models/tasks/diffusion/sampling.js';
 import { Correction, type CorrectionOptions } from '../sampling/corrections/index.js';
 import { Sampler } from '../sampling/sampler.js';
 import type { Solver } from '../sampling/scheduler-config.js';

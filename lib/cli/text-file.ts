@@ -1,6 +1,6 @@
 import { readFile } from 'node:fs/promises';
-import { checkPath, regularFileSize, withFileErrors } from '../checkpoint/files.js';
-import { decodeText } from '../checkpoint/json.js';
+import { checkPath, regularFileSize, withFileErrors } from '../checkpoint/containers/files.js';
+import { decodeText } from '../checkpoint/containers/json.js';
 import { DqError, show } from '../core/errors.js';
 
 /** Half of the longest string that Node has. */

@@ -3,15 +3,14 @@ import type { Description } from '../core/description.js';
 import type { Device } from '../core/devices.js';
 import { DqError } from '../core/errors.js';
 import type { MachineLimits } from '../core/native.js';
-import { floatProduct } from '../core/ops.js';
 import { invalid } from '../core/options.js';
 import { Random } from '../core/random.js';
 import { Tensor } from '../core/tensor.js';
-
 import { PackedLayer } from '../layers/packed-layer.js';
 import { type QLinear, wrapLayer } from '../layers/qlinear.js';
 import { type Batch, gatherFrom } from '../methods/calibration/statistics.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
+import { floatProduct } from '../ops/matrices.js';
 
 export interface Shape {
   tokens: number;

@@ -1,6 +1,6 @@
 /** Choosing tiles by measurement. Every tile that is tried adds in the same order, so no result changes. */
-import { checkPath, statIfExists, writeAtomically, writeFully } from '../checkpoint/files.js';
-import { readJsonFile } from '../checkpoint/json.js';
+import { checkPath, statIfExists, writeAtomically, writeFully } from '../checkpoint/containers/files.js';
+import { readJsonFile } from '../checkpoint/containers/json.js';
 import { wrongDevice } from '../core/devices.js';
 import { DqError, show, throwIfAborted } from '../core/errors.js';
 import { callCuda } from '../core/native.js';

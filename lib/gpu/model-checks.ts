@@ -1,12 +1,12 @@
 /** The selftest's checks of the kernels that whole models and samplers need. */
 import type { Device } from '../core/devices.js';
-import { activate, attendFully, groupNorm, rearrange, samplerStep } from '../core/diffusion-ops.js';
-import { embed, KvCache, likeliest, logProbabilities } from '../core/sequence-ops.js';
 import { emptyTensor, sliceRows, Tensor } from '../core/tensor.js';
-import { FloatLinear } from '../layers/float-linear.js';
-import { forwardPrivately } from '../layers/forward-options.js';
+import { FloatLinear } from '../layers/float-layer.js';
 import { QLinear, unwrapLayer } from '../layers/qlinear.js';
 import { forwardTargets } from '../layers/static-grid.js';
+import { forwardPrivately } from '../ops/linear/forward-options.js';
+import { embed, KvCache, likeliest, logProbabilities } from '../ops/logits.js';
+import { activate, attendFully, groupNorm, rearrange, samplerStep } from '../ops/rearrange.js';
 import { type Comparison, TOLERANCE } from './comparison.js';
 
 export async function checkLanguageOps(comparison: Comparison): Promise<void> {

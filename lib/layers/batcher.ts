@@ -4,7 +4,7 @@ import { onAbort } from '../core/jobs.js';
 import { allocate, Workspace } from '../core/memory.js';
 import { type AbortOptions, checkOptionNames, invalid, optionalSignal, wholeNumber } from '../core/options.js';
 import { checkTensor, emptyTensor, Tensor } from '../core/tensor.js';
-import { forwardPrivately } from './forward-options.js';
+import { forwardPrivately } from '../ops/linear/forward-options.js';
 import { QLinear, unwrapLayer } from './qlinear.js';
 
 /**

@@ -13,8 +13,8 @@ import { runJob } from '../core/jobs.js';
 import { allocate } from '../core/memory.js';
 import { callCuda, callNative, type LayerHandle } from '../core/native.js';
 import { emptyTensor, type Tensor } from '../core/tensor.js';
+import { type StepRanges, stepRangesOf } from '../ops/linear/step-ranges.js';
 import { freeLayer, onBackEnd } from './back-end.js';
-import { type StepRanges, stepRangesOf } from './step-ranges.js';
 
 /** The tensors that grow with the weight. Only the back end keeps them, in its own layout. */
 const PACKED_ROLES = ['codes', 'scales', 'zeros', 'offsets'];

@@ -22,13 +22,9 @@ import {
   runCall,
   runCallSync,
   startCall,
-} from './forward-options.js';
-import { STEP_OPTIONS } from './input-options.js';
-import { attachUpdates, checkFactors, type Lora, type LoraFactors } from './lora.js';
-import { PackedLayer } from './packed-layer.js';
-import { type QLinear, wrapLayer } from './qlinear.js';
-import { copyLayer, packedOf, QuantizedLayer } from './quantized-layer.js';
-import type { StepOptions } from './step-ranges.js';
+} from '../ops/linear/forward-options.js';
+import { STEP_OPTIONS } from '../ops/linear/input-options.js';
+import type { StepOptions } from '../ops/linear/step-ranges.js';
 import {
   checkWindow,
   filtersAsRows,
@@ -39,7 +35,11 @@ import {
   toChannelsLast,
   type WindowOptions,
   windowOf,
-} from './window.js';
+} from '../ops/linear/window.js';
+import { attachUpdates, checkFactors, type Lora, type LoraFactors } from './lora.js';
+import { PackedLayer } from './packed-layer.js';
+import { type QLinear, wrapLayer } from './qlinear.js';
+import { copyLayer, packedOf, QuantizedLayer } from './quantized-layer.js';
 
 /** `calibration` is images, [count, inChannels, height, width], or statistics of patches. */
 export type ConvQuantizeOptions = QuantizeOptions & WindowOptions;

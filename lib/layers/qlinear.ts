@@ -5,7 +5,6 @@ import type { ForwardArguments } from '../core/native.js';
 import { type AbortOptions, checkOptionNames, invalid, optionalSignal } from '../core/options.js';
 import { checkTensor, snapshot, type Tensor } from '../core/tensor.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
-import { foldOrder } from './fold-order.js';
 import {
   addTarget,
   FORWARD_OPTIONS,
@@ -15,8 +14,9 @@ import {
   runCall,
   runCallSync,
   startCall,
-} from './forward-options.js';
-import { INPUT_OPTIONS, type InputOptions } from './input-options.js';
+} from '../ops/linear/forward-options.js';
+import { INPUT_OPTIONS, type InputOptions } from '../ops/linear/input-options.js';
+import { foldOrder } from './fold-order.js';
 import { attachUpdates, checkFactors, type Lora, type LoraFactors } from './lora.js';
 import { PackedLayer } from './packed-layer.js';
 import { copyLayer, packedOf, QuantizedLayer } from './quantized-layer.js';

@@ -1,11 +1,19 @@
 /** Runs layers on one range for all tokens, fixed in advance, with codes of up to 10 bits. */
-import { activate } from '../core/diffusion-ops.js';
+
 import { unsupported } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
 import type { Tensor } from '../core/tensor.js';
 import { LEAST_SCALE } from '../methods/static-ranges.js';
-import { addTarget, type OutputOptions, type Runnable, runPrivately, setGrids, startCall } from './forward-options.js';
-import { GRID_PARTS, type InputOptions } from './input-options.js';
+import {
+  addTarget,
+  type OutputOptions,
+  type Runnable,
+  runPrivately,
+  setGrids,
+  startCall,
+} from '../ops/linear/forward-options.js';
+import { GRID_PARTS, type InputOptions } from '../ops/linear/input-options.js';
+import { activate } from '../ops/rearrange.js';
 import type { PackedLayer } from './packed-layer.js';
 import { withCoding } from './variants.js';
 

@@ -1,10 +1,10 @@
 /** Coding a weight in the basis of a transform that is not orthogonal, so that weights need one of their own. */
 import type { Description, Part, TransformAttributes } from '../core/description.js';
-import { rearrange } from '../core/diffusion-ops.js';
 import { roundUp } from '../core/dtype.js';
 import { runJob } from '../core/jobs.js';
-import { rowCount } from '../core/ops.js';
 import { emptyTensor, Tensor } from '../core/tensor.js';
+import { rowCount } from '../ops/matrices.js';
+import { rearrange } from '../ops/rearrange.js';
 import { type FitInput, UNQUANTIZED } from './method.js';
 import { describePlan, plainActivations } from './scalar.js';
 

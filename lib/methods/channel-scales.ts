@@ -1,7 +1,7 @@
 /** Factors that multiply the weight's columns and divide the tokens' channels: a description's `smooth`. */
 import { type StoredTensor, vector } from '../core/description.js';
-import { measureColumns } from '../core/ops.js';
 import { narrow } from '../core/small-floats.js';
+import { measureColumns } from '../ops/matrices.js';
 import { poolSteps } from './calibration/statistics.js';
 import type { FitInput } from './method.js';
 

@@ -1,10 +1,10 @@
 /** The table of methods, and the checks that they share. */
 import { type Description, vector, type Window, withTensors } from '../core/description.js';
 import { DqError, show } from '../core/errors.js';
-import { checkMatrixFinite } from '../core/ops.js';
 import { checkOptionNames, invalid, isRecord, oneOf, optionalCallback, optionalSignal } from '../core/options.js';
 import { checkFinite, checkTensor, floatsOf, snapshot, Tensor } from '../core/tensor.js';
-import { tapsOf, toChannelsLast } from '../layers/window.js';
+import { tapsOf, toChannelsLast } from '../ops/linear/window.js';
+import { checkMatrixFinite } from '../ops/matrices.js';
 import { type AecSvqOptions, aecSvq } from './aec-svq.js';
 import { type AqlmOptions, aqlm } from './aqlm.js';
 import { type AquaticDiffOptions, aquaticDiff } from './aquatic-diff.js';

@@ -3,8 +3,8 @@ import type { Description } from '../core/description.js';
 import { runJob } from '../core/jobs.js';
 import { allocate, allocateZeroed } from '../core/memory.js';
 import { type Addon, callNative, type Distance, type Job, type LayerHandle } from '../core/native.js';
-import { floatProduct } from '../core/ops.js';
 import type { Tensor } from '../core/tensor.js';
+import { floatProduct } from '../ops/matrices.js';
 
 async function withPacked<Result>(
   description: Description,

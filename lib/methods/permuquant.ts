@@ -1,9 +1,9 @@
 /** PermuQuant: input channels are sorted by their second moments, so that channels of like size share a scale. */
 import { type Description, indexVector } from '../core/description.js';
 import { roundUp } from '../core/dtype.js';
-import { measureColumns } from '../core/ops.js';
 import { numberBetween, oneOf, trueOrFalse } from '../core/options.js';
 import type { Tensor } from '../core/tensor.js';
+import { measureColumns } from '../ops/matrices.js';
 import { type Transform, transformRows } from './basis.js';
 import { poolSteps, type Statistics, stackSample } from './calibration/statistics.js';
 import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackOptions } from './feedback.js';

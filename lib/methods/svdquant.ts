@@ -3,9 +3,9 @@
  * weights' top singular directions, and only the remainder is quantized.
  */
 import { type Branch, type Description, NO_BRANCH, replaceBranch } from '../core/description.js';
-import { type ColumnStatistics, measureColumns } from '../core/ops.js';
 import { numberBetween, wholeNumber } from '../core/options.js';
 import { emptyTensor, Tensor } from '../core/tensor.js';
+import { type ColumnStatistics, measureColumns } from '../ops/matrices.js';
 import { poolSteps, stackSample } from './calibration/statistics.js';
 import { configureFeedback, FEEDBACK_OPTIONS, type Feedback, type FeedbackOptions } from './feedback.js';
 import { checkRank, LowRankFitter } from './low-rank.js';

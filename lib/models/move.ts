@@ -2,7 +2,7 @@
 import type { Device } from '../core/devices.js';
 import { isRecord } from '../core/options.js';
 import { Tensor } from '../core/tensor.js';
-import { FloatLinear } from '../layers/float-linear.js';
+import { FloatLinear } from '../layers/float-layer.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { disposeVariants } from '../layers/variants.js';
 import type { Held, Linear } from './parts.js';

@@ -1,24 +1,24 @@
 /** A model's layers and tensors, read from a checkpoint in float or quantized, and written back to one. */
-import { type CheckpointExtras, writeCheckpoint } from '../checkpoint/checkpoint-writer.js';
+import { type CheckpointExtras, writeCheckpoint } from '../checkpoint/containers/checkpoint-writer.js';
 import { addPackedLayers, packLayers } from '../checkpoint/layer-files.js';
-import { planModel } from '../checkpoint/plan.js';
 import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
-import type { SourceModel, SourceTensor } from '../checkpoint/source-model.js';
-import { sumOf } from '../checkpoint/summary.js';
-import { readFloatTensor, transpose, WeightReader } from '../checkpoint/weight-reader.js';
+import type { SourceModel, SourceTensor } from '../checkpoint/sources/source-model.js';
+import { readFloatTensor, transpose, WeightReader } from '../checkpoint/sources/weight-reader.js';
 import { type Window, weightCount } from '../core/description.js';
 import { elementCount } from '../core/dtype.js';
 import { DqError, show, throwIfAborted, within } from '../core/errors.js';
-import { checkMatrixFinite } from '../core/ops.js';
 import { emptyTensor, floatsOf, Tensor } from '../core/tensor.js';
-import { type AttentionSite, OPERANDS, siteTensorName } from '../layers/attention-site.js';
-import { FloatLinear } from '../layers/float-linear.js';
-import type { Norm } from '../layers/input-options.js';
-import type { Linear } from '../layers/ops.js';
+import { FloatLinear } from '../layers/float-layer.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { type QConv2d, wrapEither } from '../layers/qconv2d.js';
 import type { QLinear } from '../layers/qlinear.js';
-import { filtersAsRows, rowsAsFilters, windowOf } from '../layers/window.js';
+import { type AttentionSite, OPERANDS, siteTensorName } from '../ops/attention-site.js';
+import type { Norm } from '../ops/linear/input-options.js';
+import { filtersAsRows, rowsAsFilters, windowOf } from '../ops/linear/window.js';
+import { checkMatrixFinite } from '../ops/matrices.js';
+import type { Linear } from '../ops/table.js';
+import { planModel } from '../quantize/plan.js';
+import { sumOf } from '../quantize/summary.js';
 
 export type { Linear };
 

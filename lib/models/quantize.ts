@@ -1,7 +1,5 @@
 /** Quantizes a model's layers in the order in which they run, each on the inputs that the quantized ones before it give. */
-import type { FinishedLayers } from '../checkpoint/finished-layers.js';
-import { type LayerReport, quantizeLayer } from '../checkpoint/layer-quantizer.js';
-import { builtInTreatment, compilePattern } from '../checkpoint/layer-rules.js';
+
 import type { Window } from '../core/description.js';
 import { type Device, wrongDevice } from '../core/devices.js';
 import { elementCount } from '../core/dtype.js';
@@ -10,14 +8,17 @@ import { runJob } from '../core/jobs.js';
 import { Workspace } from '../core/memory.js';
 import { optionalPatterns } from '../core/options.js';
 import { Tensor, viewOf } from '../core/tensor.js';
-import { FloatLinear } from '../layers/float-linear.js';
-import { type InputOptions, prologueOf } from '../layers/input-options.js';
+import { FloatLinear } from '../layers/float-layer.js';
 import { PackedLayer } from '../layers/packed-layer.js';
-import { windowOf } from '../layers/window.js';
 import { inPatches } from '../methods/calibration/patches.js';
 import { type Batch, type CalibrationSource, gatherFrom } from '../methods/calibration/statistics.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import { type Demand, stepOf } from '../methods/method.js';
+import { type InputOptions, prologueOf } from '../ops/linear/input-options.js';
+import { windowOf } from '../ops/linear/window.js';
+import type { FinishedLayers } from '../quantize/finished-layers.js';
+import { type LayerReport, quantizeLayer } from '../quantize/layer-quantizer.js';
+import { builtInTreatment, compilePattern } from '../quantize/layer-rules.js';
 import type { Linear } from './parts.js';
 
 export const CALIBRATION_TOKENS = 16384;

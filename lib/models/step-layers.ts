@@ -2,10 +2,10 @@
 import { DqError, show, within } from '../core/errors.js';
 import type { Tensor } from '../core/tensor.js';
 import { onBackEnd } from '../layers/back-end.js';
-import type { InputOptions } from '../layers/input-options.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { forStaticGrids, forwardTargets, measureRange, type Range, type Target } from '../layers/static-grid.js';
 import { withActivationBits } from '../layers/variants.js';
+import type { InputOptions } from '../ops/linear/input-options.js';
 import type { Precision } from '../sampling/denoiser.js';
 import type { Linear } from './parts.js';
 

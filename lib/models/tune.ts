@@ -1,18 +1,18 @@
 /** What `tune` does for every model: checks, quantization, training, and the result as a model. */
-import { checkPath } from '../checkpoint/files.js';
-import { FinishedLayers } from '../checkpoint/finished-layers.js';
+import { checkPath } from '../checkpoint/containers/files.js';
 import { type Device, wrongDevice } from '../core/devices.js';
 import { DqError, throwIfAborted } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
 import { invalid, isRecord } from '../core/options.js';
 import type { Tensor } from '../core/tensor.js';
-import type { Norm } from '../layers/input-options.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { stageOf } from '../methods/method.js';
-import type { Course } from '../tuning/course.js';
+import type { Norm } from '../ops/linear/input-options.js';
+import { FinishedLayers } from '../quantize/finished-layers.js';
 import { type TuneReport, tune } from '../tuning/index.js';
 import { configureTuning, type Presets, recipeOf, type Settings, type TuneOptions } from '../tuning/options.js';
 import { quantizingFor } from '../tuning/recipes.js';
+import type { Course } from '../tuning/training-task.js';
 import { mapParts } from './move.js';
 import type { Held } from './parts.js';
 

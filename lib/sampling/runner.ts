@@ -1,12 +1,12 @@
 /** Takes batches of samples through a schedule, a step at a time, so that a calibration can stop and branch. */
 import { checkDevice, type Device, finishQueued, openGpu, wrongDevice } from '../core/devices.js';
-import { type NoiseKey, type StepTensors, type StepWeights, samplerStep } from '../core/diffusion-ops.js';
 import { elementCount } from '../core/dtype.js';
 import { DqError, show, throwIfAborted } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
 import { invalid, optionalCallback, optionalSignal, wholeNumber } from '../core/options.js';
 import { checkFinite, checkTensor, emptyTensor, Tensor, viewOf } from '../core/tensor.js';
 import { checkSeed } from '../methods/method.js';
+import { type NoiseKey, type StepTensors, type StepWeights, samplerStep } from '../ops/rearrange.js';
 import type { Network, Outputs, Precision, Session } from './denoiser.js';
 import { type Level, series } from './levels.js';
 import { nameStep, type Schedule, type StepCorrection, weightsOf } from './schedule.js';

@@ -1,5 +1,5 @@
-import { checkPath } from '../checkpoint/files.js';
-import { readJsonFile } from '../checkpoint/json.js';
+import { checkPath } from '../checkpoint/containers/files.js';
+import { readJsonFile } from '../checkpoint/containers/json.js';
 import { DqError, show, within } from '../core/errors.js';
 import { checkOptionNames, invalid, isRecord } from '../core/options.js';
 import type { Tensor } from '../core/tensor.js';

@@ -1,8 +1,9 @@
 /** A sampler's options as steps, and a step with its correction as the weights of the one kernel. */
-import type { StepWeights } from '../core/diffusion-ops.js';
+
 import { DqError, show } from '../core/errors.js';
 import { checkOptionNames, finiteNumber, invalid, numberBetween, oneOf, wholeNumber } from '../core/options.js';
 import type { Range } from '../layers/static-grid.js';
+import type { StepWeights } from '../ops/rearrange.js';
 import { type Level, levelWith, MAX_TIMESTEPS, series } from './levels.js';
 import { type SchedulerConfig, SchedulerSettings, type Solver } from './scheduler-config.js';
 import { STEPS_OF, type Step } from './solvers.js';

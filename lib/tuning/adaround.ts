@@ -1,20 +1,21 @@
 /** AdaRound: each weight learns whether to round down or up, so that its block's output changes least. */
-import { addProduct, combine, flip, run } from '../autodiff/kernels.js';
-import { decodeWeights, frozenBackward } from '../autodiff/layer.js';
-import { Optimizer } from '../autodiff/optimizer.js';
-import { Tape } from '../autodiff/tape.js';
+
 import { Buffers } from '../core/buffers.js';
 import { type Description, weightCount } from '../core/description.js';
 import type { SoftWeights } from '../core/native-train.js';
-import { rowCount } from '../core/ops.js';
 import { floatsOf, Tensor } from '../core/tensor.js';
-import { FloatLinear } from '../layers/float-linear.js';
-import type { Linear } from '../layers/ops.js';
+import { FloatLinear } from '../layers/float-layer.js';
 import type { PackedLayer } from '../layers/packed-layer.js';
-import { windowOf } from '../layers/window.js';
+import { windowOf } from '../ops/linear/window.js';
+import { rowCount } from '../ops/matrices.js';
+import type { Linear } from '../ops/table.js';
+import { addProduct, combine, flip, run } from '../optim/kernels.js';
+import { Optimizer } from '../optim/optimizer.js';
+import { decodeWeights, frozenBackward } from './autodiff/layer.js';
+import { Tape } from './autodiff/tape.js';
 import { type BlockTask, meanOf } from './blockwise.js';
-import type { Passes } from './course.js';
 import type { Stage, Trainer } from './trainer.js';
+import type { Passes } from './training-task.js';
 
 /** The penalty starts after this share of the steps, and its power then falls from the first to the second. */
 const WARM_UP = 0.2;

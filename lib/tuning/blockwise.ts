@@ -2,12 +2,13 @@
  * Block-by-block reconstruction. Each block gets the outputs of the tuned blocks before it, and aims at those of the
  * float model, so that it also makes up for their error.
  */
-import { measureLoss } from '../autodiff/kernels.js';
-import type { Tape } from '../autodiff/tape.js';
+
 import { snapshot, type Tensor, viewOf } from '../core/tensor.js';
-import type { Part, Passes } from './course.js';
+import { measureLoss } from '../optim/kernels.js';
+import type { Tape } from './autodiff/tape.js';
 import { recording } from './distill.js';
 import { inBatches, type Stage, type Trainer } from './trainer.js';
+import type { Part, Passes } from './training-task.js';
 
 function sampleOf(batch: Tensor, place: number): Tensor {
   const [samples = 0, ...shape] = batch.shape;

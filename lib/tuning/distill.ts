@@ -1,13 +1,14 @@
 /** Whole-model distillation from the float teacher. */
-import { measureLoss } from '../autodiff/kernels.js';
-import type { Tape } from '../autodiff/tape.js';
+
 import { Buffers } from '../core/buffers.js';
 import type { Tensor } from '../core/tensor.js';
-import { INFERENCE } from '../layers/ops.js';
-import type { Course, Part, Passes } from './course.js';
+import { INFERENCE } from '../ops/table.js';
+import { measureLoss } from '../optim/kernels.js';
+import type { Tape } from './autodiff/tape.js';
 import type { Settings } from './options.js';
 import type { Student } from './student.js';
 import type { Stage } from './trainer.js';
+import type { Course, Part, Passes } from './training-task.js';
 
 /** Runs `work` with the passes on the tape. */
 export async function recording<Result>(passes: Passes, tape: Tape, work: () => Promise<Result>): Promise<Result> {

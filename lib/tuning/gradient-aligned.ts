@@ -1,8 +1,9 @@
 /** Gradient-aligned calibration: a sample weighs more in AdaRound if a step along its gradient helps every group of timesteps. */
-import { combine } from '../autodiff/kernels.js';
-import { ADAM, normOf, Optimizer } from '../autodiff/optimizer.js';
+
 import { Random } from '../core/random.js';
 import { snapshot, type Tensor } from '../core/tensor.js';
+import { combine } from '../optim/kernels.js';
+import { ADAM, normOf, Optimizer } from '../optim/optimizer.js';
 import type { Weigher } from './adaround.js';
 import { type BlockTask, meanOf } from './blockwise.js';
 import type { Settings } from './options.js';

@@ -2,11 +2,10 @@
 import { DqError } from '../core/errors.js';
 import { bytesOf } from '../core/memory.js';
 import type { Tensor } from '../core/tensor.js';
-import type { Linear } from '../layers/ops.js';
 import { stageOf } from '../methods/method.js';
+import type { Linear } from '../ops/table.js';
 import { adaRound, SoftBlock } from './adaround.js';
 import { type BlockTask, reconstruction, tuneBlocks } from './blockwise.js';
-import type { Course } from './course.js';
 import { distillation } from './distill.js';
 import { SampleWeights } from './gradient-aligned.js';
 import { roundsSoftly, type Settings } from './options.js';
@@ -15,6 +14,7 @@ import { mixWidths } from './robuq.js';
 import { SavedState } from './saved-state.js';
 import { Student } from './student.js';
 import { type Progress, type Stage, type StageReport, Trainer, type TrainerOptions } from './trainer.js';
+import type { Course } from './training-task.js';
 
 export interface TuneReport {
   recipe: Recipe;

@@ -1,6 +1,6 @@
 /** The options of `tune`, and each recipe's presets. */
-import { ADAM, OPTIMIZERS, type OptimizerSettings } from '../autodiff/optimizer.js';
-import { checkPath } from '../checkpoint/files.js';
+
+import { checkPath } from '../checkpoint/containers/files.js';
 import { DqError, show } from '../core/errors.js';
 import {
   type AbortOptions,
@@ -14,6 +14,7 @@ import {
   wholeNumber,
 } from '../core/options.js';
 import { checkSeed } from '../methods/method.js';
+import { ADAM, OPTIMIZERS, type OptimizerSettings } from '../optim/optimizer.js';
 import { FROM_FLOAT_METHODS, RECIPES, type Recipe, TRAITS } from './recipes.js';
 
 export const TARGETS = ['teacher', 'truth'] as const;

@@ -1,8 +1,9 @@
 /** A stored tensor that is being trained: an f32 copy takes the steps, and is rounded back after each. */
-import { normOf, Optimizer } from '../autodiff/optimizer.js';
+
 import type { StoredTensor } from '../core/description.js';
 import { narrow } from '../core/small-floats.js';
 import { floatsOf } from '../core/tensor.js';
+import { normOf, Optimizer } from '../optim/optimizer.js';
 import type { Settings } from './options.js';
 
 /** Each element of these is a factor, whatever the size of the others. */

@@ -1,11 +1,12 @@
 /** One layer's steps: the P step on what is continuous, and the V step on its codes. */
-import { combine, run } from '../autodiff/kernels.js';
-import { continuousRoles, decodeWeights, LayerGradients } from '../autodiff/layer.js';
-import { Optimizer } from '../autodiff/optimizer.js';
+
 import type { Buffers } from '../core/buffers.js';
 import type { Description, StoredTensor } from '../core/description.js';
 import { Tensor } from '../core/tensor.js';
 import type { PackedLayer } from '../layers/packed-layer.js';
+import { combine, run } from '../optim/kernels.js';
+import { Optimizer } from '../optim/optimizer.js';
+import { continuousRoles, decodeWeights, LayerGradients } from './autodiff/layer.js';
 import type { Settings } from './options.js';
 import { Parameter, rootMeanSquare } from './parameter.js';
 

@@ -2,15 +2,15 @@
 import { weightCount } from '../core/description.js';
 import { DqError } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
-import type { Linear } from '../layers/ops.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { UNQUANTIZED } from '../methods/method.js';
 import { withTokenBits } from '../methods/robuq.js';
-import type { Course } from './course.js';
+import type { Linear } from '../ops/table.js';
 import { distillation } from './distill.js';
 import type { Settings } from './options.js';
 import { Student } from './student.js';
 import { Trainer } from './trainer.js';
+import type { Course } from './training-task.js';
 
 const WIDTHS = [1, 2, 3, 4];
 

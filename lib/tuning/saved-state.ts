@@ -1,15 +1,15 @@
 /** A run's state on disk, under a digest of all that the run depends on, so that none is ever stale. */
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { CheckpointReader } from '../checkpoint/checkpoint-reader.js';
-import { writeCheckpoint } from '../checkpoint/checkpoint-writer.js';
-import { withFileErrors } from '../checkpoint/files.js';
-import { digestOf } from '../checkpoint/finished-layers.js';
-import { parseJsonObject } from '../checkpoint/json.js';
-import { withFile } from '../checkpoint/safetensors-reader.js';
+import { CheckpointReader } from '../checkpoint/containers/checkpoint-reader.js';
+import { writeCheckpoint } from '../checkpoint/containers/checkpoint-writer.js';
+import { withFileErrors } from '../checkpoint/containers/files.js';
+import { parseJsonObject } from '../checkpoint/containers/json.js';
+import { withFile } from '../checkpoint/containers/safetensors-reader.js';
 import { vector } from '../core/description.js';
 import { codeOf, corrupt, show } from '../core/errors.js';
 import { bytesOf } from '../core/memory.js';
+import { digestOf } from '../quantize/finished-layers.js';
 import type { Memory } from './student.js';
 
 export class SavedState<Record extends object> {

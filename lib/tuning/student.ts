@@ -1,19 +1,20 @@
 /** A copy of a quantized model that training changes. It stays an ordinary model, and runs on the ordinary kernels. */
-import { continuousRoles, frozenBackward } from '../autodiff/layer.js';
-import { Tape } from '../autodiff/tape.js';
+
 import { Buffers } from '../core/buffers.js';
 import { type Description, type StoredTensor, vector, weightCount } from '../core/description.js';
 import { show, unsupported } from '../core/errors.js';
 import { floatsOf, snapshot, type Tensor } from '../core/tensor.js';
-import type { FloatLinear } from '../layers/float-linear.js';
-import type { Linear } from '../layers/ops.js';
+import type { FloatLinear } from '../layers/float-layer.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { transformRows } from '../methods/basis.js';
-import type { Course, Part, Passes } from './course.js';
+import type { Linear } from '../ops/table.js';
+import { continuousRoles, frozenBackward } from './autodiff/layer.js';
+import { Tape } from './autodiff/tape.js';
 import type { Settings } from './options.js';
 import { Parameter } from './parameter.js';
 import { LayerTuner, type Step } from './pv-tuning.js';
 import { TRAITS } from './recipes.js';
+import type { Course, Part, Passes } from './training-task.js';
 
 /** For a norm's bias, which may start at zero. Its input has a size of 1. */
 const LEAST_NORM_UNIT = 0.05;

@@ -4,11 +4,11 @@ import { codeOf, throwIfAborted } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
 import { bytesOf } from '../core/memory.js';
 import { Random } from '../core/random.js';
-import type { Course, Part } from './course.js';
 import type { Settings } from './options.js';
 import type { Step } from './pv-tuning.js';
 import type { SavedState } from './saved-state.js';
 import type { Memory, Student } from './student.js';
+import type { Course, Part } from './training-task.js';
 
 /** Held-out checks in a stage. A short one has fewer, since each costs several steps. */
 const CHECKS = { most: 10, least: 3, stepsBetween: 30 };

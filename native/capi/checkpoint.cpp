@@ -8,7 +8,7 @@
 namespace dq::capi {
 namespace {
 
-// As in lib/checkpoint/format.ts.
+// As in lib/checkpoint/containers/format.ts.
 constexpr const char* kFormatVersion = "1";
 constexpr const char* kVersionKey = "dq.format_version";
 constexpr const char* kContentKey = "dq.content";

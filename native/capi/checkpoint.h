@@ -1,4 +1,4 @@
-// One of our checkpoints, with the checks of lib/checkpoint/checkpoint-reader.ts.
+// One of our checkpoints, with the checks of lib/checkpoint/containers/checkpoint-reader.ts.
 #pragma once
 
 #include <functional>

@@ -1,4 +1,4 @@
-// JSON from files, within the limits of lib/checkpoint/json.ts.
+// JSON from files, within the limits of lib/checkpoint/containers/json.ts.
 #pragma once
 
 #include <cstddef>

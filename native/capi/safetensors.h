@@ -1,4 +1,4 @@
-// The header of a safetensors file, with the checks of lib/checkpoint/safetensors-header.ts.
+// The header of a safetensors file, with the checks of lib/checkpoint/containers/safetensors-header.ts.
 #pragma once
 
 #include <map>

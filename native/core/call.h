@@ -16,7 +16,7 @@ struct RepeatedRows : Matrix {
   const void* rowFor(size_t token) const { return data == nullptr ? nullptr : row(token / tokensPerRow); }
 };
 
-// The order is shared with lib/layers/input-options.ts.
+// The order is shared with lib/ops/linear/input-options.ts.
 enum class Norm { None, Layer, Rms };
 
 // A uniform grid that is fixed in advance, for a layer whose tokens have 8 bits and a zero point. A code of more
@@ -65,7 +65,7 @@ struct Prologue {
   }
 };
 
-// The order is shared with lib/layers/forward-options.ts.
+// The order is shared with lib/ops/linear/forward-options.ts.
 enum class Activation { None, Gelu, GeluTanh, Silu };
 
 // out = residual + gate * activation(the layer's result)

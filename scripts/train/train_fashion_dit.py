@@ -45,7 +45,7 @@ def guided_loss(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
 
 
 def statistics_of(images: Tensor) -> Tensor:
-    """The same four as in lib/models/diffusion/bundled.ts."""
+    """The same four as in lib/models/tasks/diffusion/bundled.ts."""
     roughness = images.diff(dim=-1).abs().mean((1, 2, 3))
     pixels = images.flatten(1)
     return torch.stack([pixels.mean(1), pixels.std(1, correction=0), roughness, (pixels < -0.9).float().mean(1)], 1)

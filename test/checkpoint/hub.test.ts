@@ -5,7 +5,7 @@ import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { hubSettings } from '../../lib/checkpoint/hub/settings.js';
+import { hubSettings } from '../../lib/checkpoint/sources/hub/settings.js';
 import { encode, temporaryFolders, tinyLlama, writeFiles } from '../support/files.js';
 import { cliJson } from '../support/processes.js';
 

@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { readdirSync, readFileSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
-import { FinishedLayers } from '../../lib/checkpoint/finished-layers.js';
-import { quantizeModel } from '../../lib/checkpoint/quantize-model.js';
 import { loadLayers, QLinear, Tensor } from '../../lib/index.js';
+import { FinishedLayers } from '../../lib/quantize/finished-layers.js';
+import { quantizeModel } from '../../lib/quantize/quantize-checkpoint.js';
 import { decode, encode, fixture, frame, temporaryFolders, tinyLlama, writeFiles } from '../support/files.js';
 import { CLI, cli, cliJson, node, start } from '../support/processes.js';
 import { expectSameBits, expectWithin, normal } from '../support/tensors.js';

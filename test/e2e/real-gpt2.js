@@ -6,7 +6,7 @@ const { spawnSync } = require('node:child_process');
 const { mkdtempSync, rmSync } = require('node:fs');
 const { tmpdir } = require('node:os');
 const { join } = require('node:path');
-const { withModel } = require('../../dist/checkpoint/source-model.js');
+const { withModel } = require('../../dist/checkpoint/sources/source-model.js');
 const { readAs } = require('../../dist/checkpoint/importers/importer.js');
 const { Random } = require('../../dist/core/random.js');
 const { Gpt2, loadLayers, Tensor } = require('../../dist/index.js');
@@ -59,7 +59,7 @@ function relativeError(layer, weight, bias) {
   return Math.sqrt(error / signal);
 }
 
-/** @param {import('../../dist/checkpoint/source-model.js').SourceModel} fixture */
+/** @param {import('../../dist/checkpoint/sources/source-model.js').SourceModel} fixture */
 async function checkLogits({ tensors, files }) {
   const [ids, logits] = [tensors.get('ids'), tensors.get('logits')];
   assert.ok(ids && logits);

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
-import { LayerGradients } from '../../lib/autodiff/layer.js';
 import { Buffers } from '../../lib/core/buffers.js';
 import { Calibration, QLinear, Tensor } from '../../lib/index.js';
 import { unwrapLayer } from '../../lib/layers/qlinear.js';
 import { dilationOf } from '../../lib/methods/dilatequant.js';
+import { LayerGradients } from '../../lib/tuning/autodiff/layer.js';
 import { stored } from '../support/files.js';
 import { GPUS } from '../support/gpus.js';
 import { errorOf, expectError, normal, product, relativeError, transposed, withOutliers } from '../support/tensors.js';

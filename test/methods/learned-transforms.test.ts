@@ -1,10 +1,10 @@
 import fc from 'fast-check';
-import { cayleyStep } from '../../lib/autodiff/cayley.js';
 import { Buffers } from '../../lib/core/buffers.js';
 import { runJob } from '../../lib/core/jobs.js';
 import { snapshot } from '../../lib/core/tensor.js';
 import { QLinear, Tensor } from '../../lib/index.js';
 import { inverseTransposed, startingWhitening, Whitening } from '../../lib/methods/learning/whitening.js';
+import { cayleyStep } from '../../lib/optim/cayley.js';
 import { stored } from '../support/files.js';
 import {
   correlated,

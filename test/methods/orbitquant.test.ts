@@ -1,6 +1,6 @@
-import { floatProduct } from '../../lib/core/ops.js';
 import { QLinear, Tensor } from '../../lib/index.js';
 import { codebook } from '../../lib/methods/orbitquant/codebook.js';
+import { floatProduct } from '../../lib/ops/matrices.js';
 import { asTensor, decode, fixture, stored } from '../support/files.js';
 import { codeAt, norm, rotate } from '../support/reference.js';
 import { expectWithin, normal, product, relativeError } from '../support/tensors.js';

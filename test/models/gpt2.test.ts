@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Gpt2, loadLayers, loadLora, QLinear, Tensor } from '../../lib/index.js';
-import { calibrationWindows } from '../../lib/models/gpt2/windows.js';
+import { calibrationWindows } from '../../lib/models/tasks/language/windows.js';
 import { asTensor, decode, encode, fixture, stored, temporaryFolders, writeFiles } from '../support/files.js';
 import { describeOnGpus, GPUS, gpuOf } from '../support/gpus.js';
 import { cli, cliJson } from '../support/processes.js';

@@ -1,9 +1,9 @@
-import { Tape } from '../../lib/autodiff/tape.js';
-import { attendFully } from '../../lib/core/diffusion-ops.js';
 import { native } from '../../lib/core/native.js';
 import { info, Tensor } from '../../lib/index.js';
-import { gridsOf } from '../../lib/layers/attention-site.js';
-import { measureRanges } from '../../lib/models/diffusion/attention-ranges.js';
+import { measureRanges } from '../../lib/models/tasks/diffusion/attention-ranges.js';
+import { gridsOf } from '../../lib/ops/attention-site.js';
+import { attendFully } from '../../lib/ops/rearrange.js';
+import { Tape } from '../../lib/tuning/autodiff/tape.js';
 import { GPUS } from '../support/gpus.js';
 import { normal, relativeError } from '../support/tensors.js';
 import { dot, expectGradient } from '../support/training.js';

@@ -1,5 +1,5 @@
-import { builtInTreatment } from '../../lib/checkpoint/layer-rules.js';
-import { planModel } from '../../lib/checkpoint/plan.js';
+import { builtInTreatment } from '../../lib/quantize/layer-rules.js';
+import { planModel } from '../../lib/quantize/plan.js';
 import { expectError } from '../support/tensors.js';
 
 const under = (prefix, names) => names.split(' ').map((name) => `${prefix}${name}`);

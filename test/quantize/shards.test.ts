@@ -1,8 +1,8 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
-import { shareOf } from '../../lib/checkpoint/shards.js';
 import { Dit, loadLayers, Tensor } from '../../lib/index.js';
+import { shareOf } from '../../lib/quantize/shards.js';
 import { decode, encode, fixture, temporaryFolders, tinyLlama, writeFiles } from '../support/files.js';
 import { cli, cliJson } from '../support/processes.js';
 import { correlated, expectError, normal } from '../support/tensors.js';

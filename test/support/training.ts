@@ -1,7 +1,7 @@
-import { decodeWeights } from '../../lib/autodiff/layer.js';
 import { QLinear, Tensor } from '../../lib/index.js';
 import { PackedLayer } from '../../lib/layers/packed-layer.js';
 import { unwrapLayer } from '../../lib/layers/qlinear.js';
+import { decodeWeights } from '../../lib/tuning/autodiff/layer.js';
 import { correlated, normal } from './tensors.js';
 
 export const [ROWS, COLUMNS] = [37, 104];

@@ -1,8 +1,9 @@
 /** The V step and the paper's toy problems. test/tuning/tune.test.ts has whole models. */
-import { run } from '../../lib/autodiff/kernels.js';
+
 import { Buffers } from '../../lib/core/buffers.js';
 import { Tensor } from '../../lib/index.js';
 import { PackedLayer } from '../../lib/layers/packed-layer.js';
+import { run } from '../../lib/optim/kernels.js';
 import { LayerTuner } from '../../lib/tuning/pv-tuning.js';
 import { normal, relativeError } from '../support/tensors.js';
 import { denseWeights, describeLayer, dot, FORMATS } from '../support/training.js';

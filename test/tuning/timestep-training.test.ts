@@ -1,9 +1,9 @@
 import { join } from 'node:path';
-import { Optimizer } from '../../lib/autodiff/optimizer.js';
 import { runJob } from '../../lib/core/jobs.js';
 import { Dit, Gpt2, Sampler, Tensor, Unet } from '../../lib/index.js';
-import { loadedOf, tuneDiffusion } from '../../lib/models/diffusion/model.js';
-import { ownStates } from '../../lib/models/diffusion/sampling.js';
+import { loadedOf, tuneDiffusion } from '../../lib/models/diffusion-models.js';
+import { ownStates } from '../../lib/models/tasks/diffusion/sampling.js';
+import { Optimizer } from '../../lib/optim/optimizer.js';
 import { scheduleOf } from '../../lib/sampling/schedule.js';
 import { LookAhead, SampleWeights } from '../../lib/tuning/gradient-aligned.js';
 import { decode, fixture, temporaryFolders } from '../support/files.js';

@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { Dit, Gpt2, Sampler } from '../../lib/index.js';
-import { tuneDiffusion } from '../../lib/models/diffusion/model.js';
+import { tuneDiffusion } from '../../lib/models/diffusion-models.js';
 import { allocateWidths } from '../../lib/tuning/robuq.js';
 import { decode, fixture, temporaryFolders, writeFiles } from '../support/files.js';
 import { describeOnGpus } from '../support/gpus.js';

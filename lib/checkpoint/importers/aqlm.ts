@@ -3,8 +3,8 @@ import type { CodebookShape, Description, StoredTensor } from '../../core/descri
 import { corrupt, DqError, show, unsupported } from '../../core/errors.js';
 import { additiveAttributes, checkCodebookShape } from '../../methods/additive.js';
 import { UNQUANTIZED } from '../../methods/method.js';
-import { parseJsonObject } from '../json.js';
-import type { SourceModel } from '../source-model.js';
+import { parseJsonObject } from '../containers/json.js';
+import type { SourceModel } from '../sources/source-model.js';
 import { packCodes } from './code-rows.js';
 import {
   anyValueOf,

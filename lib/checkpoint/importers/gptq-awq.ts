@@ -2,7 +2,7 @@
 import { type Description, type Features, indexVector, type StoredTensor } from '../../core/description.js';
 import { corrupt, show, unsupported } from '../../core/errors.js';
 import { isRecord } from '../../core/options.js';
-import type { SourceModel } from '../source-model.js';
+import type { SourceModel } from '../sources/source-model.js';
 import { codeAt, packCodes, packWords } from './code-rows.js';
 import {
   anyValueOf,

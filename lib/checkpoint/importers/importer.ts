@@ -5,9 +5,9 @@ import { corrupt, DqError, show, unsupported } from '../../core/errors.js';
 import { allocate, viewAs } from '../../core/memory.js';
 import { isRecord } from '../../core/options.js';
 import type { Tensor } from '../../core/tensor.js';
-import { parseJsonObject, readJsonFile } from '../json.js';
-import type { SourceModel, SourceTensor } from '../source-model.js';
-import { readFloatTensor } from '../weight-reader.js';
+import { parseJsonObject, readJsonFile } from '../containers/json.js';
+import type { SourceModel, SourceTensor } from '../sources/source-model.js';
+import { readFloatTensor } from '../sources/weight-reader.js';
 import type { ImportOptions } from './options.js';
 
 export type Convert = () => Promise<Description>;

@@ -1,7 +1,7 @@
 /** Recognises other tools' quantized layers by their tensors' names. */
 import { DqError, show, unsupported } from '../../core/errors.js';
-import { byName, compilePattern } from '../layer-rules.js';
-import type { SourceModel, SourceTensor } from '../source-model.js';
+import { byName, compilePattern } from '../../quantize/layer-rules.js';
+import type { SourceModel, SourceTensor } from '../sources/source-model.js';
 import { aqlm } from './aqlm.js';
 import { gptqOrAwq } from './gptq-awq.js';
 import { type Convert, ForeignLayer, type Importer } from './importer.js';

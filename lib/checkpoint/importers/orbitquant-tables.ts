@@ -6,8 +6,8 @@ import { allocateZeroed } from '../../core/memory.js';
 import { RecentResults } from '../../core/recent.js';
 import { lloydMaxCentroids } from '../../methods/orbitquant/codebook.js';
 import { drawHadamard, MAX_DENSE_WIDTH, MIN_BLOCK_SIZE } from '../../methods/rotations.js';
-import { withFile } from '../safetensors-reader.js';
-import type { SourceModel, SourceTensor } from '../source-model.js';
+import { withFile } from '../containers/safetensors-reader.js';
+import type { SourceModel, SourceTensor } from '../sources/source-model.js';
 import { codeAt } from './code-rows.js';
 import { checkStored, readAs } from './importer.js';
 

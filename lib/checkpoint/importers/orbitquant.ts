@@ -9,9 +9,9 @@ import { floatsOf } from '../../core/tensor.js';
 import { checkWeightShape } from '../../methods/index.js';
 import { MAX_CODEBOOK_BITS } from '../../methods/orbitquant/index.js';
 import { plainActivations } from '../../methods/scalar.js';
-import { CHUNK_BYTES, regularFileSize, withFileErrors } from '../files.js';
-import { readJsonFile } from '../json.js';
-import type { SourceModel } from '../source-model.js';
+import { CHUNK_BYTES, regularFileSize, withFileErrors } from '../containers/files.js';
+import { readJsonFile } from '../containers/json.js';
+import type { SourceModel } from '../sources/source-model.js';
 import { codeAt, holdsForAll, packCodes, withoutPadding } from './code-rows.js';
 import {
   anyValueOf,

@@ -4,8 +4,8 @@ import { corrupt, show, unsupported } from '../../core/errors.js';
 import { isRecord } from '../../core/options.js';
 import { MAX_CODE_BITS, MAX_COLUMN_GROUPS, MAX_COLUMN_LENGTH } from '../../methods/columns.js';
 import { MAX_FEATURES } from '../../methods/method.js';
-import { parseJsonObject } from '../json.js';
-import type { SourceModel } from '../source-model.js';
+import { parseJsonObject } from '../containers/json.js';
+import type { SourceModel } from '../sources/source-model.js';
 import { anyValueOf, checkFields, type KnownFields } from './importer.js';
 
 const FLAG = [true, false];

@@ -13,7 +13,7 @@ import { Tensor } from '../../core/tensor.js';
 import { clampFactor } from '../../methods/channel-scales.js';
 import { columnAttributes } from '../../methods/columns.js';
 import { UNQUANTIZED } from '../../methods/method.js';
-import type { SourceModel } from '../source-model.js';
+import type { SourceModel } from '../sources/source-model.js';
 import { packCodes } from './code-rows.js';
 import { checkStored, type ForeignLayer, type Importer, readAs } from './importer.js';
 import { readVptqSettings, type VptqLayer } from './vptq-settings.js';

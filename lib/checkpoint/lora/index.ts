@@ -6,10 +6,10 @@ import { attachUpdates, checkFactors, type Lora, type Update } from '../../layer
 import type { PackedLayer } from '../../layers/packed-layer.js';
 import { type QLinear, unwrapLayer } from '../../layers/qlinear.js';
 import { unwrapNamed } from '../../layers/quantized-layer.js';
-import { checkPath } from '../files.js';
+import { checkPath } from '../containers/files.js';
 import { rearrange } from '../importers/importer.js';
-import { type SourceModel, type SourceTensor, withModel } from '../source-model.js';
-import { readFloatTensor } from '../weight-reader.js';
+import { type SourceModel, type SourceTensor, withModel } from '../sources/source-model.js';
+import { readFloatTensor } from '../sources/weight-reader.js';
 import { alphaOf, findModules, type LoraModule, readLoraSettings } from './modules.js';
 import { LoraTargets, type Placement } from './targets.js';
 

@@ -1,10 +1,10 @@
 /** The pairs of factors in a PEFT, diffusers or kohya file, and how strong each is. */
 import { corrupt, DqError, show, unsupported } from '../../core/errors.js';
 import { isRecord } from '../../core/options.js';
-import { parseJsonObject, readJsonFile } from '../json.js';
-import { bareName } from '../layer-rules.js';
-import type { SourceModel, SourceTensor } from '../source-model.js';
-import { readFloatTensor } from '../weight-reader.js';
+import { bareName } from '../../quantize/layer-rules.js';
+import { parseJsonObject, readJsonFile } from '../containers/json.js';
+import type { SourceModel, SourceTensor } from '../sources/source-model.js';
+import { readFloatTensor } from '../sources/weight-reader.js';
 
 export interface LoraModule {
   name: string;

@@ -1,10 +1,10 @@
 import { Buffers } from '../../core/buffers.js';
 import type { Window } from '../../core/description.js';
-import { rearrange } from '../../core/diffusion-ops.js';
 import { elementCount } from '../../core/dtype.js';
-import { rowCount } from '../../core/ops.js';
 import { type Tensor, viewOf } from '../../core/tensor.js';
-import { gatherPatches, patchesOf } from '../../layers/window.js';
+import { gatherPatches, patchesOf } from '../../ops/linear/window.js';
+import { rowCount } from '../../ops/matrices.js';
+import { rearrange } from '../../ops/rearrange.js';
 import type { Batch } from './statistics.js';
 
 const ELEMENTS_AT_ONCE = 2 ** 23;

@@ -3,8 +3,8 @@
 import { DqError, show } from '../../core/errors.js';
 import { inSlices, runJob } from '../../core/jobs.js';
 import { allocate, allocateZeroed } from '../../core/memory.js';
-import { type ColumnStatistics, checkMatrixFinite, measureColumns, rowCount } from '../../core/ops.js';
 import { emptyTensor, sliceRows, type Tensor } from '../../core/tensor.js';
+import { type ColumnStatistics, checkMatrixFinite, measureColumns, rowCount } from '../../ops/matrices.js';
 
 export const DEFAULT_SAMPLE_TOKENS = 2048;
 /** The Gram matrix of this many channels is the largest array that Node 20 has. */

@@ -1,14 +1,14 @@
 /** Learns a layer's transform by gradient descent on its output error, with quantizers in place. */
 import { setImmediate } from 'node:timers/promises';
-import { flip, measureLoss, multiply, padRows, run } from '../../autodiff/kernels.js';
-import { ADAM, Optimizer } from '../../autodiff/optimizer.js';
 import { Buffers } from '../../core/buffers.js';
 import { throwIfAborted } from '../../core/errors.js';
 import type { RoundingGrid } from '../../core/native-train.js';
-import { rowCount } from '../../core/ops.js';
 import { wholeNumber } from '../../core/options.js';
 import type { Random } from '../../core/random.js';
 import { floatsOf, Tensor } from '../../core/tensor.js';
+import { rowCount } from '../../ops/matrices.js';
+import { flip, measureLoss, multiply, padRows, run } from '../../optim/kernels.js';
+import { ADAM, Optimizer } from '../../optim/optimizer.js';
 import { type SampledToken, type Statistics, stackSample } from '../calibration/statistics.js';
 import type { FitInput } from '../method.js';
 

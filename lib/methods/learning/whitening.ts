@@ -1,15 +1,16 @@
 /** Channel factors and a Kronecker product, learned before the weights are coded: for LiftUQ and AEC-SVQ. */
-import { cayleyStep } from '../../autodiff/cayley.js';
-import { addProduct, combine, flip, multiply, sumRows } from '../../autodiff/kernels.js';
-import { type Factors, KroneckerProduct } from '../../autodiff/kronecker.js';
-import { ADAM, Optimizer } from '../../autodiff/optimizer.js';
+
 import { Buffers } from '../../core/buffers.js';
 import { type StoredTensor, vector } from '../../core/description.js';
 import type { RoundingGrid } from '../../core/native-train.js';
-import { rowCount } from '../../core/ops.js';
 import { Random } from '../../core/random.js';
 import { narrow } from '../../core/small-floats.js';
 import { floatsOf, Tensor } from '../../core/tensor.js';
+import { rowCount } from '../../ops/matrices.js';
+import { cayleyStep } from '../../optim/cayley.js';
+import { addProduct, combine, flip, multiply, sumRows } from '../../optim/kernels.js';
+import { type Factors, KroneckerProduct } from '../../optim/kronecker.js';
+import { ADAM, Optimizer } from '../../optim/optimizer.js';
 import type { Basis, Transform } from '../basis.js';
 import type { Statistics } from '../calibration/statistics.js';
 import { balancingFactors, smoothTensor } from '../channel-scales.js';

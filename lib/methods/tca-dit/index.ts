@@ -3,10 +3,10 @@
  * factors fits them all. A genetic search then orders the channels into groups.
  */
 import { type Description, indexVector } from '../../core/description.js';
-import { measureColumns } from '../../core/ops.js';
 import { numberBetween, oneOf, wholeNumber } from '../../core/options.js';
 import { Random } from '../../core/random.js';
 import type { Tensor } from '../../core/tensor.js';
+import { measureColumns } from '../../ops/matrices.js';
 import { type Basis, fitInBasis, transformRows } from '../basis.js';
 import { type SampledToken, type Statistics, stackSample } from '../calibration/statistics.js';
 import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackOptions } from '../feedback.js';

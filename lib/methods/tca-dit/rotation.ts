@@ -1,11 +1,12 @@
 /** TCA-DiT's learned rotation: one dense matrix, or square blocks along the diagonal. */
-import { cayleyStep } from '../../autodiff/cayley.js';
-import { addProduct, combine, flip, multiply } from '../../autodiff/kernels.js';
+
 import { Buffers } from '../../core/buffers.js';
-import { rearrange } from '../../core/diffusion-ops.js';
 import { roundUp } from '../../core/dtype.js';
 import { narrow } from '../../core/small-floats.js';
 import { emptyTensor, sliceRows, Tensor } from '../../core/tensor.js';
+import { rearrange } from '../../ops/rearrange.js';
+import { cayleyStep } from '../../optim/cayley.js';
+import { addProduct, combine, flip, multiply } from '../../optim/kernels.js';
 import { type Basis, type Transform, transformRows } from '../basis.js';
 import type { LearnedTransform, Pulls, Side } from '../learning/reconstruction.js';
 import type { FitInput } from '../method.js';

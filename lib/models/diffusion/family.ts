@@ -1,8 +1,8 @@
 /** What the shared code needs to know of a kind of diffusion model. */
 import type { Device } from '../../core/devices.js';
 import type { Tensor } from '../../core/tensor.js';
-import type { Part } from '../../tuning/course.js';
 import type { Presets } from '../../tuning/options.js';
+import type { Part } from '../../tuning/training-task.js';
 import type { Held } from '../parts.js';
 import type { BlockPasses, Sources } from './passes.js';
 

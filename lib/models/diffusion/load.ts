@@ -1,6 +1,6 @@
-import type { HubOptions } from '../../checkpoint/hub/hub-folder.js';
-import { readScheduler } from '../../checkpoint/scheduler-files.js';
-import { withModel } from '../../checkpoint/source-model.js';
+import type { HubOptions } from '../../checkpoint/sources/hub/hub-folder.js';
+import { readScheduler } from '../../checkpoint/sources/scheduler-files.js';
+import { withModel } from '../../checkpoint/sources/source-model.js';
 import { show, within } from '../../core/errors.js';
 import { type Parts, readParts } from '../parts.js';
 import type { Family, Loaded } from './family.js';

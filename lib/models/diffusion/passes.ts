@@ -1,11 +1,11 @@
 import { Buffers } from '../../core/buffers.js';
 import { show, within } from '../../core/errors.js';
 import { Tensor } from '../../core/tensor.js';
-import { type AttentionSite, gridsOf, OPERANDS, type SiteCodes, siteIn } from '../../layers/attention-site.js';
-import { type OutputOptions, resultShapeOf } from '../../layers/forward-options.js';
-import type { InputOptions } from '../../layers/input-options.js';
-import { INFERENCE, type Linear, type Ops } from '../../layers/ops.js';
-import { type StepOptions, tableRows } from '../../layers/step-ranges.js';
+import { type AttentionSite, gridsOf, OPERANDS, type SiteCodes, siteIn } from '../../ops/attention-site.js';
+import { type OutputOptions, resultShapeOf } from '../../ops/linear/forward-options.js';
+import type { InputOptions } from '../../ops/linear/input-options.js';
+import { type StepOptions, tableRows } from '../../ops/linear/step-ranges.js';
+import { INFERENCE, type Linear, type Ops } from '../../ops/table.js';
 import type { Precision } from '../../sampling/denoiser.js';
 import type { Held } from '../parts.js';
 import type { LayerSource } from '../quantize.js';

@@ -1,17 +1,17 @@
-import { checkPath } from '../../checkpoint/files.js';
-import { BUNDLED } from '../../checkpoint/locate-model.js';
+import { checkPath } from '../../checkpoint/containers/files.js';
+import { BUNDLED } from '../../checkpoint/sources/locate-model.js';
 import type { Device } from '../../core/devices.js';
 import { throwIfAborted } from '../../core/errors.js';
 import { type AbortOptions, invalid, readAbortOptions, wholeNumber } from '../../core/options.js';
 import type { Tensor } from '../../core/tensor.js';
 import type { QLinear } from '../../layers/qlinear.js';
 import type { Denoiser } from '../../sampling/denoiser.js';
-import { denoiserOf, forwardOnce } from '../diffusion/calls.js';
 import { type Loaded, outlineOf } from '../diffusion/family.js';
 import { loadModel } from '../diffusion/load.js';
-import { DiffusionModel, loadedOf } from '../diffusion/model.js';
-import type { DenoiserOptions, PassOptions } from '../diffusion/options.js';
+import { DiffusionModel, loadedOf } from '../diffusion-models.js';
 import { quantizedLayersOf } from '../parts.js';
+import { denoiserOf, forwardOnce } from '../tasks/diffusion/calls.js';
+import type { DenoiserOptions, PassOptions } from '../tasks/diffusion/options.js';
 import { DIT } from './load.js';
 
 /** @internal */

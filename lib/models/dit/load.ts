@@ -1,13 +1,8 @@
 /** Reads a diffusers DiT, in float or quantized. */
 import { viewOf } from '../../core/tensor.js';
-import { FloatLinear } from '../../layers/float-linear.js';
-import type { Norm } from '../../layers/input-options.js';
+import { FloatLinear } from '../../layers/float-layer.js';
+import type { Norm } from '../../ops/linear/input-options.js';
 import { series } from '../../sampling/levels.js';
-import type { Reader } from '../diffusion/load.js';
-import { presetsFor } from '../diffusion/presets.js';
-import type { Linear, Parts } from '../parts.js';
-import { tensorsOf } from '../tune.js';
-import { type DitConfig, readConfig } from './config.js';
 import {
   attentionName,
   LAYERS,
@@ -17,7 +12,12 @@ import {
   positionTable,
   type Role,
   TIME_FEATURES,
-} from './network.js';
+} from '../architectures/dit.js';
+import { type DitConfig, readConfig } from '../architectures/dit-config.js';
+import type { Reader } from '../diffusion/load.js';
+import type { Linear, Parts } from '../parts.js';
+import { presetsFor } from '../tasks/diffusion/presets.js';
+import { tensorsOf } from '../tune.js';
 
 function checkBlock(parts: Parts, block: number, { width, classes }: DitConfig): void {
   const hidden = parts.layer(layerName(block, 'mlpIn'), undefined, width).attributes.outFeatures;

@@ -2,12 +2,12 @@
 import { Buffers } from '../../core/buffers.js';
 import { DqError, show } from '../../core/errors.js';
 import type { CacheShape } from '../../core/native.js';
-import { rowCount } from '../../core/ops.js';
-import { embed, KvCache } from '../../core/sequence-ops.js';
 import { sliceRows, type Tensor } from '../../core/tensor.js';
-import { type ForwardOptions, forwardPrivately } from '../../layers/forward-options.js';
-import type { Norm } from '../../layers/input-options.js';
-import { INFERENCE, type Linear, type Ops } from '../../layers/ops.js';
+import { type ForwardOptions, forwardPrivately } from '../../ops/linear/forward-options.js';
+import type { Norm } from '../../ops/linear/input-options.js';
+import { embed, KvCache } from '../../ops/logits.js';
+import { rowCount } from '../../ops/matrices.js';
+import { INFERENCE, type Linear, type Ops } from '../../ops/table.js';
 import type { Held } from '../parts.js';
 import type { LayerSource } from '../quantize.js';
 

@@ -1,11 +1,11 @@
 /** A pass that continues one sequence. A token's sixty operations take less time than handing each to a thread would. */
 import { runJob } from '../../core/jobs.js';
 import { callNative, type Job } from '../../core/native.js';
-import { embed } from '../../core/sequence-ops.js';
 import { sliceRows, type Tensor } from '../../core/tensor.js';
-import { addTarget, startCall } from '../../layers/forward-options.js';
-import { INFERENCE, type Linear, type Ops } from '../../layers/ops.js';
-import type { Loaded } from './load.js';
+import { addTarget, startCall } from '../../ops/linear/forward-options.js';
+import { embed } from '../../ops/logits.js';
+import { INFERENCE, type Linear, type Ops } from '../../ops/table.js';
+import type { Loaded } from '../architectures/gpt2.js';
 import { headOf, runBlock, type Session } from './network.js';
 
 /** On the CPU its operations are recorded once, and then run as one job. A GPU queues them anyway. */

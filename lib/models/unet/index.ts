@@ -1,5 +1,5 @@
-import { checkPath } from '../../checkpoint/files.js';
-import { BUNDLED } from '../../checkpoint/locate-model.js';
+import { checkPath } from '../../checkpoint/containers/files.js';
+import { BUNDLED } from '../../checkpoint/sources/locate-model.js';
 import type { Device } from '../../core/devices.js';
 import { throwIfAborted } from '../../core/errors.js';
 import { type AbortOptions, readAbortOptions, wholeNumber } from '../../core/options.js';
@@ -7,12 +7,12 @@ import { checkTensor, type Tensor } from '../../core/tensor.js';
 import type { QConv2d } from '../../layers/qconv2d.js';
 import type { QLinear } from '../../layers/qlinear.js';
 import type { Denoiser } from '../../sampling/denoiser.js';
-import { denoiserOf, forwardOnce } from '../diffusion/calls.js';
 import type { Loaded } from '../diffusion/family.js';
 import { loadModel } from '../diffusion/load.js';
-import { DiffusionModel, loadedOf } from '../diffusion/model.js';
-import type { DenoiserOptions, PassOptions } from '../diffusion/options.js';
+import { DiffusionModel, loadedOf } from '../diffusion-models.js';
 import { quantizedLayersOf } from '../parts.js';
+import { denoiserOf, forwardOnce } from '../tasks/diffusion/calls.js';
+import type { DenoiserOptions, PassOptions } from '../tasks/diffusion/options.js';
 import { UNET } from './load.js';
 
 const MOST_SAMPLES = 2 ** 24;

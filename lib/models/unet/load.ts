@@ -1,13 +1,14 @@
 /** Reads a diffusers UNet2DModel, in float or quantized. */
-import type { GroupNorm } from '../../core/diffusion-ops.js';
+
 import type { Tensor } from '../../core/tensor.js';
-import { checkWindow, type WindowOptions } from '../../layers/window.js';
+import { checkWindow, type WindowOptions } from '../../ops/linear/window.js';
+import type { GroupNorm } from '../../ops/rearrange.js';
+import { type Block, type Network, OUTER_LAYERS, Passes } from '../architectures/unet.js';
+import { type BlockPlan, readConfig, type UnetConfig } from '../architectures/unet-config.js';
 import type { Reader } from '../diffusion/load.js';
-import { presetsFor } from '../diffusion/presets.js';
 import type { Parts } from '../parts.js';
+import { presetsFor } from '../tasks/diffusion/presets.js';
 import { tensorsOf } from '../tune.js';
-import { type BlockPlan, readConfig, type UnetConfig } from './config.js';
-import { type Block, type Network, OUTER_LAYERS, Passes } from './network.js';
 
 /** The second names are those of checkpoints from before diffusers 0.17. */
 const ATTENTION_LAYERS = {

@@ -1,5 +1,5 @@
-import { checkPath, writeAtomically, writeFully } from '../../checkpoint/files.js';
-import { checkJsonSize, readJsonFile } from '../../checkpoint/json.js';
+import { checkPath, writeAtomically, writeFully } from '../../checkpoint/containers/files.js';
+import { checkJsonSize, readJsonFile } from '../../checkpoint/containers/json.js';
 import { DqError, show, within } from '../../core/errors.js';
 import { checkOptionNames, invalid, isRecord, oneOf } from '../../core/options.js';
 import { type Network, networkOf } from '../denoiser.js';

@@ -8,7 +8,7 @@ from .._layers import Checkpoint
 from .._library import DqError
 from ._modules import QEmbedding, QLinear, linear_features
 
-# What tools put in front of a layer's name, as in lib/checkpoint/layer-rules.ts.
+# What tools put in front of a layer's name, as in lib/quantize/layer-rules.ts.
 _WRAPPERS = re.compile(r"^((base_model|module|unet|diffusion_model|model|transformer)\.)+")
 
 

@@ -1,0 +1,50 @@
+import { DqError, show } from '../../core/errors.js';
+import type { TensorEntry } from '../containers/safetensors-header.js';
+import { SafetensorsReader } from '../containers/safetensors-reader.js';
+import type { HubOptions } from './hub/hub-folder.js';
+import { locateModel, type ModelFiles } from './locate-model.js';
+
+export interface SourceTensor extends TensorEntry {
+  readonly file: SafetensorsReader;
+}
+
+/** A model's tensors, over however many files hold them. */
+export interface SourceModel extends Pick<ModelFiles, 'readConfig' | 'beside'> {
+  /** As the user named it. */
+  readonly label: string;
+  readonly files: readonly SafetensorsReader[];
+  readonly tensors: ReadonlyMap<string, SourceTensor>;
+}
+
+/** Opens a file, an index, a folder or hf:owner/name for as long as `use` runs. */
+export async function withModel<Result>(
+  input: string,
+  options: HubOptions,
+  use: (model: SourceModel) => Promise<Result>,
+): Promise<Result> {
+  const { weights, indexed, readConfig, beside } = await locateModel(input, options);
+  const files: SafetensorsReader[] = [];
+  try {
+    const tensors = new Map<string, SourceTensor>();
+    for (const path of weights) {
+      const file = await SafetensorsReader.open(path);
+      files.push(file);
+      for (const [name, entry] of file.tensors) {
+        const earlier = tensors.get(name)?.file.path;
+        if (earlier)
+          throw new DqError('DQ_CORRUPT_FILE', `tensor ${show(name)} is in both ${show(earlier)} and ${show(path)}`);
+        tensors.set(name, { ...entry, file });
+      }
+    }
+    const missing = indexed.find((name) => !tensors.has(name));
+    if (missing !== undefined) {
+      throw new DqError(
+        'DQ_CORRUPT_FILE',
+        `the index of ${show(input)} lists tensor ${show(missing)}, which no shard holds`,
+      );
+    }
+    return await use({ label: input, files, tensors, readConfig, beside });
+  } finally {
+    await Promise.all(files.map((file) => file.close()));
+  }
+}
