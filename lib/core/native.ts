@@ -106,7 +106,7 @@ export interface CacheShape {
   capacity: number;
 }
 
-/** native/core/sampler_step.h explains the fields. */
+/** native/ops/sampler_step.h explains the fields. */
 export interface StepArguments {
   weights: Float32Array;
   samples: number;

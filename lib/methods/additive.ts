@@ -6,7 +6,7 @@ import type { Feedback } from './feedback.js';
 import type { FitInput } from './method.js';
 import { fitVectors, rateOf, vectorAttributes, zeroTensor } from './vectors.js';
 
-/** The limits are those of native/core/codebooks.h. */
+/** The limits are those of native/formats/codebooks.h. */
 export function checkCodebookShape({
   codebooks,
   codeBits,

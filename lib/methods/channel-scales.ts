@@ -5,7 +5,7 @@ import { measureColumns } from '../ops/matrices.js';
 import { poolSteps } from './calibration/statistics.js';
 import type { FitInput } from './method.js';
 
-/** The limits are those of native/core/layer_spec.cpp. */
+/** The limits are those of native/formats/layer_spec.cpp. */
 export function clampFactor(factor: number): number {
   return (factor < 0 ? -1 : 1) * Math.min(Math.max(Math.abs(factor), 2 ** -64), 2 ** 64);
 }

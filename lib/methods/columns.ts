@@ -6,7 +6,7 @@ import type { Feedback } from './feedback.js';
 import type { FitInput } from './method.js';
 import { explicitShape, fitVectors, rateOf, unfillable, vectorAttributes, zeroTensor } from './vectors.js';
 
-/** The limits are those of native/core/column_codebooks.h. */
+/** The limits are those of native/formats/column_codebooks.h. */
 export const MAX_COLUMN_LENGTH = 16;
 export const MAX_COLUMN_GROUPS = 256;
 export const MAX_CODE_BITS = 16;

@@ -55,7 +55,7 @@ export interface Method<Options> {
 export const UNQUANTIZED = 16;
 /** The value of `weightBits` for -1, 0 and 1. */
 export const TERNARY = 1.58;
-/** The same as kMaxFeatures in native/core/layer_spec.h. */
+/** The same as kMaxFeatures in native/formats/layer_spec.h. */
 export const MAX_FEATURES = 2 ** 22;
 
 export function checkSeed(seed: unknown): number {

@@ -16,7 +16,7 @@ import { type Feedback, warnIfSingular } from './feedback.js';
 import { type FitInput, UNQUANTIZED } from './method.js';
 import { noTransform, plainActivations } from './scalar.js';
 
-/** The same as kMaxExactChannels in native/core/layer_spec.h. */
+/** The same as kMaxExactChannels in native/formats/layer_spec.h. */
 const MAX_ROUNDED_WIDTH = 65536;
 
 export interface VectorOptions {

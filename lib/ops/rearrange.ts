@@ -169,7 +169,7 @@ export async function activate(
   );
 }
 
-/** In the order of StepWeights in native/core/sampler_step.h, which gives the formula, with values that change nothing. */
+/** In the order of StepWeights in native/ops/sampler_step.h, which gives the formula, with values that change nothing. */
 const NEUTRAL_WEIGHTS = {
   guidance: 1,
   gain: 1,

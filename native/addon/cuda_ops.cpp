@@ -1,6 +1,6 @@
 // The operations between a model's layers. Each queues its kernels and returns.
 #include "addon/cuda.h"
-#include "addon/diffusion_ops.h"
+#include "addon/op_arguments.h"
 #include "addon/ops.h"
 #include "addon/values.h"
 #include "cuda/ops.h"

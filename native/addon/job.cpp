@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "addon/values.h"
-#include "cpu/isa.h"
+#include "cpu/isa/isa.h"
 
 namespace dq::addon {
 namespace {

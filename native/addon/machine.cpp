@@ -3,7 +3,7 @@
 #include "addon/job.h"
 #include "addon/values.h"
 #include "core/buffer.h"
-#include "cpu/isa.h"
+#include "cpu/isa/isa.h"
 #include "cpu/machine_limits.h"
 
 namespace dq::addon {

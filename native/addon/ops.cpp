@@ -1,14 +1,14 @@
 #include "addon/ops.h"
 
 #include "addon/call.h"
-#include "addon/diffusion_ops.h"
 #include "addon/job.h"
 #include "addon/layers.h"
+#include "addon/op_arguments.h"
 #include "addon/values.h"
-#include "cpu/attention.h"
-#include "cpu/coded_attention.h"
-#include "cpu/elementwise.h"
-#include "cpu/group_norm.h"
+#include "cpu/ops/attention.h"
+#include "cpu/ops/coded_attention.h"
+#include "cpu/ops/elementwise.h"
+#include "cpu/ops/group_norm.h"
 #include "cpu/tokens.h"
 
 namespace dq::addon {

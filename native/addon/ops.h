@@ -3,7 +3,7 @@
 
 #include <napi.h>
 
-#include "cpu/attention.h"
+#include "cpu/ops/attention.h"
 
 namespace dq::addon {
 

@@ -1,9 +1,9 @@
 #include "addon/training.h"
 
 #include "addon/call.h"
-#include "addon/diffusion_ops.h"
 #include "addon/job.h"
 #include "addon/layers.h"
+#include "addon/op_arguments.h"
 #include "cpu/dense.h"
 #include "train/adaround.h"
 #include "train/attention.h"

@@ -9,7 +9,7 @@
 #include <cstdint>
 #include <span>
 
-#include "core/description.h"
+#include "formats/description.h"
 
 namespace dq::addon {
 

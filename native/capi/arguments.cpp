@@ -3,8 +3,8 @@
 #include <tuple>
 
 #include "capi/safetensors.h"
-#include "core/fields.h"
 #include "core/target.h"
+#include "formats/fields.h"
 
 namespace dq::capi {
 namespace {

@@ -6,8 +6,8 @@
 #include <optional>
 
 #include "core/call.h"
-#include "core/description.h"
 #include "core/error.h"
+#include "formats/description.h"
 #include "include/dq.h"
 
 namespace dq::capi {

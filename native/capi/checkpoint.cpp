@@ -3,7 +3,7 @@
 #include "capi/crc32.h"
 #include "capi/text.h"
 #include "core/buffer.h"
-#include "core/fields.h"
+#include "formats/fields.h"
 
 namespace dq::capi {
 namespace {

@@ -5,7 +5,7 @@
 
 #include "capi/json.h"
 #include "capi/safetensors.h"
-#include "core/description.h"
+#include "formats/description.h"
 
 namespace dq::capi {
 

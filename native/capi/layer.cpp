@@ -1,6 +1,6 @@
 #include "capi/layer.h"
 
-#include "core/fields.h"
+#include "formats/fields.h"
 
 namespace dq::capi {
 

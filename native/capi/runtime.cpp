@@ -5,7 +5,7 @@
 
 #include "capi/text.h"
 #include "core/thread_count.h"
-#include "cpu/isa.h"
+#include "cpu/isa/isa.h"
 
 #ifdef _WIN32
 #define NOMINMAX

@@ -6,9 +6,9 @@
 #include <cstdint>
 
 #include "core/call.h"
-#include "core/layer_spec.h"
 #include "core/numbers.h"
-#include "cpu/layout.h"
+#include "formats/layer_spec.h"
+#include "formats/panel_layout.h"
 
 namespace dq::cpu {
 

@@ -6,12 +6,12 @@
 #include <string>
 #include <vector>
 
-#include "core/layer_spec.h"
 #include "cpu/context.h"
 #include "cpu/float_panels.h"
 #include "cpu/packed_weights.h"
 #include "cpu/tokens.h"
 #include "cpu/transform.h"
+#include "formats/layer_spec.h"
 
 namespace dq::cpu {
 

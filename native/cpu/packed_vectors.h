@@ -1,8 +1,8 @@
 #pragma once
 
 #include "core/buffer.h"
-#include "core/layer_spec.h"
 #include "cpu/context.h"
+#include "formats/layer_spec.h"
 
 namespace dq::cpu {
 

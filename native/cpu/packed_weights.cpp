@@ -5,9 +5,9 @@
 #include <numeric>
 #include <vector>
 
-#include "core/block_floats.h"
-#include "core/code_stream.h"
 #include "core/constant.h"
+#include "formats/block_floats.h"
+#include "formats/code_stream.h"
 
 namespace dq::cpu {
 namespace {

@@ -4,10 +4,10 @@
 #include <utility>
 
 #include "core/buffer.h"
-#include "core/layer_spec.h"
 #include "cpu/context.h"
 #include "cpu/kernels.h"
 #include "cpu/packed_vectors.h"
+#include "formats/layer_spec.h"
 
 namespace dq::cpu {
 

@@ -4,7 +4,7 @@
 #include <cstring>
 #include <numeric>
 
-#include "core/block_floats.h"
+#include "formats/block_floats.h"
 
 namespace dq::cpu {
 namespace {

@@ -4,11 +4,11 @@
 #include <vector>
 
 #include "core/buffer.h"
-#include "core/layer_spec.h"
 #include "cpu/context.h"
 #include "cpu/float_panels.h"
 #include "cpu/kernels.h"
 #include "cpu/transform.h"
+#include "formats/layer_spec.h"
 
 namespace dq::cpu {
 

@@ -4,9 +4,9 @@
 #include <functional>
 #include <vector>
 
-#include "core/layer_spec.h"
 #include "cpu/context.h"
 #include "cpu/kernels.h"
+#include "formats/layer_spec.h"
 
 namespace dq::cpu {
 

@@ -2,7 +2,7 @@
 
 #include <atomic>
 
-#include "core/block_floats.h"
+#include "formats/block_floats.h"
 
 namespace dq::cuda {
 

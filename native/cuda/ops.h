@@ -2,13 +2,13 @@
 // All pointers are device addresses.
 #pragma once
 
-#include "core/coded_attention.h"
-#include "core/group_norm.h"
 #include "core/numbers.h"
-#include "core/rearrangement.h"
-#include "core/sampler_step.h"
-#include "cpu/attention.h"
+#include "cpu/ops/attention.h"
 #include "cuda/work.h"
+#include "ops/coded_attention.h"
+#include "ops/group_norm.h"
+#include "ops/rearrangement.h"
+#include "ops/sampler_step.h"
 
 namespace dq::cuda {
 

@@ -4,12 +4,12 @@
 #include <cstdint>
 
 #include "core/call.h"
-#include "core/coded_attention.h"
-#include "core/group_norm.h"
-#include "core/layer_spec.h"
-#include "core/rearrangement.h"
-#include "core/sampler_step.h"
 #include "cuda/layout.h"
+#include "formats/layer_spec.h"
+#include "ops/coded_attention.h"
+#include "ops/group_norm.h"
+#include "ops/rearrangement.h"
+#include "ops/sampler_step.h"
 
 namespace dq::cuda {
 

@@ -4,9 +4,9 @@
 #include <optional>
 #include <string>
 
-#include "core/layer_spec.h"
 #include "cuda/device.h"
 #include "cuda/instances.h"
+#include "formats/layer_spec.h"
 
 namespace dq::cuda {
 

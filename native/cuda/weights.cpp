@@ -2,10 +2,10 @@
 
 #include <cstring>
 
-#include "core/block_floats.h"
 #include "cuda/code_layout.h"
 #include "cuda/half_parts.h"
 #include "cuda/transfer.h"
+#include "formats/block_floats.h"
 
 namespace dq::cuda {
 namespace {

@@ -3,8 +3,8 @@
 
 #include <vector>
 
-#include "core/layer_spec.h"
 #include "cpu/context.h"
+#include "formats/layer_spec.h"
 
 namespace dq::fit {
 

@@ -3,8 +3,8 @@
 
 #include <vector>
 
-#include "core/codebooks.h"
 #include "cpu/kernels.h"
+#include "formats/codebooks.h"
 
 namespace dq::fit {
 

@@ -2,8 +2,8 @@
 
 #include <vector>
 
-#include "core/codebooks.h"
 #include "cpu/context.h"
+#include "formats/codebooks.h"
 
 namespace dq::fit {
 

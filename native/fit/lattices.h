@@ -1,8 +1,8 @@
 // GLVQ: a width, a lattice and a compander for each group of columns, and the codes.
 #pragma once
 
-#include "core/layer_spec.h"
 #include "cpu/context.h"
+#include "formats/layer_spec.h"
 
 namespace dq::fit {
 

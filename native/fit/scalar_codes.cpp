@@ -4,10 +4,10 @@
 #include <cmath>
 #include <vector>
 
-#include "core/block_floats.h"
 #include "cpu/dense.h"
 #include "cpu/transform.h"
 #include "fit/error_feedback.h"
+#include "formats/block_floats.h"
 
 namespace dq::fit {
 namespace {

@@ -1,9 +1,9 @@
 // Rounds transformed weight rows to scalar codes.
 #pragma once
 
-#include "core/layer_spec.h"
 #include "cpu/context.h"
 #include "fit/scalar_grid.h"
+#include "formats/layer_spec.h"
 
 namespace dq::fit {
 

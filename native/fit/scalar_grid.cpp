@@ -2,8 +2,8 @@
 
 #include <cmath>
 
-#include "core/block_floats.h"
 #include "fit/sums.h"
+#include "formats/block_floats.h"
 
 namespace dq::fit {
 namespace {

@@ -3,8 +3,8 @@
 
 #include <span>
 
-#include "core/layer_spec.h"
 #include "cpu/kernels.h"
+#include "formats/layer_spec.h"
 
 namespace dq::fit {
 

@@ -4,8 +4,8 @@
 #include <span>
 #include <vector>
 
-#include "core/layer_spec.h"
 #include "cpu/context.h"
+#include "formats/layer_spec.h"
 
 namespace dq::fit {
 

@@ -1,8 +1,8 @@
 // AdaRound: each weight lies a learned share of the way from the level below it to the one above.
 #pragma once
 
-#include "core/layer_spec.h"
 #include "cpu/context.h"
+#include "formats/layer_spec.h"
 
 namespace dq::train {
 

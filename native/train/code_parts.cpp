@@ -1,6 +1,6 @@
 #include "train/code_parts.h"
 
-#include "core/block_floats.h"
+#include "formats/block_floats.h"
 
 namespace dq::train {
 namespace {

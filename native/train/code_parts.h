@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "core/layer_spec.h"
+#include "formats/layer_spec.h"
 
 namespace dq::train {
 

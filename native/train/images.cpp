@@ -2,7 +2,7 @@
 
 #include <numeric>
 
-#include "cpu/group_norm.h"
+#include "cpu/ops/group_norm.h"
 
 namespace dq::train {
 

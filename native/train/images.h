@@ -1,8 +1,8 @@
 // The backward passes that only a convolutional network needs.
 #pragma once
 
-#include "core/group_norm.h"
 #include "cpu/context.h"
+#include "ops/group_norm.h"
 
 namespace dq::train {
 

@@ -1,6 +1,6 @@
 #include "train/layer_gradients.h"
 
-#include "core/block_floats.h"
+#include "formats/block_floats.h"
 #include "train/code_parts.h"
 #include "train/sums.h"
 

@@ -3,8 +3,8 @@
 #include <cmath>
 #include <memory>
 
-#include "core/noise.h"
 #include "fit/sign_search.h"
+#include "ops/noise.h"
 #include "train/code_parts.h"
 #include "train/sums.h"
 

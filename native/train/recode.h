@@ -1,8 +1,8 @@
 // PV-Tuning's V step: new codes for the groups of weights whose targets lie furthest from them.
 #pragma once
 
-#include "core/layer_spec.h"
 #include "cpu/context.h"
+#include "formats/layer_spec.h"
 
 namespace dq::train {
 

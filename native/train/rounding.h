@@ -2,8 +2,8 @@
 // only through it does a transform see that a narrower range means less noise.
 #pragma once
 
-#include "core/coded_attention.h"
 #include "cpu/context.h"
+#include "ops/coded_attention.h"
 
 namespace dq::train {
 

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "core/call.h"
-#include "core/rearrangement.h"
 #include "cpu/context.h"
+#include "ops/rearrangement.h"
 
 namespace dq::train {
 

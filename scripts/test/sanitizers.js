@@ -5,7 +5,7 @@ const { ADDON_OBJECTS, buildWithCmake, canRun, run } = require('../run.js');
 
 const full = process.argv.includes('--full');
 const CLANG = process.env.CLANG ?? 'clang++-19';
-const INSTRUMENTED = 'core/.*|cpu/(attention|[c-z].*)';
+const INSTRUMENTED = '(core|formats|cpu/ops)/.*|cpu/isa/(isa|portable)|cpu/[^/]*';
 const QUICK_TESTS = [
   'random layers agree with float64 on batches',
   'sixty-four',

@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "core/call.h"
-#include "core/layer_spec.h"
-#include "cpu/attention.h"
+#include "cpu/ops/attention.h"
+#include "formats/layer_spec.h"
 
 namespace dq::test {
 

@@ -5,7 +5,7 @@
 #include <string_view>
 
 #include "backend.h"
-#include "cpu/isa.h"
+#include "cpu/isa/isa.h"
 
 namespace dq::test {
 namespace {

@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "core/description.h"
+#include "formats/description.h"
 
 namespace dq::test {
 

@@ -8,7 +8,7 @@ import { emptyTensor, Tensor } from '../../core/tensor.js';
 import { rearrangeNow } from '../rearrange.js';
 import { PATCHES_ENTRY, prologueOf } from './input-options.js';
 
-/** The same as kMaxWindowNumber in native/core/layer_spec.h. */
+/** The same as kMaxWindowNumber in native/formats/layer_spec.h. */
 const MAX_NUMBER = 1024;
 
 export interface WindowOptions {

@@ -72,7 +72,7 @@ inline const uint8_t* packedAt(const WeightView& weights, size_t panel, size_t c
   return weights.codes + panel * weights.panelBytes() + channel / kBlockChannels * weights.blockBytes();
 }
 
-// The scalar versions are in core/block_floats.h.
+// The scalar versions are in formats/block_floats.h.
 DQ_INLINE Floats loadBlockScales(DType dtype, const uint8_t* codes) {
   if (dtype == DType::E8M0)
     return asFloats(max32(bitAnd(shiftLeft<23>(loadI8(codes)), splat32(INT32_MAX)), splat32(1 << 22)));

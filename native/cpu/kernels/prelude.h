@@ -18,11 +18,11 @@
 #include <type_traits>
 #include <utility>
 
-#include "core/block_floats.h"
 #include "core/constant.h"
 #include "core/numbers.h"
-#include "cpu/isa.h"
+#include "cpu/isa/isa.h"
 #include "cpu/kernels.h"
+#include "formats/block_floats.h"
 
 // On Windows, where node-gyp may pick either compiler, no flag says so.
 #ifdef __clang__

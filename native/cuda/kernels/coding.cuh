@@ -1,8 +1,8 @@
 // Codes a transformed token, with the CPU's arithmetic.
 #pragma once
 
-#include "core/block_floats.h"
 #include "cuda/kernels/transform.cuh"
+#include "formats/block_floats.h"
 
 namespace dq::cuda {
 

@@ -1,9 +1,9 @@
 // Lattices. A lane decodes one quad of its eight rows, from all codes of their vectors.
 #pragma once
 
-#include "cpu/layout.h"
 #include "cuda/instances.h"
 #include "cuda/kernels/codewords.cuh"
+#include "formats/panel_layout.h"
 
 namespace dq::cuda {
 

@@ -1,9 +1,9 @@
-#include "core/vector_codes.h"
+#include "formats/vector_codes.h"
 
 #include <cfloat>
 #include <cmath>
 
-#include "core/layer_spec.h"
+#include "formats/layer_spec.h"
 
 namespace dq {
 

@@ -1,8 +1,8 @@
 // One step of any sampler, with any correction, in one pass. On a GPU, the addresses are the device's.
 #pragma once
 
-#include "core/noise.h"
 #include "core/numbers.h"
+#include "ops/noise.h"
 
 namespace dq {
 

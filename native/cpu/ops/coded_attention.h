@@ -1,7 +1,7 @@
 #pragma once
 
-#include "core/coded_attention.h"
 #include "cpu/context.h"
+#include "ops/coded_attention.h"
 
 namespace dq::cpu {
 

@@ -1,6 +1,6 @@
-#include "core/codebooks.h"
+#include "formats/codebooks.h"
 
-#include "core/layer_spec.h"
+#include "formats/layer_spec.h"
 
 namespace dq {
 namespace {

@@ -1,8 +1,8 @@
 // Lattices: each run of a row is a basis times small integers, taken through the inverse of a mu-law compander.
 #pragma once
 
-#include "core/description.h"
-#include "core/vector_codes.h"
+#include "formats/description.h"
+#include "formats/vector_codes.h"
 
 namespace dq {
 

@@ -1,8 +1,8 @@
 // Codebooks along columns: each run of a column is a codeword, or a codeword and a residual one.
 #pragma once
 
-#include "core/description.h"
-#include "core/vector_codes.h"
+#include "formats/description.h"
+#include "formats/vector_codes.h"
 
 namespace dq {
 

@@ -2,8 +2,8 @@
 
 #include <vector>
 
-#include "core/group_norm.h"
 #include "cpu/context.h"
+#include "ops/group_norm.h"
 
 namespace dq::cpu {
 

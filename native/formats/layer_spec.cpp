@@ -1,8 +1,8 @@
-#include "core/layer_spec.h"
+#include "formats/layer_spec.h"
 
-#include "core/block_floats.h"
-#include "core/fields.h"
-#include "core/vector_fields.h"
+#include "formats/block_floats.h"
+#include "formats/fields.h"
+#include "formats/vector_fields.h"
 
 namespace dq {
 namespace {

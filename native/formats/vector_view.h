@@ -46,7 +46,7 @@ struct ColumnPlanes {
 inline constexpr uint32_t kMaxLatticeLength = 32;
 inline constexpr int kMaxLatticeBits = 5;
 
-// The columns that share a lattice. Their codes are in the bit planes of cpu/layout.h.
+// The columns that share a lattice. Their codes are in the bit planes of formats/panel_layout.h.
 struct alignas(16) LatticeGroup {
   // With quantized tokens: basis * 4 codes + starts, shifted down by one more than `shift`, is a cell from -64 to 63.
   int8_t basis[kMaxLatticeLength * kMaxLatticeLength];  // [length][length]

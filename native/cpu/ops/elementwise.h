@@ -1,9 +1,9 @@
 // The passes of a diffusion model and its sampler that no layer holds.
 #pragma once
 
-#include "core/rearrangement.h"
-#include "core/sampler_step.h"
 #include "cpu/context.h"
+#include "ops/rearrangement.h"
+#include "ops/sampler_step.h"
 
 namespace dq::cpu {
 

@@ -1,4 +1,4 @@
-#include "core/vector_fields.h"
+#include "formats/vector_fields.h"
 
 namespace dq {
 namespace {

@@ -5,11 +5,11 @@
 #include <cstddef>
 
 #include "core/call.h"
-#include "core/code_stream.h"
-#include "core/codebooks.h"
-#include "core/column_codebooks.h"
-#include "core/description.h"
-#include "core/lattices.h"
+#include "formats/code_stream.h"
+#include "formats/codebooks.h"
+#include "formats/column_codebooks.h"
+#include "formats/description.h"
+#include "formats/lattices.h"
 
 namespace dq {
 

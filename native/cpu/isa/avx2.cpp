@@ -7,11 +7,11 @@ DQ_BEGIN_TARGET("avx2,fma,f16c")
 namespace dq::cpu::avx2 {
 namespace {
 // clang-format off
-#include "cpu/simd/avx2-inl.h"
+#include "cpu/isa/avx2-inl.h"
 #include "cpu/kernels/vector-inl.h"
 #include "cpu/kernels/table-inl.h"
 #include "cpu/kernels/split_table-inl.h"
-#include "cpu/simd/avx2_table-inl.h"
+#include "cpu/isa/avx2_table-inl.h"
 #include "cpu/kernels/all-inl.h"
 // clang-format on
 }  // namespace

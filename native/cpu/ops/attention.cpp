@@ -1,4 +1,4 @@
-#include "cpu/attention.h"
+#include "cpu/ops/attention.h"
 
 #include <cmath>
 

@@ -4,8 +4,8 @@
 #include <cstdint>
 #include <vector>
 
-#include "core/description.h"
-#include "core/vector_codes.h"
+#include "formats/description.h"
+#include "formats/vector_codes.h"
 
 namespace dq {
 

@@ -1,4 +1,4 @@
-#include "cpu/elementwise.h"
+#include "cpu/ops/elementwise.h"
 
 #include <atomic>
 #include <cstring>

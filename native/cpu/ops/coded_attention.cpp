@@ -1,4 +1,4 @@
-#include "cpu/coded_attention.h"
+#include "cpu/ops/coded_attention.h"
 
 #include <cstring>
 #include <vector>

@@ -1,9 +1,9 @@
-#include "core/lattices.h"
+#include "formats/lattices.h"
 
 #include <cmath>
 
-#include "core/layer_spec.h"
-#include "cpu/layout.h"
+#include "formats/layer_spec.h"
+#include "formats/panel_layout.h"
 
 namespace dq {
 namespace {

@@ -1,4 +1,4 @@
-#include "cpu/group_norm.h"
+#include "cpu/ops/group_norm.h"
 
 #include <cmath>
 

@@ -1,6 +1,6 @@
-#include "core/column_codebooks.h"
+#include "formats/column_codebooks.h"
 
-#include "core/layer_spec.h"
+#include "formats/layer_spec.h"
 
 namespace dq {
 namespace {

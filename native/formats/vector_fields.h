@@ -1,8 +1,8 @@
 // Checks the fields of weights that are coded in vectors.
 #pragma once
 
-#include "core/fields.h"
-#include "core/layer_spec.h"
+#include "formats/fields.h"
+#include "formats/layer_spec.h"
 
 namespace dq {
 

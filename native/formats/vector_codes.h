@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "core/vector_view.h"
+#include "formats/vector_view.h"
 
 namespace dq {
 

@@ -6,10 +6,10 @@
 
 #include "addon/ops.h"
 #include "addon/values.h"
-#include "core/coded_attention.h"
-#include "core/group_norm.h"
-#include "core/rearrangement.h"
-#include "core/sampler_step.h"
+#include "ops/coded_attention.h"
+#include "ops/group_norm.h"
+#include "ops/rearrangement.h"
+#include "ops/sampler_step.h"
 
 namespace dq::addon {
 

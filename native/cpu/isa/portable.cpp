@@ -6,7 +6,7 @@
 namespace dq::cpu::portable {
 namespace {
 // clang-format off
-#include "cpu/simd/portable-inl.h"
+#include "cpu/isa/portable-inl.h"
 #include "cpu/kernels/vector-inl.h"
 #include "cpu/kernels/table-inl.h"
 #include "cpu/kernels/all-inl.h"

@@ -13,7 +13,7 @@ DQ_BEGIN_TARGET(DQ_DOT_PRODUCT)
 namespace dq::cpu::neon {
 namespace {
 // clang-format off
-#include "cpu/simd/neon-inl.h"
+#include "cpu/isa/neon-inl.h"
 #include "cpu/kernels/vector-inl.h"
 #include "cpu/kernels/table-inl.h"
 #include "cpu/kernels/all-inl.h"

@@ -7,8 +7,8 @@
 #include <set>
 #include <string_view>
 
-#include "core/description.h"
 #include "core/error.h"
+#include "formats/description.h"
 
 namespace dq {
 

@@ -12,10 +12,10 @@ DQ_BEGIN_TARGET("avx2,fma,f16c,avx512f,avx512bw,avx512dq,avx512vl,avx512vnni")
 namespace dq::cpu::avx512 {
 namespace {
 // clang-format off
-#include "cpu/simd/avx512-inl.h"
+#include "cpu/isa/avx512-inl.h"
 #include "cpu/kernels/vector-inl.h"
 #include "cpu/kernels/split_table-inl.h"
-#include "cpu/simd/avx512_table-inl.h"
+#include "cpu/isa/avx512_table-inl.h"
 #include "cpu/kernels/all-inl.h"
 // clang-format on
 }  // namespace
