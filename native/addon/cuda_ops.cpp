@@ -1,8 +1,8 @@
 // The operations between a model's layers. Each queues its kernels and returns.
 #include "addon/cuda.h"
 #include "addon/op_arguments.h"
-#include "addon/ops.h"
 #include "addon/values.h"
+#include "cuda/layer.h"
 #include "cuda/ops.h"
 
 namespace dq::addon {
@@ -15,33 +15,6 @@ Matrix useMatrix(cuda::Work& work, Napi::Value value, const char* name) {
                           name);
 }
 
-Napi::Value attend(const Napi::CallbackInfo& call) {
-  cuda::Work work(deviceOfArray(call[1], "the cache"));
-  cpu::KvCache cache = cacheShapeFrom(call[0]);
-  cache.data = useElements<float>(work, call[1], cache.floats(), "the cache");
-  const size_t past = sizeFrom(call[2]);
-  const Matrix qkv = useMatrix(work, call[3], "qkv");
-  expectShape(qkv.dtype == DType::F32 && qkv.columns == 3 * cache.heads * cache.headWidth &&
-              past + qkv.rows <= cache.capacity);
-  cuda::attend(work, cache, past, static_cast<const float*>(qkv.data), qkv.rows, call[4].As<Napi::Number>(),
-               useElements<float>(work, call[5], qkv.rows * qkv.columns / 3, "out"));
-  work.submit();
-  return {};
-}
-
-Napi::Value embed(const Napi::CallbackInfo& call) {
-  cuda::Work work(deviceOfArray(call[2], "the ids"));
-  const Matrix tokens = useMatrix(work, call[0], "the token table");
-  const Matrix positions = useMatrix(work, call[1], "the position table");
-  const size_t past = sizeFrom(call[3]);
-  const size_t count = sizeFrom(call[4]);
-  expectShape(tokens.columns == positions.columns && past + count <= positions.rows);
-  cuda::embed(work, tokens, positions, useElements<uint32_t>(work, call[2], count, "the ids"), past, count,
-              useElements<float>(work, call[5], count * tokens.columns, "out"));
-  work.submit();
-  return {};
-}
-
 Napi::Value logProbabilities(const Napi::CallbackInfo& call) {
   cuda::Work work(deviceOfArray(call[2], "out"));
   const Matrix logits = useMatrix(work, call[0], "the logits");
@@ -52,65 +25,55 @@ Napi::Value logProbabilities(const Napi::CallbackInfo& call) {
   return {};
 }
 
-Napi::Value likeliest(const Napi::CallbackInfo& call) {
+Napi::Value argmax(const Napi::CallbackInfo& call) {
   cuda::Work work(deviceOfArray(call[1], "out"));
   const Matrix logits = useMatrix(work, call[0], "the logits");
   expectShape(logits.dtype == DType::F32);
-  cuda::likeliest(work, logits, useElements<uint32_t>(work, call[1], logits.rows, "out"));
+  cuda::argmax(work, logits, useElements<uint32_t>(work, call[1], logits.rows, "out"));
   work.submit();
   return {};
 }
 
-// Runs add(work, use) on the device of the first argument, for the readers of diffusion_ops.h.
-template <class Add>
-Napi::Value queue(const Napi::CallbackInfo& call, const Add& add) {
+// The work then holds every array that is read from these.
+OpArguments deviceArguments(const Napi::CallbackInfo& call, cuda::Work& work) {
+  return {call,
+          [&work](Napi::Value array, size_t bytes, const char* name) { return useArray(work, array, bytes, name); }};
+}
+
+template <auto Read>
+Napi::Value queueOp(const Napi::CallbackInfo& call) {
   cuda::Work work(deviceOfArray(call[0], "out"));
-  add(work, [&](Napi::Value array, size_t bytes, const char* name) { return useArray(work, array, bytes, name); });
+  cuda::run(work, Read(deviceArguments(call, work)));
   work.submit();
   return {};
 }
 
-Napi::Value attendFully(const Napi::CallbackInfo& call) {
-  return queue(call, [&](cuda::Work& work, const auto& use) { cuda::attend(work, attentionFrom(call, use)); });
+Napi::Value queueLookup(const Napi::CallbackInfo& call) {
+  cuda::Work work(deviceOfArray(call[0], "out"));
+  const OpArguments arguments = deviceArguments(call, work);
+  const cuda::Layer& layer = *Handles<cuda::Layer>::from(arguments["layer"]);
+  expectShape(&layer.device() == &work.device());
+  const size_t count = arguments.count("count");
+  layer.lookUp(work, static_cast<const uint32_t*>(arguments.array("ids", count, DType::U32)), count,
+               arguments.flag("adds"), static_cast<float*>(arguments.out(count * layer.inFeatures())));
+  work.submit();
+  return {};
 }
 
-Napi::Value attendCoded(const Napi::CallbackInfo& call) {
-  return queue(call, [&](cuda::Work& work, const auto& use) { cuda::attend(work, codedAttentionFrom(call, use)); });
-}
-
-Napi::Value groupNorm(const Napi::CallbackInfo& call) {
-  return queue(call, [&](cuda::Work& work, const auto& use) { cuda::normalise(work, groupNormFrom(call, use)); });
-}
-
-Napi::Value rearrange(const Napi::CallbackInfo& call) {
-  return queue(call, [&](cuda::Work& work, const auto& use) { cuda::rearrange(work, rearrangementFrom(call, use)); });
-}
-
-Napi::Value activate(const Napi::CallbackInfo& call) {
-  const size_t count = checkElementCount(call[1].As<Napi::Number>());
-  return queue(call, [&](cuda::Work& work, const auto& use) {
-    cuda::activate(work, static_cast<Activation>(sizeFrom(call[2])), floatsFrom(use, call[0], count, "the values"),
-                   count);
-  });
-}
-
-Napi::Value samplerStep(const Napi::CallbackInfo& call) {
-  return queue(call, [&](cuda::Work& work, const auto& use) { cuda::takeStep(work, samplerStepFrom(call, use)); });
+Napi::Value canLookUp(const Napi::CallbackInfo& call) {
+  return Napi::Boolean::New(call.Env(), Handles<cuda::Layer>::from(call[0])->canLookUp());
 }
 
 }  // namespace
 
 void defineCudaOps(Napi::Object exports) {
-  define<attend>(exports, "attend");
-  define<embed>(exports, "embed");
+  const auto ops = Napi::Object::New(exports.Env());
+  forEachOp([&]<auto Read>(const char* name) { define<queueOp<Read>>(ops, name); });
+  define<queueLookup>(ops, "lookup");
+  exports.Set("ops", ops);
+  define<canLookUp>(exports, "canLookUp");
   define<logProbabilities>(exports, "logProbabilities");
-  define<likeliest>(exports, "likeliest");
-  define<attendFully>(exports, "attendFully");
-  define<attendCoded>(exports, "attendCoded");
-  define<groupNorm>(exports, "groupNorm");
-  define<rearrange>(exports, "rearrange");
-  define<activate>(exports, "activate");
-  define<samplerStep>(exports, "samplerStep");
+  define<argmax>(exports, "argmax");
 }
 
 }  // namespace dq::addon

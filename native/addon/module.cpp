@@ -15,7 +15,7 @@
 namespace {
 
 // Raised whenever a signature changes, together with lib/core/load-addon.ts.
-constexpr int kInterfaceVersion = 5;
+constexpr int kInterfaceVersion = 6;
 
 Napi::Object initialize(Napi::Env, Napi::Object exports) {
   using namespace dq::addon;
@@ -42,17 +42,6 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<forwardSync>(exports, "forwardSync");
   define<forwardJob>(exports, "forwardJob");
   define<privateForwardJob>(exports, "privateForwardJob");
-  define<prologueJob>(exports, "prologueJob");
-  define<cacheFloats>(exports, "cacheFloats");
-  define<attendJob>(exports, "attendJob");
-  define<logProbabilitiesJob>(exports, "logProbabilitiesJob");
-  define<attendFullyJob>(exports, "attendFullyJob");
-  define<attendCodedJob>(exports, "attendCodedJob");
-  define<groupNormJob>(exports, "groupNormJob");
-  define<rearrangeJob>(exports, "rearrangeJob");
-  define<activateJob>(exports, "activateJob");
-  define<samplerStepJob>(exports, "samplerStepJob");
-  define<measureTokensJob>(exports, "measureTokensJob");
   define<checkFiniteJob>(exports, "checkFiniteJob");
   define<measureColumnsJob>(exports, "measureColumnsJob");
   define<gramJob>(exports, "gramJob");
@@ -67,6 +56,7 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<weightDistanceJob>(exports, "weightDistanceJob");
   define<haarJob>(exports, "haarJob");
   define<productJob>(exports, "productJob");
+  defineOps(exports);
   defineTraining(exports);
   const auto cuda = Napi::Object::New(exports.Env());
   for (const auto defineAll : {defineCudaDevices, defineCudaArrays, defineCudaLayers, defineCudaOps, defineCudaGraphs})

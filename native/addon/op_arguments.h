@@ -1,150 +1,68 @@
-// Reading the arguments of a diffusion model's operations, for any back end. use(array, bytes, name) checks an
-// array's size and gives its address.
+// Reads each operation's arguments, for any back end. A call is (out, the rest by name), as lib/ops makes it.
 #pragma once
 
-#include <cstring>
+#include <napi.h>
 
-#include "addon/ops.h"
-#include "addon/values.h"
-#include "ops/coded_attention.h"
-#include "ops/group_norm.h"
-#include "ops/rearrangement.h"
-#include "ops/sampler_step.h"
+#include <functional>
+
+#include "ops/ops.h"
 
 namespace dq::addon {
 
-inline size_t checkElementCount(double count) {
-  if (count > INT32_MAX) fail(code::kLimitExceeded, "a batch is too large: a pass takes fewer than 2^31 elements");
-  return static_cast<size_t>(count);
-}
+// Checks that an array has so many bytes, and gives its address. The name is for the error.
+using UseArray = std::function<void*(Napi::Value array, size_t bytes, const char* name)>;
 
-template <class Use>
-float* floatsFrom(const Use& use, Napi::Value array, size_t count, const char* name) {
-  return static_cast<float*>(use(array, count * sizeof(float), name));
-}
+class OpArguments {
+ public:
+  OpArguments(const Napi::CallbackInfo& call, UseArray use);
 
-// (out, queries, keys, values, shape, sequences, scale)
-template <class Use>
-cpu::FullAttention attentionFrom(const Napi::CallbackInfo& call, const Use& use) {
-  const cpu::KvCache shape = cacheShapeFrom(call[4]);
-  const size_t sequences = sizeFrom(call[5]);
-  const auto tokens = [&](size_t index) {
-    return floatsFrom(use, call[index], sequences * shape.capacity * shape.heads * shape.headWidth,
-                      "attention's tokens");
-  };
-  return {sequences, shape, call[6].As<Napi::Number>(), tokens(1), tokens(2), tokens(3), tokens(0)};
-}
+  Napi::Value operator[](const char* name) const { return fields_.Get(name); }
+  uint32_t count(const char* name) const;
+  bool flag(const char* name) const { return fields_.Get(name).ToBoolean(); }
+  DType dtype(const char* name) const;
 
-// (out, source, its element count, extents, strides, the size of an element, the pitch or 0)
-template <class Use>
-Rearrangement rearrangementFrom(const Napi::CallbackInfo& call, const Use& use) {
-  const size_t available = checkElementCount(call[2].As<Napi::Number>());
-  const auto extents = call[3].As<Napi::Array>();
-  const auto strides = call[4].As<Napi::Array>();
-  const uint32_t axes = extents.Length();
-  expectShape(axes <= Rearrangement::kAxes && strides.Length() == axes);
-  Rearrangement view{};
-  double count = 1;
-  double last = 0;
-  for (uint32_t axis = 0; axis < Rearrangement::kAxes; ++axis) {
-    view.extents[axis] = axis < axes ? narrow32(sizeFrom(extents.Get(axes - 1 - axis))) : 1;
-    view.strides[axis] = axis < axes ? narrow32(sizeFrom(strides.Get(axes - 1 - axis))) : 0;
-    count *= view.extents[axis];
-    last += (view.extents[axis] - 1.0) * view.strides[axis];
+  void* out(size_t elements, DType type = DType::F32) const { return use_(out_, elements * sizeOf(type), "out"); }
+  void* array(const char* name, size_t elements, DType type) const;
+  // Null if it is undefined.
+  void* optionalArray(const char* name, size_t elements, DType type) const;
+  float* floats(const char* name, size_t elements) const {
+    return static_cast<float*>(array(name, elements, DType::F32));
   }
-  view.count = narrow32(checkElementCount(count));
-  expectShape(count == 0 || last < static_cast<double>(available));
-  view.narrow = sizeFrom(call[5]) == 2;
-  view.pitch = narrow32(checkElementCount(static_cast<double>(std::max<size_t>(sizeFrom(call[6]), view.extents[0]))));
-  const size_t reach = count == 0 ? 0 : checkElementCount((count / view.extents[0] - 1) * view.pitch + view.extents[0]);
-  view.source = use(call[1], available * (view.narrow ? 2 : 4), "the source");
-  view.out = use(call[0], reach * (view.narrow ? 2 : 4), "out");
-  return view;
-}
+  float* optionalFloats(const char* name, size_t elements) const {
+    return static_cast<float*>(optionalArray(name, elements, DType::F32));
+  }
 
-// The arguments of attentionFrom(), and then the bits and any grids.
-template <class Use>
-CodedAttention codedAttentionFrom(const Napi::CallbackInfo& call, const Use& use) {
-  const cpu::FullAttention plain = attentionFrom(call, use);
-  const cpu::KvCache& shape = plain.shape;
-  const size_t bits = sizeFrom(call[7]);
-  expectShape(bits >= 2 && bits <= 8);
-  if (std::max(shape.capacity, shape.headWidth) > CodedAttention::kMaxDepth)
-    fail(code::kLimitExceeded, "quantized attention takes at most ", CodedAttention::kMaxDepth,
-         " tokens, and heads as wide");
-  checkElementCount(3.0 *
-                    static_cast<double>(plain.sequences * shape.heads * (shape.capacity + 3) * (shape.headWidth + 3)));
-  const void* grids = call[8].IsUndefined()
-                          ? nullptr
-                          : use(call[8], plain.sequences * CodedAttention::kSites * sizeof(AffineGrid), "the grids");
-  return {narrow32(plain.sequences),
-          narrow32(shape.capacity),
-          narrow32(shape.heads),
-          narrow32(shape.headWidth),
-          plain.scale,
-          (1 << bits) - 1,
-          static_cast<const AffineGrid*>(grids),
-          {plain.queries, plain.keys, plain.values},
-          plain.out};
-}
+ private:
+  Napi::Value out_;
+  Napi::Object fields_;
+  UseArray use_;
+};
 
-// (out, the input, the rest by name)
-template <class Use>
-GroupNorm groupNormFrom(const Napi::CallbackInfo& call, const Use& use) {
-  const auto fields = call[2].As<Napi::Object>();
-  const auto word = [&](const char* name) { return narrow32(sizeFrom(fields.Get(name))); };
-  GroupNorm norm{};
-  norm.images = word("images");
-  norm.pixels = word("pixels");
-  norm.channels = word("channels");
-  norm.groups = word("groups");
-  expectShape(norm.pixels > 0 && norm.channels > 0 && norm.groups > 0 && norm.channels % norm.groups == 0);
-  norm.epsilon = fields.Get("epsilon").As<Napi::Number>();
-  norm.activation = static_cast<Activation>(word("activation"));
-  const size_t count = checkElementCount(1.0 * norm.images * norm.pixels * norm.channels);
-  const auto optional = [&](const char* name, size_t rows) -> const float* {
-    return fields.Get(name).IsUndefined() ? nullptr : floatsFrom(use, fields.Get(name), rows * norm.channels, name);
-  };
-  norm.weight = optional("weight", 1);
-  norm.bias = optional("bias", 1);
-  norm.added = optional("added", norm.images);
-  norm.scale = optional("scale", norm.images);
-  norm.shift = optional("shift", norm.images);
-  norm.input = floatsFrom(use, call[1], count, "the input");
-  norm.out = floatsFrom(use, call[0], count, "out");
-  return norm;
-}
+// For arrays in the host's memory.
+OpArguments hostArguments(const Napi::CallbackInfo& call);
 
-// (next, the rest by name)
-template <class Use>
-SamplerStep samplerStepFrom(const Napi::CallbackInfo& call, const Use& use) {
-  const auto fields = call[1].As<Napi::Object>();
-  const auto word = [&](const char* name) { return narrow32(sizeFrom(fields.Get(name))); };
-  const auto optional = [&](const char* name, size_t bytes) -> void* {
-    const Napi::Value array = fields.Get(name);
-    return array.IsUndefined() ? nullptr : use(array, bytes, name);
-  };
-  SamplerStep step{};
-  std::memcpy(&step.weights, bytesOf(fields.Get("weights"), sizeof step.weights, "the weights"), sizeof step.weights);
-  step.samples = word("samples");
-  step.elements = word("elements");
-  const uint32_t channels = word("channels");
-  expectShape(step.elements > 0 && channels > 0 && step.elements % channels == 0);
-  step.channelElements = step.elements / channels;
-  step.seed = word("seed");
-  step.firstSample = word("firstSample");
-  step.step = word("step");
-  step.outputType = floatTypeFrom(fields.Get("outputType"));
-  const size_t count = checkElementCount(1.0 * step.samples * step.elements);
-  step.x = static_cast<float*>(optional("x", count * sizeof(float)));
-  step.output = optional("output", count * sizeOf(step.outputType));
-  step.unconditional = optional("unconditional", count * sizeOf(step.outputType));
-  step.bias = static_cast<float*>(optional("bias", channels * sizeof(float)));
-  step.history = static_cast<float*>(optional("history", count * sizeof(float)));
-  step.clean = static_cast<float*>(optional("clean", count * sizeof(float)));
-  step.failed = static_cast<uint32_t*>(optional("failed", sizeof(uint32_t)));
-  step.next = floatsFrom(use, call[0], count, "the next state");
-  return step;
+size_t checkElementCount(double count);
+
+Attention readAttention(const OpArguments& arguments);
+CodedAttention readCodedAttention(const OpArguments& arguments);
+Elementwise readElementwise(const OpArguments& arguments);
+GroupNorm readGroupNorm(const OpArguments& arguments);
+Rearrangement readRearrangement(const OpArguments& arguments);
+Rope readRope(const OpArguments& arguments);
+RowNorm readRowNorm(const OpArguments& arguments);
+SamplerStep readSamplerStep(const OpArguments& arguments);
+
+// The table of operations. Calls define.operator()<read>(name) for each, with the names of KernelName in lib/core/native.ts.
+template <class Define>
+void forEachOp(const Define& define) {
+  define.template operator()<readAttention>("attention");
+  define.template operator()<readCodedAttention>("codedAttention");
+  define.template operator()<readElementwise>("elementwise");
+  define.template operator()<readGroupNorm>("groupNorm");
+  define.template operator()<readRearrangement>("rearrange");
+  define.template operator()<readRope>("rope");
+  define.template operator()<readRowNorm>("rowNorm");
+  define.template operator()<readSamplerStep>("samplerStep");
 }
 
 }  // namespace dq::addon

@@ -5,22 +5,28 @@
 #include "addon/layers.h"
 #include "addon/op_arguments.h"
 #include "addon/values.h"
-#include "cpu/ops/attention.h"
-#include "cpu/ops/coded_attention.h"
-#include "cpu/ops/elementwise.h"
-#include "cpu/ops/group_norm.h"
+#include "cpu/ops/ops.h"
 #include "cpu/tokens.h"
 
 namespace dq::addon {
 namespace {
 
-void* onHost(Napi::Value array, size_t bytes, const char* name) { return bytesOf(array, bytes, name); }
+template <auto Read>
+Napi::Value opJob(const Napi::CallbackInfo& call) {
+  return makeJob(call, [op = Read(hostArguments(call))](const cpu::Context& context) { cpu::run(context, op); });
+}
 
-}  // namespace
-
-cpu::KvCache cacheShapeFrom(Napi::Value value) {
-  const auto shape = value.As<Napi::Object>();
-  return {sizeFrom(shape.Get("heads")), sizeFrom(shape.Get("headWidth")), sizeFrom(shape.Get("capacity"))};
+Napi::Value lookupJob(const Napi::CallbackInfo& call) {
+  const OpArguments arguments = hostArguments(call);
+  const auto layer = layerFrom(arguments["layer"]);
+  const size_t count = arguments.count("count");
+  const std::span ids(static_cast<const uint32_t*>(arguments.array("ids", count, DType::U32)), count);
+  auto* out = static_cast<float*>(arguments.out(count * layer->inFeatures()));
+  return makeJob(call, layer->kernels(), [=, adds = arguments.flag("adds")](const cpu::Context& context) {
+    // Checked here, since a recorded pass runs again on other ids.
+    expectShape(std::ranges::all_of(ids, [&](uint32_t id) { return id < layer->outFeatures(); }));
+    layer->lookUp(context, ids, adds, out);
+  });
 }
 
 Napi::Value prologueJob(const Napi::CallbackInfo& call) {
@@ -30,22 +36,10 @@ Napi::Value prologueJob(const Napi::CallbackInfo& call) {
   return makeJob(call, [=](const cpu::Context& context) { cpu::applyPrologue(context, prologue, input, out); });
 }
 
+// (heads, headWidth, capacity)
 Napi::Value cacheFloats(const Napi::CallbackInfo& call) {
-  return Napi::Number::New(call.Env(), static_cast<double>(cacheShapeFrom(call[0]).floats()));
-}
-
-Napi::Value attendJob(const Napi::CallbackInfo& call) {
-  cpu::KvCache cache = cacheShapeFrom(call[0]);
-  cache.data = elementsOf<float>(call[1], cache.floats(), "the cache");
-  const size_t past = sizeFrom(call[2]);
-  const Matrix qkv = matrixFrom(call[3], "qkv");
-  const float scale = call[4].As<Napi::Number>();
-  expectShape(qkv.dtype == DType::F32 && qkv.columns == 3 * cache.heads * cache.headWidth &&
-              past + qkv.rows <= cache.capacity);
-  float* out = elementsOf<float>(call[5], qkv.rows * qkv.columns / 3, "out");
-  return makeJob(call, [=](const cpu::Context& context) {
-    cpu::attend(context, cache, past, static_cast<const float*>(qkv.data), qkv.rows, scale, out);
-  });
+  const KvShape shape{narrow32(sizeFrom(call[0])), narrow32(sizeFrom(call[1])), narrow32(sizeFrom(call[2]))};
+  return Napi::Number::New(call.Env(), static_cast<double>(shape.floats()));
 }
 
 Napi::Value logProbabilitiesJob(const Napi::CallbackInfo& call) {
@@ -59,40 +53,6 @@ Napi::Value logProbabilitiesJob(const Napi::CallbackInfo& call) {
   });
 }
 
-Napi::Value attendFullyJob(const Napi::CallbackInfo& call) {
-  return makeJob(call, [attention = attentionFrom(call, onHost)](const cpu::Context& context) {
-    cpu::attend(context, attention);
-  });
-}
-
-Napi::Value attendCodedJob(const Napi::CallbackInfo& call) {
-  return makeJob(call, [attention = codedAttentionFrom(call, onHost)](const cpu::Context& context) {
-    cpu::attend(context, attention);
-  });
-}
-
-Napi::Value groupNormJob(const Napi::CallbackInfo& call) {
-  return makeJob(call,
-                 [norm = groupNormFrom(call, onHost)](const cpu::Context& context) { cpu::normalise(context, norm); });
-}
-
-Napi::Value rearrangeJob(const Napi::CallbackInfo& call) {
-  return makeJob(
-      call, [view = rearrangementFrom(call, onHost)](const cpu::Context& context) { cpu::rearrange(context, view); });
-}
-
-Napi::Value activateJob(const Napi::CallbackInfo& call) {
-  const size_t count = sizeFrom(call[1]);
-  float* values = elementsOf<float>(call[0], count, "the values");
-  const auto activation = static_cast<Activation>(sizeFrom(call[2]));
-  return makeJob(call, [=](const cpu::Context& context) { cpu::activate(context, activation, values, count); });
-}
-
-Napi::Value samplerStepJob(const Napi::CallbackInfo& call) {
-  return makeJob(call,
-                 [step = samplerStepFrom(call, onHost)](const cpu::Context& context) { cpu::takeStep(context, step); });
-}
-
 Napi::Value measureTokensJob(const Napi::CallbackInfo& call) {
   const auto layer = layerFrom(call[0]);
   const Matrix input = matrixFrom(call[1], "the input");
@@ -102,6 +62,19 @@ Napi::Value measureTokensJob(const Napi::CallbackInfo& call) {
   return makeJob(call, layer->kernels(), [=](const cpu::Context& context) {
     std::tie(range[0], range[1]) = layer->measureTokens(context, input, prologue);
   });
+}
+
+}  // namespace
+
+void defineOps(Napi::Object exports) {
+  const auto ops = Napi::Object::New(exports.Env());
+  forEachOp([&]<auto Read>(const char* name) { define<opJob<Read>>(ops, name); });
+  define<lookupJob>(ops, "lookup");
+  exports.Set("opJobs", ops);
+  define<prologueJob>(exports, "prologueJob");
+  define<cacheFloats>(exports, "cacheFloats");
+  define<logProbabilitiesJob>(exports, "logProbabilitiesJob");
+  define<measureTokensJob>(exports, "measureTokensJob");
 }
 
 }  // namespace dq::addon

@@ -174,8 +174,8 @@ Napi::Value softeningBackwardJob(const Napi::CallbackInfo& call) {
 }
 
 Napi::Value groupNormBackwardJob(const Napi::CallbackInfo& call) {
-  const GroupNorm norm = groupNormFrom(call, [](auto... arguments) -> void* { return bytesOf(arguments...); });
-  const float* gradient = elementsOf<float>(call[3], size_t{norm.images} * norm.pixels * norm.channels, "the gradient");
+  const GroupNorm norm = readGroupNorm(hostArguments(call));
+  const float* gradient = elementsOf<float>(call[2], size_t{norm.images} * norm.pixels * norm.channels, "the gradient");
   return makeJob(call, [=](const Context& context) { train::groupNormBackward(context, norm, gradient); });
 }
 
@@ -223,39 +223,28 @@ Napi::Value activationBackwardJob(const Napi::CallbackInfo& call) {
 }
 
 Napi::Value rearrangementBackwardJob(const Napi::CallbackInfo& call) {
-  const Rearrangement view = rearrangementFrom(call, [](auto... arguments) -> void* { return bytesOf(arguments...); });
+  const Rearrangement view = readRearrangement(hostArguments(call));
   return makeJob(call, [=](const Context&) { train::rearrangementBackward(view); });
 }
 
-Napi::Value attendBackwardJob(const Napi::CallbackInfo& call) {
-  const Matrix result = floatMatrix(call[2]);
+// (the result's gradient, attention's other arguments, the gradients of its three arrays, any grids, their gradients)
+Napi::Value attentionBackwardJob(const Napi::CallbackInfo& call) {
+  const OpArguments arguments = hostArguments(call);
   train::AttentionBackward problem;
-  problem.sequences = sizeFrom(call[3]);
-  problem.heads = sizeFrom(call[4]);
-  expectShape(problem.sequences > 0 && problem.heads > 0 && result.rows % problem.sequences == 0 &&
-              result.columns % problem.heads == 0);
-  problem.tokens = result.rows / problem.sequences;
-  problem.headWidth = result.columns / problem.heads;
-  problem.scale = call[5].As<Napi::Number>();
-  problem.causal = call[6].ToBoolean();
-  problem.resultGradient = dataOf(result);
-  const bool joined = call[0].As<Napi::Array>().Length() == 1;
-  problem.stride = result.columns * (joined ? 3 : 1);
-  for (uint32_t index = 0; index < 3; ++index) {
-    const auto from = [&](Napi::Value tensors) {
-      const Napi::Value tensor = tensors.As<Napi::Array>().Get(joined ? 0 : index);
-      expectShape(!tensor.IsUndefined());
-      return floatsShaped(tensor, result.rows, problem.stride) + (joined ? index * result.columns : 0);
-    };
-    problem.inputs[index] = from(call[0]);
-    problem.gradients[index] = from(call[1]);
+  const Attention& attention = problem.attention = readAttention(arguments);
+  expectShape(attention.cache == nullptr && attention.queryCount > 0 && attention.keyCount > 0);
+  uint32_t index = 0;
+  for (const std::string name : {"queries", "keys", "values"}) {
+    const size_t bytes = bytesOf(arguments[name.c_str()]).size();
+    auto* whole = reinterpret_cast<float*>(bytesOf(call[2].As<Napi::Array>().Get(index), bytes, "a gradient"));
+    problem.gradients[index++] = whole + arguments.count((name + "First").c_str());
   }
-  if (!call[7].IsUndefined()) {
-    problem.shares = fixedGridsFrom(call[7]);
-    problem.gridGradients = gridGradientsFrom(call[8], problem.sequences * problem.heads);
-    expectShape(problem.shares.grids.size() == problem.sequences);
+  if (!call[3].IsUndefined()) {
+    problem.probabilities = fixedGridsFrom(call[3]);
+    problem.gridGradients = gridGradientsFrom(call[4], size_t{attention.sequences} * attention.heads);
+    expectShape(problem.probabilities.grids.size() == attention.sequences);
   }
-  return makeJob(call, [=](const Context& context) { train::attendBackward(context, problem); });
+  return makeJob(call, [=](const Context& context) { train::attentionBackward(context, problem); });
 }
 
 Napi::Value lossJob(const Napi::CallbackInfo& call) {
@@ -362,7 +351,7 @@ void defineTraining(Napi::Object exports) {
   define<normBackwardJob>(exports, "normBackwardJob");
   define<activationBackwardJob>(exports, "activationBackwardJob");
   define<rearrangementBackwardJob>(exports, "rearrangementBackwardJob");
-  define<attendBackwardJob>(exports, "attendBackwardJob");
+  define<attentionBackwardJob>(exports, "attentionBackwardJob");
   define<lossJob>(exports, "lossJob");
   define<stepJob>(exports, "stepJob");
   define<decodeJob>(exports, "decodeJob");

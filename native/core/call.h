@@ -20,7 +20,7 @@ struct RepeatedRows : Matrix {
 enum class Norm { None, Layer, Rms };
 
 // A uniform grid that is fixed in advance, for a layer whose tokens have 8 bits and a zero point. A code of more
-// bits is 4 * high + low, and takes a call for each part. The order is shared with lib/layers/static-grid.ts.
+// bits is 4 * high + low, and takes a call for each part. The order is shared with lib/ops/linear/input-options.ts.
 struct StaticGrid {
   enum class Part { None, Whole, High, Low };
 

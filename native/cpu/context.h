@@ -1,29 +1,16 @@
 #pragma once
 
-#include <algorithm>
-#include <cstddef>
-
-#include "core/control.h"
-#include "core/thread_pool.h"
+#include "core/workers.h"
 #include "cpu/kernels.h"
 
 namespace dq::cpu {
 
 // What one call runs with.
-struct Context {
-  const Kernels& kernels;
-  ThreadPool& pool;
-  Control& control;
+struct Context : Workers {
+  Context(const Kernels& table, ThreadPool& threads, Control& cancellation)
+      : Workers{threads, cancellation}, kernels(table) {}
 
-  // Calls body(begin, end) over [0, count), in ranges of about `grain`, and checks for cancellation before each.
-  template <class Body>
-  void forRanges(size_t count, size_t grain, const Body& body) const {
-    grain = std::max<size_t>(grain, 1);
-    pool.run(divideUp(count, grain), [&](size_t task) {
-      control.throwIfCancelled();
-      body(task * grain, std::min(count, (task + 1) * grain));
-    });
-  }
+  const Kernels& kernels;
 };
 
 }  // namespace dq::cpu

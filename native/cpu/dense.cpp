@@ -47,10 +47,10 @@ float* sumBlock(const Context& context, const DenseProduct& product, const Block
       float* panel = panels + column * kBlockDepth;
       copyAsFloats(product.b.from(start, block.firstColumn + column), depth, columns, panel, kPanelRows);
       for (size_t step = 0; step < depth; step += kPanelDepth) {
-        context.kernels.multiplyBlock({block.rows, roundUp(columns, kColumnMultiple),
-                                       std::min(kPanelDepth, depth - step), a + step * aDepthStride, aRowStride,
-                                       aDepthStride, DType::F32, panel + step * kPanelRows, kPanelRows, sums + column,
-                                       kBlockSide, start + step > 0});
+        context.kernels.ops.multiplyBlock({block.rows, roundUp(columns, kColumnMultiple),
+                                           std::min(kPanelDepth, depth - step), a + step * aDepthStride, aRowStride,
+                                           aDepthStride, DType::F32, panel + step * kPanelRows, kPanelRows,
+                                           sums + column, kBlockSide, start + step > 0});
       }
     }
   }

@@ -41,8 +41,8 @@ FloatPanels::FloatPanels(const Context& context, const Matrix& matrix) {
 void FloatPanels::multiply(const Kernels& kernels, const float* rows, size_t rowStride, size_t count,
                            float* out) const {
   for (size_t first = 0; first < paddedRows_; first += view_.panelRows) {
-    kernels.multiplyBlock({count, view_.panelRows, view_.depth, rows, rowStride, 1, view_.dtype,
-                           view_.at(first / kPanelRows), view_.panelRows, out + first, paddedRows_});
+    kernels.ops.multiplyBlock({count, view_.panelRows, view_.depth, rows, rowStride, 1, view_.dtype,
+                               view_.at(first / kPanelRows), view_.panelRows, out + first, paddedRows_});
   }
 }
 

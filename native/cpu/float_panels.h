@@ -6,7 +6,7 @@
 
 namespace dq::cpu {
 
-// A float matrix in its own dtype, laid out as the right operand of Kernels::multiplyBlock.
+// A float matrix in its own dtype, laid out as the right operand of OpKernels::multiplyBlock.
 class FloatPanels {
  public:
   FloatPanels() = default;

@@ -3,23 +3,8 @@
 #include "core/buffer.h"
 #include "cpu/dense.h"
 #include "cpu/schedule.h"
-#include "cpu/vector_products.h"
 
 namespace dq::cpu {
-namespace {
-
-// With groups, pairing first sums each chunk's own terms, which takes this many tokens to pay off.
-constexpr size_t kPairedGroupTokens = 8;
-// Capping tokens takes as many, and costs what pairing saves on this many rows.
-constexpr size_t kCappedRows = 128;
-// From here on, decoding codewords once costs less than lookup tables for each token.
-constexpr size_t kFewTokens = 4;
-constexpr size_t kFewFloatTokens = 8;
-constexpr size_t kFewTokensWithSplitTables = 9;
-// Enough that tasks of kPlaneTokens are full, and keep the threads busy.
-constexpr size_t kManyTokens = 64;
-
-}  // namespace
 
 Layer::Body::Body(const Context& context, const LayerSpec& spec)
     : kernels(context.kernels),
@@ -30,6 +15,9 @@ Layer::Body::Body(const Context& context, const LayerSpec& spec)
       floatWeights(context, spec.floatWeight) {
   if (spec.weight.codes) weights.emplace(context, spec.weight);
   if (weights) greatestWeight = weights->levelRange().second;
+  const auto choosePlan = [this](size_t tokens) {
+    return planGemm({kernels, weights ? &*weights : nullptr, encoding, tokens});
+  };
   for (size_t tokens = 1; tokens <= plans.size(); ++tokens) plans[tokens - 1] = choosePlan(tokens);
   planForMany = choosePlan(kManyTokens);
   if (!spec.bias) return;
@@ -37,53 +25,7 @@ Layer::Body::Body(const Context& context, const LayerSpec& spec)
   for (size_t row = 0; row < outFeatures; ++row) bias[row] = floatAt(spec.bias.dtype, spec.bias.data, row);
 }
 
-Layer::Plan Layer::Body::choosePlan(size_t tokens) const {
-  if (!weights) return {"dense float GEMM", kernels.denseGemm};
-  const bool scalar = weights->view().vectors == nullptr;
-  const size_t few = encoding.format == ActivationFormat::Float ? kFewFloatTokens
-                     : kernels.splitTables                      ? kFewTokensWithSplitTables
-                                                                : kFewTokens;
-  const bool looksUp = weights->hasLookupTables() && (tokens == 1 || (tokens < few && kernels.tablesInRegisters));
-  if (encoding.format == ActivationFormat::Float) {
-    if (looksUp) return {"float lookup GEMV", nullptr, Dot::Plain, 0, runLookups};
-    if (tokens >= kManyTokens && weights->hasLookupTables() && planesPay(weights->view()))
-      return {"float lookup GEMM", nullptr, Dot::Plain, 0, runPlaneLookups};
-    if (tokens == 1 && !scalar) return {"float decoding GEMV", kernels.decodingGemv};
-    if (tokens <= kGemvTokens && scalar && kernels.floatGemv != nullptr) return {"float GEMV", kernels.floatGemv};
-    return {"float GEMM", kernels.floatGemm};
-  }
-
-  const auto [least, greatest] = weights->levelRange();
-  const int largestWeight = std::max(-least, greatest);
-  const int largestToken = largestLevel(encoding);
-  const int offset = kernels.dotInstruction == DotInstruction::SignedBySigned ? 0 : -least;
-  // vpmaddubsw adds two products in a signed 16-bit lane.
-  const bool saturates = kernels.dotInstruction == DotInstruction::UnsignedBySignedSaturating &&
-                         2 * (greatest + offset) * largestToken > INT16_MAX;
-  const Dot dot = saturates ? Dot::Wide : Dot::Plain;
-  const bool pairs = mayPair(kernels, encoding) && largestWeight + largestToken <= INT8_MAX;
-
-  if (looksUp) return {"int16 lookup GEMV", nullptr, dot, offset, runLookups};
-  if (tokens == 1 && !scalar && weights->view().vectors->kind == VectorKind::Columns)
-    return {"int8 decoding GEMV", nullptr, Dot::Plain, 0, runOnStrips};
-  if (tokens == 1 && !scalar) return {"int8 decoding GEMV", kernels.decodingGemv, dot, offset};
-  // Groups add to what a GEMM does before its first token, and short ones to what a GEMV does for each.
-  const size_t gemvTokens = kGemvTokens + (encoding.spans() > 1 && encoding.span >= 64 ? 1 : 0);
-  if (tokens <= gemvTokens && scalar && kernels.intGemv != nullptr && !encoding.keepsZeroPoint())
-    return {"int8 GEMV", kernels.intGemv, dot, offset, kernels.twinPanels ? runOnTwinPanels : nullptr};
-  if (encoding.spans() == 1 && !encoding.keepsZeroPoint()) {
-    const bool pairsCapped = mayPairCapped(kernels, encoding) && weights->view().pairSums != nullptr &&
-                             largestWeight + kTokenCap <= INT8_MAX && tokens >= kPairedGroupTokens &&
-                             outFeatures >= kCappedRows;
-    return {"int8 GEMM", kernels.intGemm, pairs ? Dot::Paired : dot, offset, nullptr, pairsCapped};
-  }
-  const bool pairsGroups = pairs && weights->view().zeros == nullptr && tokens >= kPairedGroupTokens;
-  return {"grouped int8 GEMM", kernels.groupedGemm, pairsGroups ? Dot::Paired : dot, offset};
-}
-
-const Layer::Plan& Layer::Body::planFor(size_t tokens) const {
-  static_assert(std::tuple_size_v<decltype(plans)> >=
-                std::max({kPairedGroupTokens, kFewFloatTokens, kFewTokensWithSplitTables}));
+const GemmPlan& Layer::Body::planFor(size_t tokens) const {
   return tokens >= kManyTokens ? planForMany : plans[std::clamp<size_t>(tokens, 1, plans.size()) - 1];
 }
 
@@ -106,11 +48,11 @@ size_t Layer::bytes() const {
 }
 
 std::string Layer::describeKernel(size_t tokens) const {
-  const Plan& plan = body_->planFor(tokens);
+  const GemmPlan& plan = body_->planFor(tokens);
   const char* variant = plan.dot == Dot::Paired || plan.pairsCapped ? ", paired"
                         : plan.dot == Dot::Wide                     ? ", wide"
                                                                     : "";
-  return std::string(kernels().isa) + " " + plan.name + variant;
+  return std::string(kernels().isa) + " " + plan.gemm->name + variant;
 }
 
 bool Layer::sharesTokensWith(const Layer& other) const {
@@ -135,7 +77,7 @@ Tokens Layer::encode(const Context& context, std::span<const Layer* const> layer
 void Layer::multiply(const Context& context, const Tokens& tokens, const Output& output) const {
   if (tokens.view().count == 0) return;
   const Body& body = *body_;
-  const Plan& plan = body.planFor(tokens.view().count);
+  const GemmPlan& plan = body.planFor(tokens.view().count);
   Product product{body.weights ? &body.weights->view() : nullptr,
                   body.floatWeights.view(),
                   &body.encoding,
@@ -152,8 +94,8 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Output&
     product.epilogue.hidden = tokens.hidden(down_);
     product.epilogue.hiddenStride = down_.paddedRows();
   }
-  if (plan.run != nullptr) return plan.run(context, product);
-  runProduct(context, plan.kernel, product);
+  if (plan.gemm->schedule != nullptr) return plan.gemm->schedule(context, product);
+  runProduct(context, plan.gemm->kernel, product);
 }
 
 void Layer::forward(const Context& context, const Matrix& input, float* out) const {
@@ -182,15 +124,39 @@ void Layer::dequantize(const Context& context, size_t first, size_t count, float
     weights().decode(context, first + done, rows, transformed.data<float>());
     transform.undoWeights(context, transformed.data<float>(), rows, out + done * inFeatures());
   }
-  if (down_.paddedRows() > 0) addBranch(context, first, count, out);
+  if (down_.paddedRows() > 0) addBranch(context, count, [first](size_t index) { return first + index; }, out);
 }
 
-void Layer::addBranch(const Context& context, size_t first, size_t count, float* out) const {
+void Layer::lookUp(const Context& context, std::span<const uint32_t> ids, bool adds, float* out) const {
+  constexpr size_t kBatch = 256;
+  const size_t columns = inFeatures();
+  const size_t width = body_->transform.width();
+  const Buffer scratch = Buffer::scratch(std::min(ids.size(), kBatch) * (columns + width) * sizeof(float));
+  for (size_t first = 0; first < ids.size(); first += kBatch, out += kBatch * columns) {
+    const std::span<const uint32_t> batch = ids.subspan(first, std::min(kBatch, ids.size() - first));
+    float* rows = scratch.data<float>();
+    float* transformed = rows + batch.size() * columns;
+    for (size_t index = 0; index < batch.size(); ++index) {
+      if (body_->weights) {
+        weights().decode(context, batch[index], 1, transformed + index * width);
+      } else {
+        dequantize(context, batch[index], 1, rows + index * columns);
+      }
+    }
+    if (body_->weights) body_->transform.undoWeights(context, transformed, batch.size(), rows);
+    if (down_.paddedRows() > 0) addBranch(context, batch.size(), [batch](size_t index) { return batch[index]; }, rows);
+    for (size_t index = 0; index < batch.size() * columns; ++index)
+      out[index] = adds ? out[index] + rows[index] : rows[index];
+  }
+}
+
+void Layer::addBranch(const Context& context, size_t count, const std::function<size_t(size_t)>& rowOf,
+                      float* out) const {
   const size_t rank = up_.view().depth;
   const size_t columns = inFeatures();
   std::vector<float> up(count * rank);
   std::vector<float> down(columns * rank);
-  for (size_t index = 0; index < up.size(); ++index) up[index] = up_.at(first + index / rank, index % rank);
+  for (size_t index = 0; index < up.size(); ++index) up[index] = up_.at(rowOf(index / rank), index % rank);
   for (size_t index = 0; index < down.size(); ++index) down[index] = down_.at(index % rank, index / rank);
   multiplyDense(context, {count, columns, rank, strided(up.data(), rank), strided(down.data(), rank).transposed(), out,
                           columns, 1, strided(out, columns)});

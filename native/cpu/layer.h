@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <optional>
 #include <span>
@@ -52,21 +53,13 @@ class Layer {
 
   // Writes `count` rows of the weight that the layer stands for, branch included, in the original basis.
   void dequantize(const Context& context, size_t first, size_t count, float* out) const;
+  // Writes some of those rows to out[ids.size()][inFeatures()], or adds them to it. The ids must be in range.
+  void lookUp(const Context& context, std::span<const uint32_t> ids, bool adds, float* out) const;
 
  private:
-  struct Plan {
-    const char* name;
-    PanelKernel kernel;
-    Dot dot = Dot::Plain;
-    int weightOffset = 0;
-    void (*run)(const Context&, const Product&) = nullptr;  // in place of the kernel
-    bool pairsCapped = false;                               // whether it takes capped tokens too, and then pairs
-  };
-
   struct Body {
     Body(const Context& context, const LayerSpec& spec);
-    Plan choosePlan(size_t tokens) const;
-    const Plan& planFor(size_t tokens) const;
+    const GemmPlan& planFor(size_t tokens) const;
 
     const Kernels& kernels;
     size_t outFeatures;
@@ -77,11 +70,12 @@ class Layer {
     int greatestWeight = 0;  // as a level
     FloatPanels floatWeights;
     std::vector<float> bias;
-    std::array<Plan, 9> plans;  // by token count; the last serves larger ones too
-    Plan planForMany;
+    std::array<GemmPlan, kSeveralTokens> plans;  // by token count; the last serves larger ones too
+    GemmPlan planForMany;
   };
 
-  void addBranch(const Context& context, size_t first, size_t count, float* out) const;
+  // Row `index` of `out` is the weight's row rowOf(index).
+  void addBranch(const Context& context, size_t count, const std::function<size_t(size_t)>& rowOf, float* out) const;
 
   std::shared_ptr<const Body> body_;
   FloatPanels down_;

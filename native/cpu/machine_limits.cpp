@@ -34,9 +34,10 @@ MachineLimits measureLimits(const Context& context) {
   const Kernels& kernels = context.kernels;
   const size_t tasks = 32 * context.pool.threads();
   MachineLimits limits{};
-  limits.intOpsPerSecond = bestRate(context, Seconds(0.3), tasks, [&](size_t) { return kernels.spinIntDots(kRounds); });
+  limits.intOpsPerSecond =
+      bestRate(context, Seconds(0.3), tasks, [&](size_t) { return kernels.probes.spinIntDots(kRounds); });
   limits.floatOpsPerSecond =
-      bestRate(context, Seconds(0.2), tasks, [&](size_t) { return kernels.spinFloatDots(kRounds); });
+      bestRate(context, Seconds(0.2), tasks, [&](size_t) { return kernels.probes.spinFloatDots(kRounds); });
 
   const Buffer memory(kSlices * kSliceBytes);
   context.forRanges(kSlices, 1,
@@ -44,7 +45,7 @@ MachineLimits measureLimits(const Context& context) {
   // Some CPUs read fastest from one stream per core, others from several.
   for (const size_t streams : {1u, 4u, 8u}) {
     const auto read = [&](size_t slice) {
-      return kernels.readMemory(memory.data() + slice * kSliceBytes, kSliceBytes, streams);
+      return kernels.probes.readMemory(memory.data() + slice * kSliceBytes, kSliceBytes, streams);
     };
     limits.bytesPerSecond = std::max(limits.bytesPerSecond, bestRate(context, Seconds(0.15), kSlices, read));
   }

@@ -1,20 +1,8 @@
 #include "cpu/packed_vectors.h"
 
 #include <cmath>
-#include <cstring>
 
 namespace dq::cpu {
-
-Buffer packVectors(const Context& context, const VectorCodes& codes, const WeightSpec& spec) {
-  Buffer packed(codes.packedBytes);
-  std::memset(packed.data(), 0, codes.packedBytes);
-  context.forRanges(codes.pieces, 1, [&](size_t piece, size_t) { codes.pack(spec, piece, packed.data()); });
-  return packed;
-}
-
-void unpackVectors(const Context& context, const VectorCodes& codes, const uint8_t* packed, uint8_t* stored) {
-  context.forRanges(codes.pieces, 1, [&](size_t piece, size_t) { codes.unpack(packed, piece, stored); });
-}
 
 PackedVectors::PackedVectors(const Context& context, const WeightSpec& spec)
     : rounded_(spec.rounded),
@@ -68,9 +56,10 @@ void PackedVectors::decode(const Context& context, const WeightView& weights, si
       float floats[kWidthMultiple][kPanelRows];
       uint8_t levels[kWidthMultiple / 4][kPanelRows][4];
       if (rounded_) {
-        context.kernels.decodeLevels(view_, panel, start, kWidthMultiple, 0, 0, reinterpret_cast<uint8_t*>(levels));
+        context.kernels.codebooks.decodeLevels(view_, panel, start, kWidthMultiple, 0, 0,
+                                               reinterpret_cast<uint8_t*>(levels));
       } else {
-        context.kernels.decodeFloats(weights, panel, start, reinterpret_cast<float*>(floats));
+        context.kernels.codebooks.decodeFloats(weights, panel, start, reinterpret_cast<float*>(floats));
       }
       for (size_t row = std::max(first, panel * kPanelRows); row < std::min(first + count, (panel + 1) * kPanelRows);
            ++row) {

@@ -32,8 +32,4 @@ class PackedVectors {
   VectorsView view_;
 };
 
-// The same layout serves the GPU.
-Buffer packVectors(const Context& context, const VectorCodes& codes, const WeightSpec& spec);
-void unpackVectors(const Context& context, const VectorCodes& codes, const uint8_t* packed, uint8_t* stored);
-
 }  // namespace dq::cpu

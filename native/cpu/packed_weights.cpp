@@ -177,7 +177,7 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec)
       interleaveFloats(spec, panel, spec.scales, scales);
       if (offsets != nullptr) interleaveFloats(spec, panel, spec.offsets, offsets);
       if (zeros != nullptr) interleavePanel<uint8_t>(spec, panel, spec.zeros.data, -(1 << (spec.bits - 1)), zeros);
-      if (pairSums != nullptr) context.kernels.sumPairs(view_, panel, pairSums + panel * kPanelRows);
+      if (pairSums != nullptr) context.kernels.scalar.sumPairs(view_, panel, pairSums + panel * kPanelRows);
     }
   });
 }

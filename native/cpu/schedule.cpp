@@ -53,13 +53,13 @@ void runOnTwinPanels(const Context& context, const Product& product) {
   const size_t panels = divideUp(product.epilogue.columns, kPanelRows);
   const size_t panelsEach = panels / context.pool.threads();
   if (panelsEach < 8 || panelsEach * product.weights->panelBytes() < kTwinBytes)
-    return runProduct(context, context.kernels.intGemv, product);
+    return runProduct(context, context.kernels.scalar.intGemv, product);
   const size_t half = divideUp(panels, 2);
   const size_t tokens = product.tokens.count;
   const size_t grain = divideUp(kMinTaskProducts, 2 * tokens * kPanelRows * product.encoding->width);
   context.forRanges(half, grain, [&](size_t begin, size_t end) {
     for (size_t panel = begin; panel < end; ++panel)
-      context.kernels.intGemv({product, panel, 0, tokens, nullptr, panel + half < panels ? panel + half : 0});
+      context.kernels.scalar.intGemv({product, panel, 0, tokens, nullptr, panel + half < panels ? panel + half : 0});
   });
 }
 

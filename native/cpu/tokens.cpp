@@ -9,27 +9,12 @@
 namespace dq::cpu {
 namespace {
 
-// 255 * 128 * 65536 is below 2^31, so sums of this many channels fit an int32.
-constexpr size_t kMaxSpan = 65536;
 constexpr size_t kTaskElements = size_t{1} << 15;
-
-void fillLevelSearch(const int8_t* levels, TokenEncoding& encoding) {
-  const size_t steps = static_cast<size_t>(encoding.bits) - 1;
-  const size_t half = size_t{1} << steps;
-  const int8_t* positive = levels + half;
-  std::copy_n(positive, half, encoding.positiveLevels.begin());
-  for (size_t step = 0; step < steps; ++step) {
-    for (size_t prefix = 0; prefix < size_t{1} << step; ++prefix) {
-      const size_t upper = (2 * prefix + 1) << (steps - 1 - step);
-      encoding.thresholds[step][prefix] = static_cast<int8_t>(positive[upper - 1] + positive[upper] - 1);
-    }
-  }
-}
 
 // Writes the token as the layer sees it. `out` has room for whole vectors.
 void prepareToken(const Kernels& kernels, const Prologue& prologue, const Matrix& input, size_t token, float* out) {
   const Patches& patches = prologue.patches;
-  if (patches.channels == 0) return kernels.prepareRow(prologue, input, token, out);
+  if (patches.channels == 0) return kernels.encode.prepareRow(prologue, input, token, out);
   patches.forEachTap(narrow32(token), [&](size_t tap, uint32_t pixel) {
     float* own = out + tap * patches.channels;
     if (pixel == Patches::kPadding) {
@@ -37,7 +22,7 @@ void prepareToken(const Kernels& kernels, const Prologue& prologue, const Matrix
     } else if (input.dtype == DType::F32) {
       std::memcpy(own, input.row(pixel), patches.channels * sizeof(float));
     } else {
-      kernels.prepareRow({}, input, pixel, own);
+      kernels.encode.prepareRow({}, input, pixel, own);
     }
   });
 }
@@ -55,7 +40,7 @@ bool codesByPixel(const Transform& transform, const TokenEncoding& encoding, con
          prologue.grids.empty() && encoding.groupSize < encoding.width && channels % encoding.groupSize == 0;
 }
 
-// Whether Kernels::encodePatch can code the patches.
+// Whether EncodeKernels::encodePatch can code the patches.
 bool codesInPlace(const Transform& transform, const TokenEncoding& encoding, const Matrix& input,
                   const Prologue& prologue) {
   const size_t channels = prologue.patches.channels;
@@ -87,22 +72,6 @@ void placePixel(const TokensView& pixels, size_t pixel, size_t channels, const T
 }
 
 }  // namespace
-
-TokenEncoding makeEncoding(const ActivationSpec& activation, size_t width, size_t groupSize) {
-  TokenEncoding encoding;
-  encoding.format = activation.format;
-  encoding.bits = activation.bits;
-  encoding.width = width;
-  encoding.groupSize = groupSize == 0 ? width : groupSize;
-  encoding.step = activation.step;
-  encoding.norm = activation.norm;
-  encoding.unbiased = activation.unbiased;
-  if (activation.levels) fillLevelSearch(activation.levels.as<int8_t>(), encoding);
-  // A span lies within one group and, unless it is the whole row, within one chunk.
-  const bool wholeRow = groupSize == 0 && width <= kMaxSpan && !encoding.keepsZeroPoint();
-  encoding.span = wholeRow ? width : std::gcd(groupSize, kChunkBytes);
-  return encoding;
-}
 
 int largestLevel(const TokenEncoding& encoding) {
   const int half = 1 << (encoding.bits - 1);
@@ -216,13 +185,13 @@ void Tokens::codeFromPixels(const Context& context, const TokenEncoding& encodin
   const std::vector<float> zeros(patches.channels);
   const MeasuredImages images{patches, static_cast<const float*>(input.data), zeros.data(), largest.data<uint32_t>()};
   context.forRanges(input.rows, kTaskElements / patches.channels, [&](size_t begin, size_t end) {
-    context.kernels.measurePixels(images.pixels + begin * patches.channels, end - begin, patches.channels,
-                                  largest.data<uint32_t>() + begin);
+    context.kernels.encode.measurePixels(images.pixels + begin * patches.channels, end - begin, patches.channels,
+                                         largest.data<uint32_t>() + begin);
   });
   context.forRanges(view_.count, 4 * kTaskElements / encoding.width, [&](size_t begin, size_t end) {
     std::vector<const float*> taps(patches.taps());
     for (size_t patch = begin; patch < end; ++patch)
-      context.kernels.encodePatch(encoding, images, view_, patch, taps.data());
+      context.kernels.encode.encodePatch(encoding, images, view_, patch, taps.data());
   });
 }
 
@@ -243,8 +212,8 @@ Tokens::Tokens(const Context& context, const Transform& transform, const TokenEn
   }
   const std::span<const StaticGrid> grids = prologue.grids;
   const auto encode = [&](size_t token, ScaledRow row, uint8_t* scratch) {
-    context.kernels.encodeToken(encoding, grids.empty() ? StaticGrid{} : grids[token / (tokens / grids.size())], row,
-                                view_, token, scratch);
+    context.kernels.encode.encodeToken(encoding, grids.empty() ? StaticGrid{} : grids[token / (tokens / grids.size())],
+                                       row, view_, token, scratch);
   };
   const bool prepared =
       !prologue.empty() || prologue.patches.channels > 0 || (!downs.empty() && input.dtype != DType::F32);

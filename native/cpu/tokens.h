@@ -15,9 +15,6 @@ namespace dq::cpu {
 // Expanding a panel for a GEMM costs about as much as this many GEMVs.
 inline constexpr size_t kGemvTokens = 2;
 
-// `width` is padded; a `groupSize` of 0 means one scale per token.
-TokenEncoding makeEncoding(const ActivationSpec& activation, size_t width, size_t groupSize);
-
 // The largest magnitude of the bytes that an integer encoding produces.
 int largestLevel(const TokenEncoding& encoding);
 

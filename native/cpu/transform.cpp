@@ -1,7 +1,6 @@
 #include "cpu/transform.h"
 
 #include <cmath>
-#include <numeric>
 
 #include "core/buffer.h"
 #include "cpu/dense.h"
@@ -18,52 +17,7 @@ constexpr size_t kDenseTileRows = 192;
 // And each block of a block-diagonal one for this many, which stay in the second-level cache.
 constexpr size_t kBlockTileRows = 24;
 
-// Entries past the tensor's stay where they are.
-std::vector<uint32_t> readIndices(const TensorView& view, size_t count) {
-  std::vector<uint32_t> indices(view ? count : 0);
-  std::iota(indices.begin(), indices.end(), 0u);
-  for (size_t index = 0, stored = view ? view.elements() : 0; index < stored; ++index)
-    indices[index] = view.indexAt(index);
-  return indices;
-}
-
-template <class Element>
-const Element* orNull(const std::vector<Element>& elements) {
-  return elements.empty() ? nullptr : elements.data();
-}
-
 }  // namespace
-
-Transform::Transform(const TransformSpec& spec, Side side)
-    : inFeatures_(spec.inFeatures),
-      width_(roundUp(spec.width, kWidthMultiple)),
-      shift_(side == Side::Tokens ? spec.shift : 0),
-      blockSize_(spec.blockSize),
-      rounds_(spec.rounds),
-      permutation_(readIndices(spec.permutation, rounds_ * width_)),
-      signs_(rounds_ * width_),
-      order_(readIndices(spec.order, width_)) {
-  for (const auto& [to, from] :
-       {std::pair{&matrix_, &spec.matrix}, {&left_, &spec.left}, {&right_, &spec.right}, {&blocks_, &spec.blocks}}) {
-    to->resize(*from ? from->elements() : 0);
-    for (size_t index = 0; index < to->size(); ++index) (*to)[index] = floatAt(from->dtype, from->data, index);
-  }
-  for (size_t index = 0; index < signs_.size(); ++index) {
-    signs_[index] = (spec.signs.as<uint8_t>()[index / 8] >> index % 8 & 1) != 0 ? -1 : 1;
-  }
-  if (!spec.smooth && shift_ == 0) return;
-  factors_.resize(width_);
-  for (size_t index = 0; index < inFeatures_; ++index) {
-    const float smooth = spec.smooth ? floatAt(spec.smooth.dtype, spec.smooth.data, index) : 1;
-    factors_[index] = side == Side::Weights ? smooth : 1 / smooth;
-  }
-}
-
-size_t Transform::bytes() const {
-  return 4 * (factors_.size() + permutation_.size() + matrix_.size() + left_.size() + right_.size() + blocks_.size() +
-              order_.size()) +
-         signs_.size();
-}
 
 size_t Transform::tileRows() const {
   return !matrix_.empty() ? kDenseTileRows : !blocks_.empty() ? kBlockTileRows : kTileRows;
@@ -76,24 +30,19 @@ size_t Transform::taskRows(const Context& context, size_t rows) const {
   return wanted < kTileRows ? wanted : roundUp(wanted, kTileRows);
 }
 
-TransformView Transform::view() const {
-  return {width_,        shift_,        orNull(factors_), blockSize_,    rounds_, orNull(permutation_),
-          signs_.data(), orNull(left_), orNull(right_),   orNull(order_)};
-}
-
 void Transform::multiplyBlocks(const Kernels& kernels, const Matrix& tile, float* out, double* scales) const {
   // Rows a multiple of 4 KB apart would all compete for a few sets of the cache.
   const size_t stride = width_ + kWidthMultiple / 4;
   float* smoothed = threadScratch<Transform>(tile.rows * stride + width_);
   for (size_t index = 0; index < tile.rows; ++index) {
-    scales[index] = kernels
-                        .transformRow({width_, shift_, orNull(factors_)}, tile.dtype, tile.row(index), inFeatures_,
+    scales[index] = kernels.encode
+                        .transformRow({width_, shift_, view().factors}, tile.dtype, tile.row(index), inFeatures_,
                                       smoothed + index * stride)
                         .scale;
   }
   for (size_t first = 0; first < width_; first += blockSize_) {
-    kernels.multiplyBlock({tile.rows, blockSize_, blockSize_, smoothed + first, stride, 1, DType::F32,
-                           &blocks_[first * blockSize_], blockSize_, out + first, width_, false});
+    kernels.ops.multiplyBlock({tile.rows, blockSize_, blockSize_, smoothed + first, stride, 1, DType::F32,
+                               &blocks_[first * blockSize_], blockSize_, out + first, width_, false});
   }
 }
 
@@ -112,11 +61,11 @@ void Transform::applyToTile(const Context& context, const Matrix& tile, size_t f
       multiplyBlocks(context.kernels, tile, rotated.data<float>(), scales);
     }
     rows = {DType::F32, rotated.data(), tile.rows, length = width_};
-    steps = {.width = width_, .order = orNull(order_)};
+    steps = {.width = width_, .order = view().order};
   }
   float* scratch = threadScratch<Transform>(2 * width_);
   for (size_t index = 0; index < rows.rows; ++index) {
-    ScaledRow row = context.kernels.transformRow(steps, rows.dtype, rows.row(index), length, scratch);
+    ScaledRow row = context.kernels.encode.transformRow(steps, rows.dtype, rows.row(index), length, scratch);
     if (!blocks_.empty()) row.scale *= scales[index];
     // The row ends up in one half of the scratch, and the other half is free.
     visit(firstIndex + index, row, reinterpret_cast<uint8_t*>(row.values == scratch ? scratch + width_ : scratch));
@@ -162,21 +111,21 @@ void Transform::undoRow(const Kernels& kernels, const float* flipped, float* row
   if (!order_.empty()) scatter(order_.data());
   if (!left_.empty()) {
     const size_t rows = width_ / blockSize_;
-    kernels.multiplyBlock(
+    kernels.ops.multiplyBlock(
         {rows, blockSize_, rows, left_.data(), 1, rows, DType::F32, row, blockSize_, spare, blockSize_, false});
-    kernels.multiplyBlock(
+    kernels.ops.multiplyBlock(
         {rows, blockSize_, blockSize_, spare, blockSize_, 1, DType::F32, flipped, blockSize_, row, blockSize_, false});
   }
   for (size_t first = 0; !blocks_.empty() && first < width_; first += blockSize_) {
     std::copy_n(row + first, blockSize_, spare);
-    kernels.multiplyBlock({1, blockSize_, blockSize_, spare, 0, 1, DType::F32, flipped + first * blockSize_, blockSize_,
-                           row + first, 0, false});
+    kernels.ops.multiplyBlock({1, blockSize_, blockSize_, spare, 0, 1, DType::F32, flipped + first * blockSize_,
+                               blockSize_, row + first, 0, false});
   }
   for (size_t round = rounds_; round-- > 0;) {
     // Scaled first, so that no partial sum exceeds the row's norm.
     const auto factor = static_cast<float>(1 / std::sqrt(static_cast<double>(blockSize_)));
     for (size_t index = 0; index < width_; ++index) row[index] *= factor;
-    kernels.hadamard(row, width_, blockSize_);
+    kernels.encode.hadamard(row, width_, blockSize_);
     for (size_t index = 0; index < width_; ++index) row[index] *= signs_[round * width_ + index];
     if (!permutation_.empty()) scatter(permutation_.data() + round * width_);
   }

@@ -6,28 +6,14 @@
 
 #include "cpu/context.h"
 #include "cpu/kernels.h"
-#include "formats/layer_spec.h"
+#include "formats/transform_tables.h"
 
 namespace dq::cpu {
 
-// The map that tokens go through before they are quantized. Weight rows go through one that cancels it in their
-// product.
-class Transform {
+// Runs a transform on the CPU.
+class Transform : public TransformTables {
  public:
-  enum class Side {
-    Tokens,
-    Directions,  // as tokens, but with no shift, so the map is linear
-    Weights,     // only for a rotation that is orthogonal
-  };
-
-  explicit Transform(const TransformSpec& spec, Side side = Side::Tokens);
-
-  size_t inFeatures() const { return inFeatures_; }
-  // The transformed width, padded to whole vectors.
-  size_t width() const { return width_; }
-  // All but a dense or block-diagonal rotation.
-  TransformView view() const;
-  const std::vector<float>& blocks() const { return blocks_; }
+  using TransformTables::TransformTables;
 
   // Gets a row's index, the transformed row, and scratch of 4 * width() bytes. It may overwrite both.
   using Visitor = std::function<void(size_t index, ScaledRow row, uint8_t* scratch)>;
@@ -50,30 +36,12 @@ class Transform {
   // out[count][inFeatures()].
   void undoWeights(const Context& context, float* transformed, size_t count, float* out) const;
 
-  size_t bytes() const;
-  bool isIdentity() const { return bytes() == 0; }
-  bool operator==(const Transform&) const = default;
-
  private:
   size_t tileRows() const;
   size_t taskRows(const Context& context, size_t rows) const;
   // Writes the rows up to their last step, the order, and what each is to be multiplied by.
   void multiplyBlocks(const Kernels& kernels, const Matrix& tile, float* out, double* scales) const;
   void undoRow(const Kernels& kernels, const float* flipped, float* row, float* spare) const;
-
-  size_t inFeatures_;
-  size_t width_;
-  float shift_;
-  size_t blockSize_;
-  size_t rounds_;
-  std::vector<float> factors_;
-  std::vector<uint32_t> permutation_;
-  std::vector<int8_t> signs_;
-  std::vector<float> matrix_;  // [inFeatures][width], for a dense rotation
-  std::vector<float> left_;
-  std::vector<float> right_;
-  std::vector<float> blocks_;  // [width][blockSize]
-  std::vector<uint32_t> order_;
 };
 
 }  // namespace dq::cpu

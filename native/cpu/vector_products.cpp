@@ -34,11 +34,12 @@ bool fillTables(const Context& context, const Product& product, size_t token, co
   std::atomic<bool> fits{true};
   context.forRanges(planes.vectors, kTaskTables / planes.count, [&](size_t begin, size_t end) {
     if (books.transposed != nullptr) {
-      context.kernels.multiplyBlock({end - begin, entries, planes.length, values.data<float>() + begin * planes.length,
-                                     planes.length, 1, DType::F32, books.transposed, entries,
-                                     tables.data<float>() + begin * entries, entries, false});
-    } else if (!context.kernels.buildTables(books, values.data<int8_t>() + begin * planes.length, end - begin,
-                                            context.kernels.splitTables, tables.data<int16_t>() + begin * entries)) {
+      context.kernels.ops.multiplyBlock(
+          {end - begin, entries, planes.length, values.data<float>() + begin * planes.length, planes.length, 1,
+           DType::F32, books.transposed, entries, tables.data<float>() + begin * entries, entries, false});
+    } else if (!context.kernels.codebooks.buildTables(books, values.data<int8_t>() + begin * planes.length, end - begin,
+                                                      context.kernels.splitTables,
+                                                      tables.data<int16_t>() + begin * entries)) {
       fits = false;
     }
   });
@@ -58,10 +59,10 @@ void runLookups(const Context& context, const Product& product) {
     const bool fits = fillTables(context, product, token, tables);
     context.forRanges(divideUp(product.epilogue.columns, kPanelRows), kLookupPanels, [&](size_t begin, size_t end) {
       if (fits)
-        return context.kernels.lookUpPanels(product, tables.data(), context.kernels.splitTables, token, begin,
-                                            end - begin);
+        return context.kernels.codebooks.lookUpPanels(product, tables.data(), context.kernels.splitTables, token, begin,
+                                                      end - begin);
       alignas(64) float sums[kPanelRows];
-      for (size_t panel = begin; panel < end; ++panel) context.kernels.intGemm({product, panel, token, 1, sums});
+      for (size_t panel = begin; panel < end; ++panel) context.kernels.scalar.intGemm({product, panel, token, 1, sums});
     });
   }
 }
@@ -70,7 +71,7 @@ void runPlaneLookups(const Context& context, const Product& product) {
   const RowPlanes& shape = product.weights->vectors->rows;
   const size_t lines = shape.count * kTableEntries + shape.length + roundUp(product.epilogue.columns, kPanelRows);
   context.forRanges(product.tokens.count, kPlaneTokens, [&](size_t begin, size_t end) {
-    context.kernels.lookUpPlanes(product, begin, end - begin, threadScratch<RowPlanes>(lines * kPlaneTokens));
+    context.kernels.codebooks.lookUpPlanes(product, begin, end - begin, threadScratch<RowPlanes>(lines * kPlaneTokens));
   });
 }
 
@@ -96,13 +97,13 @@ void runOnStrips(const Context& context, const Product& product) {
         kTaskStrips * divideUp(kTaskWeights, kTaskStrips * planes.length * (planes.end - planes.begin));
     context.forRanges(divideUp(weights.rows, planes.length), grain, [&](size_t begin, size_t end) {
       for (size_t strip = begin; strip < end; strip += kTaskStrips)
-        context.kernels.sumStrips(*weights.vectors, planes, token.data(), strip, std::min(kTaskStrips, end - strip),
-                                  sums.data());
+        context.kernels.codebooks.sumStrips(*weights.vectors, planes, token.data(), strip,
+                                            std::min(kTaskStrips, end - strip), sums.data());
     });
   }
   context.forRanges(panels, kTaskPanels, [&](size_t begin, size_t end) {
     for (size_t panel = begin; panel < end; ++panel)
-      context.kernels.finishSums(product, &sums[panel * kPanelRows], panel);
+      context.kernels.codebooks.finishSums(product, &sums[panel * kPanelRows], panel);
   });
 }
 

@@ -8,13 +8,13 @@ namespace {
 
 // [chunk][piece of 64 along the factor's long side][part]. placeOf(Fragment) gives the rank and the place within those.
 template <class PlaceOf>
-SharedMemory packFactor(const cpu::Context& context, Device& device, const ScaledRows& factor, size_t chunks,
-                        size_t length, const PlaceOf& placeOf) {
+SharedMemory packFactor(const Workers& workers, Device& device, const ScaledRows& factor, size_t chunks, size_t length,
+                        const PlaceOf& placeOf) {
   static_assert(kBlockChannels == kPanelRows);
   const size_t pieces = divideUp(length, kPanelRows);
   const size_t pieceBytes = factor.parts() * kFactorPartBytes;
   std::vector<uint8_t> packed(chunks * pieces * pieceBytes);
-  context.forRanges(chunks * pieces, 1, [&](size_t index, size_t) {
+  workers.forRanges(chunks * pieces, 1, [&](size_t index, size_t) {
     packHalves(kFactorPartBytes / kLineBytes, factor.parts(), packed.data() + index * pieceBytes, [&](Fragment at) {
       const auto [rank, place] = placeOf(at);
       return factor.at(index / pieces * kRankChunk + rank, index % pieces * kPanelRows + place);
@@ -25,17 +25,17 @@ SharedMemory packFactor(const cpu::Context& context, Device& device, const Scale
 
 }  // namespace
 
-Branch::Branch(const cpu::Context& context, Device& device, const BranchSpec& spec)
+Branch::Branch(const Workers& workers, Device& device, const BranchSpec& spec)
     : chunks_(static_cast<uint32_t>(divideUp(spec.rank(), kRankChunk))) {
   // Both are scaled by rank, so each hidden value is as large as what it adds to the output.
-  const ScaledRows down(context, spec.down, false);
-  const ScaledRows up(context, spec.up, true);
+  const ScaledRows down(workers, spec.down, false);
+  const ScaledRows up(workers, spec.up, true);
   downParts_ = down.parts();
   upParts_ = up.parts();
-  down_ = packFactor(context, device, down, chunks_, spec.down.columns, [](Fragment at) {
+  down_ = packFactor(workers, device, down, chunks_, spec.down.columns, [](Fragment at) {
     return std::pair{at.line / 2 * 8 + at.g, 16 * at.t + at.line % 2 * 8 + 2 * at.word + at.element};
   });
-  up_ = packFactor(context, device, up, chunks_, spec.up.rows, [](Fragment at) {
+  up_ = packFactor(workers, device, up, chunks_, spec.up.rows, [](Fragment at) {
     return std::pair{at.line % 2 * 16 + at.word / 2 * 8 + 2 * at.t + at.element,
                      8 * at.g + at.line / 2 * 2 + at.word % 2};
   });

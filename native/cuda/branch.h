@@ -1,6 +1,6 @@
 #pragma once
 
-#include "cpu/context.h"
+#include "core/workers.h"
 #include "cuda/params.h"
 #include "cuda/work.h"
 
@@ -9,7 +9,7 @@ namespace dq::cuda {
 // A layer's low-rank factors on a device.
 class Branch {
  public:
-  Branch(const cpu::Context& context, Device& device, const BranchSpec& spec);
+  Branch(const Workers& workers, Device& device, const BranchSpec& spec);
 
   size_t bytes() const { return down_->bytes() + up_->bytes() + rankScales_->bytes(); }
 

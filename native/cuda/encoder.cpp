@@ -12,7 +12,7 @@ std::span<const Element> optional(const Element* elements, size_t count) {
   return {elements, elements == nullptr ? 0 : count};
 }
 
-std::vector<uint32_t> withFirstRoundInverted(const cpu::TransformView& view) {
+std::vector<uint32_t> withFirstRoundInverted(const TransformView& view) {
   const std::span<const uint32_t> sources = optional(view.permutation, view.rounds * view.width);
   std::vector<uint32_t> permutation(sources.begin(), sources.end());
   for (uint32_t index = 0; index < std::min(view.width, sources.size()); ++index) permutation[sources[index]] = index;
@@ -47,8 +47,8 @@ InputParams paramsOf(const Input& input) {
 }  // namespace
 
 Encoder::Encoder(Device& device, const TransformSpec& transform, const ActivationSpec& activation, size_t groupSize) {
-  const cpu::Transform host(transform);
-  const cpu::TransformView view = host.view();
+  const TransformTables host(transform);
+  const TransformView view = host.view();
   factors_ = uploaded(device, optional(view.factors, view.width));
   permutation_ = uploaded(device, withFirstRoundInverted(view));
   signs_ = uploaded(device, optional(transform.signs.as<uint8_t>(), view.rounds * view.width / 8));

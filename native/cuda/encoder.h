@@ -2,8 +2,8 @@
 
 #include <span>
 
-#include "cpu/transform.h"
 #include "cuda/weights.h"
+#include "formats/transform_tables.h"
 
 namespace dq::cuda {
 
@@ -22,6 +22,8 @@ class Encoder {
     return factors_->bytes() + permutation_->bytes() + signs_->bytes() + left_->bytes() + right_->bytes() +
            order_->bytes() + cellLevels_->bytes();
   }
+
+  const TransformParams& transform() const { return transform_; }
 
   // The same launch runs the first kMaxDowns down projections.
   EncodedTokens encode(Work& work, const Input& input, TokenBlock layout, std::span<const DownParams> downs) const;

@@ -12,8 +12,8 @@ inline constexpr uint32_t kInterfaceVersion = 1;
 constexpr uint32_t fingerprint() {
   uint32_t hash = kInterfaceVersion;
   const auto mix = [&hash](auto... values) { ((hash = (hash ^ static_cast<uint32_t>(values)) * 16777619u), ...); };
-  mix(sizeof(EncodeParams), sizeof(GemmParams), sizeof(AttentionParams), sizeof(EmbedParams), sizeof(LogitParams));
-  mix(sizeof(SamplerStep), sizeof(Rearrangement), sizeof(ActivationParams));
+  mix(sizeof(EncodeParams), sizeof(GemmParams), sizeof(AttentionParams), sizeof(LookupParams), sizeof(LogitParams));
+  mix(sizeof(SamplerStep), sizeof(Rearrangement), sizeof(Elementwise), sizeof(Rope), sizeof(RowNorm));
   mix(kEncodeThreads, kReductionBytes, kDownSharedBytes, kOpThreads, attentionSharedBytes(1));
   for (const NamedScheme& named : kSchemes) {
     for (const TileKind kind : kTileKinds) {

@@ -6,7 +6,7 @@
 
 namespace dq::cuda {
 
-ScaledRows::ScaledRows(const cpu::Context& context, const Matrix& matrix, bool transposed)
+ScaledRows::ScaledRows(const Workers& workers, const Matrix& matrix, bool transposed)
     : matrix_(matrix),
       transposed_(transposed),
       columns_(transposed ? matrix.rows : matrix.columns),
@@ -14,7 +14,7 @@ ScaledRows::ScaledRows(const cpu::Context& context, const Matrix& matrix, bool t
   // A unit is later divided by kHalfRange twice, and must stay above zero.
   constexpr float kLeastUnit = 0x1p-120f;
   std::atomic<bool> needsLowPart{false};
-  context.forRanges(units_.size(), kPanelRows, [&](size_t begin, size_t end) {
+  workers.forRanges(units_.size(), kPanelRows, [&](size_t begin, size_t end) {
     for (size_t row = begin; row < end; ++row) {
       float largest = 0;
       for (size_t column = 0; column < columns_; ++column) largest = std::max(largest, std::abs(stored(row, column)));

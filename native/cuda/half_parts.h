@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "core/buffer.h"
-#include "cpu/context.h"
+#include "core/workers.h"
 #include "cuda/layout.h"
 
 namespace dq::cuda {
@@ -14,7 +14,7 @@ namespace dq::cuda {
 // A matrix, or its transpose, with each row scaled to below 2 * kHalfRange. It reads as zero past its edges.
 class ScaledRows {
  public:
-  ScaledRows(const cpu::Context& context, const Matrix& matrix, bool transposed);
+  ScaledRows(const Workers& workers, const Matrix& matrix, bool transposed);
 
   // What a row was divided by, besides 1 / kHalfRange; 0 for a row of zeros.
   float unit(size_t row) const { return row < units_.size() ? units_[row] : 0; }

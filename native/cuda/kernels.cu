@@ -7,7 +7,8 @@
 #include "cuda/kernels/down.cuh"
 #include "cuda/kernels/elementwise.cuh"
 #include "cuda/kernels/gemm.cuh"
-#include "cuda/kernels/language.cuh"
+#include "cuda/kernels/logits.cuh"
+#include "cuda/kernels/lookup.cuh"
 #include "cuda/kernels/spin.cuh"
 
 using namespace dq::cuda;
@@ -80,17 +81,19 @@ DQ_KERNEL(encode_wide, EncodeParams, kEncodeThreads, 2) {
   encodeToken(params, token, params.spill + uint64_t{token} * params.buffers * params.transform.width);
 }
 
-DQ_KERNEL(attention_remember, AttentionParams, kOpThreads, 1) { remember(params); }
+DQ_KERNEL(append_kv, AttentionParams, kOpThreads, 1) { appendKv(params); }
 DQ_KERNEL(attention, AttentionParams, kOpThreads, 2) { attend(params); }
 DQ_KERNEL(attention_code, CodedAttentionParams, kOpThreads, 1) { codeOperands(params); }
 DQ_KERNEL(attention_coded, CodedAttentionParams, kOpThreads, 1) { attendCoded(params); }
 DQ_KERNEL(group_norm, dq::GroupNorm, kOpThreads, 1) { normaliseGroup(params); }
-DQ_KERNEL(embed_tokens, EmbedParams, kOpThreads, 1) { embed(params); }
+DQ_KERNEL(lookup, LookupParams, kOpThreads, 1) { lookUp(params); }
 DQ_KERNEL(log_probability, LogitParams, kOpThreads, 1) { logProbability(params); }
-DQ_KERNEL(likeliest_token, LogitParams, kOpThreads, 1) { likeliest(params); }
+DQ_KERNEL(argmax, LogitParams, kOpThreads, 1) { findLargest(params); }
 DQ_KERNEL(sampler_step, dq::SamplerStep, kOpThreads, 1) { takeStep(params); }
 DQ_KERNEL(rearrange_elements, dq::Rearrangement, kOpThreads, 1) { rearrange(params); }
-DQ_KERNEL(activate_elements, ActivationParams, kOpThreads, 1) { activateAll(params); }
+DQ_KERNEL(elementwise, dq::Elementwise, kOpThreads, 1) { mapElements(params); }
+DQ_KERNEL(rope, dq::Rope, kOpThreads, 1) { turnPair(params); }
+DQ_KERNEL(row_norm, dq::RowNorm, kOpThreads, 1) { normaliseRow(params); }
 
 // It does nothing. The host looks for its mangled name.
 template <uint32_t Fingerprint>

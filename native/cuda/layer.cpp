@@ -3,7 +3,6 @@
 #include <algorithm>
 
 #include "core/error.h"
-#include "cpu/tokens.h"
 
 namespace dq::cuda {
 namespace {
@@ -24,36 +23,54 @@ TransformSpec afterDenseRotation(const TransformSpec& spec) {
   return rest;
 }
 
-std::shared_ptr<const Branch> packBranch(const cpu::Context& context, Device& device, const BranchSpec& spec) {
-  return spec.rank() == 0 ? nullptr : std::make_shared<const Branch>(context, device, spec);
+std::shared_ptr<const Branch> packBranch(const Workers& workers, Device& device, const BranchSpec& spec) {
+  return spec.rank() == 0 ? nullptr : std::make_shared<const Branch>(workers, device, spec);
 }
 
 }  // namespace
 
-Layer::Body::Body(const cpu::Context& context, Device& home, const LayerSpec& spec)
+Layer::Body::Body(const Workers& workers, Device& home, const LayerSpec& spec)
     : device(home),
       transform(spec.transform),
-      encoding(cpu::makeEncoding(spec.activation, transform.width(), spec.weight.groupSize)),
+      encoding(makeEncoding(spec.activation, transform.width(), spec.weight.groupSize)),
       ranges(spec.activation.ranges),
       encoder(home, afterDenseRotation(spec.transform), spec.activation, spec.weight.groupSize),
-      weights(context, home, spec) {
+      weights(workers, home, spec) {
   if (spec.transform.rotation != RotationKind::Dense) return;
   LayerSpec dense;
   dense.transform = identity(spec.transform.inFeatures);
   dense.weight.rows = spec.transform.width;
   dense.floatWeight = {DType::F32, spec.transform.matrix.data, spec.transform.inFeatures, spec.transform.width};
-  rotation.emplace(Rotation{{home, dense.transform, dense.activation, 0}, {context, home, dense, true}});
+  rotation.emplace(Rotation{{home, dense.transform, dense.activation, 0}, {workers, home, dense, true}});
 }
 
-Layer::Layer(const cpu::Context& context, Device& device, const LayerSpec& spec)
-    : body_(std::make_shared<const Body>(context, device, spec)), branch_(packBranch(context, device, spec.branch)) {}
+Layer::Layer(const Workers& workers, Device& device, const LayerSpec& spec)
+    : body_(std::make_shared<const Body>(workers, device, spec)), branch_(packBranch(workers, device, spec.branch)) {}
 
-Layer::Layer(const cpu::Context& context, const Layer& other, const BranchSpec& branch)
-    : body_(other.body_), branch_(packBranch(context, other.device(), branch)) {}
+Layer::Layer(const Workers& workers, const Layer& other, const BranchSpec& branch)
+    : body_(other.body_), branch_(packBranch(workers, other.device(), branch)) {}
 
 size_t Layer::bytes() const {
   return body_->encoder.bytes() + body_->weights.bytes() + (body_->rotation ? body_->rotation->matrix.bytes() : 0) +
          (branch_ ? branch_->bytes() : 0);
+}
+
+bool Layer::canLookUp() const {
+  return weights().hasPlainRows() && !branch_ && !body_->rotation && body_->encoder.transform().right == nullptr &&
+         lookupSharedBytes() <= device().info().sharedBytes;
+}
+
+void Layer::lookUp(Work& work, const uint32_t* ids, size_t count, bool adds, float* out) const {
+  if (!canLookUp()) fail(code::kInternal, "the lookup kernel cannot read this layer");
+  if (count == 0) return;
+  LookupParams params = weights().lookupParams();
+  params.transform = body_->encoder.transform();
+  params.columns = narrow32(inFeatures());
+  params.ids = ids;
+  params.adds = adds;
+  params.out = out;
+  work.hold(body_);
+  work.launch("lookup", {count}, kOpThreads, lookupSharedBytes(), params);
 }
 
 bool Layer::sharesTokensWith(const Layer& other) const {

@@ -5,16 +5,17 @@
 
 #include "cuda/branch.h"
 #include "cuda/encoder.h"
+#include "formats/token_encoding.h"
 
 namespace dq::cuda {
 
 // A linear layer, packed for a GPU. It never changes, so any number of calls may share it.
 class Layer {
  public:
-  // Packs on the context's threads, and blocks while it uploads.
-  Layer(const cpu::Context& context, Device& device, const LayerSpec& spec);
+  // Packs on the workers' threads, and blocks while it uploads.
+  Layer(const Workers& workers, Device& device, const LayerSpec& spec);
   // Shares everything with `other` but its low-rank branch.
-  Layer(const cpu::Context& context, const Layer& other, const BranchSpec& branch);
+  Layer(const Workers& workers, const Layer& other, const BranchSpec& branch);
 
   Device& device() const { return body_->device; }
   const Weights& weights() const { return body_->weights; }
@@ -30,6 +31,11 @@ class Layer {
   static void forward(Work& work, const Input& input, std::span<const Layer* const> layers,
                       std::span<const Output> outputs);
 
+  // Whether lookUp() has a kernel for it: floats or integers, with no branch and no rotation but Hadamard's.
+  bool canLookUp() const;
+  // Writes the weight's rows `ids` to out[count][inFeatures()], or adds them to it.
+  void lookUp(Work& work, const uint32_t* ids, size_t count, bool adds, float* out) const;
+
   // The kernel for this many tokens, in words.
   std::string describeKernel(size_t tokens) const;
 
@@ -40,13 +46,15 @@ class Layer {
     Weights matrix;
   };
 
+  size_t lookupSharedBytes() const { return 2 * body_->transform.width() * sizeof(float); }
+
   struct Body {
-    Body(const cpu::Context& context, Device& device, const LayerSpec& spec);
+    Body(const Workers& workers, Device& device, const LayerSpec& spec);
 
     Device& device;
     // These two only tell which layers can share tokens.
-    cpu::Transform transform;
-    cpu::TokenEncoding encoding;
+    TransformTables transform;
+    TokenEncoding encoding;
     StaticRanges ranges;
     std::optional<Rotation> rotation;
     Encoder encoder;

@@ -6,10 +6,7 @@
 #include "core/call.h"
 #include "cuda/layout.h"
 #include "formats/layer_spec.h"
-#include "ops/coded_attention.h"
-#include "ops/group_norm.h"
-#include "ops/rearrangement.h"
-#include "ops/sampler_step.h"
+#include "ops/ops.h"
 
 namespace dq::cuda {
 
@@ -174,22 +171,13 @@ struct CodedAttentionParams {
 inline constexpr uint32_t kAttentionQueries = 8;
 inline constexpr uint32_t kAttentionColumns = 64;
 
-// Keys are [sequence][head][headWidth][capacity], and values [sequence][head][capacity][headWidth].
+// The keys in the cache are [sequence][head][headWidth][capacity], and the values
+// [sequence][head][capacity][headWidth].
 struct AttentionParams {
-  const float* queries;  // these three are [sequence][count][stride]
-  const float* newKeys;
-  const float* newValues;
-  uint32_t stride;
-  bool causal;
+  Attention attention;
   float* keys;
   float* values;
-  float* out;
-  uint32_t heads;
-  uint32_t headWidth;
   uint32_t capacity;
-  uint32_t past;
-  uint32_t count;
-  float scale;
 };
 
 // The queries, then for each warp its weights, its sums and their totals.
@@ -197,13 +185,22 @@ constexpr uint32_t attentionSharedBytes(uint32_t headWidth) {
   return 4 * kAttentionQueries * (headWidth + kOpThreads / kWarp * (kWarp + kAttentionColumns + 2));
 }
 
-struct EmbedParams {
-  Rows tokenTable;
-  Rows positionTable;
+// A block for each id. It decodes that row from the layout in which the GEMMs read the layer.
+struct LookupParams {
+  const uint8_t* weights;
+  uint32_t panels;
+  Scheme scheme;
+  WeightBlock layout;
+  DType scaleType;
+  int8_t levels[1 << kMaxTableBits];
+  const float* rowScales;
+  float gain;  // undoes the powers of two that rowScales hold for the GEMMs
+  TransformParams transform;
+  uint32_t rows;
+  uint32_t columns;
   const uint32_t* ids;
+  bool adds;
   float* out;
-  uint32_t past;
-  uint32_t width;
 };
 
 // A block for each row of logits.
@@ -212,12 +209,6 @@ struct LogitParams {
   uint32_t classes;
   const uint32_t* targets;
   void* out;
-};
-
-struct ActivationParams {
-  Activation activation;
-  float* values;
-  uint32_t count;
 };
 
 inline constexpr uint32_t kSpinMmas = 8;

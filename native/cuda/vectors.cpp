@@ -2,7 +2,6 @@
 
 #include <cmath>
 
-#include "cpu/packed_vectors.h"
 #include "cuda/transfer.h"
 
 namespace dq::cuda {
@@ -25,7 +24,7 @@ void spreadQuads(const VectorParams& params, std::vector<Element>& entries) {
 
 }  // namespace
 
-Vectors::Vectors(const cpu::Context& context, Device& device, const WeightSpec& spec) {
+Vectors::Vectors(const Workers& workers, Device& device, const WeightSpec& spec) {
   VectorTables tables;
   codes_ = VectorCodes::of(spec, tables);
   params_ = {codes_->shape, std::ldexp(kHalfRange, -std::ilogb(std::max(codes_->reach, 0x1p-64)))};
@@ -35,7 +34,7 @@ Vectors::Vectors(const cpu::Context& context, Device& device, const WeightSpec& 
     spreadQuads(params_, tables.raised);
     spreadQuads(params_, tables.floats);
   }
-  const Buffer packed = cpu::packVectors(context, *codes_, spec);
+  const Buffer packed = packVectors(workers, *codes_, spec);
   packed_ = uploaded(device, std::span<const uint8_t>(packed.data(), codes_->packedBytes));
   params_.codes = packed_->as();
   params_.raised = keep(device, tables.raised);
@@ -55,10 +54,10 @@ size_t Vectors::bytes() const {
   return total;
 }
 
-void Vectors::exportCodes(const cpu::Context& context, uint8_t* stored) const {
+void Vectors::exportCodes(const Workers& workers, uint8_t* stored) const {
   const Buffer packed(packed_->bytes());
   download(packed_->device(), packed.data(), packed_->address(), packed_->bytes());
-  cpu::unpackVectors(context, *codes_, packed.data(), stored);
+  unpackVectors(workers, *codes_, packed.data(), stored);
 }
 
 }  // namespace dq::cuda

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "cpu/context.h"
+#include "core/workers.h"
 #include "cuda/device.h"
 #include "cuda/params.h"
 
@@ -9,14 +9,14 @@ namespace dq::cuda {
 // Weights that are coded in vectors, on a device: their indices, and the tables that decode them.
 class Vectors {
  public:
-  Vectors(const cpu::Context& context, Device& device, const WeightSpec& spec);
+  Vectors(const Workers& workers, Device& device, const WeightSpec& spec);
 
   const VectorParams& params() const { return params_; }
   // What the rows' scales must be multiplied by.
   float unit() const { return unit_; }
   size_t bytes() const;
 
-  void exportCodes(const cpu::Context& context, uint8_t* stored) const;
+  void exportCodes(const Workers& workers, uint8_t* stored) const;
 
  private:
   template <class Element>

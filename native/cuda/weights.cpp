@@ -47,25 +47,26 @@ Rows rowsOf(const Matrix& matrix, size_t tokensPerRow) {
   return {static_cast<const uint8_t*>(matrix.data), matrix.dtype, narrow32(tokensPerRow)};
 }
 
-Weights::Weights(const cpu::Context& context, Device& device, const LayerSpec& spec, bool transposed)
+Weights::Weights(const Workers& workers, Device& device, const LayerSpec& spec, bool transposed)
     : named_(chooseScheme(device, spec)),
       stored_(spec.weight),
       storedCodeBytes_(spec.weight.codeBytes()),
       rows_(spec.weight.rows),
       panels_(divideUp(rows_, kPanelRows)),
       blockCount_(divideUp(spec.transform.width, kBlockChannels)),
-      levels_(spec.weight.levelTable()) {
+      levels_(spec.weight.levelTable()),
+      isFp4_(spec.weight.format == WeightFormat::Fp4) {
   std::vector<float> rowScales(panels_ * kPanelRows);
   if (spec.weight.inVectors()) {
-    vectors_.emplace(context, device, spec.weight);
+    vectors_.emplace(workers, device, spec.weight);
     for (size_t row = 0; row < rows_; ++row) {
       rowScales[row] = floatAt(spec.weight.scales.dtype, spec.weight.scales.data, row) *
                        (rowScaleOf(spec.weight, row) * vectors_->unit());
     }
   } else if (spec.weight.codes) {
-    packCodes(context, device, spec.weight, rowScales.data());
+    packCodes(workers, device, spec.weight, rowScales.data());
   } else {
-    packFloats(context, device, spec.floatWeight, transposed, rowScales.data());
+    packFloats(workers, device, spec.floatWeight, transposed, rowScales.data());
   }
   rowScales_ = uploaded(device, rowScales);
   std::vector<float> bias(spec.bias ? rowScales.size() : 0);
@@ -74,22 +75,22 @@ Weights::Weights(const cpu::Context& context, Device& device, const LayerSpec& s
 }
 
 template <class PackPanel>
-void Weights::packPanels(const cpu::Context& context, Device& device, const PackPanel& packPanel) {
+void Weights::packPanels(const Workers& workers, Device& device, const PackPanel& packPanel) {
   // A ragged tile copies on into the next block, and the last block's into this tail. Its sums are dropped.
   const size_t used = blockAt(blockCount_, 0);
   const size_t tail = (roundUp(panels_, kMaxTilePanels) - panels_) * layout_.bytes();
   const Buffer packed(used + tail);
   std::memset(packed.data() + used, 0, tail);
-  context.forRanges(panels_, 1, [&](size_t panel, size_t) { packPanel(panel, packed.data()); });
+  workers.forRanges(panels_, 1, [&](size_t panel, size_t) { packPanel(panel, packed.data()); });
   blocks_ = uploaded(device, std::span<const uint8_t>(packed.data(), used + tail));
 }
 
-void Weights::packFloats(const cpu::Context& context, Device& device, const Matrix& matrix, bool transposed,
+void Weights::packFloats(const Workers& workers, Device& device, const Matrix& matrix, bool transposed,
                          float* rowScales) {
-  const ScaledRows scaled(context, matrix, transposed);
+  const ScaledRows scaled(workers, matrix, transposed);
   layout_ = {scaled.parts() * kPartLines, 1, 0, false, false};
   for (size_t row = 0; row < rows_; ++row) rowScales[row] = scaled.unit(row) / (kHalfRange * kHalfRange);
-  packPanels(context, device, [&](size_t panel, uint8_t* packed) {
+  packPanels(workers, device, [&](size_t panel, uint8_t* packed) {
     for (size_t block = 0; block < blockCount_; ++block) {
       packHalves(kPartLines, scaled.parts(), packed + blockAt(block, panel), [&](Fragment at) {
         return scaled.at(
@@ -100,7 +101,7 @@ void Weights::packFloats(const cpu::Context& context, Device& device, const Matr
   });
 }
 
-void Weights::packCodes(const cpu::Context& context, Device& device, const WeightSpec& spec, float* rowScales) {
+void Weights::packCodes(const Workers& workers, Device& device, const WeightSpec& spec, float* rowScales) {
   const Scheme scheme = named_.scheme;
   // A row's one scale waits for the epilogue. With offsets nothing can, since they are not scaled.
   const bool scalesInBlocks = spec.groupSize != 0 || spec.offsets;
@@ -108,13 +109,14 @@ void Weights::packCodes(const cpu::Context& context, Device& device, const Weigh
   layout_ = {narrow32(static_cast<size_t>(spec.bits)), scheme.spans(),
              scalesInBlocks ? narrow32(sizeOf(scaleType_)) : 0, static_cast<bool>(spec.offsets),
              static_cast<bool>(spec.zeros)};
+  correction_ = correctionFor(scheme, spec);
   for (size_t row = 0; row < rows_; ++row) {
     const float scale = scalesInBlocks ? 1 : floatAt(spec.scales.dtype, spec.scales.data, row);
-    rowScales[row] = (spec.offsets ? 1 : scale * rowScaleOf(spec, row)) * correctionFor(scheme, spec);
+    rowScales[row] = (spec.offsets ? 1 : scale * rowScaleOf(spec, row)) * correction_;
   }
   const size_t width = blockCount_ * kBlockChannels;
   const CodeShuffle shuffle(scheme, spec.bits, width);
-  packPanels(context, device, [&](size_t panel, uint8_t* packed) {
+  packPanels(workers, device, [&](size_t panel, uint8_t* packed) {
     std::vector<uint8_t> codes(kPanelRows * width);
     for (size_t row = panel * kPanelRows; row < std::min(rows_, (panel + 1) * kPanelRows); ++row) {
       spec.readRow(spec.codes.as<uint8_t>() + row * spec.rowBytes(), codes.data() + row % kPanelRows * width);
@@ -158,13 +160,13 @@ void Weights::packTerms(const WeightSpec& spec, size_t block, size_t panel, uint
   }
 }
 
-void Weights::exportCodes(const cpu::Context& context, uint8_t* codes) const {
-  if (vectors_) return vectors_->exportCodes(context, codes);
+void Weights::exportCodes(const Workers& workers, uint8_t* codes) const {
+  if (vectors_) return vectors_->exportCodes(workers, codes);
   const Buffer packed(blocks_->bytes());
   download(blocks_->device(), packed.data(), blocks_->address(), blocks_->bytes());
   const size_t width = blockCount_ * kBlockChannels;
   const CodeShuffle shuffle(named_.scheme, stored_.bits, width);
-  context.forRanges(panels_, 1, [&](size_t panel, size_t) {
+  workers.forRanges(panels_, 1, [&](size_t panel, size_t) {
     std::vector<uint8_t> rows(kPanelRows * width);
     for (size_t block = 0; block < blockCount_; ++block) {
       shuffle.unpack(packed.data() + blockAt(block, panel), rows.data() + block * kBlockChannels);
@@ -196,6 +198,20 @@ void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& 
   params.up.panels = params.panels;
   const Problem own = problem(tokens.count, tokens.layout.parts);
   &own.named == &named_ ? launchProduct(work, own, params) : multiplySlices(work, own, params);
+}
+
+LookupParams Weights::lookupParams() const {
+  LookupParams params{};
+  params.weights = blocks_->as();
+  params.panels = narrow32(panels_);
+  params.scheme = named_.scheme;
+  params.layout = layout_;
+  params.scaleType = scaleType_;
+  std::ranges::copy(levels_, params.levels);
+  params.rowScales = rowScales_->as<float>();
+  params.gain = 1 / correction_;
+  params.rows = narrow32(rows_);
+  return params;
 }
 
 Problem Weights::problem(size_t tokens, uint32_t parts) const {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "cpu/context.h"
+#include "core/workers.h"
 #include "cuda/params.h"
 #include "cuda/schemes.h"
 #include "cuda/vectors.h"
@@ -26,7 +26,7 @@ size_t octetsFor(size_t tokens);
 class Weights {
  public:
   // It reads the spec's weight, activation format and bias. A float matrix may be `transposed`.
-  Weights(const cpu::Context& context, Device& device, const LayerSpec& spec, bool transposed = false);
+  Weights(const Workers& workers, Device& device, const LayerSpec& spec, bool transposed = false);
 
   size_t rows() const { return rows_; }
   size_t bytes() const {
@@ -42,15 +42,20 @@ class Weights {
 
   void multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output) const;
 
+  // Whether the lookup kernel can decode them: they are floats or integers.
+  bool hasPlainRows() const { return !vectors_ && !isFp4_; }
+  // With the fields that describe the weights.
+  LookupParams lookupParams() const;
+
   // Reads the codes back, as the description had them.
-  void exportCodes(const cpu::Context& context, uint8_t* codes) const;
+  void exportCodes(const Workers& workers, uint8_t* codes) const;
 
  private:
   size_t blockAt(size_t block, size_t panel) const { return (block * panels_ + panel) * layout_.bytes(); }
   template <class PackPanel>
-  void packPanels(const cpu::Context& context, Device& device, const PackPanel& packPanel);
-  void packFloats(const cpu::Context& context, Device& device, const Matrix& matrix, bool transposed, float* rowScales);
-  void packCodes(const cpu::Context& context, Device& device, const WeightSpec& spec, float* rowScales);
+  void packPanels(const Workers& workers, Device& device, const PackPanel& packPanel);
+  void packFloats(const Workers& workers, Device& device, const Matrix& matrix, bool transposed, float* rowScales);
+  void packCodes(const Workers& workers, Device& device, const WeightSpec& spec, float* rowScales);
   void packTerms(const WeightSpec& spec, size_t block, size_t panel, uint8_t* out) const;
   WeightBlock decodedLayout(uint32_t parts) const;
   size_t slicePanels(uint32_t parts) const;
@@ -65,6 +70,8 @@ class Weights {
   WeightBlock layout_{};
   DType scaleType_ = DType::F32;
   LevelTable levels_;
+  bool isFp4_;
+  float correction_ = 1 / kHalfRange;  // the power of two in rowScales_
   std::optional<Vectors> vectors_;
   SharedMemory blocks_;
   SharedMemory rowScales_;

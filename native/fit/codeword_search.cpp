@@ -39,7 +39,7 @@ CodewordSearch::CodewordSearch(const cpu::Kernels& kernels, const CodebookSpec& 
 
 CodewordSearch::Keys CodewordSearch::search(size_t book, const float* point) const {
   Keys keys;
-  kernels_->searchCodewords(&tables_[book * size_ * (length_ + 1)], size_, length_, point, keys.data());
+  kernels_->offline.searchCodewords(&tables_[book * size_ * (length_ + 1)], size_, length_, point, keys.data());
   return keys;
 }
 

@@ -51,7 +51,7 @@ class CodewordSearch : public VectorSearch {
   uint16_t nearest(size_t book, const float* point) const;
   const float* codeword(size_t book, size_t index) const { return &entries_[(book * size_ + index) * length_]; }
 
-  // The best of each class, as Kernels::searchCodewords gives them, and the index that one stands for.
+  // The best of each class, as OfflineKernels::searchCodewords gives them, and the index that one stands for.
   Keys search(size_t book, const float* point) const;
   uint16_t indexOf(int32_t key, size_t indexClass) const;
 

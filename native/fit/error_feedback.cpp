@@ -75,9 +75,9 @@ void ErrorFeedback::roundPanel(const cpu::Context& context, const ScalarGrid& gr
     for (size_t row = 0; row < count; ++row) lines[position * kPanelRows + row] = rows[row * stride + order_[position]];
   }
   const auto addErrors = [&](size_t first, size_t positions, size_t from, size_t to, float* targets) {
-    context.kernels.multiplyBlock({positions, kPanelRows, to - from, shares_.data<float>() + first * stride_ + from,
-                                   stride_, 1, DType::F32, lines + from * kPanelRows, kPanelRows, targets, kPanelRows,
-                                   true});
+    context.kernels.ops.multiplyBlock({positions, kPanelRows, to - from, shares_.data<float>() + first * stride_ + from,
+                                       stride_, 1, DType::F32, lines + from * kPanelRows, kPanelRows, targets,
+                                       kPanelRows, true});
   };
 
   for (size_t end = width_; end > 0;) {

@@ -72,8 +72,8 @@ struct Decomposition {
 void multiplyVectors(const cpu::Kernels& kernels, const std::vector<float>& matrix, size_t length, const float* lines,
                      size_t channels, size_t count, float* out) {
   for (size_t first = 0; first < channels; first += length)
-    kernels.multiplyBlock({length, count, length, matrix.data(), length, 1, DType::F32, lines + first * count, count,
-                           out + first * count, count, false});
+    kernels.ops.multiplyBlock({length, count, length, matrix.data(), length, 1, DType::F32, lines + first * count,
+                               count, out + first * count, count, false});
 }
 
 }  // namespace
@@ -113,7 +113,8 @@ void Lattice::place(const cpu::Kernels& kernels, const float* codes, size_t chan
 }
 
 void Lattice::expand(const cpu::Kernels& kernels, float* points, size_t channels, size_t count) const {
-  kernels.expand(points, channels * count, static_cast<float>(std::log1p(mu)), static_cast<float>(1 / mu), limit);
+  kernels.offline.expand(points, channels * count, static_cast<float>(std::log1p(mu)), static_cast<float>(1 / mu),
+                         limit);
 }
 
 }  // namespace dq::fit

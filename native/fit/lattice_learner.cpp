@@ -135,8 +135,8 @@ double LatticeLearner::loss(const Lattice& lattice) {
   if (hessian_.empty()) {
     pulls_ = errors_;
   } else {
-    context_.kernels.multiplyBlock({channels_, count_, channels_, hessian_.data(), channels_, 1, DType::F32,
-                                    errors_.data(), count_, pulls_.data(), count_, false});
+    context_.kernels.ops.multiplyBlock({channels_, count_, channels_, hessian_.data(), channels_, 1, DType::F32,
+                                        errors_.data(), count_, pulls_.data(), count_, false});
   }
   for (float* line = pulls_.data(); line < pulls_.data() + pulls_.size(); line += count_)
     std::transform(line, line + count_, importance_.data(), line, std::multiplies());

@@ -115,7 +115,7 @@ void SignSearch::searchAll(const Path& path, size_t byte, Path& best) const {
   float costs[kValues];
   float point[9];
   *std::copy_n(own, 8, point) = 1;
-  kernels_->multiplyBlock(
+  kernels_->ops.multiplyBlock(
       {1, kValues, 9, point, 9, 1, DType::F32, &costs_[byte * 9 * kValues], kValues, costs, kValues, false});
   const float shared = std::inner_product(own, own + 8, own, path.cost);
   for (size_t value = 0; value < kValues; ++value) {

@@ -23,9 +23,9 @@ void sweep(const cpu::Context& context, const ErrorFeedback* feedback, size_t wi
       first = (stop - 1) / run * run;
       float* own = &pulls[(first - begin) * stride];
       if (feedback != nullptr) {
-        context.kernels.multiplyBlock({stop - first, stride, end - stop, feedback->sharesOf(first) + stop,
-                                       feedback->shares().rowStride, 1, DType::F32, errors + stop * stride, stride, own,
-                                       stride, true});
+        context.kernels.ops.multiplyBlock({stop - first, stride, end - stop, feedback->sharesOf(first) + stop,
+                                           feedback->shares().rowStride, 1, DType::F32, errors + stop * stride, stride,
+                                           own, stride, true});
       }
       code(first, stop - first, own);
     }

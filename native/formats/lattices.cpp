@@ -8,9 +8,9 @@
 namespace dq {
 namespace {
 
-using cpu::kBlockChannels;
-using cpu::kLineBytes;
-using cpu::kPanelRows;
+using panel::kBlockChannels;
+using panel::kLineBytes;
+using panel::kPanelRows;
 
 LatticeGroup prepareGroup(std::span<const float> basis, size_t length, int bits, double storedMu) {
   // So small that the compander is the identity to float precision.
@@ -58,7 +58,7 @@ class LatticeCodes : public VectorCodes {
   void pack(const WeightSpec& spec, size_t panel, uint8_t* packed) const override {
     forEachRun(panel, [&](const Run& run, size_t storedAt, size_t packedAt, uint8_t* codes) {
       readCodes(spec.codes.as<uint8_t>() + storedAt, run.codes, run.bits, codes);
-      forEachField(run, [&](size_t channel, size_t place, cpu::PlaneField field, uint32_t mask) {
+      forEachField(run, [&](size_t channel, size_t place, panel::PlaneField field, uint32_t mask) {
         addBits(packed + packedAt + place, (wordAt(codes + channel) >> field.codeShift & mask) << field.byteShift);
       });
     });
@@ -67,7 +67,7 @@ class LatticeCodes : public VectorCodes {
   void unpack(const uint8_t* packed, size_t panel, uint8_t* stored) const override {
     forEachRun(panel, [&](const Run& run, size_t storedAt, size_t packedAt, uint8_t* codes) {
       std::fill_n(codes, run.codes, uint8_t{0});
-      forEachField(run, [&](size_t channel, size_t place, cpu::PlaneField field, uint32_t mask) {
+      forEachField(run, [&](size_t channel, size_t place, panel::PlaneField field, uint32_t mask) {
         addBits(codes + channel, (wordAt(packed + packedAt + place) >> field.byteShift & mask) << field.codeShift);
       });
       writeCodes(codes, run.codes, run.bits, stored + storedAt);
@@ -110,7 +110,7 @@ class LatticeCodes : public VectorCodes {
   static void forEachField(const Run& run, const Body& body) {
     for (const int planeWidth : {1, 2, 4}) {
       for (size_t channel = 0; (run.bits & planeWidth) != 0 && channel < run.codes; channel += 4) {
-        const cpu::PlaneField field = cpu::planeField(run.bits, planeWidth, channel % kBlockChannels / 4);
+        const panel::PlaneField field = panel::planeField(run.bits, planeWidth, channel % kBlockChannels / 4);
         body(channel,
              (channel / kBlockChannels * static_cast<size_t>(run.bits) + static_cast<size_t>(field.line)) * kLineBytes,
              field, ((1u << planeWidth) - 1) * 0x01010101u);

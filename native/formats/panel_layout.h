@@ -1,4 +1,4 @@
-// The in-memory layout of weights and tokens, which every instruction set shares.
+// The in-memory layout of weights and tokens, which every instruction set shares. A GPU reads lattice codes in it too.
 //
 // Weights are cut into panels of 64 rows, and each panel is one sequential stream of blocks of 32 channels.
 // A line of 256 bytes holds four bytes for each of the 64 rows, which is the operand shape of vpdpbusd,
@@ -13,7 +13,7 @@
 
 #include <cstddef>
 
-namespace dq::cpu {
+namespace dq::panel {
 
 inline constexpr size_t kPanelRows = 64;
 inline constexpr size_t kLineBytes = kPanelRows * 4;
@@ -42,4 +42,4 @@ constexpr PlaneField planeField(int bits, int planeWidth, int quad) {
   return {widerPlanes + quad * planeWidth / 8, quad * planeWidth % 8, widerPlanes};
 }
 
-}  // namespace dq::cpu
+}  // namespace dq::panel

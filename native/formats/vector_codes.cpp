@@ -1,5 +1,7 @@
 #include "formats/vector_codes.h"
 
+#include <cstring>
+
 #include <cfloat>
 #include <cmath>
 
@@ -39,6 +41,17 @@ void appendRaised(const Summands& books, float unit, std::vector<uint8_t>& raise
   for (size_t book = 0; book < books.size(); ++book) {
     for (const float value : books[book]) raised.push_back(static_cast<uint8_t>(levelOf(value, unit) + lifts[book]));
   }
+}
+
+Buffer packVectors(const Workers& workers, const VectorCodes& codes, const WeightSpec& spec) {
+  Buffer packed(codes.packedBytes);
+  std::memset(packed.data(), 0, codes.packedBytes);
+  workers.forRanges(codes.pieces, 1, [&](size_t piece, size_t) { codes.pack(spec, piece, packed.data()); });
+  return packed;
+}
+
+void unpackVectors(const Workers& workers, const VectorCodes& codes, const uint8_t* packed, uint8_t* stored) {
+  workers.forRanges(codes.pieces, 1, [&](size_t piece, size_t) { codes.unpack(packed, piece, stored); });
 }
 
 }  // namespace dq

@@ -7,6 +7,8 @@
 #include <utility>
 #include <vector>
 
+#include "core/buffer.h"
+#include "core/workers.h"
 #include "formats/vector_view.h"
 
 namespace dq {
@@ -42,6 +44,10 @@ class VectorCodes {
   double reach = 1;
   std::pair<int, int> levelRange{-kLargestSummedLevel, kLargestSummedLevel};
 };
+
+// These do every piece. The same layout serves the CPU and the GPU.
+Buffer packVectors(const Workers& workers, const VectorCodes& codes, const WeightSpec& spec);
+void unpackVectors(const Workers& workers, const VectorCodes& codes, const uint8_t* packed, uint8_t* stored);
 
 // Codebooks that each give one codeword to a sum.
 using Summands = std::vector<std::span<const float>>;

@@ -28,7 +28,7 @@ struct CodedRow {
 
 // The arrays are [sequences][tokens][heads][headWidth].
 struct CodedAttention {
-  enum Site : uint32_t { kQueries, kKeys, kValues, kShares, kSites };
+  enum Site : uint32_t { kQueries, kKeys, kValues, kProbabilities, kSites };
   static constexpr uint32_t kMaxDepth = 8192;
 
   uint32_t sequences;
@@ -37,7 +37,8 @@ struct CodedAttention {
   uint32_t headWidth;
   float scale;
   int32_t top;  // the greatest code
-  // [sequences][kSites]. Without them, a grid spans each query, key and row of shares, and each channel of the values.
+  // [sequences][kSites]. Without them, a grid spans each query, key and row of probabilities, and each channel of the
+  // values.
   const AffineGrid* grids;
   const float* inputs[3];
   float* out;

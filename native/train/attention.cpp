@@ -2,77 +2,83 @@
 
 #include "core/buffer.h"
 #include "cpu/dense.h"
+#include "cpu/ops/attention.h"
 #include "train/sums.h"
 
 namespace dq::train {
 namespace {
 
-constexpr size_t kQueries = 48;
+constexpr uint32_t kQueries = 48;
 
-// One head of one sequence, padded to what Kernels::multiplyBlock takes.
+// One head of one sequence, padded to what OpKernels::multiplyBlock takes.
 class Head {
  public:
-  Head(const cpu::Kernels& kernels, const AttentionBackward& problem, size_t sequence, size_t head)
+  Head(const cpu::Kernels& kernels, const AttentionBackward& problem, uint32_t sequence, uint32_t head)
       : kernels_(kernels),
         problem_(problem),
-        width_(roundUp(problem.headWidth, cpu::kColumnMultiple)),
-        padded_(roundUp(problem.tokens, cpu::kWidthMultiple)),
+        attention_(problem.attention),
+        width_(roundUp(attention_.headWidth, cpu::kColumnMultiple)),
+        padded_(roundUp(std::max(attention_.queryCount, attention_.keyCount), cpu::kWidthMultiple)),
         sequence_(sequence),
         head_(head),
-        start_(sequence * problem.tokens * problem.stride + head * problem.headWidth),
         memory_(threadScratch<Head>((kParts * width_ + 2 * kQueries + 1) * padded_)) {
     std::fill_n(memory_, kParts * width_ * padded_, 0.0f);
-    const size_t resultStride = problem.heads * problem.headWidth;
-    const auto input = [&](size_t index) { return cpu::strided(problem.inputs[index] + start_, problem.stride); };
-    const auto copy = [&](const cpu::Strided& from, Part to) {
-      cpu::copyAsFloats(from, problem.tokens, problem.headWidth, part(to), width_);
+    const size_t headWidth = attention_.headWidth;
+    const auto input = [&](Part which) {
+      const Operand operand = operandOf(which);
+      return cpu::strided(operand.rows.data + operand.start, operand.rows.stride);
     };
-    copy(input(0), kQ);
-    copy(input(1), kK);
-    copy(cpu::strided(problem.resultGradient, resultStride).from(sequence * problem.tokens, head * problem.headWidth),
-         kDOut);
-    cpu::copyAsFloats(input(1).transposed(), problem.headWidth, problem.tokens, part(kKTransposed), padded_);
-    cpu::copyAsFloats(input(2).transposed(), problem.headWidth, problem.tokens, part(kVTransposed), padded_);
+    const cpu::Strided resultGradient = cpu::strided(attention_.out, attention_.heads * headWidth)
+                                            .from(size_t{sequence} * attention_.queryCount, head * headWidth);
+    cpu::copyAsFloats(input(kDQ), attention_.queryCount, headWidth, part(kQ), width_);
+    cpu::copyAsFloats(input(kDK), attention_.keyCount, headWidth, part(kK), width_);
+    cpu::copyAsFloats(resultGradient, attention_.queryCount, headWidth, part(kDOut), width_);
+    cpu::copyAsFloats(input(kDK).transposed(), headWidth, attention_.keyCount, part(kKTransposed), padded_);
+    cpu::copyAsFloats(input(kDV).transposed(), headWidth, attention_.keyCount, part(kVTransposed), padded_);
   }
 
-  void takeQueries(size_t first, size_t count) const {
-    const size_t seen = problem_.causal ? first + count : problem_.tokens;
+  void takeQueries(uint32_t first, uint32_t count) const {
+    const size_t seen = attention_.keysOf(first + count - 1, attention_.keyCount).end;
+    if (seen == 0) return;
     const size_t visible = roundUp(seen, cpu::kWidthMultiple);
-    float* shares = part(kParts);
-    float* slopes = shares + kQueries * padded_;
+    float* probabilities = part(kParts);
+    float* slopes = probabilities + kQueries * padded_;
     const auto score = [&](Part rows, Part columns, float* out) {
-      kernels_.multiplyBlock({count, visible, problem_.headWidth, part(rows) + first * width_, width_, 1, DType::F32,
-                              part(columns), padded_, out, visible});
+      kernels_.ops.multiplyBlock({count, visible, attention_.headWidth, part(rows) + first * width_, width_, 1,
+                                  DType::F32, part(columns), padded_, out, visible});
     };
-    score(kQ, kKTransposed, shares);
+    score(kQ, kKTransposed, probabilities);
     score(kDOut, kVTransposed, slopes);
-    for (size_t query = 0; query < count; ++query) {
-      float* p = shares + query * visible;
-      float* dp = slopes + query * visible;
-      const float scale = problem_.scale;
-      const float inverse =
-          1 / kernels_.exponentiate(p, problem_.causal ? first + query + 1 : seen, visible, scale).sum;
+    for (uint32_t query = first; query < first + count; ++query) {
+      float* p = probabilities + (query - first) * visible;
+      float* dp = slopes + (query - first) * visible;
+      const float scale = attention_.scale;
+      const float sum = cpu::exponentiateScores(
+          kernels_, attention_,
+          {sequence_, head_, query, attention_.keysOf(query, attention_.keyCount), 0, visible, p});
+      const float inverse = sum == 0 ? 0 : 1 / sum;
       for (size_t at = 0; at < visible; ++at) p[at] *= inverse;
       const float* exact =
-          problem_.gridGradients == nullptr ? p : roundShares(p, dp, seen, slopes + kQueries * padded_);
+          problem_.gridGradients == nullptr ? p : roundProbabilities(p, dp, seen, slopes + kQueries * padded_);
       const auto mean = static_cast<float>(sumOf(seen, [=](size_t at) { return exact[at] * dp[at]; }));
       for (size_t at = 0; at < seen; ++at) dp[at] = exact[at] * (dp[at] - mean) * scale;
     }
-    kernels_.multiplyBlock(
+    kernels_.ops.multiplyBlock(
         {count, width_, seen, slopes, visible, 1, DType::F32, part(kK), width_, part(kDQ) + first * width_, width_});
     const auto spread = [&](const float* weights, Part rows, Part out) {
-      kernels_.multiplyBlock({seen, width_, count, weights, 1, visible, DType::F32, part(rows) + first * width_, width_,
-                              part(out), width_, true});
+      kernels_.ops.multiplyBlock({seen, width_, count, weights, 1, visible, DType::F32, part(rows) + first * width_,
+                                  width_, part(out), width_, true});
     };
     spread(slopes, kQ, kDK);
-    spread(shares, kDOut, kDV);
+    spread(probabilities, kDOut, kDV);
   }
 
   void addGradients() const {
-    for (const Part each : {kDQ, kDK, kDV}) {
-      for (size_t token = 0; token < problem_.tokens; ++token) {
-        float* to = problem_.gradients[each - kDQ] + start_ + token * problem_.stride;
-        std::transform(to, to + problem_.headWidth, part(each) + token * width_, to, std::plus());
+    for (const Part which : {kDQ, kDK, kDV}) {
+      const Operand operand = operandOf(which);
+      for (size_t token = 0; token < operand.tokens; ++token) {
+        float* to = problem_.gradients[which - kDQ] + operand.start + token * operand.rows.stride;
+        std::transform(to, to + attention_.headWidth, part(which) + token * width_, to, std::plus());
       }
     }
   }
@@ -80,11 +86,26 @@ class Head {
  private:
   enum Part : size_t { kQ, kK, kDOut, kKTransposed, kVTransposed, kDQ, kDK, kDV, kParts };
 
-  // Returns them as they were.
-  const float* roundShares(float* shares, float* slopes, size_t count, float* room) const {
-    std::copy_n(shares, count, room);
-    const AffineGrid own = throughGrid(problem_.shares.grids[sequence_], problem_.shares.top, count, shares, slopes);
-    AffineGrid& sum = problem_.gridGradients[sequence_ * problem_.heads + head_];
+  struct Operand {
+    TokenRows rows;
+    size_t tokens;
+    size_t start;  // of this head's first token
+  };
+
+  // The operand whose gradient is kDQ, kDK or kDV.
+  Operand operandOf(Part gradient) const {
+    const TokenRows rows = gradient == kDQ ? attention_.queries : gradient == kDK ? attention_.keys : attention_.values;
+    const size_t tokens = gradient == kDQ ? attention_.queryCount : attention_.keyCount;
+    const size_t head = gradient == kDQ ? head_ : attention_.kvHeadOf(head_);
+    return {rows, tokens, sequence_ * tokens * rows.stride + head * attention_.headWidth};
+  }
+
+  // Returns a copy of them from before the rounding, which it makes in `room`.
+  const float* roundProbabilities(float* probabilities, float* slopes, size_t count, float* room) const {
+    std::copy_n(probabilities, count, room);
+    const FixedGrids& fixed = problem_.probabilities;
+    const AffineGrid own = throughGrid(fixed.grids[sequence_], fixed.top, count, probabilities, slopes);
+    AffineGrid& sum = problem_.gridGradients[sequence_ * attention_.heads + head_];
     sum = {sum.scale + own.scale, sum.offset + own.offset};
     return room;
   }
@@ -93,22 +114,27 @@ class Head {
 
   const cpu::Kernels& kernels_;
   const AttentionBackward& problem_;
+  const Attention& attention_;
   size_t width_;
   size_t padded_;
-  size_t sequence_;
-  size_t head_;
-  size_t start_;
+  uint32_t sequence_;
+  uint32_t head_;
   float* memory_;
 };
 
 }  // namespace
 
-void attendBackward(const cpu::Context& context, const AttentionBackward& problem) {
-  context.forRanges(problem.sequences * problem.heads, 1, [&](size_t task, size_t) {
-    const Head head(context.kernels, problem, task / problem.heads, task % problem.heads);
-    for (size_t first = 0; first < problem.tokens; first += kQueries)
-      head.takeQueries(first, std::min(kQueries, problem.tokens - first));
-    head.addGradients();
+void attentionBackward(const cpu::Context& context, const AttentionBackward& problem) {
+  const Attention& attention = problem.attention;
+  const size_t group = attention.heads / attention.kvHeads;
+  // The heads that share keys add to the same gradients, so one task takes them in order.
+  context.forRanges(size_t{attention.sequences} * attention.heads, group, [&](size_t begin, size_t end) {
+    for (size_t index = begin; index < end; ++index) {
+      const Head head(context.kernels, problem, narrow32(index / attention.heads), narrow32(index % attention.heads));
+      for (uint32_t first = 0; first < attention.queryCount; first += kQueries)
+        head.takeQueries(first, std::min(kQueries, attention.queryCount - first));
+      head.addGradients();
+    }
   });
 }
 

@@ -8,7 +8,7 @@ namespace dq::train {
 namespace {
 
 // Each sums into codebooks of its own. The number is fixed, so that the thread count changes no bit.
-constexpr size_t kShares = 8;
+constexpr size_t kProbabilities = 8;
 
 float* gradientFor(const Gradients& gradients, const std::string& role, size_t count) {
   const auto found = gradients.find(role);
@@ -47,11 +47,11 @@ BookSums chainBooks(const cpu::Context& context, const WeightSpec& spec, const C
   const size_t stride = roundUp(spec.width, cpu::kWidthMultiple);
   std::vector<float> scales(spec.rows);
   for (size_t row = 0; row < spec.rows; ++row) scales[row] = scalingAt(spec, row, 0).scale;
-  std::vector<BookSums> shares(kShares);
-  context.forRanges(kShares, 1, [&](size_t share, size_t) {
+  std::vector<BookSums> shares(kProbabilities);
+  context.forRanges(kProbabilities, 1, [&](size_t share, size_t) {
     BookSums& sums = shares[share];
     for (const CodePart::Book& book : part.books) sums.emplace_back(book.entries.size());
-    for (size_t line = share * part.lines / kShares; line < (share + 1) * part.lines / kShares; ++line) {
+    for (size_t line = share * part.lines / kProbabilities; line < (share + 1) * part.lines / kProbabilities; ++line) {
       for (size_t group = 0; group < part.groupsPerLine; ++group) {
         uint16_t indices[kMaxCodebooks];
         part.read(line, group, indices);
@@ -64,7 +64,7 @@ BookSums chainBooks(const cpu::Context& context, const WeightSpec& spec, const C
       }
     }
   });
-  for (size_t share = 1; share < kShares; ++share) {
+  for (size_t share = 1; share < kProbabilities; ++share) {
     for (size_t book = 0; book < part.books.size(); ++book) {
       std::vector<float>& total = shares[0][book];
       std::transform(total.begin(), total.end(), shares[share][book].begin(), total.begin(), std::plus());
@@ -86,7 +86,7 @@ void chainProjection(const BookSums& books, size_t length, float* out) {
 }  // namespace
 
 void codeTokens(const cpu::Context& context, const cpu::Layer& layer, const Matrix& input, float* out) {
-  const cpu::TokenEncoding& encoding = layer.encoding();
+  const TokenEncoding& encoding = layer.encoding();
   if (encoding.format == ActivationFormat::Float) return layer.transform().apply(context, input, out);
   const cpu::Tokens tokens(context, layer.transform(), encoding, input, {}, {});
   context.forRanges(input.rows, kTaskElements / encoding.width, [&](size_t begin, size_t end) {

@@ -23,7 +23,7 @@ void findDirection(const cpu::Kernels& kernels, const Step& step, size_t begin, 
       gradient[at] = first[at] * factor;
     }
   }
-  kernels.divideByRoots(gradient + begin, second + begin, end - begin, unbiasing(secondBeta), step.epsilon);
+  kernels.offline.divideByRoots(gradient + begin, second + begin, end - begin, unbiasing(secondBeta), step.epsilon);
 }
 
 void move(const Step& step, float rate, std::span<const float> units, size_t begin, size_t end) {

@@ -96,7 +96,7 @@ void normBackward(const cpu::Context& context, Norm norm, double epsilon, const 
 void activationBackward(const cpu::Context& context, Activation activation, const float* inputs, size_t count,
                         float* gradient) {
   context.forRanges(count, kTaskElements, [&](size_t begin, size_t end) {
-    context.kernels.multiplyBySlopes(activation, inputs + begin, gradient + begin, end - begin);
+    context.kernels.offline.multiplyBySlopes(activation, inputs + begin, gradient + begin, end - begin);
   });
 }
 
@@ -121,8 +121,8 @@ double divergence(const cpu::Context& context, const Matrix& actual, const float
     float* p = q + padded;
     std::copy_n(ours, count, q);
     std::copy_n(theirs, count, p);
-    const cpu::Exponentials ofQ = context.kernels.exponentiate(q, count, padded, 1);
-    const cpu::Exponentials ofP = context.kernels.exponentiate(p, count, padded, 1);
+    const cpu::Exponentials ofQ = context.kernels.ops.exponentiate(q, count, padded, 1);
+    const cpu::Exponentials ofP = context.kernels.ops.exponentiate(p, count, padded, 1);
     const float qWeight = weight / ofQ.sum;
     const float pWeight = weight / ofP.sum;
     for (size_t at = 0; gradient != nullptr && at < count; ++at)

@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "core/call.h"
-#include "cpu/ops/attention.h"
 #include "formats/layer_spec.h"
+#include "ops/attention.h"
 
 namespace dq::test {
 
@@ -30,11 +30,27 @@ class Backend {
   // The relative error that a product of two floats has from how they are held, beyond f32's own rounding.
   virtual double productError(DType input, DType output) const = 0;
   // A whole sequence, `step` tokens at a time.
-  virtual std::vector<float> attend(cpu::KvCache shape, const std::vector<float>& qkv, size_t step,
-                                    float scale) const = 0;
+  virtual std::vector<float> attend(KvShape shape, const std::vector<float>& qkv, size_t step, float scale) const = 0;
   virtual std::vector<double> logProbabilities(const std::vector<float>& logits,
                                                const std::vector<uint32_t>& targets) const = 0;
 };
+
+// Causal attention through a cache, for `count` tokens with their queries, keys and values side by side.
+inline Attention causalAttention(KvShape shape, const float* qkv, size_t count, float scale) {
+  const uint32_t width = shape.heads * shape.headWidth;
+  Attention op{};
+  op.sequences = 1;
+  op.heads = op.kvHeads = shape.heads;
+  op.headWidth = shape.headWidth;
+  op.queryCount = op.keyCount = narrow32(count);
+  op.scale = scale;
+  op.causal = true;
+  op.queries = {qkv, 3 * width};
+  op.keys = {qkv + width, 3 * width};
+  op.values = {qkv + 2 * width, 3 * width};
+  op.capacity = op.maxKeys = shape.capacity;
+  return op;
+}
 
 using Backends = std::vector<std::unique_ptr<Backend>>;
 

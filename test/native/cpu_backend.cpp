@@ -1,5 +1,6 @@
 #include "backend.h"
 #include "cpu/layer.h"
+#include "cpu/ops/ops.h"
 #include "harness.h"
 
 namespace dq::test {
@@ -39,15 +40,17 @@ class CpuBackend : public Backend {
   }
   double productError(DType, DType) const override { return 0; }
 
-  std::vector<float> attend(cpu::KvCache cache, const std::vector<float>& qkv, size_t step,
-                            float scale) const override {
-    const size_t width = cache.heads * cache.headWidth;
-    std::vector<float> memory(cache.floats());
-    cache.data = memory.data();
+  std::vector<float> attend(KvShape shape, const std::vector<float>& qkv, size_t step, float scale) const override {
+    const size_t width = shape.heads * shape.headWidth;
+    std::vector<float> cache(shape.floats());
     std::vector<float> y(qkv.size() / 3);
-    for (size_t past = 0; past < cache.capacity; past += step) {
-      cpu::attend(contextFor(kernels_), cache, past, &qkv[past * 3 * width], std::min(step, cache.capacity - past),
-                  scale, &y[past * width]);
+    for (uint32_t past = 0; past < shape.capacity; past += narrow32(step)) {
+      Attention op =
+          causalAttention(shape, &qkv[past * 3 * width], std::min<size_t>(step, shape.capacity - past), scale);
+      op.cache = cache.data();
+      op.past = &past;
+      op.out = &y[past * width];
+      cpu::run(contextFor(kernels_), op);
     }
     return y;
   }

@@ -77,19 +77,20 @@ class CudaBackend : public Backend {
     return 0x1p-21 + (input != DType::F32 && output != DType::F32 ? 0x1p-11 : 0);
   }
 
-  std::vector<float> attend(cpu::KvCache cache, const std::vector<float>& qkv, size_t step,
-                            float scale) const override {
-    const size_t width = cache.heads * cache.headWidth;
-    const cuda::Memory memory(device_, cache.floats() * sizeof(float));
-    cache.data = memory.as<float>();
+  std::vector<float> attend(KvShape shape, const std::vector<float>& qkv, size_t step, float scale) const override {
+    const size_t width = shape.heads * shape.headWidth;
+    const cuda::Memory cache(device_, shape.floats() * sizeof(float));
     std::vector<float> y(qkv.size() / 3);
-    for (size_t past = 0; past < cache.capacity; past += step) {
-      const size_t count = std::min(step, cache.capacity - past);
+    for (uint32_t past = 0; past < shape.capacity; past += narrow32(step)) {
+      const size_t count = std::min<size_t>(step, shape.capacity - past);
       cuda::Work work(device_);
-      auto* out = reinterpret_cast<float*>(work.scratch(count * width * sizeof(float)));
-      cuda::attend(work, cache, past, place(work, &qkv[past * 3 * width], count * 3 * width), count, scale, out);
+      Attention op = causalAttention(shape, place(work, &qkv[past * 3 * width], count * 3 * width), count, scale);
+      op.cache = cache.as<float>();
+      op.past = place(work, &past, 1);
+      op.out = reinterpret_cast<float*>(work.scratch(count * width * sizeof(float)));
+      cuda::run(work, op);
       work.submit();
-      cuda::download(device_, &y[past * width], cuda::addressOf(out), count * width * sizeof(float));
+      cuda::download(device_, &y[past * width], cuda::addressOf(op.out), count * width * sizeof(float));
     }
     return y;
   }

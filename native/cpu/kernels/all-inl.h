@@ -34,49 +34,60 @@ using SplitEntry = int16_t;
 #include "cpu/kernels/gemv-inl.h"
 #else
 constexpr PanelKernel intGemv = nullptr;
-constexpr PanelKernel floatGemv = nullptr;
 #endif
 #include "cpu/kernels/limits-inl.h"
 // clang-format on
+
+constexpr Gemm kGemms[] = {
+    {"dense float GEMM", fits::floatWeights, denseGemm},
+    // For float tokens.
+    {.name = "float lookup GEMV", .fits = fits::floatLookups, .schedule = runLookups},
+    {.name = "float lookup GEMM", .fits = fits::planeLookups, .schedule = runPlaneLookups},
+    {"float decoding GEMV", fits::oneFloatTokenOnVectors, decodingGemv},
+#ifndef DQ_WITHOUT_GEMV
+    {"float GEMV", fits::fewFloatTokens, floatGemv},
+#endif
+    {"float GEMM", fits::floatTokens, floatGemm},
+    // For integer tokens.
+    {.name = "int16 lookup GEMV", .fits = fits::lookups, .dots = Dots::Bytes, .schedule = runLookups},
+    {.name = "int8 decoding GEMV", .fits = fits::oneTokenOnColumns, .schedule = runOnStrips},
+    {"int8 decoding GEMV", fits::oneTokenOnVectors, decodingGemv, Dots::Bytes},
+#ifndef DQ_WITHOUT_GEMV
+    {"int8 GEMV", fits::fewTokens, intGemv, Dots::Bytes, kTwinPanels ? runOnTwinPanels : nullptr},
+#endif
+    {"int8 GEMM", fits::oneScale, intGemm, Dots::PairedRows},
+    {"grouped int8 GEMM", fits::anything, groupedGemm, Dots::PairedGroups},
+};
 
 constexpr Kernels kTable = {
     .isa = kIsa,
     .dotInstruction = kDotInstruction,
     .pairing = false,
     .tablesInRegisters = kTablesInRegisters,
-    .twinPanels = kTwinPanels,
     .splitTables = false,
     .bytePermutes = false,
-    .prepareRow = prepareRow,
-    .transformRow = transformRow,
-    .hadamard = hadamard,
-    .encodeToken = encodeToken,
-    .measurePixels = measurePixels,
-    .encodePatch = encodePatch,
-    .sumPairs = sumPairs,
-    .decodeLevels = decodeLevels,
-    .decodeFloats = decodeFloats,
-    .expand = expand,
-    .buildTables = buildTables,
-    .lookUpPanels = lookUpPanels,
-    .lookUpPlanes = lookUpPlanes,
-    .sumStrips = sumStrips,
-    .finishSums = finishSums,
-    .searchCodewords = searchCodewords,
-    .multiplyBlock = multiplyBlock,
-    .multiplyBytes = multiplyBytes,
-    .exponentiate = exponentiate,
-    .activateAll = activateAll,
-    .multiplyBySlopes = multiplyBySlopes,
-    .divideByRoots = divideByRoots,
-    .intGemv = intGemv,
-    .intGemm = intGemm,
-    .groupedGemm = groupedGemm,
-    .floatGemv = floatGemv,
-    .floatGemm = floatGemm,
-    .denseGemm = denseGemm,
-    .decodingGemv = decodingGemv,
-    .spinIntDots = spinDots<PlainDot>,
-    .spinFloatDots = spinDots<FloatDot>,
-    .readMemory = readMemory,
+    .gemms = kGemms,
+    .encode = {.prepareRow = prepareRow,
+               .transformRow = transformRow,
+               .hadamard = hadamard,
+               .encodeToken = encodeToken,
+               .measurePixels = measurePixels,
+               .encodePatch = encodePatch},
+    .scalar = {.sumPairs = sumPairs, .intGemv = intGemv, .intGemm = intGemm},
+    .codebooks = {.decodeLevels = decodeLevels,
+                  .decodeFloats = decodeFloats,
+                  .buildTables = buildTables,
+                  .lookUpPanels = lookUpPanels,
+                  .lookUpPlanes = lookUpPlanes,
+                  .sumStrips = sumStrips,
+                  .finishSums = finishSums},
+    .ops = {.multiplyBlock = multiplyBlock,
+            .multiplyBytes = multiplyBytes,
+            .exponentiate = exponentiate,
+            .activateAll = activateAll},
+    .offline = {.expand = expand,
+                .searchCodewords = searchCodewords,
+                .multiplyBySlopes = multiplyBySlopes,
+                .divideByRoots = divideByRoots},
+    .probes = {.spinIntDots = spinDots<PlainDot>, .spinFloatDots = spinDots<FloatDot>, .readMemory = readMemory},
 };

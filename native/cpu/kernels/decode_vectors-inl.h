@@ -38,7 +38,7 @@ DQ_KERNEL void decodeFloats(const WeightView& weights, size_t panel, size_t firs
   });
 }
 
-// A chunk of any weights, as Kernels::decodeLevels writes it.
+// A chunk of any weights, as CodebookKernels::decodeLevels writes it.
 inline void unpackChunk(const WeightView& weights, size_t panel, size_t first, size_t channels, int offset,
                         int secondOffset, uint8_t* lines) {
   if (weights.vectors != nullptr)

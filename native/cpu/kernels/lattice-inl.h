@@ -1,6 +1,6 @@
 // Decodes lattices. decode_vectors-inl.h says what a sink is.
 
-// As Kernels::expand, for results that are far from overflow. The vectors go term by term, since one's chain of
+// As OfflineKernels::expand, for results that are far from overflow. The vectors go term by term, since one's chain of
 // dependent steps is too long for the CPU to overlap with the next one's.
 template <int Count>
 DQ_INLINE void expandVectors(Floats (&y)[Count], float rate, float gain, float limit) {

@@ -22,6 +22,8 @@
 #include "core/numbers.h"
 #include "cpu/isa/isa.h"
 #include "cpu/kernels.h"
+#include "cpu/schedule.h"
+#include "cpu/vector_products.h"
 #include "formats/block_floats.h"
 
 // On Windows, where node-gyp may pick either compiler, no flag says so.

@@ -1,8 +1,9 @@
 #include "cpu/ops/attention.h"
 
-#include <cmath>
+#include <limits>
 
 #include "core/buffer.h"
+#include "cpu/ops/ops.h"
 
 namespace dq::cpu {
 namespace {
@@ -16,114 +17,138 @@ struct HeadCache {
   float* values;
 };
 
-HeadCache headOf(const KvCache& cache, size_t head) {
-  const size_t floats = cache.paddedCapacity() * cache.paddedHeadWidth();
-  return {cache.data + 2 * head * floats, cache.data + (2 * head + 1) * floats};
+HeadCache headCacheAt(float* memory, const KvShape& shape, size_t index) {
+  const size_t floats = shape.paddedCapacity() * shape.paddedHeadWidth();
+  return {memory + 2 * index * floats, memory + (2 * index + 1) * floats};
 }
 
-// One head's part of some tokens.
-struct HeadTokens {
-  const float* queries;
-  const float* keys;
-  const float* values;
-  size_t stride;
-  float* out;
-};
+bool allFinite(const float* values, size_t count) {
+  uint32_t bad = 0;
+  for (size_t index = 0; index < count; ++index)
+    bad |= (std::bit_cast<uint32_t>(values[index]) & kInfinityBits) == kInfinityBits;
+  return bad == 0;
+}
 
-void remember(const KvCache& cache, HeadCache own, size_t past, const HeadTokens& tokens, size_t count) {
-  for (size_t token = 0, position = past; token < count; ++token, ++position) {
-    const float* key = tokens.keys + token * tokens.stride;
-    float* column = own.keys + position / kPanelRows * kPanelRows * cache.headWidth + position % kPanelRows;
-    for (size_t channel = 0; channel < cache.headWidth; ++channel) column[channel * kPanelRows] = key[channel];
-    std::copy_n(tokens.values + token * tokens.stride, cache.headWidth,
-                own.values + position * cache.paddedHeadWidth());
+void appendKv(const Attention& attention, size_t sequence, size_t kvHead, size_t past, HeadCache cache) {
+  const size_t width = attention.headWidth;
+  const size_t paddedWidth = attention.kvShape().paddedHeadWidth();
+  for (size_t token = 0, position = past; token < attention.keyCount; ++token, ++position) {
+    const size_t row = sequence * attention.keyCount + token;
+    const float* key = attention.keys.data + row * attention.keys.stride + kvHead * width;
+    const float* value = attention.values.data + row * attention.values.stride + kvHead * width;
+    float* column = cache.keys + position / kPanelRows * kPanelRows * width + position % kPanelRows;
+    for (size_t channel = 0; channel < width; ++channel) column[channel * kPanelRows] = key[channel];
+    std::copy_n(value, width, cache.values + position * paddedWidth);
+    if (allFinite(value, width)) continue;
+    // Zero times NaN would reach queries that do not see this token. A NaN in its key reaches only those that do.
+    std::fill_n(cache.values + position * paddedWidth, width, 0.0f);
+    column[0] = std::numeric_limits<float>::quiet_NaN();
   }
 }
 
-// For `count` tokens from `firstToken` on. seenBy(token) is how many keys it sees, and never falls.
-template <class SeenBy>
-void attendHead(const Kernels& kernels, const KvCache& cache, HeadCache own, const HeadTokens& tokens,
-                size_t firstToken, size_t count, float scale, const SeenBy& seenBy) {
-  const size_t mixedWidth = cache.paddedHeadWidth();
-  const size_t seen = seenBy(firstToken + count - 1);
-  const size_t visible = roundUp(seen, kPanelRows);
-  float* scores = threadScratch<KvCache>(count * (visible + mixedWidth));
-  float* mixed = scores + count * visible;
-  for (size_t first = 0; first < visible; first += kPanelRows) {
-    kernels.multiplyBlock({count, kPanelRows, cache.headWidth, tokens.queries + firstToken * tokens.stride,
-                           tokens.stride, 1, DType::F32, own.keys + first * cache.headWidth, kPanelRows, scores + first,
-                           visible});
+// Up to kTaskQueries queries of one head, against `total` keys.
+void attendQueries(const Kernels& kernels, const Attention& attention, uint32_t sequence, uint32_t head,
+                   uint32_t firstQuery, uint32_t total, HeadCache cache) {
+  const uint32_t count = std::min<uint32_t>(kTaskQueries, attention.queryCount - firstQuery);
+  const size_t width = attention.headWidth;
+  const size_t paddedWidth = attention.kvShape().paddedHeadWidth();
+  const size_t firstRow = size_t{sequence} * attention.queryCount + firstQuery;
+  const float* queries = attention.queries.data + firstRow * attention.queries.stride + head * width;
+  const size_t begin = attention.keysOf(firstQuery, total).begin / kPanelRows * kPanelRows;
+  const size_t end = attention.keysOf(firstQuery + count - 1, total).end;
+  const size_t padded = roundUp(end - begin, kPanelRows);
+
+  float* scores = threadScratch<ScoreRow>(count * (padded + paddedWidth));
+  float* mixed = scores + count * padded;
+  for (size_t key = begin; key < end; key += kPanelRows) {
+    kernels.ops.multiplyBlock({count, kPanelRows, width, queries, attention.queries.stride, 1, DType::F32,
+                               cache.keys + key * width, kPanelRows, scores + (key - begin), padded});
   }
   float sums[kTaskQueries];
-  for (size_t query = 0; query < count; ++query) {
-    sums[query] = kernels.exponentiate(scores + query * visible, seenBy(firstToken + query), visible, scale).sum;
+  for (uint32_t index = 0, query = firstQuery; index < count; ++index, ++query) {
+    sums[index] = exponentiateScores(
+        kernels, attention,
+        {sequence, head, query, attention.keysOf(query, total), begin, padded, scores + index * padded});
   }
-  for (size_t first = 0; first < seen; first += kPanelRows) {
-    kernels.multiplyBlock({count, mixedWidth, std::min(kPanelRows, seen - first), scores + first, visible, 1,
-                           DType::F32, own.values + first * mixedWidth, mixedWidth, mixed, mixedWidth, first > 0});
+  for (size_t key = begin; key < end; key += kPanelRows) {
+    kernels.ops.multiplyBlock({count, paddedWidth, std::min(kPanelRows, end - key), scores + (key - begin), padded, 1,
+                               DType::F32, cache.values + key * paddedWidth, paddedWidth, mixed, paddedWidth,
+                               key > begin});
   }
-  for (size_t query = 0; query < count; ++query) {
-    float* row = tokens.out + (firstToken + query) * cache.heads * cache.headWidth;
-    for (size_t channel = 0; channel < cache.headWidth; ++channel)
-      row[channel] = mixed[query * mixedWidth + channel] / sums[query];
+  for (size_t index = 0; index < count; ++index) {
+    float* out = attention.out + ((firstRow + index) * attention.heads + head) * width;
+    const float sum = sums[index];
+    if (sum == 0) std::fill_n(out, width, 0.0f);
+    for (size_t channel = 0; sum != 0 && channel < width; ++channel)
+      out[channel] = mixed[index * paddedWidth + channel] / sum;
   }
+}
+
+void attendThroughCache(const Context& context, const Attention& attention) {
+  const uint32_t past = attention.pastKeys();
+  const auto cacheOf = [&](size_t sequence, size_t kvHead) {
+    return headCacheAt(attention.cache, attention.kvShape(), sequence * attention.kvHeads + kvHead);
+  };
+  // A few tokens take less time than waking another thread does.
+  const size_t kvHeads = size_t{attention.sequences} * attention.kvHeads;
+  context.forRanges(kvHeads, kTaskQueries / std::max(attention.keyCount, 1u), [&](size_t begin, size_t end) {
+    for (size_t index = begin; index < end; ++index) {
+      const size_t sequence = index / attention.kvHeads;
+      const size_t kvHead = index % attention.kvHeads;
+      appendKv(attention, sequence, kvHead, past, cacheOf(sequence, kvHead));
+    }
+  });
+  const size_t runs = divideUp(attention.queryCount, kTaskQueries);
+  context.forRanges(size_t{attention.sequences} * attention.heads * runs, 1, [&](size_t task, size_t) {
+    const uint32_t sequence = narrow32(task / runs / attention.heads);
+    const uint32_t head = narrow32(task / runs % attention.heads);
+    attendQueries(context.kernels, attention, sequence, head, narrow32(task % runs * kTaskQueries),
+                  past + attention.keyCount, cacheOf(sequence, attention.kvHeadOf(head)));
+  });
+}
+
+void attendWithoutCache(const Context& context, const Attention& attention) {
+  const KvShape shape{1, attention.headWidth, attention.keyCount};
+  const size_t heads = size_t{attention.sequences} * attention.heads;
+  const size_t runs = divideUp(attention.queryCount, kTaskQueries);
+  // A task lays out its own keys and values, so a head is split only until the threads' shares come out even.
+  const size_t parts = std::min(divideUp(8 * context.pool.threads(), heads), divideUp(runs, 4));
+  context.forRanges(heads * parts, 1, [&](size_t task, size_t) {
+    const uint32_t sequence = narrow32(task / parts / attention.heads);
+    const uint32_t head = narrow32(task / parts % attention.heads);
+    float* memory = threadScratch<HeadCache>(shape.floats());
+    std::fill_n(memory, shape.floats(), 0.0f);
+    const HeadCache cache = headCacheAt(memory, shape, 0);
+    appendKv(attention, sequence, attention.kvHeadOf(head), 0, cache);
+    for (size_t index = task % parts; index < runs; index += parts)
+      attendQueries(context.kernels, attention, sequence, head, narrow32(index * kTaskQueries), attention.keyCount,
+                    cache);
+  });
 }
 
 }  // namespace
 
-void attend(const Context& context, const KvCache& cache, size_t past, const float* qkv, size_t count, float scale,
-            float* out) {
-  const size_t width = cache.heads * cache.headWidth;
-  const size_t runs = divideUp(count, kTaskQueries);
-  const auto tokensOf = [&](size_t head) {
-    const float* start = qkv + head * cache.headWidth;
-    return HeadTokens{start, start + width, start + 2 * width, 3 * width, out + head * cache.headWidth};
-  };
-  context.forRanges(cache.heads, 1,
-                    [&](size_t head, size_t) { remember(cache, headOf(cache, head), past, tokensOf(head), count); });
-  context.forRanges(cache.heads * runs, 1, [&](size_t task, size_t) {
-    const size_t first = task % runs * kTaskQueries;
-    attendHead(context.kernels, cache, headOf(cache, task / runs), tokensOf(task / runs), first,
-               std::min(kTaskQueries, count - first), scale, [past](size_t token) { return past + token + 1; });
-  });
+float exponentiateScores(const Kernels& kernels, const Attention& attention, const ScoreRow& row) {
+  const size_t count = row.seen.end > row.firstKey ? row.seen.end - row.firstKey : 0;
+  if (count > 0 && row.seen.begin == row.firstKey && !attention.hasMask() && attention.scale > 0)
+    return kernels.ops.exponentiate(row.scores, count, row.padded, attention.scale).sum;
+
+  // The kernel takes an infinity for a fault, so a hidden key gets the lowest finite score, whose exponential is 0.
+  bool seesAny = false;
+  for (size_t index = 0; index < count; ++index) {
+    const uint32_t key = narrow32(row.firstKey + index);
+    const float mask = key < row.seen.begin ? -INFINITY : attention.maskAt(row.sequence, row.head, row.query, key);
+    const bool isSeen = mask != -INFINITY;
+    row.scores[index] = isSeen ? attention.maskedScore(row.scores[index], mask) : std::numeric_limits<float>::lowest();
+    seesAny |= isSeen;
+  }
+  if (seesAny) return kernels.ops.exponentiate(row.scores, count, row.padded, 1).sum;
+  std::fill_n(row.scores, row.padded, 0.0f);
+  return 0;
 }
 
-void attend(const Context& context, const FullAttention& attention) {
-  const KvCache& shape = attention.shape;
-  const size_t count = shape.capacity;
-  const size_t width = shape.heads * shape.headWidth;
-  const size_t heads = attention.sequences * shape.heads;
-  if (heads == 0) return;
-  // A task lays out its own keys and values, so a head is split only to give every thread work.
-  const size_t parts = std::min(divideUp(2 * context.pool.threads(), heads), divideUp(count, kTaskQueries));
-  context.forRanges(heads * parts, 1, [&](size_t task, size_t) {
-    const size_t head = task / parts;
-    const size_t start = head / shape.heads * count * width + head % shape.heads * shape.headWidth;
-    const HeadTokens tokens{attention.queries + start, attention.keys + start, attention.values + start, width,
-                            attention.out + start};
-    KvCache cache{1, shape.headWidth, count};
-    cache.data = threadScratch<FullAttention>(cache.floats());
-    std::fill_n(cache.data, cache.floats(), 0.0f);
-    remember(cache, headOf(cache, 0), 0, tokens, count);
-    for (size_t first = task % parts * kTaskQueries; first < count; first += parts * kTaskQueries) {
-      attendHead(context.kernels, shape, headOf(cache, 0), tokens, first, std::min(kTaskQueries, count - first),
-                 attention.scale, [count](size_t) { return count; });
-    }
-  });
-}
-
-void logProbabilities(const Context& context, const float* logits, size_t count, size_t classes,
-                      const uint32_t* targets, double* out) {
-  const size_t padded = roundUp(classes, kWidthMultiple);
-  context.forRanges(count, 4, [&](size_t begin, size_t end) {
-    float* scratch = threadScratch<Exponentials>(padded);
-    for (size_t index = begin; index < end; ++index) {
-      const float* row = logits + index * classes;
-      std::copy_n(row, classes, scratch);
-      const Exponentials exponentials = context.kernels.exponentiate(scratch, classes, padded, 1);
-      out[index] = double{row[targets[index]]} - exponentials.largest - std::log(double{exponentials.sum});
-    }
-  });
+void run(const Context& context, const Attention& op) {
+  if (op.sequences > 0) op.cache == nullptr ? attendWithoutCache(context, op) : attendThroughCache(context, op);
 }
 
 }  // namespace dq::cpu

@@ -1,9 +1,8 @@
-#include "cpu/ops/coded_attention.h"
-
 #include <cstring>
 #include <vector>
 
 #include "cpu/dense.h"
+#include "cpu/ops/ops.h"
 
 namespace dq::cpu {
 namespace {
@@ -23,14 +22,14 @@ class Head {
 
   void attend(size_t first, size_t count) const {
     const size_t padded = roundUp(attention_.tokens, kWidthMultiple);
-    std::vector<float> shares(count * padded);
-    multiply(CodedAttention::kQueries, tokensOf(CodedAttention::kQueries).from(first, 0), count, keys_, shares.data(),
-             padded);
-    for (float* row = shares.data(); row < shares.data() + shares.size(); row += padded) {
-      const float inverse = 1 / kernels_.exponentiate(row, attention_.tokens, padded, attention_.scale).sum;
+    std::vector<float> probabilities(count * padded);
+    multiply(CodedAttention::kQueries, tokensOf(CodedAttention::kQueries).from(first, 0), count, keys_,
+             probabilities.data(), padded);
+    for (float* row = probabilities.data(); row < probabilities.data() + probabilities.size(); row += padded) {
+      const float inverse = 1 / kernels_.ops.exponentiate(row, attention_.tokens, padded, attention_.scale).sum;
       for (size_t key = 0; key < padded; ++key) row[key] *= inverse;
     }
-    multiply(CodedAttention::kShares, strided(shares.data(), padded), count, values_,
+    multiply(CodedAttention::kProbabilities, strided(probabilities.data(), padded), count, values_,
              attention_.out + start_ + first * stride_, stride_);
   }
 
@@ -96,7 +95,7 @@ class Head {
     for (size_t row = 0; row < count; ++row)
       rows.push_back(code(site, static_cast<const float*>(left.from(row, 0).data), right.depth, &bytes[row * depth]));
     std::vector<int32_t> dots(count * right.columns);
-    kernels_.multiplyBytes({count, right.columns, depth, bytes.data(), right.bytes.data(), dots.data()});
+    kernels_.ops.multiplyBytes({count, right.columns, depth, bytes.data(), right.bytes.data(), dots.data()});
     for (size_t row = 0; row < count; ++row) {
       const CodedRow own = rows[row];
       const int32_t excess = raise() * own.sum;
@@ -117,7 +116,7 @@ class Head {
 
 }  // namespace
 
-void attend(const Context& context, const CodedAttention& attention) {
+void run(const Context& context, const CodedAttention& attention) {
   constexpr size_t kQueries = 32;
   const size_t heads = size_t{attention.sequences} * attention.heads;
   if (heads == 0 || attention.tokens == 0) return;

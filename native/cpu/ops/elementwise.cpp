@@ -1,7 +1,8 @@
-#include "cpu/ops/elementwise.h"
-
 #include <atomic>
 #include <cstring>
+
+#include "cpu/dense.h"
+#include "cpu/ops/ops.h"
 
 namespace dq::cpu {
 namespace {
@@ -46,7 +47,7 @@ void rearrangeAs(const Context& context, const Rearrangement& view) {
 
 }  // namespace
 
-void takeStep(const Context& context, const SamplerStep& step) {
+void run(const Context& context, const SamplerStep& step) {
   const size_t quads = step.quadsPerSample();
   std::atomic<bool> failed = false;
   context.forRanges(step.samples * quads, kTaskElements / 4, [&](size_t begin, size_t end) {
@@ -64,13 +65,28 @@ void takeStep(const Context& context, const SamplerStep& step) {
   if (failed && step.failed != nullptr) *step.failed = 1;
 }
 
-void rearrange(const Context& context, const Rearrangement& view) {
+void run(const Context& context, const Rearrangement& view) {
   if (view.count > 0) view.narrow ? rearrangeAs<uint16_t>(context, view) : rearrangeAs<float>(context, view);
 }
 
-void activate(const Context& context, Activation activation, float* values, size_t count) {
-  context.forRanges(count, kTaskElements, [&](size_t begin, size_t end) {
-    context.kernels.activateAll(activation, values + begin, end - begin);
+void run(const Context& context, const Elementwise& op) {
+  context.forRanges(op.count, kTaskElements, [&](size_t begin, size_t end) {
+    // Through a piece that stays in the first-level cache, so that `out` may be any operand.
+    float values[kTaskElements / 4];
+    for (size_t first = begin; first < end; first += std::size(values)) {
+      const size_t count = std::min(std::size(values), end - first);
+      copyAsFloats({op.inputType, elementAt(op.inputType, op.input, first), count}, 1, count, values, count);
+      if (op.activation != Activation::None) context.kernels.ops.activateAll(op.activation, values, count);
+      if (op.factor != nullptr) std::transform(values, values + count, op.factor + first, values, std::multiplies());
+      if (op.addend != nullptr) std::transform(values, values + count, op.addend + first, values, std::plus());
+      void* out = elementAt(op.outType, op.out, first);
+      if (op.outType == DType::F32) {
+        std::copy_n(values, count, static_cast<float*>(out));
+      } else {
+        std::transform(values, values + count, static_cast<uint16_t*>(out),
+                       op.outType == DType::F16 ? floatToF16 : floatToBf16);
+      }
+    }
   });
 }
 

@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "core/buffer.h"
+#include "cpu/ops/ops.h"
 
 namespace dq::cpu {
 namespace {
@@ -73,7 +74,7 @@ GroupMoments measureGroups(const Context& context, const GroupNorm& norm) {
   return moments;
 }
 
-void normalise(const Context& context, const GroupNorm& norm) {
+void run(const Context& context, const GroupNorm& norm) {
   const size_t channels = norm.channels;
   GroupMoments moments = measureGroups(context, norm);
   std::vector<float> offsets(moments.factors.size());
@@ -93,7 +94,7 @@ void normalise(const Context& context, const GroupNorm& norm) {
       for (size_t at = 0; at < channels; ++at) y[at] = (x[at] - centres[at]) * factors[at] + own[at];
     }
     if (norm.activation != Activation::None)
-      context.kernels.activateAll(norm.activation, norm.out + start, pixels * channels);
+      context.kernels.ops.activateAll(norm.activation, norm.out + start, pixels * channels);
   });
 }
 

@@ -14,6 +14,4 @@ struct GroupMoments {
 };
 
 GroupMoments measureGroups(const Context& context, const GroupNorm& norm);
-void normalise(const Context& context, const GroupNorm& norm);
-
 }  // namespace dq::cpu

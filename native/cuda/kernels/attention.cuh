@@ -6,16 +6,18 @@
 namespace dq::cuda {
 
 // A block for each token of each sequence.
-DQ_DEVICE void remember(const AttentionParams& params) {
-  const uint32_t width = params.heads * params.headWidth;
-  const uint32_t position = params.past + blockIdx.x;
-  const uint64_t token = (uint64_t{blockIdx.y} * params.count + blockIdx.x) * params.stride;
-  const uint64_t sequence = uint64_t{blockIdx.y} * width * params.capacity;
+DQ_DEVICE void appendKv(const AttentionParams& params) {
+  const Attention& op = params.attention;
+  const uint32_t width = op.kvHeads * op.headWidth;
+  const uint32_t position = op.pastKeys() + blockIdx.x % op.keyCount;
+  const float* key = op.keys.data + uint64_t{blockIdx.x} * op.keys.stride;
+  const float* value = op.values.data + uint64_t{blockIdx.x} * op.values.stride;
+  const uint64_t sequence = uint64_t{blockIdx.x / op.keyCount} * width * params.capacity;
   for (uint32_t channel = threadIdx.x; channel < width; channel += kOpThreads) {
-    const uint64_t head = channel / params.headWidth;
-    params.keys[sequence + uint64_t{channel} * params.capacity + position] = params.newKeys[token + channel];
-    params.values[sequence + (head * params.capacity + position) * params.headWidth + channel % params.headWidth] =
-        params.newValues[token + channel];
+    const uint64_t head = channel / op.headWidth;
+    params.keys[sequence + uint64_t{channel} * params.capacity + position] = key[channel];
+    params.values[sequence + (head * params.capacity + position) * op.headWidth + channel % op.headWidth] =
+        value[channel];
   }
 }
 
@@ -32,19 +34,26 @@ struct Gathered {
 DQ_DEVICE void attend(const AttentionParams& params) {
   constexpr uint32_t kWarps = kOpThreads / kWarp;
   constexpr float kLowest = -3e38f;
-  const uint32_t headWidth = params.headWidth;
-  const uint32_t width = params.heads * headWidth;
+  const Attention& op = params.attention;
+  const uint32_t headWidth = op.headWidth;
+  const uint32_t width = op.heads * headWidth;
+  const uint32_t runs = (op.queryCount + kAttentionQueries - 1) / kAttentionQueries;
   // The last queries have the most keys, so they start first.
-  const uint32_t first = (gridDim.x - 1 - blockIdx.x) * kAttentionQueries;
-  const uint32_t count = min(kAttentionQueries, params.count - first);
-  const uint32_t firstColumn = blockIdx.z * kAttentionColumns;
-  const uint64_t firstToken = uint64_t{blockIdx.y / params.heads} * params.count + first;
-  const uint32_t firstChannel = blockIdx.y % params.heads * headWidth;
-  // The last key that the first query sees. Each later one sees one more, if there is one.
-  const uint32_t horizon = params.past + (params.causal ? first : params.count - 1);
-  const float* keys = params.keys + uint64_t{blockIdx.y} * headWidth * params.capacity;
-  const float* values = params.values + uint64_t{blockIdx.y} * headWidth * params.capacity + firstColumn;
+  const uint32_t first = (runs - 1 - blockIdx.x % runs) * kAttentionQueries;
+  const uint32_t count = min(kAttentionQueries, op.queryCount - first);
+  const uint32_t sequence = blockIdx.x / runs / op.heads;
+  const uint32_t head = blockIdx.x / runs % op.heads;
+  const uint32_t firstColumn = blockIdx.y * kAttentionColumns;
+  const uint64_t firstToken = uint64_t{sequence} * op.queryCount + first;
+  const uint32_t firstChannel = head * headWidth;
+  const uint32_t keyCount = op.pastKeys() + op.keyCount;
+  const uint64_t cacheStart = uint64_t{sequence * op.kvHeads + op.kvHeadOf(head)} * headWidth * params.capacity;
+  const float* keys = params.keys + cacheStart;
+  const float* values = params.values + cacheStart + firstColumn;
 
+  __shared__ KeyRange ranges[kAttentionQueries];
+  if (threadIdx.x < kAttentionQueries)
+    ranges[threadIdx.x] = threadIdx.x < count ? op.keysOf(first + threadIdx.x, keyCount) : KeyRange{};
   auto* queries = reinterpret_cast<PerQuery*>(sharedMemory);
   PerQuery* weights = queries + headWidth + warpIndex() * kWarp;
   auto* results = reinterpret_cast<float*>(queries + headWidth + kWarps * kWarp);
@@ -52,14 +61,14 @@ DQ_DEVICE void attend(const AttentionParams& params) {
     const uint32_t query = index % kAttentionQueries;
     const uint32_t channel = index / kAttentionQueries;
     queries[channel][query] =
-        query < count ? params.queries[(firstToken + query) * params.stride + firstChannel + channel] : 0;
+        query < count ? op.queries.data[(firstToken + query) * op.queries.stride + firstChannel + channel] : 0;
   }
   __syncthreads();
 
   Gathered own{};
   unroll<kAttentionQueries>([&](uint32_t query) { own.largest[query] = kLowest; });
-  const uint32_t visible = min(horizon + count, params.past + params.count);
-  for (uint32_t start = warpIndex() * kWarp; start < visible; start += kOpThreads) {
+  const uint32_t visible = ranges[count - 1].end;
+  for (uint32_t start = (ranges[0].begin / kWarp + warpIndex()) * kWarp; start < visible; start += kOpThreads) {
     const uint32_t key = start + laneIndex();
     PerQuery scores{};
 #pragma unroll 8
@@ -69,8 +78,10 @@ DQ_DEVICE void attend(const AttentionParams& params) {
       unroll<kAttentionQueries>([&](uint32_t query) { scores[query] = fmaf(column[query], element, scores[query]); });
     }
     unroll<kAttentionQueries>([&](uint32_t query) {
-      const bool seen = key <= horizon + query && key < visible;
-      const float score = scores[query] * params.scale;
+      const bool inRange = key >= ranges[query].begin && key < ranges[query].end;
+      const float mask = inRange ? op.maskAt(sequence, head, first + query, key) : -INFINITY;
+      const bool seen = mask != -INFINITY;
+      const float score = op.maskedScore(scores[query], mask);
       const float largest = fmaxf(own.largest[query], largestAcross(seen ? score : kLowest));
       const float decay = expf(own.largest[query] - largest);
       scores[query] = seen ? expf(score - largest) : 0;
@@ -83,15 +94,13 @@ DQ_DEVICE void attend(const AttentionParams& params) {
 #pragma unroll 4
     for (uint32_t index = 0; index < min(kWarp, visible - start); ++index) {
       const PerQuery weight = weights[index];
-      // Skipped, not multiplied by zero: a later token's NaN must not reach an earlier one.
-      const auto firstQuery = static_cast<int32_t>(start + index - horizon);
       unroll<kAttentionColumns / kWarp>([&](uint32_t half) {
         const uint32_t column = half * kWarp + laneIndex();
         const float element =
             firstColumn + column < headWidth ? values[uint64_t{start + index} * headWidth + column] : 0;
         unroll<kAttentionQueries>([&](uint32_t query) {
-          if (static_cast<int32_t>(query) >= firstQuery)
-            own.sums[half][query] = fmaf(weight[query], element, own.sums[half][query]);
+          // Skipped, not multiplied by zero: the NaN of a hidden token must not reach this one.
+          if (weight[query] != 0) own.sums[half][query] = fmaf(weight[query], element, own.sums[half][query]);
         });
       });
     }
@@ -124,7 +133,7 @@ DQ_DEVICE void attend(const AttentionParams& params) {
       sum = fmaf(result[column], decay, sum);
       total = fmaf(result[kAttentionColumns + 1], decay, total);
     });
-    params.out[(firstToken + query) * width + firstChannel + firstColumn + column] = sum / total;
+    op.out[(firstToken + query) * width + firstChannel + firstColumn + column] = total == 0 ? 0 : sum / total;
   }
 }
 

@@ -60,7 +60,7 @@ DQ_DEVICE void codeOperands(const CodedAttentionParams& params) {
 // Shared memory has a float and a byte for each token.
 DQ_DEVICE void attendCoded(const CodedAttentionParams& params) {
   __shared__ float slots[2][kOpThreads / kWarp];
-  __shared__ CodedRow ofShares;
+  __shared__ CodedRow ofProbabilities;
   const CodedAttention& attention = params.attention;
   const uint32_t tokens = attention.tokens;
   const uint32_t head = blockIdx.x / tokens;
@@ -74,31 +74,32 @@ DQ_DEVICE void attendCoded(const CodedAttentionParams& params) {
       dot = __dp4a(static_cast<int32_t>(words[word]), static_cast<int32_t>(others[word]), dot);
     return productOf(own, rows[row], dot, depth);
   };
-  auto* shares = reinterpret_cast<float*>(sharedMemory);
-  auto* words = reinterpret_cast<uint32_t*>(shares + tokens);
+  auto* probabilities = reinterpret_cast<float*>(sharedMemory);
+  auto* words = reinterpret_cast<uint32_t*>(probabilities + tokens);
 
   float largest = -INFINITY;
   for (uint32_t key = threadIdx.x; key < tokens; key += kOpThreads) {
-    shares[key] =
+    probabilities[key] =
         productWith(rows[query], params.words + params.firstWord(head, query), tokens + key, attention.headWidth);
-    largest = fmaxf(largest, shares[key]);
+    largest = fmaxf(largest, probabilities[key]);
   }
   largest = acrossBlock<kOpThreads>(largest, slots[0], [](float a, float b) { return fmaxf(a, b); });
   float total = 0;
   for (uint32_t key = threadIdx.x; key < tokens; key += kOpThreads)
-    total += shares[key] = expf((shares[key] - largest) * attention.scale);
+    total += probabilities[key] = expf((probabilities[key] - largest) * attention.scale);
   total = acrossBlock<kOpThreads>(total, slots[1], [](float a, float b) { return a + b; });
-  for (uint32_t key = threadIdx.x; key < tokens; key += kOpThreads) shares[key] *= 1 / total;
+  for (uint32_t key = threadIdx.x; key < tokens; key += kOpThreads) probabilities[key] *= 1 / total;
   __syncthreads();
   if (warpIndex() == 0) {
-    const CodedRow coded = codeRow(attention, sequence, CodedAttention::kShares, shares, 1, tokens, words);
-    if (laneIndex() == 0) ofShares = coded;
+    const CodedRow coded =
+        codeRow(attention, sequence, CodedAttention::kProbabilities, probabilities, 1, tokens, words);
+    if (laneIndex() == 0) ofProbabilities = coded;
   }
   __syncthreads();
   float* out =
       attention.out + ((sequence * tokens + query) * attention.heads + head % attention.heads) * attention.headWidth;
   for (uint32_t channel = threadIdx.x; channel < attention.headWidth; channel += kOpThreads)
-    out[channel] = productWith(ofShares, words, 2 * tokens + channel, tokens);
+    out[channel] = productWith(ofProbabilities, words, 2 * tokens + channel, tokens);
 }
 
 }  // namespace dq::cuda

@@ -1,7 +1,8 @@
-// The passes of a diffusion model and its sampler that no layer holds.
+// The operations that need no tensor cores and little shared memory.
 #pragma once
 
 #include "cuda/kernels/epilogue.cuh"
+#include "cuda/kernels/input.cuh"
 
 namespace dq::cuda {
 
@@ -57,11 +58,63 @@ DQ_DEVICE void normaliseGroup(const GroupNorm& norm) {
   });
 }
 
-DQ_DEVICE void activateAll(const ActivationParams& params) {
-  const Row row{reinterpret_cast<const uint8_t*>(params.values), DType::F32, params.count};
-  Floats<8> values = row.read<8>(8 * threadInGrid());
-  activate(params.activation, values);
-  row.write(8 * threadInGrid(), values);
+DQ_DEVICE void mapElements(const Elementwise& op) {
+  const uint32_t first = 8 * threadInGrid();
+  const auto rowOf = [&](const void* data, DType dtype) {
+    return Row{static_cast<const uint8_t*>(data), dtype, op.count};
+  };
+  Floats<8> values = rowOf(op.input, op.inputType).read<8>(first);
+  activate(op.activation, values);
+  if (op.factor != nullptr) {
+    const Floats<8> factors = rowOf(op.factor, DType::F32).read<8>(first);
+    unroll<8>([&](uint32_t index) { values[index] *= factors[index]; });
+  }
+  if (op.addend != nullptr) {
+    const Floats<8> addends = rowOf(op.addend, DType::F32).read<8>(first);
+    unroll<8>([&](uint32_t index) { values[index] += addends[index]; });
+  }
+  rowOf(op.out, op.outType).write(first, values);
+}
+
+// A thread for each pair.
+DQ_DEVICE void turnPair(const Rope& op) {
+  const uint32_t row = threadInGrid() / op.pairs;
+  const uint32_t pair = threadInGrid() % op.pairs;
+  if (row >= op.tokens * op.heads) return;
+  const float* cosines = op.cosinesOf(row / op.heads);
+  float* first = op.values + row * op.headWidth + (op.interleaved ? 2 * pair : pair);
+  const float sine = cosines[op.pairs + pair];
+  Rope::turn(first[0], first[op.interleaved ? 1 : op.pairs], cosines[pair], op.inverse ? -sine : sine);
+}
+
+// A warp for each row. It reads the row as a layer's prologue would, and so gets the CPU's bits.
+DQ_DEVICE void normaliseRow(const RowNorm& op) {
+  const uint32_t row = threadInGrid() / kWarp;
+  if (row >= op.rows) return;
+  const Row x = rowAt(reinterpret_cast<const uint8_t*>(op.input), DType::F32, row, op.width);
+  const Row out = rowAt(reinterpret_cast<const uint8_t*>(op.out), DType::F32, row, op.width);
+  const Row weight{static_cast<const uint8_t*>(op.weight), op.weightType, op.width};
+  const Row bias{static_cast<const uint8_t*>(op.bias), op.biasType, op.width};
+  uint32_t largest = 0;
+  for (uint32_t channel = 4 * laneIndex(); channel < op.width; channel += 4 * kWarp)
+    largest = max(largest, largestBitsOf(x.read<4>(channel)));
+  InputParams input{};
+  input.columns = op.width;
+  input.norm = op.kind;
+  input.epsilon = op.epsilon;
+  const Centring centring =
+      measureToken<1>(input, largestAcross(largest), [&](uint32_t channel) { return x.read<4>(channel); });
+  // The row may be its own output, so no lane writes until all have measured it.
+  __syncwarp();
+  for (uint32_t channel = 4 * laneIndex(); channel < op.width; channel += 4 * kWarp) {
+    const Quad values = x.read<4>(channel);
+    const Quad gains = op.weight == nullptr ? Quad{1, 1, 1, 1} : weight.read<4>(channel);
+    const Quad offsets = op.bias == nullptr ? Quad{} : bias.read<4>(channel);
+    out.write(channel, mapQuad([&](uint32_t index) {
+                return (values[index] * centring.toUnits - centring.mean) * centring.factor * gains[index] +
+                       offsets[index];
+              }));
+  }
 }
 
 }  // namespace dq::cuda

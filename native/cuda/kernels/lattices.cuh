@@ -9,8 +9,8 @@ namespace dq::cuda {
 
 // Where a warp's stash has byte `offset` of a line of codes. Odd lines are shuffled, so that two share no bank.
 DQ_DEVICE uint8_t* stashedCodes(uint32_t line, uint32_t offset) {
-  static_assert(2 * cpu::kLineBytes == 16 * kWarp && kMaxLatticeBits <= 2 * kStashBytes / 16);
-  return stashOf(warpIndex() * kWarp, line / 2) + line % 2 * cpu::kLineBytes + (offset ^ line % 2 * 64);
+  static_assert(2 * panel::kLineBytes == 16 * kWarp && kMaxLatticeBits <= 2 * kStashBytes / 16);
+  return stashOf(warpIndex() * kWarp, line / 2) + line % 2 * panel::kLineBytes + (offset ^ line % 2 * 64);
 }
 
 // Every quad of a vector needs all of its codes, so the warp fetches those of half a block once.
@@ -18,12 +18,12 @@ DQ_DEVICE void stashLatticeCodes(const LaneQuad& first) {
   const LatticePlanes& planes = first.vectors.lattices;
   const LatticeGroup& group = first.vectors.groups[first.channel / planes.groupSize];
   const uint8_t* lines = first.vectors.codes + uint64_t{first.panel} * planes.panelBytes + group.offset +
-                         first.channel % planes.groupSize / cpu::kBlockChannels * group.bits * cpu::kLineBytes;
+                         first.channel % planes.groupSize / panel::kBlockChannels * group.bits * panel::kLineBytes;
   const uint32_t offset = laneIndex() % 16 * 16;
   __syncwarp();
   unroll<(kMaxLatticeBits + 1) / 2>([&](uint32_t pair) {
     const uint32_t line = 2 * pair + laneIndex() / 16;
-    if (line < group.bits) store(stashedCodes(line, offset), load<Words<4>>(lines + line * cpu::kLineBytes + offset));
+    if (line < group.bits) store(stashedCodes(line, offset), load<Words<4>>(lines + line * panel::kLineBytes + offset));
   });
   __syncwarp();
 }
@@ -35,7 +35,7 @@ class LatticeQuad {
         number(quad.channel / quad.vectors.lattices.groupSize),
         group(quad.vectors.groups[number]),
         output(quad.channel & (length - 1)),
-        first_((quad.channel - output) % cpu::kBlockChannels) {}
+        first_((quad.channel - output) % panel::kBlockChannels) {}
 
   // Calls body(first input, four codes for each row) over the vector.
   template <class Body>
@@ -47,7 +47,7 @@ class LatticeQuad {
       unroll<3>([&](uint32_t plane) {
         const int width = 1 << plane;
         if ((bits & width) == 0) return;
-        const cpu::PlaneField field = cpu::planeField(bits, width, (first_ + input) / 4);
+        const panel::PlaneField field = panel::planeField(bits, width, (first_ + input) / 4);
         const auto line = load<Words<8>>(stashedCodes(field.line, laneIndex() / 4 * 32));
         unroll<8>([&](uint32_t row) {
           codes[row] |= (line[row] >> field.byteShift & ((1u << width) - 1) * 0x01010101u) << field.codeShift;

@@ -17,7 +17,7 @@ struct VectorBlock {
 // The whole warp calls this before it decodes half a block.
 template <Scheme S>
 DQ_DEVICE void openHalf(const VectorBlock& block, uint32_t half) {
-  static_assert(kBlockChannels == 2 * cpu::kBlockChannels);
+  static_assert(kBlockChannels == 2 * panel::kBlockChannels);
   if constexpr (S.codes == Codes::Lattices) stashLatticeCodes(block.quad(32 * half));
 }
 

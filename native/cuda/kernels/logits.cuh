@@ -1,20 +1,9 @@
-// The two ends of a language model, so that only token ids and scores cross the bus. A block takes each token.
+// Scoring logits where they lie, so that only the results cross the bus. A block takes each token.
 #pragma once
 
-#include "cuda/kernels/input.cuh"
+#include "cuda/kernels/basics.cuh"
 
 namespace dq::cuda {
-
-DQ_DEVICE void embed(const EmbedParams& params) {
-  const Row token = rowFor(params.tokenTable, params.ids[blockIdx.x], params.width);
-  const Row position = rowFor(params.positionTable, params.past + blockIdx.x, params.width);
-  const Row out = rowAt(reinterpret_cast<uint8_t*>(params.out), DType::F32, blockIdx.x, params.width);
-  for (uint32_t channel = threadIdx.x * 4; channel < params.width; channel += kOpThreads * 4) {
-    const Quad first = token.read<4>(channel);
-    const Quad second = position.read<4>(channel);
-    out.write(channel, mapQuad([&](uint32_t index) { return first[index] + second[index]; }));
-  }
-}
 
 inline constexpr uint32_t kOpWarps = kOpThreads / kWarp;
 
@@ -37,7 +26,7 @@ DQ_DEVICE void logProbability(const LogitParams& params) {
 }
 
 // The first of equals, and 0 if all are NaN.
-DQ_DEVICE void likeliest(const LogitParams& params) {
+DQ_DEVICE void findLargest(const LogitParams& params) {
   __shared__ uint32_t slots[kOpWarps];
   const float* row = params.logits + uint64_t{blockIdx.x} * params.classes;
   const float largest = largestLogit(row, params.classes);

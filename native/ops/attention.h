@@ -1,0 +1,97 @@
+// The one float attention. Both back ends and the backward pass take this description of it.
+#pragma once
+
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+
+#include "core/everywhere.h"
+#include "core/numbers.h"
+#include "formats/panel_layout.h"
+
+namespace dq {
+
+// [sequences][tokens][heads][headWidth], with `stride` floats from one token to the next.
+struct TokenRows {
+  const float* data;
+  uint32_t stride;
+};
+
+// The size of one sequence's keys and values. Each back end arranges them in its own way.
+struct KvShape {
+  uint32_t heads;
+  uint32_t headWidth;
+  uint32_t capacity;  // in tokens
+
+  constexpr size_t paddedCapacity() const { return roundUp(capacity, panel::kPanelRows); }
+  constexpr size_t paddedHeadWidth() const { return roundUp(headWidth, panel::kColumnMultiple); }
+  constexpr size_t floats() const { return 2 * size_t{heads} * paddedCapacity() * paddedHeadWidth(); }
+};
+
+struct KeyRange {
+  uint32_t begin;
+  uint32_t end;
+};
+
+// out = softmax(scale * queries keys^T + bias) values. A query that sees no key gets zeros.
+struct Attention {
+  uint32_t sequences;
+  uint32_t heads;
+  uint32_t kvHeads;  // each serves an equal run of the heads
+  uint32_t headWidth;
+  uint32_t queryCount;
+  uint32_t keyCount;  // of this call, without those in the cache
+  float scale;
+  bool causal;
+  uint32_t window;  // a query sees only keys that are fewer than this many positions away; 0 for all
+  TokenRows queries;
+  TokenRows keys;
+  TokenRows values;
+  float* out;  // [sequences][queryCount][heads][headWidth]
+
+  // The call appends its keys and values to the cache, if there is one. It has a KvShape for each sequence.
+  float* cache;
+  uint32_t capacity;
+  // How many tokens the cache holds already. It lies in memory so that one recorded pass can serve every step.
+  const uint32_t* past;
+
+  // The most keys that the cache and the masks have room for.
+  uint32_t maxKeys;
+  // Both are optional, and are added to the scores. -Infinity hides a key.
+  const float* keyMask;  // [sequences][maxKeys]
+  const float* bias;
+  uint32_t biasStrides[3];  // for a sequence, a head and a query; 0 repeats
+
+  constexpr KvShape kvShape() const { return {kvHeads, headWidth, cache == nullptr ? keyCount : capacity}; }
+  constexpr uint32_t kvHeadOf(uint32_t head) const { return head / (heads / kvHeads); }
+  constexpr bool hasMask() const { return keyMask != nullptr || bias != nullptr; }
+
+  // The caller has checked the count. The limit only keeps a wrong one inside the arrays.
+  DQ_EVERYWHERE uint32_t pastKeys() const {
+    if (past == nullptr) return 0;
+    return *past < maxKeys - keyCount ? *past : maxKeys - keyCount;
+  }
+
+  // The queries stand at the last positions of `total` keys. Neither end falls as the query rises.
+  DQ_EVERYWHERE KeyRange keysOf(uint32_t query, uint32_t total) const {
+    const int64_t position = int64_t{total} - queryCount + query;
+    const int64_t begin = window == 0 ? 0 : position - window + 1;
+    const int64_t end = causal ? position + 1 : window == 0 ? total : position + window;
+    const auto within = [total](int64_t key) { return static_cast<uint32_t>(key < 0 ? 0 : key < total ? key : total); };
+    return {within(begin), within(end)};
+  }
+
+  DQ_EVERYWHERE float maskAt(uint32_t sequence, uint32_t head, uint32_t query, uint32_t key) const {
+    const float padding = keyMask == nullptr ? 0 : keyMask[sequence * maxKeys + key];
+    if (bias == nullptr || padding == -INFINITY) return padding;
+    return padding + bias[sequence * biasStrides[0] + head * biasStrides[1] + query * biasStrides[2] + key];
+  }
+
+  // Some masks hold the lowest float in place of -Infinity. This keeps such a score above those of hidden keys.
+  DQ_EVERYWHERE float maskedScore(float product, float mask) const {
+    constexpr float kLeast = -1e38f;
+    return product * scale + (mask < kLeast ? kLeast : mask);
+  }
+};
+
+}  // namespace dq
