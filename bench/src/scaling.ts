@@ -3,10 +3,10 @@
 import { formatMethod } from '../../dist/cli/layer-columns.js';
 import { table } from '../../dist/cli/terminal.js';
 import { bestAndMedian, timePasses, Workload } from '../../dist/cli/workload.js';
+import { sumOf } from '../../dist/core/sum.js';
 import { sliceRows } from '../../dist/core/tensor.js';
 import { type QLinear, type QuantizeOptions, saveLayers, Tensor } from '../../dist/index.js';
 import { outputError } from '../../dist/layers/output-error.js';
-import { sumOf } from '../../dist/quantize/summary.js';
 import { CODEBOOK_SETTINGS } from './codebooks.js';
 import { probe } from './probe.js';
 import { Scratch } from './scratch.js';

@@ -3,14 +3,13 @@ import type { Description } from '../core/description.js';
 import { show, within } from '../core/errors.js';
 import type { Workspace } from '../core/memory.js';
 import { CheckpointReader, isOurCheckpoint } from './containers/checkpoint-reader.js';
-import { type Content, SCHEDULER_TENSOR, TOKENIZER_TENSOR } from './containers/format.js';
+import { type Content, TEXT_TENSORS, type TextName } from './containers/format.js';
 import { checkJsonSize } from './containers/json.js';
 import type { SafetensorsReader } from './containers/safetensors-reader.js';
 import { importModel } from './importers/index.js';
 import { type ImportOptions, keepsActivationBits } from './importers/options.js';
-import { readScheduler } from './sources/scheduler-files.js';
+import { readTextBeside } from './sources/model-texts.js';
 import type { SourceModel, SourceTensor } from './sources/source-model.js';
-import { readTokenizer } from './sources/tokenizer-files.js';
 
 export interface QuantizedLayer {
   readonly name: string;
@@ -28,8 +27,7 @@ export interface QuantizedModel {
   /** Checks one of those against its checksum, where the format has them. */
   verify(tensor: SourceTensor): Promise<void>;
   readConfig(): Promise<string | undefined>;
-  readTokenizer(): Promise<string | undefined>;
-  readScheduler(): Promise<string | undefined>;
+  readText(name: TextName): Promise<string | undefined>;
 }
 
 export function openOurs(
@@ -39,10 +37,10 @@ export function openOurs(
   content?: Content,
 ): QuantizedModel {
   const checkpoint = new CheckpointReader(file, content);
-  const readText = async (tensor: string, what: string): Promise<string | undefined> => {
-    const entry = file.tensors.get(tensor);
-    if (entry === undefined) return undefined;
-    const bytes = Buffer.alloc(checkJsonSize(entry.bytes, `the ${what} of ${show(file.path)}`));
+  const readText = async (name: TextName): Promise<string | undefined> => {
+    const entry = file.tensors.get(TEXT_TENSORS[name]);
+    if (entry === undefined) return readTextBeside(model, name);
+    const bytes = Buffer.alloc(checkJsonSize(entry.bytes, `${entry.name} of ${show(file.path)}`));
     await checkpoint.verify(entry, signal, bytes);
     return bytes.toString();
   };
@@ -56,8 +54,7 @@ export function openOurs(
     otherTensors: checkpoint.otherTensors.map((tensor) => ({ ...tensor, file })),
     verify: (tensor) => checkpoint.verify(tensor, signal),
     readConfig: async () => checkpoint.config,
-    readTokenizer: async () => (await readText(TOKENIZER_TENSOR, 'tokenizer')) ?? readTokenizer(model),
-    readScheduler: async () => (await readText(SCHEDULER_TENSOR, 'scheduler')) ?? readScheduler(model),
+    readText,
   };
 }
 
@@ -76,8 +73,7 @@ export async function openQuantized(model: SourceModel, options: ImportOptions):
       })),
       verify: async () => {},
       readConfig: async () => model.files[0]?.metadata.get('config') ?? model.readConfig(),
-      readTokenizer: () => readTokenizer(model),
-      readScheduler: () => readScheduler(model),
+      readText: (name) => readTextBeside(model, name),
     }
   );
 }

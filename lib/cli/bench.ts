@@ -9,8 +9,9 @@ import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import { UNQUANTIZED } from '../methods/method.js';
 import { type LayerSummary, summarizeLayer } from '../quantize/summary.js';
 import { benchGpu } from './bench-gpu.js';
-import { addMethodFlags, collect, deviceFlag, jsonFlag, methodOptions } from './flags.js';
+import { collect, deviceFlag, jsonFlag } from './flags.js';
 import { formatMethod } from './layer-columns.js';
+import { addMethodFlags, methodOptions } from './method-flags.js';
 import { formatBytes, formatMs, formatShare, type JsonFlag, report, table } from './terminal.js';
 import { bestAndMedian, formatLimits, formatShape, parseShape, type Shape, timePasses, Workload } from './workload.js';
 
@@ -89,7 +90,7 @@ export function benchCommand(): Command {
     .description('Quantize and time a random layer on this machine')
     .option(
       '--shape <TOKENSxINxOUT>',
-      `repeatable (default ${DEFAULT_SHAPES.join(', ')}; on a GPU, those of FLUX and Llama)`,
+      `A layer to time (repeatable; default: ${DEFAULT_SHAPES.join(', ')}; on a GPU, those of large models)`,
       collect(parseShape),
     )
     .addOption(deviceFlag('cpu'))

@@ -1,131 +1,160 @@
 import { Command } from 'commander';
-import { checkPath } from '../checkpoint/containers/files.js';
 import { weightCount } from '../core/description.js';
 import { type Device, openGpu } from '../core/devices.js';
+import { DqError, show } from '../core/errors.js';
 import { describeGpu } from '../core/info.js';
-import { unwrapNamed } from '../layers/quantized-layer.js';
+import { sumOf } from '../core/sum.js';
 import { configureQuantizer, missingCalibration } from '../methods/index.js';
-import { type Gpt2QuantizeOptions, openGpt2 } from '../models/language-models.js';
-import { headOptions } from '../models/tasks/language/head.js';
-import { sumOf } from '../quantize/summary.js';
+import { Model } from '../models/model.js';
+import { ofTask } from '../models/registry.js';
+import { isQuantized, type ModelState, packedLayersOf } from '../models/state.js';
+import { headOptions, quantizeHead } from '../models/tasks/language/head.js';
+import { LANGUAGE } from '../models/tasks/language/index.js';
+import type { LanguageNetwork } from '../models/tasks/language/network.js';
+import { perplexityOf } from '../models/tasks/language/scoring.js';
+import type { Selection } from '../quantize/plan.js';
 import {
   addCalibrationTextFlags,
-  addMethodFlags,
+  addSelectionFlags,
   type CalibrationTextFlags,
-  calibrationOptions,
-  collect,
   deviceFlag,
   integer,
   jsonFlag,
   MODEL_HELP,
-  methodOptions,
 } from './flags.js';
 import { interruptible } from './interrupt.js';
 import { formatMethod } from './layer-columns.js';
+import { addMethodFlags, methodOptions } from './method-flags.js';
 import { type JsonFlag, ProgressBar, report } from './terminal.js';
 import { readTextFile } from './text-file.js';
 
-interface Flags extends JsonFlag, CalibrationTextFlags {
+interface Flags extends JsonFlag, CalibrationTextFlags, Selection {
   text: string;
   device: Device;
+  float?: string;
   maxTokens?: number;
   contextLength?: number;
   tokenizer?: string;
   headBits?: number;
-  exclude?: string[];
 }
 
 const MORE_HELP = `
-The model is GPT-2 or a relative in its format: in float, from "quantize", or in
-GPTQ or AWQ. Any method or calibration option quantizes a float model first.
+The model may be in float, from "quantize", or from another tool. Any method or
+calibration flag quantizes a float model first. The KL divergence is from the
+float model, which --float names for a file that is already quantized.
 
 Examples:
-  dq-kernels eval hf:openai-community/gpt2 --text test.txt --max-tokens 16384
-  dq-kernels eval gpt2.safetensors --text test.txt
-  dq-kernels eval hf:openai-community/gpt2 --text test.txt --method svdquant --calibration-text valid.txt`;
+  dq-kernels eval ./model --text test.txt --max-tokens 16384
+  dq-kernels eval small.safetensors --float ./model --text test.txt
+  dq-kernels eval ./model --text test.txt --method svdquant --calibration-text valid.txt`;
+
+/** Empty if no flag asks for quantizing. It checks all that can be checked before a download. */
+async function quantizeOptions(flags: Flags): Promise<{ calibration?: string }> {
+  const { include, exclude, calibrationText, calibrationTokens, headBits } = flags;
+  const layerOptions = methodOptions(flags);
+  if (configureQuantizer(layerOptions).calibration === 'required' && !calibrationText)
+    throw missingCalibration(layerOptions, 'pass --calibration-text FILE');
+  if (calibrationTokens !== undefined && calibrationText === undefined)
+    throw new DqError('DQ_INVALID_ARGUMENT', '--calibration-tokens needs --calibration-text');
+  if (headBits !== undefined) headOptions(headBits, calibrationText !== undefined);
+  const calibration = calibrationText === undefined ? undefined : await readTextFile(calibrationText);
+  const all = Object.entries({ ...layerOptions, include, exclude, calibration, calibrationTokens });
+  return Object.fromEntries(all.filter(([, value]) => value !== undefined));
+}
+
+function describeLayers(model: ModelState): { method: string; quantizedLayers: number; bitsPerWeight?: number } {
+  const layers = packedLayersOf(model).map(([, layer]) => layer);
+  if (layers.length === 0) return { method: 'float', quantizedLayers: 0 };
+  return {
+    method: [...new Set(layers.map(({ attributes }) => formatMethod(attributes)))].join(', '),
+    quantizedLayers: layers.length,
+    bitsPerWeight:
+      (8 * sumOf(layers, ({ storedBytes }) => storedBytes)) /
+      sumOf(layers, ({ attributes }) => weightCount(attributes)),
+  };
+}
 
 async function evaluate(input: string, flags: Flags, bar: ProgressBar, signal: AbortSignal): Promise<void> {
-  const { maxTokens, contextLength, tokenizer, exclude, device } = flags;
-  const layerOptions = methodOptions(flags);
-  // All that can be checked before a download.
-  const demand = configureQuantizer(layerOptions).calibration;
-  if (demand === 'required' && !flags.calibrationText)
-    throw missingCalibration(layerOptions, 'pass --calibration-text FILE');
-  if (flags.headBits !== undefined) headOptions(flags.headBits, flags.calibrationText !== undefined);
+  const { maxTokens, contextLength, tokenizer, device, headBits } = flags;
+  const options = await quantizeOptions(flags);
   if (device !== 'cpu') await openGpu(device, signal);
   const simulated = device !== 'cpu' && describeGpu(device).gpu.simulated;
   const text = await readTextFile(flags.text);
-  const options = {
-    ...layerOptions,
-    ...(await calibrationOptions(flags)),
-    ...(exclude && { exclude }),
-  } as Gpt2QuantizeOptions;
 
-  using model = await openGpt2(checkPath(input), { tokenizer, signal, onDownload: bar.onDownload });
+  const open = (source: string): Promise<Model<LanguageNetwork>> =>
+    Model.load(source, { wanted: ofTask(LANGUAGE), tokenizer, signal, onDownload: bar.onDownload });
+  using model = await open(input);
+  const original = flags.float === undefined ? model.fork() : await open(flags.float);
+  if (flags.float !== undefined && isQuantized(original.state))
+    throw new DqError('DQ_INVALID_ARGUMENT', `--float must be a float model, and ${show(flags.float)} is quantized`);
   // Two tokens cost nothing, and show a bad text or option before a long quantization.
-  await model.perplexity(text, { maxTokens: Math.min(maxTokens ?? 2, 2), contextLength, signal });
+  await perplexityOf(model.state, text, {
+    maxTokens: Math.min(maxTokens ?? 2, 2),
+    contextLength,
+    float: original.state,
+    signal,
+  });
+
   let quantizeSeconds: number | undefined;
   if (Object.keys(options).length > 0) {
     const started = performance.now();
-    await model.quantize({ ...options, signal, onProgress: (fraction) => bar.update('quantizing', fraction, '') });
+    await model.quantize({
+      ...options,
+      signal,
+      onProgress: (fraction: number) => bar.update('quantizing', fraction, ''),
+    });
     quantizeSeconds = (performance.now() - started) / 1000;
   }
-  if (flags.headBits !== undefined)
-    await model.quantizeHead({ weightBits: flags.headBits, calibration: options.calibration, signal });
-  using placed = await model.to(device, { signal });
-  const { tokensPerSecond: rate, ...score } = await placed.perplexity(text, {
+  if (headBits !== undefined) model.add(await quantizeHead(model.state, headBits, options.calibration, signal));
+  const layers = describeLayers(model.state);
+  const isCompared = !isQuantized(original.state) && (flags.float !== undefined || layers.quantizedLayers > 0);
+  using float = isCompared ? await original.to(device, signal) : undefined;
+  using placed = await model.to(device, signal);
+  const score = await perplexityOf(placed.state, text, {
     maxTokens,
     contextLength,
+    float: float?.state,
     signal,
     onProgress: (fraction) => bar.update('scoring', fraction, ''),
   });
   bar.clear();
 
-  const layers = unwrapNamed(model.layers).map(([, layer]) => layer);
-  const method = [...new Set(layers.map(({ attributes }) => formatMethod(attributes)))].join(', ') || 'float';
-  const weights = sumOf(layers, ({ attributes }) => weightCount(attributes));
-  const bitsPerWeight =
-    layers.length === 0 ? undefined : (8 * sumOf(layers, ({ storedBytes }) => storedBytes)) / weights;
-  const tokensPerSecond = simulated ? undefined : rate;
-  const warnings =
-    demand === 'unused' && flags.calibrationText && !flags.headBits
-      ? ['the method uses no calibration data with these options']
-      : [];
-  report(
-    flags,
-    {
-      ...score,
-      tokensPerSecond,
-      device,
-      method,
-      quantizedLayers: layers.length,
-      bitsPerWeight,
-      quantizeSeconds,
-      warnings,
-    },
-    () => [
-      `perplexity  ${score.perplexity.toFixed(2)} over ${score.tokens} tokens, in windows of ${score.contextLength}`,
-      `speed       ${tokensPerSecond === undefined ? 'not measured: the GPU is simulated' : `${tokensPerSecond.toFixed(0)} tokens/s`}`,
-      `layers      ${method}${bitsPerWeight ? `, ${bitsPerWeight.toFixed(2)} bits per weight` : ''}`,
-      ...(quantizeSeconds === undefined ? [] : [`quantized   in ${quantizeSeconds.toFixed(1)} s`]),
-      ...warnings.map((warning) => `Warning: ${warning}.`),
-    ],
-  );
+  const { method, bitsPerWeight } = layers;
+  const tokensPerSecond = simulated ? undefined : score.tokensPerSecond;
+  const isUnused =
+    configureQuantizer(methodOptions(flags)).calibration === 'unused' && flags.calibrationText && !headBits;
+  const warnings = isUnused ? ['the method uses no calibration data with these options'] : [];
+  const divergence =
+    score.klDivergence === undefined
+      ? 'not measured: name the float model with --float'
+      : `${score.klDivergence.toFixed(4)} from the float model`;
+  report(flags, { ...score, tokensPerSecond, device, ...layers, quantizeSeconds, warnings }, () => [
+    `perplexity  ${score.perplexity.toFixed(2)} over ${score.tokens} tokens, in windows of ${score.contextLength}`,
+    `speed       ${tokensPerSecond === undefined ? 'not measured: the GPU is simulated' : `${tokensPerSecond.toFixed(0)} tokens/s`}`,
+    `layers      ${method}${bitsPerWeight ? `, ${bitsPerWeight.toFixed(2)} bits per weight` : ''}`,
+    ...(isCompared || bitsPerWeight ? [`KL          ${divergence}`] : []),
+    ...(quantizeSeconds === undefined ? [] : [`quantized   in ${quantizeSeconds.toFixed(1)} s`]),
+    ...warnings.map((warning) => `Warning: ${warning}.`),
+  ]);
 }
 
 export function evalCommand(): Command {
   const command = new Command('eval')
-    .description("Measure a language model's perplexity and speed on a text")
+    .description("Measure a language model's perplexity, KL divergence and speed on a text")
     .argument('<model>', MODEL_HELP)
-    .requiredOption('--text <file>', 'the text to score, in UTF-8 or UTF-16')
-    .option('--max-tokens <n>', 'score only the first so many tokens', integer)
-    .option('--context-length <n>', "tokens in a window (default: the model's)", integer)
-    .option('--tokenizer <file>', "a tokenizer.json, in place of the model's own")
-    .option('--exclude <pattern>', 'leave these layers in float; repeatable', collect(String))
-    .option('--head-bits <n>', 'also round the output head, to 2 to 8 bits', integer)
+    .requiredOption('--text <file>', 'The text to score, in UTF-8 or UTF-16')
+    .option('--float <model>', 'The float model, to measure the KL divergence from')
+    .option('--max-tokens <n>', 'Score only the first so many tokens', integer)
+    .option(
+      '--context-length <n>',
+      'Tokens in a window (default: 1024, or the context if that is shorter or its positions are learned)',
+      integer,
+    )
+    .option('--tokenizer <file>', "A tokenizer.json, in place of the model's own")
+    .option('--head-bits <n>', 'Also round the output head, to 2 to 8 bits', integer)
     .addOption(deviceFlag('cpu'))
     .addOption(jsonFlag());
-  return addMethodFlags(addCalibrationTextFlags(command))
+  return addMethodFlags(addCalibrationTextFlags(addSelectionFlags(command)))
     .addHelpText('after', MORE_HELP)
     .action((input: string, flags: Flags) => {
       const bar = new ProgressBar();

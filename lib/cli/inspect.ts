@@ -8,12 +8,12 @@ import type { SafetensorsReader } from '../checkpoint/containers/safetensors-rea
 import { openOurs, openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
 import { type SourceModel, withModel } from '../checkpoint/sources/source-model.js';
 import { callNative } from '../core/native.js';
-import { isRecord } from '../core/options.js';
+import { sumOf } from '../core/sum.js';
 import { tokenCount } from '../methods/calibration/statistics.js';
-import { isUnetConfig } from '../models/architectures/unet-config.js';
+import { blueprintOf } from '../models/quantize-file.js';
 import { planModel } from '../quantize/plan.js';
 import { readManifest, shardName } from '../quantize/shards.js';
-import { type LayerSummary, meanBitsPerWeight, summarizeLayer, sumOf } from '../quantize/summary.js';
+import { type LayerSummary, meanBitsPerWeight, summarizeLayer } from '../quantize/summary.js';
 import { jsonFlag, MODEL_HELP } from './flags.js';
 import { interruptible } from './interrupt.js';
 import { LAYER_COLUMNS } from './layer-columns.js';
@@ -89,8 +89,9 @@ async function inspectCalibration(file: SafetensorsReader, flags: JsonFlag, sign
 }
 
 async function inspectFloat(model: SourceModel, bytes: number, flags: JsonFlag): Promise<void> {
-  const config = parseConfig(await model.readConfig());
-  const { layers, kept } = planModel(model.tensors, {}, isRecord(config) && isUnetConfig(config));
+  const text = await model.readConfig();
+  const config = parseConfig(text);
+  const { layers, kept } = planModel(model.tensors, {}, blueprintOf(model, text, false)?.layout.layers);
   const tensors = [
     ...layers.flatMap(({ weight, bias, scale, treatment }) =>
       [weight, bias, scale].flatMap((tensor) => (tensor ? [{ ...plainInfo(tensor), rule: treatment }] : [])),

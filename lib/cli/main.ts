@@ -6,6 +6,7 @@ import { codeOf, DqError, messageOf } from '../core/errors.js';
 import { VERSION } from '../core/info.js';
 import { benchCommand } from './bench.js';
 import { evalCommand } from './eval.js';
+import { withFlagNames } from './flag-names.js';
 import { infoCommand } from './info.js';
 import { inspectCommand } from './inspect.js';
 import { mergeCommand } from './merge.js';
@@ -27,12 +28,18 @@ Environment:
 
 const USAGE_EXIT_CODE = 2;
 
+/** The command whose action has started. */
+let running: Command | undefined;
+
 function buildProgram(): Command {
   const program = new Command('dq-kernels')
     .description('Fast low-bit kernels for diffusion transformers and language models')
     .version(VERSION)
     .addHelpText('after', ENVIRONMENT_HELP)
     .configureOutput({ outputError: () => {} })
+    .hook('preAction', (_, command) => {
+      running = command;
+    })
     .exitOverride();
   for (const command of [
     infoCommand(),
@@ -63,7 +70,8 @@ function fail(failure: unknown): void {
     process.exitCode = failure.exitCode === 0 ? 0 : USAGE_EXIT_CODE;
     return;
   }
-  const { code, message } = asDqError(failure);
+  const { code, message: own } = asDqError(failure);
+  const message = running ? withFlagNames(own, running) : own;
   process.stderr.write(`dq-kernels: ${code}: ${message}\n`);
   if (process.argv.includes('--json')) report({ json: true }, { error: { code, message } }, () => []);
   process.exitCode ??= code === 'DQ_INVALID_ARGUMENT' || code === 'DQ_UNKNOWN_OPTION' ? USAGE_EXIT_CODE : 1;

@@ -24,7 +24,7 @@ async function run(shards: string[], flags: JsonFlag & { output: string }): Prom
 export function mergeCommand(): Command {
   return new Command('merge')
     .description('Join the outputs of "quantize --shard" into one file')
-    .argument('<shards...>', 'all shards of one job, in any order')
+    .argument('<shards...>', 'All shards of one job, in any order')
     .addOption(outputFlag())
     .addOption(jsonFlag())
     .action(run);

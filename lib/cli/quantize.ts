@@ -1,42 +1,27 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { checkPath } from '../checkpoint/containers/files.js';
-import { parseJsonObject } from '../checkpoint/containers/json.js';
-import { peekConfig } from '../checkpoint/sources/locate-model.js';
-import { packedOf, type QuantizedLayer } from '../layers/quantized-layer.js';
-import { configureQuantizer } from '../methods/index.js';
-import { isDitConfig } from '../models/architectures/dit-config.js';
-import { isUnetConfig } from '../models/architectures/unet-config.js';
-import { quantizeDiffusion } from '../models/diffusion-models.js';
-import { type Gpt2QuantizeOptions, openGpt2, quantizeGpt2 } from '../models/language-models.js';
-import type { AttentionOptions, DiffusionQuantizeOptions } from '../models/tasks/diffusion/options.js';
+import { type FileReport, quantizeFile } from '../models/quantize-file.js';
+import type { AttentionOptions } from '../quantize/attention-options.js';
 import { FinishedLayers } from '../quantize/finished-layers.js';
 import type { LayerReport } from '../quantize/layer-quantizer.js';
 import type { Selection } from '../quantize/plan.js';
-import {
-  type LayerProvider,
-  type ModelOptions,
-  type ModelReport,
-  quantizeModel,
-} from '../quantize/quantize-checkpoint.js';
 import { MAX_SHARDS, type Shard, shardName } from '../quantize/shards.js';
-import { openDiffusion } from './diffusion-models.js';
 import {
   addAttentionFlags,
   addCalibrationTextFlags,
-  addMethodFlags,
+  addSelectionFlags,
   attentionOptions,
   type CalibrationTextFlags,
-  calibrationOptions,
   collect,
   jsonFlag,
   MODEL_HELP,
-  methodOptions,
   outputFlag,
 } from './flags.js';
 import { interruptible } from './interrupt.js';
 import { LAYER_COLUMNS } from './layer-columns.js';
-import { quantizeInMemory } from './quantize-in-memory.js';
+import { addMethodFlags, methodOptions } from './method-flags.js';
 import { type Column, formatBytes, type JsonFlag, ProgressBar, report, table } from './terminal.js';
+import { readTextFile } from './text-file.js';
 
 interface Flags extends JsonFlag, Selection, CalibrationTextFlags, AttentionOptions {
   output: string;
@@ -46,17 +31,17 @@ interface Flags extends JsonFlag, Selection, CalibrationTextFlags, AttentionOpti
 }
 
 const MORE_HELP = `
-Built-in rules select the block projections of FLUX, DiT, PixArt, Wan, GPT-2 and
-Llama-style models. A pattern matches whole dot-separated parts of a name, and *
-matches anything. All other tensors, the config and the tokenizer are copied to
-the output. A Nunchaku, orbitquant, GPTQ or AWQ model is converted as it is.
-A DiT or UNet is calibrated on its own runs, unless --calibration-tokens is 0.
-If a slow run is cut off, the same command goes on from OUTPUT.resume.
+The layers in a model's blocks are quantized, and "inspect" shows which those
+are. A pattern matches whole dot-separated parts of a name, and * matches
+anything. All other tensors, the config and the tokenizer are copied. A model
+that another tool has quantized is converted as it is. A diffusion model is
+calibrated on its own runs, unless --calibration-tokens is 0. If a slow run is
+cut off, the same command goes on from OUTPUT.resume.
 
 Examples:
-  dq-kernels quantize hf:openai-community/gpt2 -o gpt2.safetensors
-  dq-kernels quantize ./FLUX.1-schnell -o flux.safetensors --activation-bits 8
-  dq-kernels quantize ./FLUX.1-schnell -o flux.safetensors --method svdquant --calibration inputs.safetensors
+  dq-kernels quantize hf:owner/name -o small.safetensors --activation-bits 8
+  dq-kernels quantize ./model -o small.safetensors --calibration-text text.txt
+  dq-kernels quantize ./model -o small.safetensors --method svdquant --calibration inputs.safetensors
   dq-kernels quantize model.safetensors -o small.safetensors --include "encoder.*.dense"`;
 
 const ERROR_COLUMNS: readonly Column<LayerReport>[] = [
@@ -70,7 +55,7 @@ function parseShard(text: string): Shard {
   throw new InvalidArgumentError(`Expected such as 2/8, with at most ${MAX_SHARDS} shards.`);
 }
 
-function describe(result: ModelReport, { output, shard }: Flags, seconds: number): string[] {
+function describe(result: FileReport, { output, shard }: Flags, seconds: number): string[] {
   const { layers, importedFrom } = result;
   const count = `${layers.length}, at ${result.bitsPerWeight.toFixed(2)} bits per weight`;
   return [
@@ -87,91 +72,27 @@ function describe(result: ModelReport, { output, shard }: Flags, seconds: number
   ];
 }
 
-function providerOf(
-  { layers }: { layers: Record<string, QuantizedLayer> },
-  reports: readonly LayerReport[],
-  signal?: AbortSignal,
-): LayerProvider {
-  return async (name) => ({
-    description: await packedOf(name, layers[name]).describe(signal),
-    report: reports.find((layer) => layer.name === name) as LayerReport,
-  });
-}
-
-/** For the models that run here: GPT-2 is calibrated on a text, and a DiT on its own samples. */
-async function byRunning(
-  input: string,
-  flags: Flags,
-  finished: FinishedLayers,
-  bar: ProgressBar,
-  signal: AbortSignal,
-): Promise<Pick<ModelOptions, 'prepareLayers' | 'sampleLayers' | 'calibrationRun'>> {
-  const { include, exclude = [], calibration, calibrationText, calibrationTokens } = flags;
-  const onProgress = (fraction: number): void => bar.update('calibrating', fraction, '');
-  const without = (others: string[]): object => ({
-    ...methodOptions(flags),
-    exclude: [...exclude, ...others],
-    signal,
-    onProgress,
-  });
-  // Any other model is then refused, which should come before its weights are downloaded.
-  const needsDit =
-    configureQuantizer(methodOptions(flags)).calibration === 'required' || calibrationTokens !== undefined;
-  if (
-    !include &&
-    (calibration ?? calibrationText) === undefined &&
-    (!needsDit || isDitConfig((await peekConfig(input, { signal })) ?? {}))
-  ) {
-    const sampleLayers = async (others: string[], config = '{}'): Promise<LayerProvider | undefined> => {
-      if (!isDitConfig(parseJsonObject(config, 'config.json'))) return undefined;
-      const model = await openDiffusion(input, { signal });
-      const reports = await quantizeDiffusion(
-        model,
-        { ...without(others), calibrationTokens } as DiffusionQuantizeOptions,
-        finished,
-      );
-      return providerOf(model, reports, signal);
-    };
-    return { sampleLayers: calibrationTokens === 0 ? undefined : sampleLayers, calibrationRun: { calibrationTokens } };
-  }
-  const text = await calibrationOptions(flags);
-  const prepareLayers = async (others: string[]): Promise<LayerProvider> => {
-    const model = await openGpt2(input, { signal });
-    const reports = await quantizeGpt2(model, { ...without(others), ...text } as Gpt2QuantizeOptions, finished);
-    return providerOf(model, reports, signal);
-  };
-  return text.calibration === undefined ? {} : { prepareLayers, calibrationRun: text };
-}
-
 async function run(input: string, flags: Flags): Promise<void> {
-  const { output, include, exclude, calibration, unsignedLayers, shard } = flags;
+  const { output, include, exclude, calibration, calibrationText, calibrationTokens, unsignedLayers, shard } = flags;
   const started = performance.now();
   const bar = new ProgressBar();
-  const finished = new FinishedLayers(`${output}.resume`);
-  const result = await interruptible(async (signal) => {
-    const hub = { signal, onDownload: bar.onDownload };
-    configureQuantizer(methodOptions(flags));
-    if (
-      Object.keys(attentionOptions(flags)).length > 0 ||
-      isUnetConfig((await peekConfig(checkPath(input), hub)) ?? {})
-    )
-      return quantizeInMemory(checkPath(input), flags, finished, hub, (fraction) =>
-        bar.update('quantizing', fraction, ''),
-      );
-    return quantizeModel(checkPath(input), checkPath(output), {
-      ...(await byRunning(checkPath(input), flags, finished, bar, signal)),
+  const result = await interruptible(async (signal) =>
+    quantizeFile(checkPath(input), checkPath(output), {
       layerOptions: methodOptions(flags),
+      ...attentionOptions(flags),
       include,
       exclude,
-      calibration,
+      calibrationFile: calibration,
+      calibrationText: calibrationText === undefined ? undefined : await readTextFile(calibrationText),
+      calibrationTokens,
       unsignedLayers,
       shard,
-      finished,
+      finished: new FinishedLayers(`${output}.resume`),
       signal,
       onDownload: bar.onDownload,
       onProgress: (fraction, name) => bar.update('quantizing', fraction, name),
-    });
-  }).finally(() => bar.clear());
+    }),
+  ).finally(() => bar.clear());
   const seconds = (performance.now() - started) / 1000;
   report(flags, { input, output, seconds, ...result }, () => describe(result, flags, seconds));
 }
@@ -180,22 +101,20 @@ export function quantizeCommand(): Command {
   const command = new Command('quantize')
     .description("Quantize or convert a model's layers into one safetensors file")
     .argument('<input>', MODEL_HELP)
-    .addOption(outputFlag())
+    .addOption(outputFlag());
+  addCalibrationTextFlags(addSelectionFlags(command))
     .addOption(
-      new Option('--include <pattern>', 'also quantize these layers; repeatable')
-        .argParser(collect(String))
-        .conflicts('calibrationText'),
+      new Option(
+        '--calibration <file>',
+        "Calibrate on a safetensors file of each layer's inputs, or of saved statistics",
+      ).conflicts('calibrationText'),
     )
-    .option('--exclude <pattern>', 'leave these layers alone; repeatable', collect(String))
-    .addOption(
-      new Option('--calibration <file>', "a safetensors file of each layer's inputs, or saved statistics").conflicts(
-        'calibrationText',
-      ),
+    .option(
+      '--unsigned-layers <pattern>',
+      'In a Nunchaku file, the INT4 layers that follow a GELU (repeatable)',
+      collect(String),
     )
-    .option('--unsigned-layers <pattern>', 'Nunchaku: the INT4 layers that follow a GELU; repeatable', collect(String))
-    .option('--shard <i/n>', 'do one of n shares of the layers, for "merge"; count from 0 or from 1', parseShard)
+    .option('--shard <i/n>', 'Do one of n shares of the layers, for "merge". Count from 0 or from 1', parseShard)
     .addOption(jsonFlag());
-  return addAttentionFlags(addMethodFlags(addCalibrationTextFlags(command)))
-    .addHelpText('after', MORE_HELP)
-    .action(run);
+  return addAttentionFlags(addMethodFlags(command)).addHelpText('after', MORE_HELP).action(run);
 }

@@ -1,24 +1,30 @@
 /** The models, the sampler and the correction that `sample`'s flags ask for. */
-import { checkPath } from '../checkpoint/containers/files.js';
 import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
 import { BUNDLED } from '../checkpoint/sources/locate-model.js';
 import { DqError, show } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
-import { outlineOf } from '../models/diffusion/family.js';
-import { loadedOf, usualGuidance } from '../models/diffusion-models.js';
+import { Model } from '../models/model.js';
+import { ofTask } from '../models/registry.js';
+import { isQuantized, packedLayersOf } from '../models/state.js';
 import { bundledAs } from '../models/tasks/diffusion/bundled.js';
-import type { AttentionOptions, DiffusionQuantizeOptions } from '../models/tasks/diffusion/options.js';
-import { spreadLabels } from '../models/tasks/diffusion/sampling.js';
+import { denoiserOf } from '../models/tasks/diffusion/calls.js';
+import { DIFFUSION } from '../models/tasks/diffusion/index.js';
+import type { DiffusionNetwork, DiffusionState } from '../models/tasks/diffusion/network.js';
+import type { DiffusionQuantizeOptions } from '../models/tasks/diffusion/options.js';
+import { schedulerConfigOf, spreadLabels, usualGuidance } from '../models/tasks/diffusion/sampling.js';
+import type { AttentionOptions } from '../quantize/attention-options.js';
+import type { Selection } from '../quantize/plan.js';
 import { Correction, type CorrectionOptions } from '../sampling/corrections/index.js';
 import { Sampler } from '../sampling/sampler.js';
 import type { Solver } from '../sampling/scheduler-config.js';
-import { denoiserFor, isQuantized, type Model, openDiffusion, wrapModel } from './diffusion-models.js';
-import { attentionOptions, methodOptions } from './flags.js';
+import { attentionOptions } from './flags.js';
+import { methodOptions } from './method-flags.js';
 
-export interface ModelFlags extends AttentionOptions {
+export type Drawer = Model<DiffusionNetwork>;
+
+export interface ModelFlags extends AttentionOptions, Selection {
   nearestTimestep?: boolean;
   float?: string;
-  exclude?: string[];
   calibrationTokens?: number;
   seed?: number;
   scheduler?: string;
@@ -31,47 +37,47 @@ export interface ModelFlags extends AttentionOptions {
 }
 
 export interface Pair {
-  float: Model | undefined;
+  float: Drawer | undefined;
   /** Still in float, if there are `options` to quantize it with. */
-  quantized: Model;
+  quantized: Drawer;
   options: DiffusionQuantizeOptions | undefined;
   nearestTimestep: boolean | undefined;
 }
 
 export async function openPair(input: string | undefined, flags: ModelFlags, hub: HubOptions): Promise<Pair> {
-  const { exclude, calibrationTokens, nearestTimestep } = flags;
+  const { include, exclude, calibrationTokens, nearestTimestep } = flags;
   const { seed, ...method } = { ...methodOptions(flags), ...attentionOptions(flags) };
-  const quantized = await openDiffusion(checkPath(input ?? BUNDLED.dit), hub);
-  if (!isQuantized(quantized)) {
+  const open = (source: string): Promise<Drawer> => Model.load(source, { ...hub, wanted: ofTask(DIFFUSION) });
+  const quantized = await open(input ?? BUNDLED.dit);
+  if (!isQuantized(quantized.state)) {
     if (flags.float !== undefined)
       throw new DqError('DQ_INVALID_ARGUMENT', '--float goes with a model that is already quantized');
     return {
-      // On the same layers, which stay as they are when the other is quantized.
-      float: wrapModel(loadedOf(quantized)),
+      float: quantized.fork(),
       quantized,
       nearestTimestep,
-      options: { ...method, seed, exclude, calibrationTokens } as DiffusionQuantizeOptions,
+      options: { ...method, seed, include, exclude, calibrationTokens } as DiffusionQuantizeOptions,
     };
   }
-  if (Object.keys(method).length > 0 || exclude || calibrationTokens !== undefined)
+  if (Object.keys(method).length > 0 || include || exclude || calibrationTokens !== undefined)
     throw new DqError(
       'DQ_INVALID_ARGUMENT',
       `${show(input)} is already quantized; leave out the method, calibration and layer options`,
     );
-  const source = flags.float ?? bundledAs(outlineOf(loadedOf(quantized)));
-  const float = source === undefined ? undefined : await openDiffusion(checkPath(source), hub);
-  if (float && isQuantized(float))
+  const source = flags.float ?? bundledAs(quantized.state.network);
+  const float = source === undefined ? undefined : await open(source);
+  if (float && isQuantized(float.state))
     throw new DqError('DQ_INVALID_ARGUMENT', `--float must be a float model, and ${show(flags.float)} is quantized`);
   return { float, quantized, nearestTimestep, options: undefined };
 }
 
 export async function samplerFor(
-  model: Model,
-  { scheduler, solver, steps, guidance = usualGuidance(loadedOf(model)), eta }: ModelFlags,
+  model: DiffusionState,
+  { scheduler, solver, steps, guidance = usualGuidance(model), eta }: ModelFlags,
 ): Promise<Sampler> {
   const options = { solver, steps, guidance, eta };
   return scheduler === undefined
-    ? new Sampler({ ...options, config: model.schedulerConfig })
+    ? new Sampler({ ...options, config: schedulerConfigOf(model) })
     : Sampler.load(scheduler, options);
 }
 
@@ -86,15 +92,15 @@ export function calibrate(
 ): Promise<Correction> {
   if (float === undefined && kind !== 'q-sched')
     throw new DqError('DQ_INVALID_ARGUMENT', `${kind} compares with the float model; name it with --float`);
-  const labels = spreadLabels(samples, outlineOf(loadedOf(quantized)).classes);
-  const narrowest = Math.min(...Object.values(quantized.layers).map((layer) => layer.activationBits));
+  const labels = spreadLabels(samples, quantized.state.network.classes);
+  const narrowest = Math.min(...packedLayersOf(quantized.state).map(([, layer]) => layer.attributes.activationBits));
   return Correction.calibrate({
     ...job,
     ...(kind === 'ptqd' && narrowest < 8 && { activationBits: [narrowest, 8] }),
     kind,
     sampler,
     seed: ~seed >>> 0,
-    quantized: denoiserFor(quantized, labels, nearestTimestep),
-    float: float && denoiserFor(float, labels),
+    quantized: denoiserOf(quantized, labels, { nearestTimestep }),
+    float: float && denoiserOf(float, labels, {}),
   } as CorrectionOptions);
 }

@@ -5,15 +5,13 @@ import { DqError } from '../core/errors.js';
 import { describeGpu } from '../core/info.js';
 import type { JobOptions } from '../core/jobs.js';
 import { wholeNumber } from '../core/options.js';
+import { sumOf } from '../core/sum.js';
 import type { Tensor } from '../core/tensor.js';
-import { unwrapNamed } from '../layers/quantized-layer.js';
 import { configureQuantizer } from '../methods/index.js';
-import { outlineOf } from '../models/diffusion/family.js';
-import { loadedOf } from '../models/diffusion-models.js';
-import { storedBytesOf } from '../models/parts.js';
+import { packedLayersOf, storedBytesOf } from '../models/state.js';
 import { bundledAs, CLASS_NAMES } from '../models/tasks/diffusion/bundled.js';
+import { denoiserOf } from '../models/tasks/diffusion/calls.js';
 import { spreadLabels } from '../models/tasks/diffusion/sampling.js';
-import { sumOf } from '../quantize/summary.js';
 import { Correction, stepsFor } from '../sampling/corrections/index.js';
 import { KINDS } from '../sampling/corrections/table.js';
 import { frechetDistance, psnr } from '../sampling/distances.js';
@@ -21,22 +19,22 @@ import { series } from '../sampling/levels.js';
 import type { Sampler } from '../sampling/sampler.js';
 import { scheduleOf } from '../sampling/schedule.js';
 import { SOLVERS } from '../sampling/scheduler-config.js';
-import { denoiserFor, type Model } from './diffusion-models.js';
 import {
   addAttentionFlags,
-  addMethodFlags,
+  addSelectionFlags,
+  calibrationTokensFlag,
   collect,
   decimal,
   deviceFlag,
   integer,
   jsonFlag,
   MODEL_HELP,
-  methodOptions,
 } from './flags.js';
 import { interruptible } from './interrupt.js';
 import { formatMethod } from './layer-columns.js';
+import { addMethodFlags, methodOptions } from './method-flags.js';
 import { asShown, type Drawn, drawsPixels, outputPath, writeSamples } from './sample-files.js';
-import { calibrate, type ModelFlags, openPair, samplerFor } from './sample-models.js';
+import { calibrate, type Drawer, type ModelFlags, openPair, samplerFor } from './sample-models.js';
 import { formatBytes, formatMs, type JsonFlag, ProgressBar, report, table } from './terminal.js';
 
 interface Flags extends JsonFlag, ModelFlags {
@@ -61,17 +59,17 @@ Examples:
   dq-kernels sample
   dq-kernels sample bundled:unet --method dilatequant
   dq-kernels sample --method svdquant --correction ptqd --eta 1
-  dq-kernels sample ./DiT-XL-2-256 --label 207 --label 360 --guidance 4 -o latents.safetensors`;
+  dq-kernels sample ./model --label 207 --label 360 --guidance 4 -o latents.safetensors`;
 
 const MOST_SAMPLES = 1000;
 
-/** About 2,000 tokens: four of each class for the bundled model, and eight for DiT-XL/2. */
-function usualSamples(model: Model): number {
-  return Math.min(Math.max(Math.floor(2048 / outlineOf(loadedOf(model)).tokens), 2), 40);
+/** As many as make about 2,000 tokens, which is four of each class for the bundled model. */
+function usualSamples(model: Drawer): number {
+  return Math.min(Math.max(Math.floor(2048 / model.state.network.tokens), 2), 40);
 }
 
-function methodOf(model: Model): string {
-  const layers = unwrapNamed(model.layers).filter(([name]) => !/\.norm1\.|time_emb_proj$/.test(name));
+function methodOf({ state }: Drawer): string {
+  const layers = packedLayersOf(state).filter(([name]) => state.layout.layers.get(name)?.treatment === 'quantize');
   return [...new Set(layers.map(([, { attributes }]) => formatMethod(attributes)))].join(', ') || 'quantized';
 }
 
@@ -126,18 +124,18 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
 
   const pair = await openPair(input, flags, { signal, onDownload: bar.onDownload });
   const { float, quantized } = pair;
-  const output = outputPath(flags.output, quantized.sampleShape);
-  const sampler = await samplerFor(quantized, flags);
+  const { network } = quantized.state;
+  const output = outputPath(flags.output, network.sampleShape);
+  const sampler = await samplerFor(quantized.state, flags);
   if (correction) stepsFor(correction, scheduleOf(sampler));
-  const outline = outlineOf(loadedOf(quantized));
-  const { classes } = outline;
+  const { classes } = network;
   if (chosen && classes === 0) throw new DqError('DQ_INVALID_ARGUMENT', 'the model has no classes; leave out --label');
   const count = flags.samples ?? chosen?.length ?? usualSamples(quantized);
   const labels = chosen
     ? series(count, (index) => chosen[index % chosen.length] as number)
     : spreadLabels(count, classes);
   for (const label of labels) wholeNumber('--label', label, 0, classes);
-  const names = bundledAs(outline) ? CLASS_NAMES : [];
+  const names = bundledAs(network) ? CLASS_NAMES : [];
 
   // In here, so that an output that cannot be written is known before the work.
   const runs = await writeAtomically(checkPath(output), async (file) => {
@@ -152,24 +150,24 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
         job(`calibrating ${kind}`),
       );
     if (saveCorrection !== undefined) await correction?.save(saveCorrection);
-    const placedFloat = await float?.to(device, { signal });
-    const placed = await quantized.to(device, { signal });
-    const draw = async (name: Run['name'], title: string, model: Model, own?: Correction): Promise<Run> => {
+    const placedFloat = await float?.to(device, signal);
+    const placed = await quantized.to(device, signal);
+    const draw = async (name: Run['name'], title: string, model: Drawer, own?: Correction): Promise<Run> => {
       const started = performance.now();
-      const samples = await sampler.sample(denoiserFor(model, labels, flags.nearestTimestep), {
+      const samples = await sampler.sample(denoiserOf(model, labels, { nearestTimestep: flags.nearestTimestep }), {
         seed,
         correction: own,
-        float: own && placedFloat && denoiserFor(placedFloat, labels),
+        float: own && placedFloat && denoiserOf(placedFloat, labels, {}),
         ...job(`sampling, ${name}`),
       });
       const msPerStep = simulated ? undefined : (performance.now() - started) / sampler.timesteps.length;
-      const held = own?.steps.some((step) => step.float) ? [model, placedFloat as Model] : [model];
+      const held = own?.steps.some((step) => step.float) ? [model, placedFloat as Drawer] : [model];
       return {
         name,
         title,
         msPerStep,
         samples: await samples.to('cpu'),
-        bytes: sumOf(held, (each) => storedBytesOf(loadedOf(each))),
+        bytes: sumOf(held, (each) => storedBytesOf(each.state)),
       };
     };
     const method = methodOf(quantized);
@@ -193,34 +191,30 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
 
 export function sampleCommand(): Command {
   const command = new Command('sample')
-    .description('Draw with a DiT or UNet, in float and quantized, from the same noise')
+    .description('Draw with a diffusion model, in float and quantized, from the same noise')
     .argument('[model]', `${MODEL_HELP} (default: bundled:dit)`)
     .option(
       '-o, --output <file>',
-      'a .png or .safetensors file (default: samples.png, or samples.safetensors for latents)',
+      'A .png or .safetensors file (default: samples.png, or samples.safetensors for latents)',
     )
-    .option('--samples <n>', 'how many to draw (default: up to 40)', integer)
-    .option('--label <n>', 'a class to draw; repeatable (default: spread over all)', collect(integer))
-    .option('--float <model>', 'the float model to compare a quantized one with')
-    .option('--exclude <pattern>', 'leave these layers in float; repeatable', collect(String))
-    .option(
-      '--calibration-tokens <n>',
-      "how much of the model's own runs to quantize on; 0 for none (default 16384)",
-      integer,
-    )
+    .option('--samples <n>', 'How many to draw (default: up to 40)', integer)
+    .option('--label <n>', 'A class to draw (repeatable; default: spread over all)', collect(integer))
+    .option('--float <model>', 'The float model to compare a quantized one with');
+  addSelectionFlags(command)
+    .addOption(calibrationTokensFlag())
     .addOption(deviceFlag('cpu'))
     .addOption(jsonFlag())
     .optionsGroup('Sampler options:')
-    .option('--scheduler <file>', "a scheduler_config.json, in place of the model's own")
-    .addOption(new Option('--solver <name>', "default: the scheduler's").choices(SOLVERS))
-    .option('--steps <n>', 'default 20; tcd and lcm 4', integer)
-    .option('--guidance <scale>', 'default 2, or 1 for a model with no classes', decimal)
-    .option('--nearest-timestep', 'a layer with no range for a timestep takes the nearest')
-    .option('--eta <share>', 'ddim, tcd: of fresh noise (default 0, 0.3)', decimal)
-    .addOption(new Option('--correction <kind>', 'calibrate one, and draw with it too').choices(KINDS))
-    .option('--calibration-samples <n>', 'of the correction (default: up to 20)', integer)
-    .option('--save-correction <file>', 'keep the correction')
-    .addOption(new Option('--load-correction <file>', 'use one that was kept').conflicts('correction'));
+    .option('--scheduler <file>', "A scheduler_config.json, in place of the model's own")
+    .addOption(new Option('--solver <name>', "The solver (default: the scheduler's)").choices(SOLVERS))
+    .option('--steps <n>', 'Sampling steps (default: 20; 4 for tcd and lcm)', integer)
+    .option('--guidance <scale>', 'The guidance scale (default: 2; 1 for a model with no classes)', decimal)
+    .option('--nearest-timestep', 'Let a layer with no range for a timestep take the nearest')
+    .option('--eta <share>', 'The share of fresh noise in a step (default: 0 for ddim; 0.3 for tcd)', decimal)
+    .addOption(new Option('--correction <name>', 'Calibrate a correction, and draw with it too').choices(KINDS))
+    .option('--calibration-samples <n>', 'Samples to calibrate the correction on (default: up to 20)', integer)
+    .option('--save-correction <file>', 'Save the correction')
+    .addOption(new Option('--load-correction <file>', 'Use a saved correction').conflicts('correction'));
   return addAttentionFlags(addMethodFlags(command))
     .addHelpText('after', MORE_HELP)
     .action((input: string | undefined, flags: Flags) => {

@@ -3,105 +3,98 @@ import { checkPath } from '../checkpoint/containers/files.js';
 import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
 import { BUNDLED } from '../checkpoint/sources/locate-model.js';
 import { DqError } from '../core/errors.js';
-import { tuneDiffusion } from '../models/diffusion-models.js';
-import { type Gpt2, type Gpt2TuneOptions, openGpt2, tuneGpt2 } from '../models/language-models.js';
-import type { AttentionOptions } from '../models/tasks/diffusion/options.js';
+import { Model } from '../models/model.js';
+import type { DiffusionState } from '../models/tasks/diffusion/network.js';
 import { OPTIMIZERS } from '../optim/optimizer.js';
+import type { AttentionOptions } from '../quantize/attention-options.js';
 import { FinishedLayers } from '../quantize/finished-layers.js';
+import type { Selection } from '../quantize/plan.js';
 import type { TuneReport } from '../tuning/index.js';
 import { TARGETS, type TuneOptions } from '../tuning/options.js';
 import { RECIPES, TRAITS } from '../tuning/recipes.js';
 import type { StageReport } from '../tuning/trainer.js';
-import { configOf, isDiffusionConfig, type Model, openDiffusion } from './diffusion-models.js';
 import {
   addAttentionFlags,
-  addMethodFlags,
+  addSelectionFlags,
   attentionOptions,
-  collect,
+  calibrationTokensFlag,
   decimal,
   integer,
   jsonFlag,
   MODEL_HELP,
-  methodOptions,
   outputFlag,
 } from './flags.js';
 import { interruptible } from './interrupt.js';
-import { checkOutput } from './quantize-in-memory.js';
+import { addMethodFlags, methodOptions } from './method-flags.js';
+import { checkOutput } from './output-check.js';
 import { samplerFor } from './sample-models.js';
 import { formatBytes, type JsonFlag, ProgressBar, report, table } from './terminal.js';
 import { readTextFile } from './text-file.js';
 
-interface Flags extends JsonFlag, TuneOptions, AttentionOptions {
+interface Flags extends JsonFlag, TuneOptions, AttentionOptions, Selection {
   steps?: number;
   output: string;
   text?: string;
   float?: string;
   contextLength?: number;
-  exclude?: string[];
   calibrationTokens?: number;
   fitIterations?: number;
 }
 
 const MORE_HELP = `
 A float model is quantized with the method options and then trained to follow
-itself. A diffusion model trains on its own sampling runs, and GPT-2 on --text.
-The best checkpoint on held-out data is kept. If a run is cut off, the same
-command goes on from OUTPUT.resume.
+itself. A diffusion model trains on its own sampling runs, and a language model
+on --text. The best checkpoint on held-out data is kept. If a run is cut off,
+the same command goes on from OUTPUT.resume.
 
 Examples:
   dq-kernels tune -o tuned.safetensors --method aqlm --activation-bits 8
   dq-kernels tune bundled:unet -o tuned.safetensors --recipe dilatequant
-  dq-kernels tune hf:distilbert/distilgpt2 -o tuned.safetensors --method aqlm --text train.txt --seconds 600
+  dq-kernels tune hf:owner/name -o tuned.safetensors --weight-bits 2 --text train.txt --seconds 600
   dq-kernels tune quantized.safetensors --float ./model -o tuned.safetensors --recipe blockwise`;
 
-// No defaults here: they depend on the recipe and the model.
+// They have no defaults here, since those depend on the recipe and the model.
 function trainingFlags(): Option[] {
   const number = (flag: string, help: string): Option =>
-    new Option(flag, help).argParser((text) => (text === 'Infinity' ? Infinity : decimal(text)));
+    new Option(`${flag} <n>`, help).argParser((text) => (text === 'Infinity' ? Infinity : decimal(text)));
+  const count = (flag: string, help: string): Option => new Option(`${flag} <n>`, help).argParser(integer);
   return [
-    new Option('--recipe <name>', 'default pv-tuning').choices(RECIPES),
-    new Option('--iterations <n>', 'steps; for a recipe that goes block by block, for each').argParser(integer),
-    number('--seconds <n>', 'a budget for the steps'),
-    new Option('--batch-size <n>', 'sequences or images in a step').argParser(integer),
-    new Option('--tokens <n>', 'the most data to train on').argParser(integer),
-    new Option('--optimizer <name>', 'default adam').choices(OPTIMIZERS),
-    number('--weight-decay <share>', 'adamw: default 0.01'),
-    number('--learning-rate <share>', 'of scales, codebooks, transforms, biases and norms'),
-    number('--code-rate <share>', 'of the targets that the codes follow; 0 freezes them'),
-    new Option('--absolute-rates', 'the rates are absolute and constant, as in the papers'),
-    number('--subspace <share>', "the most of a layer's codes that a step searches"),
-    number('--trust-ratio <share>', 'the most that new codes move a layer in a step, or Infinity'),
-    number('--buffer-decay <share>', 'what the targets forget at each step; 1 keeps no buffer'),
-    number('--temperature <n>', 'above 0, draw codes from the two nearest'),
-    new Option('--target <kind>', 'q-dm: what the output aims at (default teacher)').choices(TARGETS),
-    number('--rounding-penalty <weight>', 'adaround, gradient-aligned: of soft rounding (default 4)'),
-    new Option(
-      '--meta-iterations <n>',
-      "gradient-aligned: steps on the samples' weights, for each block (default 20)",
-    ).argParser(integer),
-    number(
-      '--look-ahead-rate <share>',
-      'gradient-aligned: of the rounding error, that a look ahead moves (default 0.1)',
-    ),
-    number('--provisional-rate <n>', 'gradient-aligned: of the weights between two commits (default 1)'),
-    number('--commit-rate <n>', "gradient-aligned: Adam's, on the weights' logits (default 0.05)"),
-    new Option('--resets', "aquatic-diff: clear the optimizers' state after each sampling run (the default)"),
-    new Option('--no-resets', 'aquatic-diff: keep it'),
-    number('--mean-activation-bits <n>', 'robuq: 1 to 4 bits for each layer, with at most this mean'),
-    new Option('--profile-iterations <n>', 'robuq: steps for each layer and width, to choose by (default 0)').argParser(
-      integer,
-    ),
+    new Option('--recipe <name>', 'The recipe (default: pv-tuning)').choices(RECIPES),
+    count('--iterations', 'Training steps, for each block if the recipe goes block by block'),
+    number('--seconds', 'A time limit for the steps'),
+    count('--batch-size', 'Sequences or images in a step'),
+    count('--tokens', 'The most data to train on'),
+    new Option('--optimizer <name>', 'The optimizer (default: adam)').choices(OPTIMIZERS),
+    number('--weight-decay', "AdamW's weight decay (default: 0.01)"),
+    number('--learning-rate', 'The learning rate of scales, codebooks, transforms, biases and norms'),
+    number('--code-rate', 'The learning rate of the targets that codes follow; 0 freezes the codes'),
+    new Option('--absolute-rates', 'Take the rates as absolute and constant, as the papers do'),
+    number('--subspace', "The largest share of a layer's codes that a step searches"),
+    number('--trust-ratio', 'The most that new codes may move a layer in a step, or Infinity'),
+    number('--buffer-decay', 'The share of their lead that the targets lose at each step'),
+    number('--temperature', 'Above 0, codes are drawn from the two nearest'),
+    new Option('--target <name>', 'What the output aims at in q-dm (default: teacher)').choices(TARGETS),
+    number('--rounding-penalty', 'The penalty on soft rounding in adaround and gradient-aligned (default: 4)'),
+    count('--meta-iterations', 'Steps on the sample weights for each block, in gradient-aligned (default: 20)'),
+    number('--look-ahead-rate', 'The share of the rounding error that its look ahead moves (default: 0.1)'),
+    number('--provisional-rate', 'Its learning rate for the sample weights between commits (default: 1)'),
+    number('--commit-rate', "Adam's learning rate for those weights at a commit (default: 0.05)"),
+    new Option('--resets', "Clear the optimizers' state after each sampling run, in aquatic-diff (default: on)"),
+    new Option('--no-resets', 'Turn that off'),
+    number('--mean-activation-bits', 'In robuq, give each layer 1 to 4 bits with at most this mean'),
+    count('--profile-iterations', 'Steps for each layer and width, to choose those bits by (default: 0)'),
   ];
 }
 
 function tuneOptions(flags: Flags): TuneOptions & { quantize?: object } {
   const names = trainingFlags().map((flag) => flag.attributeName());
-  const { exclude, calibrationTokens, fitIterations, seed } = flags;
+  const { include, exclude, calibrationTokens, fitIterations, seed } = flags;
   const given = Object.entries({
     ...methodOptions(flags),
     ...attentionOptions(flags),
     seed: undefined,
     iterations: fitIterations,
+    include,
     exclude,
     calibrationTokens,
   }).filter(([, value]) => value !== undefined);
@@ -112,39 +105,31 @@ function tuneOptions(flags: Flags): TuneOptions & { quantize?: object } {
   };
 }
 
+/** The options that say what this kind of model trains on. */
+async function dataOptions({ state }: Model, { text, contextLength, steps }: Flags): Promise<object> {
+  const { task } = state.architecture;
+  const refuse = (problem: string): never => {
+    throw new DqError('DQ_INVALID_ARGUMENT', `a ${task.name} ${problem}`);
+  };
+  if (task.hasTimesteps) {
+    if ((text ?? contextLength) !== undefined)
+      refuse('trains on its own samples; leave out --text and --context-length');
+    return { sampler: await samplerFor(state as DiffusionState, { steps }) };
+  }
+  if (steps !== undefined) refuse('takes no --steps; --iterations sets how long it trains');
+  return { text: await readTextFile(text ?? refuse('needs --text FILE to train on')), contextLength };
+}
+
 async function openAndTune(
   input: string,
   flags: Flags,
   options: TuneOptions,
   hub: HubOptions,
-): Promise<[Model | Gpt2, TuneReport]> {
-  const { float, contextLength, steps } = flags;
-  const extras = { keepsState: true };
-  const isDiffusion = isDiffusionConfig(await configOf(input, hub));
-  if (isDiffusion && (flags.text ?? contextLength) !== undefined)
-    throw new DqError(
-      'DQ_INVALID_ARGUMENT',
-      'a diffusion model trains on its own samples; leave out --text and --context-length',
-    );
-  if (!isDiffusion && flags.text === undefined)
-    throw new DqError(
-      'DQ_INVALID_ARGUMENT',
-      'this is no DiT or UNet, so it must be GPT-2, which needs --text FILE to train on',
-    );
-  if (!isDiffusion && steps !== undefined) throw new DqError('DQ_INVALID_ARGUMENT', '--steps is for a diffusion model');
-  if (isDiffusion) {
-    const [model, teacher] = [
-      await openDiffusion(input, hub),
-      float === undefined ? undefined : await openDiffusion(float, hub),
-    ];
-    return [
-      model,
-      await tuneDiffusion(model, { ...options, teacher, sampler: await samplerFor(model, { steps }) }, extras),
-    ];
-  }
-  const text = await readTextFile(flags.text as string);
-  const [model, teacher] = [await openGpt2(input, hub), float === undefined ? undefined : await openGpt2(float, hub)];
-  return [model, await tuneGpt2(model, { ...options, text, contextLength, teacher } as Gpt2TuneOptions, extras)];
+): Promise<[Model, TuneReport]> {
+  const model = await Model.load(input, hub);
+  const data = await dataOptions(model, flags);
+  const teacher = flags.float === undefined ? undefined : await Model.load(flags.float, hub);
+  return [model, await model.tune({ ...options, ...data, teacher }, { keepsState: true })];
 }
 
 function describe({ stages, lossBefore, lossAfter, resumedSteps, recipe }: TuneReport): string[] {
@@ -181,7 +166,7 @@ async function run(input: string | undefined, flags: Flags): Promise<void> {
       { ...tuneOptions(flags), resume, signal, onProgress },
       hub,
     );
-    await model.save(output, { signal });
+    await model.save(output, signal);
     await new FinishedLayers(resume).remove();
     return tuned;
   }).finally(() => bar.clear());
@@ -196,18 +181,16 @@ async function run(input: string | undefined, flags: Flags): Promise<void> {
 
 export function tuneCommand(): Command {
   const command = new Command('tune')
-    .description('Quantize a DiT, a UNet or GPT-2, and train it to follow the float model')
-    .argument('[model]', `${MODEL_HELP}; default: bundled:dit`)
+    .description('Quantize a model, and train it to follow the float one')
+    .argument('[model]', `${MODEL_HELP} (default: bundled:dit)`)
     .addOption(outputFlag())
-    .option('--text <file>', 'GPT-2: to calibrate and train on')
-    .option('--context-length <n>', "GPT-2: of a training sequence (default: the model's)", integer)
-    .option('--steps <n>', 'a diffusion model: of the runs that it trains on (default 20)', integer)
-    .option('--float <model>', 'the teacher, for a model that is already quantized')
-    .option('--exclude <pattern>', 'leave these layers in float; repeatable', collect(String))
-    .option('--calibration-tokens <n>', 'how much data the method gets (default 16384)', integer)
-    .addOption(jsonFlag());
+    .option('--text <file>', 'The text that a language model is calibrated and trained on')
+    .option('--context-length <n>', 'Tokens in a training sequence (default: as in eval)', integer)
+    .option('--steps <n>', 'Steps in the runs that a diffusion model trains on (default: 20)', integer)
+    .option('--float <model>', 'The teacher, for a model that is already quantized');
+  addSelectionFlags(command).addOption(calibrationTokensFlag()).addOption(jsonFlag());
   for (const flag of trainingFlags()) command.addOption(flag.helpGroup('Training options:'));
-  return addAttentionFlags(addMethodFlags(command, { '--iterations': '--fit-iterations' }))
+  return addAttentionFlags(addMethodFlags(command, { iterations: 'fit-iterations' }))
     .addHelpText('after', MORE_HELP)
     .action(run);
 }

@@ -5,6 +5,8 @@ import { emptyTensor, type Tensor, viewOf } from './tensor.js';
 /** The memory of a series of passes. Fresh memory for every layer would cost a third of the time. */
 export class Buffers {
   readonly device: Device;
+  /** Counts the times that a key has moved to new memory, which a recorded pass would not know of. */
+  moves = 0;
   readonly #held = new Map<string, Tensor>();
 
   constructor(device: Device) {
@@ -16,6 +18,7 @@ export class Buffers {
     const length = elementCount(shape);
     let memory = this.#held.get(key);
     if (memory === undefined || memory.dtype !== dtype || (memory.shape[0] as number) < length) {
+      if (memory) this.moves++;
       memory = emptyTensor([length], dtype, this.device);
       this.#held.set(key, memory);
     }

@@ -1,6 +1,6 @@
 /** The typed surface of the addon's CUDA back end. Calls that return nothing queue their work and do not wait for it. */
 import type { Branch, Description, Features, Part } from './description.js';
-import type { CacheShape, DiffusionOps, ForwardArguments, Job, LayerHandle } from './native.js';
+import type { ForwardArguments, Job, Kernels, LayerHandle } from './native.js';
 
 declare const brand: unique symbol;
 export type GpuHandle = { readonly [brand]: 'gpu' };
@@ -37,9 +37,9 @@ export interface CublasProblem extends Features {
   passes: number;
 }
 
-type DiffusionCalls = { [Name in keyof DiffusionOps]: (...call: DiffusionOps[Name]) => void };
+export interface CudaAddon {
+  ops: Kernels<void>;
 
-export interface CudaAddon extends DiffusionCalls {
   list(paths: CudaPaths): NativeGpu[];
   open(paths: CudaPaths, ordinal: number): GpuHandle;
   openJob(paths: CudaPaths, ordinal: number): Job<GpuHandle>;
@@ -76,18 +76,11 @@ export interface CudaAddon extends DiffusionCalls {
   /** For the whole process. Undefined restores the rule. */
   preferTile(key: string, tile: Tile | undefined): void;
 
-  attend(shape: CacheShape, cache: DeviceArray, past: number, qkv: DeviceMatrix, scale: number, out: DeviceArray): void;
-  /** Ids and targets must be in range. */
-  embed(
-    tokens: DeviceMatrix,
-    positions: DeviceMatrix,
-    ids: DeviceArray,
-    past: number,
-    count: number,
-    out: DeviceArray,
-  ): void;
+  /** Whether the lookup kernel can read its rows. */
+  canLookUp(layer: LayerHandle): boolean;
+  /** The targets must be in range. */
   logProbabilities(logits: DeviceMatrix, targets: DeviceArray, out: DeviceArray): void;
-  likeliest(logits: DeviceMatrix, out: DeviceArray): void;
+  argmax(logits: DeviceMatrix, out: DeviceArray): void;
 
   beginCapture(): void;
   abandonCapture(): void;

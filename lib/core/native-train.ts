@@ -1,6 +1,6 @@
 /** The addon's jobs for training, which native/train explains. They work in place, on f32 unless they say otherwise. */
 import type { Description, StoredTensor } from './description.js';
-import type { DiffusionOps, Job, LayerHandle, Prologue } from './native.js';
+import type { Job, KernelArguments, LayerHandle, Prologue } from './native.js';
 
 type Matrix = StoredTensor;
 
@@ -39,7 +39,7 @@ export type SoftWeights = Record<'lower' | 'gaps' | 'logits', Float32Array>;
 
 export interface TrainingJobs {
   throughGridsJob(fixed: FixedGrids, values: Matrix, gradient?: Matrix, gridGradients?: Float32Array): Job<void>;
-  groupNormBackwardJob(...call: [...DiffusionOps['groupNorm'], gradient: Float32Array]): Job<void>;
+  groupNormBackwardJob(...call: [...KernelArguments, gradient: Float32Array]): Job<void>;
   scatterPatchesJob(pixels: Matrix, prologue: Prologue, gradient: Matrix): Job<void>;
   /** The operands have any float type. All three are so many blocks of columns, each in a product of its own. */
   multiplyJob(
@@ -68,18 +68,15 @@ export interface TrainingJobs {
   sumRowsJob(values: Matrix, factors: Matrix | undefined, out: Matrix): Job<void>;
   normBackwardJob(norm: number, epsilon: number, input: Matrix, gradient: Matrix, out: Matrix): Job<void>;
   activationBackwardJob(activation: number, input: Matrix, gradient: Matrix): Job<void>;
-  rearrangementBackwardJob(...call: DiffusionOps['rearrange']): Job<void>;
-  /** The inputs are queries, keys and values, or one matrix with the three side by side. */
-  attendBackwardJob(
-    inputs: readonly Matrix[],
-    gradients: readonly Matrix[],
-    resultGradient: Matrix,
-    sequences: number,
-    heads: number,
-    scale: number,
-    causal: boolean,
-    shares?: FixedGrids,
-    gridGradients?: Float32Array,
+  rearrangementBackwardJob(...call: KernelArguments): Job<void>;
+  /** The result's gradient stands in for `out`. The others are those of the arrays that hold the queries, keys and values. */
+  attentionBackwardJob(
+    ...call: [
+      ...KernelArguments,
+      gradients: readonly Float32Array[],
+      probabilities?: FixedGrids,
+      gridGradients?: Float32Array,
+    ]
   ): Job<void>;
   lossJob(kind: number, actual: Matrix, expected: Matrix, weight: number, gradient: Matrix | undefined): Job<number>;
   stepJob(

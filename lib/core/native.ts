@@ -100,58 +100,25 @@ export interface Distance {
   signal: number;
 }
 
-export interface CacheShape {
-  heads: number;
-  headWidth: number;
-  capacity: number;
-}
+/** The table of operations in native/addon/op_arguments.h, whose readers say what fields each takes. */
+export type KernelName =
+  | 'attention'
+  | 'codedAttention'
+  | 'elementwise'
+  | 'groupNorm'
+  | 'lookup'
+  | 'rearrange'
+  | 'rope'
+  | 'rowNorm'
+  | 'samplerStep';
 
-/** native/ops/sampler_step.h explains the fields. */
-export interface StepArguments {
-  weights: Float32Array;
-  samples: number;
-  elements: number;
-  channels: number;
-  seed: number;
-  firstSample: number;
-  step: number;
-  outputType: number;
-  x?: Storage;
-  output?: Storage;
-  unconditional?: Storage;
-  bias?: Storage;
-  history?: Storage;
-  clean?: Storage;
-  failed?: Storage;
-}
+export type KernelArguments = [
+  out: Storage,
+  fields: Record<string, Storage | LayerHandle | readonly number[] | number | boolean | undefined>,
+];
 
-/** What every back end does for a diffusion model. The CPU's are jobs, and their names say so. */
-export interface DiffusionOps {
-  attendFully: [
-    out: Storage,
-    queries: Storage,
-    keys: Storage,
-    values: Storage,
-    shape: CacheShape,
-    sequences: number,
-    scale: number,
-  ];
-  rearrange: [
-    out: Storage,
-    source: Storage,
-    sourceLength: number,
-    extents: readonly number[],
-    strides: readonly number[],
-    elementBytes: number,
-    pitch: number,
-  ];
-  attendCoded: [...attention: DiffusionOps['attendFully'], bits: number, grids: Storage | undefined];
-  groupNorm: [out: Storage, input: Storage, rest: Record<string, Storage | number | undefined>];
-  activate: [values: Storage, length: number, activation: number];
-  samplerStep: [next: Storage, rest: StepArguments];
-}
-
-type DiffusionJobs = { [Name in keyof DiffusionOps as `${Name}Job`]: (...call: DiffusionOps[Name]) => Job<void> };
+/** The CPU's make jobs, and a GPU's queue their work. */
+export type Kernels<Result> = Record<KernelName, (...call: KernelArguments) => Result>;
 
 export interface MachineLimits {
   intOpsPerSecond: number;
@@ -159,8 +126,9 @@ export interface MachineLimits {
   bytesPerSecond: number;
 }
 
-export interface Addon extends DiffusionJobs, TrainingJobs {
+export interface Addon extends TrainingJobs {
   cuda: CudaAddon;
+  opJobs: Kernels<Job<void>>;
 
   cpuInfo(): { isa: string; supportedIsas: string[]; threads: number };
   /** Overrides DQ_ISA for layers made from now on, so that one test run covers every instruction set. */
@@ -199,15 +167,8 @@ export interface Addon extends DiffusionJobs, TrainingJobs {
     prologue: Prologue | undefined,
     range: Float32Array,
   ): Job<void>;
-  cacheFloats(shape: CacheShape): number;
-  attendJob(
-    shape: CacheShape,
-    cache: Float32Array,
-    past: number,
-    qkv: StoredTensor,
-    scale: number,
-    out: Floats,
-  ): Job<void>;
+  /** The size of one sequence's keys and values. */
+  cacheFloats(heads: number, headWidth: number, capacity: number): number;
   logProbabilitiesJob(logits: StoredTensor, targets: Uint32Array, out: Float64Array): Job<void>;
 
   checkFiniteJob(matrix: StoredTensor, name: string): Job<void>;

@@ -1,50 +1,96 @@
 /** The selftest's checks of the kernels that whole models and samplers need. */
 import type { Device } from '../core/devices.js';
-import { emptyTensor, sliceRows, Tensor } from '../core/tensor.js';
-import { FloatLinear } from '../layers/float-layer.js';
+import { emptyTensor, sliceRows, Tensor, viewOf } from '../core/tensor.js';
+import { FloatLayer } from '../layers/float-layer.js';
+import { lookUpRows } from '../layers/linear.js';
 import { QLinear, unwrapLayer } from '../layers/qlinear.js';
-import { forwardTargets } from '../layers/static-grid.js';
+import { allocateKv } from '../ops/attention.js';
 import { forwardPrivately } from '../ops/linear/forward-options.js';
-import { embed, KvCache, likeliest, logProbabilities } from '../ops/logits.js';
-import { activate, attendFully, groupNorm, rearrange, samplerStep } from '../ops/rearrange.js';
+import { argmax, logProbabilities } from '../ops/logits.js';
+import { indexTensor } from '../ops/lookup.js';
+import { ropeAxis, ropeTable } from '../ops/rope.js';
+import { samplerStep } from '../ops/sampler-step.js';
+import { eagerOps } from '../ops/table.js';
 import { type Comparison, TOLERANCE } from './comparison.js';
 
-export async function checkLanguageOps(comparison: Comparison): Promise<void> {
-  const [heads, headWidth, tokens, vocabulary] = [2, 80, 290, 700];
-  const width = 3 * heads * headWidth;
-  const tables = [comparison.normal([vocabulary, width], 'bf16'), comparison.normal([tokens, width])] as const;
-  const ids = Array.from({ length: tokens }, (_, index) => (index * 131) % vocabulary);
-  const head = await FloatLinear.pack(comparison.normal([vocabulary, width / 3]), undefined);
-  const runOn = async (device: Device): Promise<Tensor[]> => {
-    const [tokenTable, positionTable] =
-      device === 'cpu' ? tables : [await comparison.copy(tables[0]), await comparison.copy(tables[1])];
-    const [qkv, mixed] = [emptyTensor([tokens, width], 'f32', device), emptyTensor([tokens, width / 3], 'f32', device)];
-    await embed(tokenTable, positionTable, ids, 0, qkv);
-    const cache = new KvCache({ heads, headWidth, capacity: tokens }, device);
-    for (const [first, count] of [
-      [0, tokens - 1],
-      [tokens - 1, 1],
-    ] as const) {
-      await cache.attend(sliceRows(qkv, first, count), first, headWidth ** -0.5, sliceRows(mixed, first, count));
-    }
-    const layer = await head.to(device);
-    const many = await forwardPrivately(layer, sliceRows(mixed, 0, 40), {});
-    const one = await forwardPrivately(layer, sliceRows(mixed, tokens - 1, 1), {});
-    const scores = Tensor.from(await logProbabilities(many, Uint32Array.from(ids.slice(0, 40))), [1, 40]);
-    layer.dispose();
-    return [qkv, mixed, many, one, scores, Tensor.from([1 + (await likeliest(one))], [1, 1])];
-  };
-  const [expected, actual] = [await runOn('cpu'), await runOn(comparison.device)];
-  for (const [index, name] of [
-    'embedding',
-    'attention',
-    'float GEMM',
-    'float GEMV',
-    'log-probabilities',
-    'likeliest token',
-  ].entries()) {
-    await comparison.expect(name, actual[index] as Tensor, expected[index] as Tensor, TOLERANCE.f32);
+const OPS = eagerOps();
+const HEADS = 4;
+const HEAD_WIDTH = 80;
+const TOKENS = 290;
+
+/** Grouped queries in a sliding window, through a cache: all tokens but the last, and then that one. */
+async function attendInTwoParts(qkv: Tensor, place: (tensor: Tensor) => Promise<Tensor>): Promise<Tensor> {
+  const width = HEADS * HEAD_WIDTH;
+  const mixed = await place(Tensor.zeros([TOKENS, width]));
+  const store = allocateKv({ sequences: 1, kvHeads: HEADS / 2, headWidth: HEAD_WIDTH, capacity: TOKENS }, qkv.device);
+  using _ = store.memory;
+  for (const [first, count] of [
+    [0, TOKENS - 1],
+    [TOKENS - 1, 1],
+  ] as const) {
+    const of = viewOf(qkv, first * 2 * width, [1, count, 2 * width]);
+    await OPS.attention({
+      queries: { of, first: 0, count: width },
+      keys: { of, first: width, count: width / 2 },
+      values: { of, first: 1.5 * width, count: width / 2 },
+      headWidth: HEAD_WIDTH,
+      causal: true,
+      window: 200,
+      cache: { store, past: await place(indexTensor([first])) },
+      out: viewOf(mixed, first * width, [1, count, width]),
+    });
   }
+  return mixed;
+}
+
+export async function checkLanguageOps(comparison: Comparison): Promise<void> {
+  const vocabulary = 700;
+  const width = HEADS * HEAD_WIDTH;
+  const ids = Array.from({ length: TOKENS }, (_, index) => (index * 131) % vocabulary);
+  const weight = comparison.normal([vocabulary, 2 * width], 'bf16');
+  using packed = await QLinear.quantize(weight, { method: 'rtn', groupSize: 64, activationBits: 16 });
+  const layers = [
+    await FloatLayer.pack(weight, undefined),
+    unwrapLayer('table', packed),
+    await FloatLayer.pack(comparison.normal([vocabulary, width]), undefined),
+  ];
+  const gains = comparison.normal([HEAD_WIDTH]);
+  const angles = await ropeTable([ropeAxis(HEAD_WIDTH, 10000)], [...ids.keys()]);
+
+  const runOn = async (device: Device): Promise<Record<string, Tensor>> => {
+    const place = async (tensor: Tensor): Promise<Tensor> => (device === 'cpu' ? tensor : comparison.copy(tensor));
+    const copies = await Promise.all(layers.map((layer) => layer.to(device)));
+    const [floatTable, packedTable, head] = copies as [FloatLayer, FloatLayer, FloatLayer];
+    const embedding = await place(emptyTensor([TOKENS, 2 * width], 'f32'));
+    await lookUpRows(floatTable, ids, embedding);
+    await lookUpRows(packedTable, ids.toReversed(), embedding, { adds: true });
+    const qkv = await place(emptyTensor([TOKENS, 2 * width], 'f32'));
+    const byHead = (tensor: Tensor): Tensor => viewOf(tensor, 0, [2 * TOKENS * HEADS, HEAD_WIDTH]);
+    await OPS.rowNorm({
+      input: byHead(embedding),
+      norm: { kind: 'rms', weight: await place(gains) },
+      out: byHead(qkv),
+    });
+    await OPS.rope({ values: qkv, headWidth: HEAD_WIDTH, table: await place(angles) });
+    const attention = await attendInTwoParts(qkv, place);
+    const many = await forwardPrivately(head, sliceRows(attention, 0, 40), {});
+    const one = await forwardPrivately(head, sliceRows(attention, TOKENS - 1, 1), {});
+    const scores = await logProbabilities(many, Uint32Array.from(ids.slice(0, 40)));
+    for (const copy of copies) copy.dispose();
+    return {
+      embedding,
+      'head norm and RoPE': qkv,
+      attention,
+      'float GEMM': many,
+      'float GEMV': one,
+      'log-probabilities': Tensor.from(scores, [1, 40]),
+      argmax: Tensor.from([1 + (await argmax(one))], [1, 1]),
+    };
+  };
+  const expected = await runOn('cpu');
+  const actual = await runOn(comparison.device);
+  for (const [name, tensor] of Object.entries(expected))
+    await comparison.expect(name, actual[name] as Tensor, tensor, TOLERANCE.f32);
 }
 
 export async function checkDiffusionOps(comparison: Comparison): Promise<void> {
@@ -74,22 +120,23 @@ export async function checkDiffusionOps(comparison: Comparison): Promise<void> {
       step: await blank(),
       'static range': await blank(),
     };
-    await attendFully([x, output, unconditional], heads, results.attention);
-    // Its own queries would give shares near a boundary between codes, where the devices' exponentials may differ.
-    await attendFully([await blank(), output, unconditional], heads, results['coded attention'], undefined, {
-      bits: 8,
-    });
-    await groupNorm(x, { groups: heads, epsilon: 1e-5, activation: 'silu' }, results['group norm']);
-    await rearrange(
-      x,
-      [
+    const operands = { keys: output, values: unconditional, headWidth: width / heads };
+    await OPS.attention({ ...operands, queries: x, out: results.attention });
+    // Its own queries would give probabilities near a boundary between codes, where the devices' exponentials may differ.
+    const codes = { bits: 8, site: { bits: Tensor.from([8]) }, rows: [] };
+    await OPS.attention({ ...operands, queries: await blank(), codes, out: results['coded attention'] });
+    await OPS.groupNorm({ input: x, groups: heads, epsilon: 1e-5, activation: 'silu', out: results['group norm'] });
+    const out = results.rearrangement;
+    await OPS.rearrange({
+      source: x,
+      axes: [
         [samples, 0],
         [width, 1],
         [tokens, width],
       ],
-      results.rearrangement,
-    );
-    await activate(results.rearrangement, 'silu');
+      out,
+    });
+    await OPS.elementwise({ input: out, activation: 'silu', factor: output, addend: x, out });
     const weights = {
       guidance: 3,
       gain: 0.9,
@@ -109,12 +156,8 @@ export async function checkDiffusionOps(comparison: Comparison): Promise<void> {
       { seed: 7, firstSample: 3, step: 5 },
       { x, output, unconditional, bias, history: output },
     );
-    await forwardTargets(
-      [{ layer: unwrapLayer('layer', layer), out: results['static range'] }],
-      x,
-      {},
-      { range: [-2, 3], bits: 10 },
-    );
+    const targets = [{ layer: unwrapLayer('layer', layer), out: results['static range'] }];
+    await OPS.linear({ targets, input: x, grid: { range: [-2, 3], bits: 10 } });
     return results;
   };
   const expected = await runOn(onCpu, inputs);

@@ -1,21 +1,27 @@
 import type { Features, Window } from '../core/description.js';
 import { type Device, openGpu } from '../core/devices.js';
 import type { DType } from '../core/dtype.js';
+import { DqError } from '../core/errors.js';
 import { runJob } from '../core/jobs.js';
-import { callNative, type LayerHandle } from '../core/native.js';
-import { emptyTensor, snapshot, Tensor } from '../core/tensor.js';
+import type { LayerHandle } from '../core/native.js';
+import { emptyTensor, sliceRows, snapshot, type Tensor } from '../core/tensor.js';
 import type { Runnable } from '../ops/linear/forward-options.js';
-import { checkMatrixFinite } from '../ops/matrices.js';
+import { indexTensor } from '../ops/lookup.js';
+import { checkMatrixFinite, rowCount } from '../ops/matrices.js';
+import { eagerOps } from '../ops/table.js';
 import { freeLayer } from './back-end.js';
 
+const BAND_ELEMENTS = 2 ** 20;
+
 /** A layer of a model that is not quantized. It takes the same prologue and epilogue as one that is. */
-export class FloatLinear implements Runnable {
+export class FloatLayer implements Runnable {
   readonly handle: LayerHandle;
   readonly attributes: Features & Partial<Window>;
   readonly bias: Tensor | undefined;
   readonly device: Device;
   /** Of the weight that it was made from. */
   readonly dtype: DType;
+  disposed = false;
   /** A GPU holds 23 of an f32's 24 bits, so the host keeps the weight too. */
   #hostWeight: Tensor | undefined;
 
@@ -39,9 +45,9 @@ export class FloatLinear implements Runnable {
     bias: Tensor | undefined,
     signal?: AbortSignal,
     window?: Partial<Window>,
-  ): Promise<FloatLinear> {
+  ): Promise<FloatLayer> {
     await checkMatrixFinite('weight', weight, signal);
-    return FloatLinear.#packOn('cpu', weight, bias, signal, window);
+    return FloatLayer.#packOn('cpu', weight, bias, signal, window);
   }
 
   static async #packOn(
@@ -50,7 +56,7 @@ export class FloatLinear implements Runnable {
     bias: Tensor | undefined,
     signal?: AbortSignal,
     window?: Partial<Window>,
-  ): Promise<FloatLinear> {
+  ): Promise<FloatLayer> {
     const [outFeatures = 0, inFeatures = 0] = weight.shape;
     const description = {
       attributes: { ...window, inFeatures, outFeatures },
@@ -61,25 +67,38 @@ export class FloatLinear implements Runnable {
       (addon) => (gpu ? addon.cuda.packFloatJob(gpu, description) : addon.packFloatJob(description)),
       { signal },
     );
-    const layer = new FloatLinear(handle, description.attributes, bias, device, weight.dtype);
+    const layer = new FloatLayer(handle, description.attributes, bias, device, weight.dtype);
     if (gpu) layer.#hostWeight = weight;
     return layer;
   }
 
   /** A copy. */
-  to(device: Device, signal?: AbortSignal): Promise<FloatLinear> {
-    return FloatLinear.#packOn(device, this.weight(), this.bias, signal, this.attributes);
+  async to(device: Device, signal?: AbortSignal): Promise<FloatLayer> {
+    return FloatLayer.#packOn(device, await this.weight(signal), this.bias, signal, this.attributes);
   }
 
-  /** A copy. */
-  weight(): Tensor {
+  /** A copy on the CPU, in the dtype that it was made from. */
+  async weight(signal?: AbortSignal): Promise<Tensor> {
+    if (this.disposed) throw new DqError('DQ_DISPOSED', 'the layer was disposed');
     if (this.#hostWeight) return snapshot(this.#hostWeight);
-    const weight = emptyTensor([this.attributes.outFeatures, this.attributes.inFeatures], 'f32');
-    callNative((addon) => addon.dequantize(this.handle, weight.data));
-    return Tensor.from(weight.data, weight.shape, this.dtype);
+    const { outFeatures, inFeatures } = this.attributes;
+    const weight = emptyTensor([outFeatures, inFeatures], this.dtype);
+    // A band at a time, so that an embedding table never exists whole in f32.
+    const band = emptyTensor([Math.min(Math.ceil(BAND_ELEMENTS / inFeatures), outFeatures), inFeatures], 'f32');
+    const ops = eagerOps(signal);
+    for (let first = 0; first < outFeatures; first += rowCount(band)) {
+      const out = sliceRows(weight, first, rowCount(band));
+      const rows = sliceRows(band, 0, rowCount(out));
+      const ids = indexTensor(Array.from({ length: rowCount(out) }, (_, row) => first + row));
+      await ops.lookup({ table: this, ids, out: rows });
+      await ops.elementwise({ input: rows, out });
+    }
+    return weight;
   }
 
   dispose(): void {
     freeLayer(this.handle, this.device);
+    this.disposed = true;
+    this.#hostWeight = undefined;
   }
 }

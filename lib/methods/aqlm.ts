@@ -63,7 +63,7 @@ function configureShape({
   return (features) => shape ?? presetFor(rate, features);
 }
 
-export const SEARCH_OPTIONS = ['beamWidth', 'iterations', 'damping'];
+export const SEARCH_OPTIONS = ['beamWidth', 'iterations', 'damping'] as const;
 
 export function configureSearch({
   beamWidth = 8,

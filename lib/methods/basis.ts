@@ -4,7 +4,7 @@ import { roundUp } from '../core/dtype.js';
 import { runJob } from '../core/jobs.js';
 import { emptyTensor, Tensor } from '../core/tensor.js';
 import { rowCount } from '../ops/matrices.js';
-import { rearrange } from '../ops/rearrange.js';
+import { copyView } from '../ops/rearrange.js';
 import { type FitInput, UNQUANTIZED } from './method.js';
 import { describePlan, plainActivations } from './scalar.js';
 
@@ -21,7 +21,7 @@ export async function transformRows(transform: Transform, rows: Tensor, signal?:
 
 export function transpose(matrix: Tensor): Promise<Tensor> {
   const [rows = 0, columns = 0] = matrix.shape;
-  return rearrange(
+  return copyView(
     matrix,
     [
       [columns, 1],

@@ -24,7 +24,14 @@ export interface ColumnOptions {
   damping?: number;
 }
 
-export const COLUMN_OPTIONS = ['weightBits', 'activationBits', 'vectorLength', 'codeBits', 'iterations', 'damping'];
+export const COLUMN_OPTIONS = [
+  'weightBits',
+  'activationBits',
+  'vectorLength',
+  'codeBits',
+  'iterations',
+  'damping',
+] as const;
 
 export function checkIterations({ iterations = 25 }: ColumnOptions): number {
   return wholeNumber('iterations', iterations, 0, 1000);

@@ -10,7 +10,7 @@ export interface FeedbackOptions {
   damping?: number;
 }
 
-export const FEEDBACK_OPTIONS = ['errorFeedback', 'damping'];
+export const FEEDBACK_OPTIONS = ['errorFeedback', 'damping'] as const;
 
 export interface Feedback {
   gram: Float32Array;

@@ -16,8 +16,8 @@ import {
   emptyCalibration,
   gatherFrom,
   type Statistics,
+  type StatisticsNeeded,
   tokenCount,
-  type Wishes,
 } from './calibration/statistics.js';
 import { type DilateQuantOptions, dilatequant } from './dilatequant.js';
 import { type GlvqOptions, glvq } from './glvq.js';
@@ -65,6 +65,11 @@ const METHODS = {
 };
 export const METHOD_NAMES = Object.keys(METHODS) as (keyof typeof METHODS)[];
 
+/** The names of a method's own options. */
+export function optionsOf(method: keyof typeof METHODS): readonly string[] {
+  return METHODS[method].options;
+}
+
 const COMMON_OPTIONS = ['method', 'bias', 'calibration', 'seed', 'signal', 'onProgress'];
 
 export function checkWeightShape(shape: readonly number[]): { outFeatures: number; inFeatures: number } {
@@ -81,7 +86,7 @@ export function checkWeightShape(shape: readonly number[]): { outFeatures: numbe
   return { outFeatures, inFeatures };
 }
 
-function checkBias(bias: Tensor, outFeatures: number): void {
+export function checkBias(bias: Tensor, outFeatures: number): void {
   if (bias.shape.length !== 1 || bias.shape[0] !== outFeatures) {
     throw new DqError('DQ_SHAPE_MISMATCH', `bias must have shape [${outFeatures}], got ${show(bias.shape)}`);
   }
@@ -158,7 +163,7 @@ export function missingCalibration({ method = 'orbitquant' }: QuantizeOptions, r
   );
 }
 
-function wishesOf({ gram, sampleTokens }: ConfiguredMethod): Wishes {
+function statisticsNeededBy({ gram, sampleTokens }: ConfiguredMethod): StatisticsNeeded {
   return { gram: gram !== 'unused', sampleTokens };
 }
 
@@ -167,7 +172,7 @@ async function gatherStatistics(
   source: CalibrationSource,
   inFeatures: number,
 ): Promise<Statistics> {
-  const statistics = await source(wishesOf(method));
+  const statistics = await source(statisticsNeededBy(method));
   if (tokenCount(statistics) === 0) throw emptyCalibration();
   checkTokenShape([statistics.inFeatures], inFeatures);
   if (method.gram === 'required' && statistics.gram === undefined) {
@@ -182,7 +187,7 @@ async function gatherStatistics(
 export interface Quantizer {
   /** What it does with calibration data. */
   readonly calibration: Demand;
-  readonly wishes: Wishes;
+  readonly needs: StatisticsNeeded;
   readonly usesDrift: boolean;
   readonly usesSteps: boolean;
   /** No user code may reach the weight. `source` stands in for the option `calibration`. */
@@ -204,7 +209,7 @@ export function configureQuantizer(options: QuantizeOptions, window?: Window): Q
 
   return {
     calibration: method.tokens,
-    wishes: wishesOf(method),
+    needs: statisticsNeededBy(method),
     usesSteps: method.usesSteps ?? false,
     usesDrift: method.usesDrift ?? false,
     async quantize(weight, given) {

@@ -4,6 +4,7 @@ import { type AbortOptions, wholeNumber } from '../core/options.js';
 import type { Tensor } from '../core/tensor.js';
 import type { Calibration } from './calibration/index.js';
 import type { Statistics } from './calibration/statistics.js';
+import type { OptionName } from './option-table.js';
 
 /** The options that every method takes. */
 export interface CommonOptions extends AbortOptions {
@@ -46,7 +47,7 @@ export interface ConfiguredMethod {
 /** One paper's way from weights to a layer description. */
 export interface Method<Options> {
   /** The names of its own options. */
-  readonly options: readonly string[];
+  readonly options: readonly OptionName[];
   /** Checks the options, before any weight is read. */
   configure(options: Options): ConfiguredMethod;
 }

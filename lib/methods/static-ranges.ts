@@ -1,6 +1,8 @@
 /** Ranges for a layer's tokens that are fixed at calibration, for each timestep or for all. */
+
 import { type ActivationAttributes, type Part, vector } from '../core/description.js';
 import { oneOf } from '../core/options.js';
+import { LEAST_SCALE } from '../ops/linear/step-ranges.js';
 import { poolSteps, type Statistics, type StepStatistics } from './calibration/statistics.js';
 import { UNQUANTIZED } from './method.js';
 import type { UniformGrids } from './uniform.js';
@@ -14,8 +16,6 @@ export interface RangeOptions {
 
 const BINS = 512;
 const SHRINKS = Array.from({ length: 30 }, (_, index) => 0.9 ** index);
-/** The least that a file may hold. */
-export const LEAST_SCALE = 2 ** -100;
 
 /** Whether they are static. */
 export function checkRanges(ranges: unknown, { weights, activation, shifted }: UniformGrids): boolean {

@@ -31,7 +31,7 @@ export interface UnsignedOption {
   unsigned?: boolean;
 }
 
-export const UNIFORM_OPTIONS = ['format', 'weightBits', 'activationBits', 'groupSize', 'symmetric', 'clip'];
+export const UNIFORM_OPTIONS = ['format', 'weightBits', 'activationBits', 'groupSize', 'symmetric', 'clip'] as const;
 
 export interface UniformGrids {
   weights: WeightGrid;

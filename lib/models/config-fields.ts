@@ -1,37 +1,73 @@
-import { DqError, show, unsupported } from '../../core/errors.js';
+import { DqError, show, unsupported } from '../core/errors.js';
+import { isRecord } from '../core/options.js';
 
-/** Reads the numbers of a config.json. `usual` stands in for one that is absent or null. */
-export function configNumbers(
-  config: Record<string, unknown>,
-): Record<'count' | 'epsilon', (name: string, usual: number) => number> {
-  const reader =
-    (valid: (value: number) => boolean) =>
-    (name: string, usual: number): number => {
-      const value = config[name] ?? usual;
-      if (typeof value === 'number' && valid(value)) return value;
-      throw new DqError('DQ_CORRUPT_FILE', `config.json has the invalid ${name} ${show(value)}`);
-    };
-  return {
-    count: reader((value) => Number.isInteger(value) && value > 0),
-    epsilon: reader((value) => value >= 0 && value <= 1),
-  };
-}
+/** Reads a config.json. `usual` stands in for a key that is absent or null, and without one the key is needed. */
+export class ConfigFields {
+  readonly values: Readonly<Record<string, unknown>>;
+  readonly #prefix: string;
 
-/** Refuses a key that is neither `free` nor null nor one of its `choices`. Those that start with _ are diffusers' own notes. */
-export function checkConfigKeys(
-  config: Record<string, unknown>,
-  free: readonly string[],
-  choices: Readonly<Record<string, readonly unknown[]>>,
-): void {
-  for (const [key, value] of Object.entries(config)) {
-    if (key.startsWith('_') || free.includes(key)) continue;
-    if (!Object.hasOwn(choices, key)) throw unsupported(`the model option ${show(key)}`);
-    if (value !== null && !choices[key]?.includes(value)) throw unsupported(`the model option ${key} = ${show(value)}`);
+  constructor(values: Record<string, unknown>, prefix = '') {
+    this.values = values;
+    this.#prefix = prefix;
   }
-}
 
-export function checkSide(side: number): number {
-  const MAX_SIDE = 4096;
-  if (side > MAX_SIDE) throw new DqError('DQ_LIMIT_EXCEEDED', `sample_size is ${side}; the limit is ${MAX_SIDE}`);
-  return side;
+  has(key: string): boolean {
+    return (this.values[key] ?? undefined) !== undefined;
+  }
+
+  invalid(key: string): DqError {
+    const problem = this.has(key)
+      ? `has the invalid ${this.#prefix}${key} ${show(this.values[key])}`
+      : `lacks ${this.#prefix}${key}`;
+    return new DqError('DQ_CORRUPT_FILE', `config.json ${problem}`);
+  }
+
+  /** A whole number, by default above 0. */
+  count(key: string, usual?: number, least = 1): number {
+    return this.#number(key, usual, (value) => Number.isSafeInteger(value) && value >= least);
+  }
+
+  positive(key: string, usual?: number): number {
+    return this.#number(key, usual, (value) => value > 0 && value < Infinity);
+  }
+
+  epsilon(key: string, usual: number): number {
+    return this.#number(key, usual, (value) => value >= 0 && value <= 1);
+  }
+
+  flag(key: string, usual: boolean): boolean {
+    const value = this.values[key] ?? usual;
+    if (typeof value !== 'boolean') throw this.invalid(key);
+    return value;
+  }
+
+  /** What `meanings` holds for the key's text. Any other is refused. */
+  choice<Meaning>(key: string, usual: string, meanings: Readonly<Record<string, Meaning>>): Meaning {
+    const value = this.values[key] ?? usual;
+    if (typeof value !== 'string' || !Object.hasOwn(meanings, value)) throw this.#unsupported(key);
+    return meanings[value] as Meaning;
+  }
+
+  /** The object under a key, which is empty if there is none. */
+  section(key: string): ConfigFields {
+    const value = this.values[key] ?? {};
+    if (!isRecord(value)) throw this.invalid(key);
+    return new ConfigFields(value, `${this.#prefix}${key}.`);
+  }
+
+  /** For the keys that change the maths: each must be absent, null or one of the values that are implemented. */
+  allowOnly(implemented: Readonly<Record<string, readonly unknown[]>>): void {
+    for (const [key, values] of Object.entries(implemented))
+      if (this.has(key) && !values.includes(this.values[key])) throw this.#unsupported(key);
+  }
+
+  #unsupported(key: string): DqError {
+    return unsupported(`the model option ${this.#prefix}${key} = ${show(this.values[key])}`);
+  }
+
+  #number(key: string, usual: number | undefined, isValid: (value: number) => boolean): number {
+    const value = this.values[key] ?? usual;
+    if (typeof value !== 'number' || !isValid(value)) throw this.invalid(key);
+    return value;
+  }
 }

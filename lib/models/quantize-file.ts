@@ -1,49 +1,52 @@
-/** Quantizes or converts a checkpoint into one of ours, holding one layer at a time. */
-
+/** Quantizes or converts a checkpoint into one of ours. It holds one layer at a time, or one block if the model runs. */
 import { isOurCheckpoint } from '../checkpoint/containers/checkpoint-reader.js';
 import { type CheckpointSink, writeCheckpoint } from '../checkpoint/containers/checkpoint-writer.js';
 import { refuseOverwriting } from '../checkpoint/containers/files.js';
-import { foreignMetadata, SHARD_KEY } from '../checkpoint/containers/format.js';
-import type { ImportOptions } from '../checkpoint/importers/options.js';
+import { foreignMetadata, type ModelTexts, SHARD_KEY } from '../checkpoint/containers/format.js';
 import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
 import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
-import { readScheduler } from '../checkpoint/sources/scheduler-files.js';
+import { peekConfig } from '../checkpoint/sources/locate-model.js';
+import { readTextBeside, readTexts } from '../checkpoint/sources/model-texts.js';
 import { type SourceModel, type SourceTensor, withModel } from '../checkpoint/sources/source-model.js';
-import { readTokenizer } from '../checkpoint/sources/tokenizer-files.js';
-import { WeightReader } from '../checkpoint/sources/weight-reader.js';
-import { DqError, show, translate, within } from '../core/errors.js';
+import { featuresOf, readFloatTensor, WeightReader } from '../checkpoint/sources/weight-reader.js';
+import { DqError, show, translate } from '../core/errors.js';
 import { callNative } from '../core/native.js';
-import type { CalibrationSource } from '../methods/calibration/statistics.js';
-import { configureQuantizer, missingCalibration, type QuantizeOptions } from '../methods/index.js';
-import { type CalibrationFile, withCalibrationFile } from './calibration-source.js';
-import type { FinishedLayers } from './finished-layers.js';
-import { type LayerReport, quantizeLayer } from './layer-quantizer.js';
-import { type Plan, type PlannedLayer, planModel, type Selection } from './plan.js';
-import { manifestOf, type Shard, shareOf } from './shards.js';
-import { meanBitsPerWeight, summarizeLayer, sumOf } from './summary.js';
+import { sumOf } from '../core/sum.js';
+import { floatsOf, Tensor } from '../core/tensor.js';
+import { missingCalibration, type QuantizeOptions } from '../methods/index.js';
+import type { AttentionOptions } from '../quantize/attention-options.js';
+import { type CalibrationFile, inputsFromFile, withCalibrationFile } from '../quantize/calibration-source.js';
+import { type ChosenLayer, quantizeLayers } from '../quantize/driver.js';
+import type { FinishedLayers } from '../quantize/finished-layers.js';
+import type { LayerReport } from '../quantize/layer-quantizer.js';
+import { type Plan, planModel, type Selection } from '../quantize/plan.js';
+import { manifestOf, type Shard, shareOf } from '../quantize/shards.js';
+import { meanBitsPerWeight, summarizeLayer } from '../quantize/summary.js';
+import type { Task } from './architecture.js';
+import { LayoutBuilder } from './layout.js';
+import { needConfig, readArchitecture, streamState } from './load.js';
+import { prepareRun, type QuantizeRequest, readRequest } from './quantize.js';
+import { QuantizedAttention } from './quantized-attention.js';
+import { architectureOf, findArchitecture } from './registry.js';
+import type { Blueprint } from './state.js';
 
-/** Gives the planned layers in order, for a caller that has quantized them by running the model. */
-export type LayerProvider = (name: string) => ReturnType<typeof quantizeLayer>;
-
-export interface ModelOptions extends Selection, HubOptions, ImportOptions {
+export interface FileOptions extends Selection, AttentionOptions, HubOptions {
   layerOptions: QuantizeOptions;
   /** The path of layer inputs or saved statistics. */
-  calibration?: string;
-  /** Quantizes the layers in place of this module. It runs once the input and the output have been checked. */
-  prepareLayers?: (inOtherShards: string[]) => Promise<LayerProvider>;
-  /** The same if its config shows that the model needs no data to run. One that is only converted does without it. */
-  sampleLayers?: (inOtherShards: string[], config?: string) => Promise<LayerProvider | undefined>;
-  /** What those two run the model on, which all shards must agree in. */
-  calibrationRun?: { calibration?: string; calibrationTokens?: number };
+  calibrationFile?: string;
+  /** The text to run a language model on. */
+  calibrationText?: string;
+  calibrationTokens?: number;
+  unsignedLayers?: readonly string[];
   /** Writes only this share of the layers, for `mergeShards`. */
   shard?: Shard;
   /** Where slow layers wait until the output is whole. */
   finished?: FinishedLayers;
-  /** `fraction` counts the source's bytes; `name` is the tensor in hand. */
+  /** `name` is the layer or tensor in hand. */
   onProgress?: (fraction: number, name: string) => void;
 }
 
-export interface ModelReport {
+export interface FileReport {
   /** The tool whose layers were converted, if they were not quantized here. */
   importedFrom?: string;
   inputBytes: number;
@@ -58,17 +61,84 @@ export interface ModelReport {
   warnings: string[];
 }
 
+interface Job extends FileOptions {
+  source: SourceModel;
+  config: string | undefined;
+  texts: ModelTexts;
+  calibration: CalibrationFile | undefined;
+  warn(warning: string): void;
+}
+
 /** What goes into the output. */
 interface Work {
-  layers: {
-    name: string;
-    bytes: number;
-    make(onProgress: (fraction: number) => void): ReturnType<typeof quantizeLayer>;
-  }[];
-  kept: readonly SourceTensor[];
   /** Those of other shards too. */
   layerNames: string[];
-  warnings: string[];
+  /** In the source, of this shard's layers. */
+  layerBytes: number;
+  kept: readonly SourceTensor[];
+  addLayers(sink: CheckpointSink, onProgress: NonNullable<FileOptions['onProgress']>): Promise<LayerReport[]>;
+  /** Tensors that are new, or that stand in for kept ones. They are known once the layers are done. */
+  madeTensors?(): Promise<ReadonlyMap<string, Tensor>>;
+}
+
+/** Throws if the options ask for a run that this model cannot make, or for none where the method needs one. */
+function requestFor(label: string, config: string | undefined, options: FileOptions): QuantizeRequest {
+  const {
+    layerOptions,
+    include,
+    exclude,
+    attentionBits,
+    attentionRanges,
+    calibrationFile,
+    calibrationText,
+    calibrationTokens,
+  } = options;
+  const own = { ...layerOptions, include, exclude, attentionBits, attentionRanges, calibrationTokens };
+  const mustRun = calibrationText !== undefined || readRequest(undefined, own).attention !== undefined;
+  const task: Task | undefined = (mustRun ? architectureOf(needConfig(label, config)) : findArchitecture(config))?.task;
+  if (calibrationText !== undefined && !task?.quantizeOptions.includes('calibration'))
+    throw new DqError(
+      'DQ_INVALID_ARGUMENT',
+      `a ${task?.name} is calibrated on its own runs; leave out --calibration-text`,
+    );
+  const request = readRequest(task, { ...own, calibration: calibrationText });
+  if (calibrationTokens && calibrationText === undefined && (calibrationFile !== undefined || !task?.hasTimesteps))
+    throw new DqError(
+      'DQ_INVALID_ARGUMENT',
+      '--calibration-tokens needs --calibration-text, or a model that is calibrated on its own runs',
+    );
+  if (calibrationFile === undefined) {
+    if (request.demand !== 'required' || request.calibration) return request;
+    const remedy = task?.hasTimesteps
+      ? task.calibrationAdvice
+      : 'pass --calibration FILE, or for a language model --calibration-text FILE';
+    throw missingCalibration(layerOptions, remedy);
+  }
+  if (request.attention && request.attention.kind !== 'dynamic')
+    throw new DqError(
+      'DQ_INVALID_ARGUMENT',
+      "static attentionRanges come from the model's own runs; leave out --calibration",
+    );
+  return { ...request, calibration: undefined };
+}
+
+/** The layout of a float model. Unless it `isNeeded`, a model that has none is left to the rules by name. */
+export function blueprintOf(
+  { label, tensors }: SourceModel,
+  config: string | undefined,
+  isNeeded: boolean,
+  warn?: (warning: string) => void,
+): Blueprint | undefined {
+  const architecture = findArchitecture(config);
+  try {
+    return architecture && readArchitecture(architecture, config as string)(new LayoutBuilder(tensors));
+  } catch (error) {
+    if (isNeeded || !(error instanceof DqError)) throw translate(error, show(label));
+    // A file that holds only a part of its model is no cause for a warning.
+    if (error.code === 'DQ_UNSUPPORTED')
+      warn?.(`the layers are quantized, but the model will not run here: ${error.message}`);
+    return undefined;
+  }
 }
 
 function checkPlan(plan: Plan<SourceTensor>, input: string): void {
@@ -82,201 +152,206 @@ function checkPlan(plan: Plan<SourceTensor>, input: string): void {
   for (const layer of plan.layers) WeightReader.check(layer);
 }
 
-/** Every layer that can use calibration data must have some, so that none is worse than the rest unnoticed. */
-function matchCalibration(
-  plan: Plan<SourceTensor>,
-  { file, entries, find }: CalibrationFile,
-  { layerOptions, signal }: ModelOptions,
-): Map<string, CalibrationSource> {
-  const layers = plan.layers.filter(({ treatment }) => treatment === 'quantize');
-  const missing = layers.filter(({ name }) => !find(name)).map(({ name }) => name);
-  if (missing.length > 0) {
-    throw new DqError(
-      'DQ_UNMATCHED_KEYS',
-      `${show(file.path)} has no inputs for ${show(missing)}; it has ${show(entries.map(({ name }) => name))}. Add them, or --exclude those layers`,
-    );
-  }
-  const used = new Set(plan.layers.map(({ name }) => find(name)));
-  const spare = entries.filter((entry) => !used.has(entry)).map(({ name }) => name);
-  if (spare.length > 0) plan.warnings.push(`no layer uses the calibration data of ${show(spare)}`);
-  const sourceOf = ({ name, weight, transposed }: PlannedLayer<SourceTensor>): [string, CalibrationSource] => {
-    try {
-      const inFeatures = weight.shape[transposed ? 0 : 1] as number;
-      return [name, find(name)?.sourceFor(inFeatures, { seed: layerOptions.seed, signal }) as CalibrationSource];
-    } catch (error) {
-      throw translate(error, `layer ${show(name)}`);
-    }
-  };
-  return new Map(layers.map(sourceOf));
-}
+function quantizing(job: Job): Work {
+  const { source, config, calibration: file, shard, finished, signal, warn } = job;
+  const request = requestFor(source.label, config, job);
+  const { layerOptions, calibration } = request;
+  const isNeeded = Boolean(calibration ?? request.attention ?? findArchitecture(config)?.needsLayout);
+  const blueprint = blueprintOf(source, config, isNeeded, warn);
+  const plan = planModel(source.tensors, request.selection, blueprint?.layout.layers);
+  checkPlan(plan, source.label);
+  plan.warnings.forEach(warn);
+  if (request.demand === 'unused' && (file || job.calibrationText !== undefined))
+    warn('the method uses no calibration data with these options');
 
-async function quantizing(
-  model: SourceModel,
-  options: ModelOptions,
-  calibration: CalibrationFile | undefined,
-): Promise<Work> {
-  const { layerOptions, signal } = options;
-  const plan = planModel(model.tensors, options);
-  checkPlan(plan, model.label);
-  const unused = configureQuantizer(layerOptions).calibration === 'unused';
-  if (unused && (calibration || options.prepareLayers))
-    plan.warnings.push('the method uses no calibration data with these options');
-  const sources = calibration && !unused ? matchCalibration(plan, calibration, options) : undefined;
-  const own = shareOf(plan.layers, ({ weight }) => weight.bytes, options.shard);
-  const others = plan.layers.filter((layer) => !own.includes(layer)).map(({ name }) => name);
-  const provide =
-    unused || own.length === 0
-      ? undefined
-      : await (options.prepareLayers ?? options.sampleLayers)?.(others, await model.readConfig());
-  if (provide && others.length > 0) {
-    plan.warnings.push(
+  const reader = new WeightReader();
+  const all = plan.layers.map((layer): ChosenLayer & { bytes: number } => {
+    const [outFeatures, inFeatures] = featuresOf(layer);
+    return { ...layer, outFeatures, inFeatures, bytes: layer.weight.bytes, read: () => reader.read(layer) };
+  });
+  const own = shareOf(all, ({ bytes }) => bytes, shard);
+  const fromFile =
+    file && request.demand !== 'unused'
+      ? inputsFromFile(file, all, { seed: layerOptions.seed, signal }, warn)
+      : undefined;
+  const attention = blueprint && request.attention && new QuantizedAttention(blueprint.layout, all, request.attention);
+  if (calibration && own.length > 0 && own.length < all.length)
+    warn(
       "this shard was calibrated with the other shards' layers in float, so the merged file will differ from a single run's. With --calibration FILE it does not",
     );
-  }
-  const reader = new WeightReader();
-  const layers = own.map((layer): Work['layers'][number] => ({
-    name: layer.name,
-    bytes: layer.weight.bytes,
-    async make(onProgress) {
-      if (provide) return provide(layer.name);
-      const { weight, bias } = await within(`layer ${show(layer.name)}`, () => reader.read(layer));
-      return quantizeLayer(
-        { ...layer, weight, bias },
-        { ...layerOptions, signal, onProgress },
-        sources?.get(layer.name),
-        options.finished,
-      );
+
+  return {
+    layerNames: all.map(({ name }) => name),
+    layerBytes: sumOf(own, ({ bytes }) => bytes),
+    kept: plan.kept,
+    async addLayers(sink, report) {
+      const share = calibration?.share ?? 0;
+      let inputs = fromFile;
+      if (blueprint && calibration && (own.length > 0 || attention?.isWaiting)) {
+        const model = await streamState(source, blueprint, job.texts, signal);
+        const onProgress = (fraction: number): void => report(fraction, 'calibration data');
+        inputs = await prepareRun(model, calibration, { ...layerOptions, signal, onProgress }, attention);
+      }
+      const onProgress = (fraction: number, name: string): void => report(share + (1 - share) * fraction, name);
+      return quantizeLayers(own, { layerOptions, inputs, finished, signal, onProgress }, sink.addLayer);
     },
-  }));
-  return { layers, kept: plan.kept, layerNames: plan.layers.map(({ name }) => name), warnings: plan.warnings };
+    async madeTensors() {
+      const made = new Map(attention?.tensors);
+      // The file holds them as the model runs and tunes them, like one from `save`.
+      for (const stored of plan.kept.filter(({ name }) => blueprint?.layout.tensors.get(name)?.isF32))
+        made.set(stored.name, Tensor.from(floatsOf(await readFloatTensor(stored)), stored.shape));
+      return made;
+    },
+  };
 }
 
-function converting(model: SourceModel, imported: QuantizedModel, options: ModelOptions): Work {
-  const { layerOptions, include, exclude, calibration, prepareLayers } = options;
-  if (Object.keys(layerOptions).length > 0 || include || exclude || calibration || prepareLayers) {
+function converting(imported: QuantizedModel, job: Job): Work {
+  const { source, layerOptions, include, exclude, calibration, calibrationText, attentionBits = 16, shard } = job;
+  if (
+    Object.keys(layerOptions).length > 0 ||
+    include ||
+    exclude ||
+    calibration ||
+    calibrationText !== undefined ||
+    attentionBits !== 16
+  ) {
     throw new DqError(
       'DQ_INVALID_ARGUMENT',
-      `${show(model.label)} is already quantized by ${imported.format}, and is converted as it is; leave out the method, calibration and layer options`,
+      `${show(source.label)} is already quantized by ${imported.format}, and is converted as it is; leave out the method, calibration and layer options`,
     );
   }
-  const bytes =
-    (sumOf(model.files, ({ size }) => size) - sumOf(imported.otherTensors, (tensor) => tensor.bytes)) /
-    imported.layers.length;
-  const own = shareOf(imported.layers, () => 1, options.shard);
-  const layers = own.map(({ name, read }): Work['layers'][number] => ({
-    name,
-    bytes,
-    make: () =>
-      read((description) => {
-        callNative((addon) => addon.checkLayer(description));
-        return { description, report: summarizeLayer(name, description) };
-      }),
-  }));
-  return { layers, kept: imported.otherTensors, layerNames: imported.layers.map(({ name }) => name), warnings: [] };
+  const own = shareOf(imported.layers, () => 1, shard);
+  const allBytes = sumOf(source.files, ({ size }) => size) - sumOf(imported.otherTensors, ({ bytes }) => bytes);
+  return {
+    layerNames: imported.layers.map(({ name }) => name),
+    layerBytes: (allBytes * own.length) / imported.layers.length,
+    kept: imported.otherTensors,
+    async addLayers(sink, onProgress) {
+      const reports: LayerReport[] = [];
+      for (const { name, read } of own) {
+        const description = await read((unchecked) => {
+          callNative((addon) => addon.checkLayer(unchecked));
+          return unchecked;
+        });
+        await sink.addLayer(name, description);
+        onProgress(reports.push(summarizeLayer(name, description)) / own.length, name);
+      }
+      return reports;
+    },
+  };
 }
 
 async function writeWork(
   sink: CheckpointSink,
   work: Work,
-  { signal, onProgress }: ModelOptions,
-): Promise<LayerReport[]> {
-  const total = sumOf([...work.layers, ...work.kept], ({ bytes }) => bytes);
-  let done = 0;
-  const reports: LayerReport[] = [];
-  for (const { name, bytes, make } of work.layers) {
-    const { description, report } = await make((fraction) => onProgress?.((done + fraction * bytes) / total, name));
-    await sink.addLayer(name, description);
-    reports.push(report);
-    done += bytes;
-    onProgress?.(done / total, name);
-  }
-  for (const tensor of work.kept) {
+  holdsRest: boolean,
+  { signal, onProgress }: Job,
+): Promise<Pick<FileReport, 'layers' | 'keptTensors' | 'keptBytes'>> {
+  const kept = holdsRest ? work.kept : [];
+  const total = work.layerBytes + sumOf(kept, ({ bytes }) => bytes);
+  const layers = await work.addLayers(sink, (fraction, name) =>
+    onProgress?.((fraction * work.layerBytes) / (total || 1), name),
+  );
+  const made = (holdsRest && (await work.madeTensors?.())) || new Map<string, Tensor>();
+  const copied = kept.filter(({ name }) => !made.has(name));
+  let done = total - sumOf(copied, ({ bytes }) => bytes);
+  for (const [name, tensor] of made) await sink.addArray(name, tensor);
+  for (const tensor of copied) {
     await sink.addTensor(tensor, () => tensor.file.chunks(tensor, signal));
     done += tensor.bytes;
     onProgress?.(done / total, tensor.name);
   }
-  return reports;
+  const keptBytes = sumOf(copied, ({ bytes }) => bytes) + sumOf([...made.values()], ({ data }) => data.byteLength);
+  return { layers, keptTensors: copied.length + made.size, keptBytes };
 }
 
 async function writeModel(
-  model: SourceModel,
+  source: SourceModel,
   output: string,
-  options: ModelOptions,
+  options: FileOptions,
   calibration?: CalibrationFile,
-): Promise<ModelReport> {
-  if (model.files.some(isOurCheckpoint)) {
-    throw new DqError('DQ_WRONG_FORMAT', `${show(model.label)} is already quantized; start from the float checkpoint`);
-  }
+): Promise<FileReport> {
+  if (source.files.some(isOurCheckpoint))
+    throw new DqError('DQ_WRONG_FORMAT', `${show(source.label)} is already quantized; start from the float checkpoint`);
+  const calibrationFiles = calibration ? [calibration.file] : [];
   await refuseOverwriting(
     output,
-    [...model.files, ...(calibration ? [calibration.file] : [])].map(({ path }) => path),
+    [...source.files, ...calibrationFiles].map(({ path }) => path),
   );
-  // The one method option that an importer may take.
-  const { activationBits, ...others } = options.layerOptions;
+  const {
+    layerOptions,
+    unsignedLayers,
+    calibrationText,
+    calibrationTokens,
+    attentionBits,
+    attentionRanges,
+    shard,
+    signal,
+  } = options;
+  // This is the one method option that an importer may take.
+  const { activationBits, ...others } = layerOptions;
   const forImporter = Object.keys(others).length === 0 && (activationBits === 8 || activationBits === 16);
-  const imported = await openQuantized(model, forImporter ? { ...options, activationBits } : options);
+  const imported = await openQuantized(source, { unsignedLayers, signal, ...(forImporter && { activationBits }) });
+
   const warnings: string[] = [];
-  // The layers do not depend on these.
-  const leaveOut =
-    (what: string) =>
-    (error: unknown): undefined => {
-      if (!(error instanceof DqError) || error.code === 'DQ_ABORTED') throw error;
-      warnings.push(`the ${what} is left out: ${error.message}`);
+  const warn = (warning: string): void => void warnings.push(warning);
+  const config = await (imported ?? source).readConfig();
+  const texts = await readTexts(
+    (name) => readTextBeside(source, name),
+    warn,
+    calibrationText === undefined ? [] : ['tokenizer'],
+  );
+  const job = { ...options, source, config, texts, calibration, warn };
+  const work = imported ? converting(imported, forImporter ? { ...job, layerOptions: {} } : job) : quantizing(job);
+
+  const metadata = foreignMetadata(source.files);
+  if (shard) {
+    const attention = attentionBits === 16 ? {} : { attentionBits, attentionRanges };
+    const agreed = { ...layerOptions, ...attention, unsignedLayers, calibrationTokens };
+    const inputs = {
+      model: source.files,
+      config,
+      calibrationFiles,
+      calibrationText,
+      options: agreed,
+      layerNames: work.layerNames,
     };
-  const { shard, calibrationRun, signal } = options;
+    metadata.set(SHARD_KEY, JSON.stringify(await manifestOf(shard, inputs)));
+  }
   // The first shard holds all that is not a layer.
   const holdsRest = (shard?.index ?? 0) === 0;
-  const config = await (imported ?? model).readConfig();
-  const metadata = foreignMetadata(model.files);
-  const texts = holdsRest && {
-    config,
-    tokenizer: await readTokenizer(model).catch(leaveOut('tokenizer')),
-    scheduler: await readScheduler(model).catch(leaveOut('scheduler')),
+  const extras = {
+    ...(holdsRest && { config, texts }),
+    metadata,
+    content: shard && ('shard' as const),
+    sortsLayers: !imported,
+    signal,
   };
-  const extras = { ...texts, metadata, content: shard && ('shard' as const), signal };
-  let work!: Work;
-  let layers!: LayerReport[];
-  // Planned in here, so that an output that cannot be written is known before a long calibration.
+  let written!: Awaited<ReturnType<typeof writeWork>>;
   const outputBytes = await writeCheckpoint(output, extras, async (sink) => {
-    work = imported
-      ? converting(model, imported, forImporter ? { ...options, layerOptions: {} } : options)
-      : await quantizing(model, options, calibration);
-    if (!holdsRest) work.kept = [];
-    if (shard) {
-      const { layerOptions, unsignedLayers } = options;
-      const manifest = await manifestOf(shard, {
-        model: model.files,
-        config,
-        calibrationFiles: calibration ? [calibration.file] : [],
-        calibrationText: calibrationRun?.calibration,
-        options: { ...layerOptions, unsignedLayers, calibrationTokens: calibrationRun?.calibrationTokens },
-        layerNames: work.layerNames,
-      });
-      metadata.set(SHARD_KEY, JSON.stringify(manifest));
-    }
-    layers = await writeWork(sink, work, options);
+    written = await writeWork(sink, work, holdsRest, job);
   });
   await options.finished?.remove();
   return {
     importedFrom: imported?.format,
-    inputBytes: sumOf(model.files, ({ size }) => size),
+    inputBytes: sumOf(source.files, ({ size }) => size),
     outputBytes,
-    bitsPerWeight: meanBitsPerWeight(layers),
-    layers,
+    bitsPerWeight: meanBitsPerWeight(written.layers),
+    ...written,
     resumedLayers: options.finished?.reused ?? 0,
-    keptTensors: work.kept.length,
-    keptBytes: sumOf(work.kept, ({ bytes }) => bytes),
-    warnings: [...work.warnings, ...warnings],
+    warnings,
   };
 }
 
-export async function quantizeModel(input: string, output: string, options: ModelOptions): Promise<ModelReport> {
-  const { layerOptions, calibration, prepareLayers, sampleLayers } = options;
-  // Before any download.
-  if (configureQuantizer(layerOptions).calibration === 'required' && !calibration && !prepareLayers && !sampleLayers) {
-    throw missingCalibration(layerOptions, 'pass --calibration FILE, or for GPT-2 --calibration-text FILE');
+export async function quantizeFile(input: string, output: string, options: FileOptions): Promise<FileReport> {
+  const { layerOptions, calibrationFile, calibrationText, calibrationTokens } = options;
+  // What the options and the config alone show to be wrong is refused before the weights are downloaded.
+  const { demand } = readRequest(undefined, layerOptions);
+  if (demand === 'required' || (calibrationText ?? calibrationTokens) !== undefined) {
+    const config = await peekConfig(input, options);
+    if (config || calibrationText === undefined) requestFor(input, config && JSON.stringify(config), options);
   }
-  const run = (file?: CalibrationFile): Promise<ModelReport> =>
-    withModel(input, options, (model) => writeModel(model, output, options, file));
-  return calibration === undefined ? run() : withCalibrationFile(calibration, run);
+  const run = (file?: CalibrationFile): Promise<FileReport> =>
+    withModel(input, options, (source) => writeModel(source, output, options, file));
+  return calibrationFile === undefined ? run() : withCalibrationFile(calibrationFile, run);
 }

@@ -1,11 +1,10 @@
 /** How one attention of a model codes its two products. A checkpoint holds this as a few small tensors. */
 
 import type { Tensor } from '../core/tensor.js';
-import type { AttentionCodes } from './rearrange.js';
 
-/** Queries, keys, values, and the softmax's shares. */
+/** Queries, keys, values, and the softmax's probabilities. */
 export const OPERANDS = 4;
-export const SHARES = 3;
+export const PROBABILITIES = 3;
 
 export interface AttentionSite {
   /** [1] */
@@ -20,8 +19,11 @@ export interface AttentionSite {
 
 export const SITE_PARTS = ['bits', 'ranges', 'timesteps', 'factors'] as const;
 
-/** For one call. */
-export interface SiteCodes extends AttentionCodes {
+/** The codes of one call's products. */
+export interface SiteCodes {
+  bits: number;
+  /** [sequences, OPERANDS, 2]: a scale and an offset for each operand. Without it, each row has its own range. */
+  grids?: Tensor;
   site: AttentionSite;
   /** Of its ranges, for each sequence. */
   rows: readonly number[];
@@ -34,6 +36,16 @@ export function siteTensorName(attention: string, part: keyof AttentionSite): st
 export function siteIn(tensorFor: (name: string) => Tensor | undefined, attention: string): AttentionSite | undefined {
   const [bits, ranges, timesteps, factors] = SITE_PARTS.map((part) => tensorFor(siteTensorName(attention, part)));
   return bits && { bits, ranges, timesteps, factors };
+}
+
+/** Checks the values of a site from a file, whose shapes are known to fit. */
+export function isValidSite({ bits, timesteps, factors }: AttentionSite): boolean {
+  const width = bits.data[0] as number;
+  const steps = timesteps?.data ?? [0];
+  const ascends = Array.from(steps).every((step, row) => row === 0 || step > (steps[row - 1] as number));
+  return (
+    Number.isInteger(width) && width >= 2 && width <= 8 && ascends && [1, steps.length].includes(factors?.shape[0] ?? 1)
+  );
 }
 
 /** Calls `visit` with the place of each sequence's grid for each operand, that of its factor, and its range. */
@@ -50,7 +62,7 @@ export function forEachGrid(
   }
 }
 
-/** As AttentionCodes has them. */
+/** As SiteCodes has them. */
 export function gridsOf(site: AttentionSite, rows: readonly number[]): Float32Array {
   const grids = new Float32Array(2 * OPERANDS * rows.length);
   forEachGrid(site, rows, (grid, factor, [base = 0, zero = 0, centre = 0]) => {

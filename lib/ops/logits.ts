@@ -1,14 +1,11 @@
-/**
- * What a language model needs between its layers, on the device of its tensors, which must be out of users' reach.
- * On a GPU, those that return nothing only queue their work.
- */
+/** Scores logits on their own device, so that only the results cross the bus. No user code may reach them. */
 import { type Device, gpuHandle } from '../core/devices.js';
 import { nativeIndex } from '../core/dtype.js';
 import { runJob } from '../core/jobs.js';
 import { allocate } from '../core/memory.js';
-import { type CacheShape, callCuda, callNative, type Job } from '../core/native.js';
+import { callCuda } from '../core/native.js';
 import type { DeviceArray, DeviceMatrix } from '../core/native-cuda.js';
-import { arrayOf, emptyTensor, sliceRows, Tensor } from '../core/tensor.js';
+import { arrayOf, type Tensor } from '../core/tensor.js';
 import { rowCount } from './matrices.js';
 
 function matrixOf(tensor: Tensor): DeviceMatrix {
@@ -47,30 +44,6 @@ function readBack(
   });
 }
 
-/** out[i] = tokenTable[ids[i]] + positionTable[past + i], in f32. The ids must be in range. */
-export async function embed(
-  tokenTable: Tensor,
-  positionTable: Tensor,
-  ids: readonly number[],
-  past: number,
-  out: Tensor,
-): Promise<void> {
-  if (out.device !== 'cpu') {
-    return withIds(out.device, Uint32Array.from(ids), (array) =>
-      callCuda((cuda) =>
-        cuda.embed(matrixOf(tokenTable), matrixOf(positionTable), array, past, ids.length, arrayOf(out)),
-      ),
-    );
-  }
-  const width = tokenTable.shape[1] as number;
-  const positions = sliceRows(positionTable, past, ids.length).toFloat32Array();
-  for (const [index, id] of ids.entries()) {
-    const row = sliceRows(tokenTable, id, 1).toFloat32Array();
-    for (let channel = 0, at = index * width; channel < width; channel++, at++)
-      out.data[at] = (row[channel] as number) + (positions[at] as number);
-  }
-}
-
 /** For each row of f32 logits, the log of the softmax at its target, which must be in range. */
 export async function logProbabilities(
   logits: Tensor,
@@ -90,12 +63,10 @@ export async function logProbabilities(
 }
 
 /** The index of the largest in one row of f32 logits; of equals, the first. */
-export async function likeliest(logits: Tensor, signal?: AbortSignal): Promise<number> {
+export async function argmax(logits: Tensor, signal?: AbortSignal): Promise<number> {
   if (logits.device !== 'cpu') {
     const out = new Uint32Array(1);
-    await readBack(logits.device, out, signal, (result) =>
-      callCuda((cuda) => cuda.likeliest(matrixOf(logits), result)),
-    );
+    await readBack(logits.device, out, signal, (result) => callCuda((cuda) => cuda.argmax(matrixOf(logits), result)));
     return out[0] as number;
   }
   const { data } = logits;
@@ -106,35 +77,4 @@ export async function likeliest(logits: Tensor, signal?: AbortSignal): Promise<n
     largest = data[id] as number;
   }
   return best;
-}
-
-/** The keys and values of one sequence in one block. */
-export class KvCache {
-  readonly shape: CacheShape;
-  readonly #memory: Tensor;
-
-  constructor(shape: CacheShape, device: Device) {
-    const floats = callNative((addon) => addon.cacheFloats(shape));
-    this.shape = shape;
-    this.#memory = device === 'cpu' ? Tensor.zeros([floats]) : emptyTensor([floats], 'f32', device);
-  }
-
-  /** Causal attention for f32 tokens [count, 3 * width] that follow the first `past` in the cache, to which it adds them. */
-  async attend(qkv: Tensor, past: number, scale: number, out: Tensor, signal?: AbortSignal): Promise<void> {
-    const memory = this.#memory;
-    if (memory.device !== 'cpu')
-      return callCuda((cuda) => cuda.attend(this.shape, arrayOf(memory), past, matrixOf(qkv), scale, arrayOf(out)));
-    await runJob(() => this.attendJob(qkv, past, scale, out), { signal });
-  }
-
-  /** The same on the CPU, not yet started. */
-  attendJob(qkv: Tensor, past: number, scale: number, out: Tensor): Job<void> {
-    return callNative((addon) =>
-      addon.attendJob(this.shape, this.#memory.data as Float32Array, past, qkv, scale, out.data),
-    );
-  }
-
-  dispose(): void {
-    this.#memory.dispose();
-  }
 }

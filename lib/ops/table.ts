@@ -1,37 +1,32 @@
-/** The operations that a model is written in. They run it for inference, and a tape has the same ones for training. */
+/**
+ * The table of operations that models are written in. Each checks its arguments and describes its launches, for which
+ * both back ends have kernels. tuning/autodiff/tape.ts has their backward passes.
+ */
+import { attention } from './attention.js';
+import { elementwise } from './elementwise.js';
+import { type Launch, runLaunches } from './launch.js';
+import { linear } from './linear/targets.js';
+import { lookup } from './lookup.js';
+import { groupNorm, rowNorm } from './norms.js';
+import { joinRows, rearrange } from './rearrange.js';
+import { rope } from './rope.js';
 
-import type { Tensor } from '../core/tensor.js';
-import type { FloatLinear } from '../layers/float-layer.js';
-import type { PackedLayer } from '../layers/packed-layer.js';
-import type { SiteCodes } from './attention-site.js';
-import { type ForwardOptions, forwardPrivately } from './linear/forward-options.js';
-import type { KvCache } from './logits.js';
-import { activate, attendFully, groupNorm, joinRows, rearrange } from './rearrange.js';
+const OPERATIONS = { attention, elementwise, groupNorm, joinRows, linear, lookup, rearrange, rope, rowNorm };
 
-export type Linear = FloatLinear | PackedLayer;
+export type ArgumentsOf<Name extends keyof typeof OPERATIONS> = Parameters<(typeof OPERATIONS)[Name]>[0];
 
-export interface Ops {
-  forward(layer: Linear, input: Tensor, options: ForwardOptions & { out: Tensor }): Promise<Tensor>;
-  attend(cache: KvCache, ...call: Parameters<KvCache['attend']>): Promise<void>;
-  attendFully(
-    qkv: readonly [Tensor, Tensor, Tensor],
-    heads: number,
-    out: Tensor,
-    signal?: AbortSignal,
-    codes?: SiteCodes,
-  ): Promise<void>;
-  groupNorm: typeof groupNorm;
-  joinRows: typeof joinRows;
-  activate: typeof activate;
-  rearrange: typeof rearrange;
+export type Ops = { [Name in keyof typeof OPERATIONS]: (args: ArgumentsOf<Name>) => Promise<void> };
+
+/** Operations that hand their launches to `take`. */
+export function opsWith(take: (launches: readonly Launch[]) => void | Promise<void>): Ops {
+  const entries = Object.entries(OPERATIONS).map(([name, describe]) => [
+    name,
+    async (args: never): Promise<void> => take([describe(args)].flat()),
+  ]);
+  return Object.fromEntries(entries);
 }
 
-export const INFERENCE: Ops = {
-  forward: forwardPrivately,
-  attend: (cache, ...call) => cache.attend(...call),
-  attendFully,
-  groupNorm,
-  joinRows,
-  activate,
-  rearrange,
-};
+/** Operations that run at once. */
+export function eagerOps(signal?: AbortSignal): Ops {
+  return opsWith((launches) => runLaunches(launches, signal));
+}

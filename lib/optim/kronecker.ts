@@ -2,7 +2,7 @@
 import type { Buffers } from '../core/buffers.js';
 import { type Tensor, viewOf } from '../core/tensor.js';
 import { rowCount } from '../ops/matrices.js';
-import { rearrange } from '../ops/rearrange.js';
+import { copyView } from '../ops/rearrange.js';
 import { addProduct, flip, multiply } from './kernels.js';
 
 export interface Factors {
@@ -52,7 +52,7 @@ export class KroneckerProduct {
 
   #sideBySide(from: Tensor, key: string): Promise<Tensor> {
     const [count, rows, columns] = [rowCount(from), this.#rows, this.#columns];
-    return rearrange(
+    return copyView(
       from,
       [
         [rows, columns],
@@ -65,7 +65,7 @@ export class KroneckerProduct {
 
   #inRows(from: Tensor, out: Tensor): Promise<Tensor> {
     const [count, rows, columns] = [rowCount(out), this.#rows, this.#columns];
-    return rearrange(
+    return copyView(
       from,
       [
         [count, columns],

@@ -1,16 +1,22 @@
 /** Calibrates the codes of attention's two products. */
 
-import { invalid, oneOf } from '../../../core/options.js';
-import { emptyTensor, Tensor, viewOf } from '../../../core/tensor.js';
-import { UNQUANTIZED } from '../../../methods/method.js';
-import { LEAST_SCALE } from '../../../methods/static-ranges.js';
-import { type AttentionSite, OPERANDS, SHARES } from '../../../ops/attention-site.js';
-import { rearrange } from '../../../ops/rearrange.js';
-import { flip, multiply } from '../../../optim/kernels.js';
-import type { Qkv } from '../../diffusion/passes.js';
-import { ATTENTION_RANGES, type AttentionOptions } from './options.js';
+import { invalid, oneOf } from '../core/options.js';
+import { emptyTensor, Tensor, viewOf } from '../core/tensor.js';
+import { UNQUANTIZED } from '../methods/method.js';
+import { type AttentionSite, OPERANDS, PROBABILITIES } from '../ops/attention-site.js';
+import { LEAST_SCALE } from '../ops/linear/step-ranges.js';
+import { copyView } from '../ops/rearrange.js';
+import { flip, multiply } from '../optim/kernels.js';
+import { ATTENTION_RANGES, type AttentionOptions } from './attention-options.js';
 
 type Kind = (typeof ATTENTION_RANGES)[number];
+
+export type Qkv = readonly [Tensor, Tensor, Tensor];
+
+export interface AttentionCoding {
+  bits: number;
+  kind: Kind;
+}
 
 /** Of each timestep. A range follows from a mean and a deviation, which need few. */
 const MOST_SCORES = 2 ** 16;
@@ -20,7 +26,7 @@ const VARIANCE_FLOOR = 1e-5;
 export function checkAttention({
   attentionBits = UNQUANTIZED,
   attentionRanges,
-}: AttentionOptions): { bits: number; kind: Kind } | undefined {
+}: Partial<Record<keyof AttentionOptions, unknown>>): AttentionCoding | undefined {
   const bits = oneOf('attentionBits', attentionBits, [2, 3, 4, 5, 6, 7, 8, UNQUANTIZED]);
   if (bits !== UNQUANTIZED)
     return { bits, kind: oneOf('attentionRanges', attentionRanges ?? 'dynamic', ATTENTION_RANGES) };
@@ -46,12 +52,12 @@ class Moments {
   }
 
   /** A scale, a zero point and the value that this stands for. */
-  rangeFor(bits: number, isStandardised: boolean, areShares: boolean): number[] {
+  rangeFor(bits: number, isStandardised: boolean, areProbabilities: boolean): number[] {
     const [top, mean] = [2 ** bits - 1, this.sum / this.count];
     const deviation = Math.sqrt(Math.max(this.squares / this.count - mean * mean, 0) + VARIANCE_FLOOR);
-    // Near the least squared error for heavy tails. A large share matters more than its rarity says.
-    const reach = areShares ? Math.min(deviation * 2 ** (1 + bits / 2), 1 - mean) : deviation * bits * 0.75;
-    if (isStandardised && !areShares) return [(2 * reach) / top, (top + 1) / 2, mean];
+    // Near the least squared error for heavy tails. A large probability matters more than its rarity says.
+    const reach = areProbabilities ? Math.min(deviation * 2 ** (1 + bits / 2), 1 - mean) : deviation * bits * 0.75;
+    if (isStandardised && !areProbabilities) return [(2 * reach) / top, (top + 1) / 2, mean];
     const [least, greatest] = [
       Math.min(Math.max(this.least, mean - reach), 0),
       Math.max(Math.min(this.greatest, mean + reach), 0),
@@ -73,7 +79,7 @@ async function addHead(
   const own: Tensor[] = [];
   for (const [operand, all] of qkv.entries()) {
     own.push(
-      await rearrange(
+      await copyView(
         viewOf(all, start, [all.data.length - start]),
         [
           [tokens, width],
@@ -86,7 +92,7 @@ async function addHead(
   }
   const [queries, keys] = own as [Tensor, Tensor];
   const count = Math.min(tokens, MOST_QUERIES);
-  const spread = await rearrange(
+  const spread = await copyView(
     queries,
     [
       [count, Math.floor(tokens / count) * size],
@@ -100,7 +106,7 @@ async function addHead(
     const largest = scores.reduce((a, b) => Math.max(a, b));
     const weights = scores.map((score) => Math.exp((score - largest) / Math.sqrt(size)));
     const total = weights.reduce((a, b) => a + b);
-    moments[SHARES]?.add(weights.map((weight) => weight / total));
+    moments[PROBABILITIES]?.add(weights.map((weight) => weight / total));
   }
 }
 
@@ -134,7 +140,7 @@ export async function measureRanges(
       );
   }
   const ranges = rows.flatMap((operands) =>
-    operands.flatMap((moments, operand) => moments.rangeFor(bits, kind === 'standardised', operand === SHARES)),
+    operands.flatMap((moments, operand) => moments.rangeFor(bits, kind === 'standardised', operand === PROBABILITIES)),
   );
   const factorRows = kind === 'per-step' ? rows.length : 1;
   return {

@@ -70,8 +70,8 @@ export function quantizeLayer(
   return within(`layer ${show(name)}`, async () => {
     const options = treatment === 'quantize' ? modelOptions : weightOnlyOptions(modelOptions, LEAST_BITS[treatment]);
     const { signal } = options;
-    const { calibration, wishes } = configureQuantizer(options);
-    const statistics = calibration === 'unused' ? undefined : await source?.(wishes);
+    const { calibration, needs } = configureQuantizer(options);
+    const statistics = calibration === 'unused' ? undefined : await source?.(needs);
     const own = withUnsigned(options, name, statistics);
     const make = (): Promise<Description> =>
       configureQuantizer(own, window).quantize(weight, statistics && (async () => statistics));

@@ -59,17 +59,6 @@ export function builtInTreatment(layer: string): Treatment | undefined {
   return SIDE_MODELS.test(layer) ? undefined : RULES.find(([pattern]) => pattern.test(layer))?.[1];
 }
 
-/** A `UNet2DModel` is quantized as it runs, and so every layer of its blocks is, convolutions included. */
-export function unetTreatment(layer: string): Treatment | undefined {
-  return /^(down_blocks|mid_block|up_blocks)\./.test(layer) ? (builtInTreatment(layer) ?? 'quantize') : undefined;
-}
-
-/** A user's pattern: one or more whole dot-separated parts of a name, in which `*` matches anything. */
-export function compilePattern(pattern: string): RegExp {
-  const literals = pattern.replace(/^\.|\.$/g, '').split(/\*+/);
-  return new RegExp(`(^|\\.)${literals.map((text) => text.replace(/[^\w]/g, '\\$&')).join('.*')}($|\\.)`, 's');
-}
-
 /** The second layer of an MLP, in the families whose MLPs usually have a plain GELU. */
 export function usuallyFollowsGelu(layer: string): boolean {
   return /\.(mlp\.(c_proj|fc2)|(ff|ff_context|ffn)\.net\.2|ffn\.2|(img|txt)_mlp\.2)$/.test(layer);
@@ -78,20 +67,4 @@ export function usuallyFollowsGelu(layer: string): boolean {
 /** It becomes a layer whose input is a one-hot label. */
 export function isClassTable(layer: string): boolean {
   return layer.endsWith('.embedding_table');
-}
-
-/** A layer's name as all tools agree on it: without the wrappers that they put in front, and with _ for a dot. */
-export function bareName(layer: string): string {
-  return layer
-    .replace(
-      /^((base_model|module|unet|diffusion_model|model|transformer)\.)+|^(lora_unet|lora_transformer|lycoris)_/,
-      '',
-    )
-    .replaceAll('.', '_');
-}
-
-/** Sorts blocks in numeric order, whatever order the shards keep them in. */
-export function byName(a: { name: string }, b: { name: string }): number {
-  const key = (name: string): string => name.replace(/\d+/g, (digits) => digits.padStart(10, '0'));
-  return key(a.name) < key(b.name) ? -1 : 1;
 }

@@ -7,7 +7,7 @@ import { corrupt, show } from '../core/errors.js';
 import { VERSION } from '../core/info.js';
 import { callNative } from '../core/native.js';
 import { isRecord } from '../core/options.js';
-import { sumOf } from './summary.js';
+import { sumOf } from '../core/sum.js';
 
 export const MAX_SHARDS = 1024;
 const SAMPLED_BYTES = 4096;

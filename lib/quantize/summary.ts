@@ -1,14 +1,11 @@
 /** What the commands report about a layer. */
 import { type Attributes, type Description, storedBytes, weightCount } from '../core/description.js';
+import { sumOf } from '../core/sum.js';
 
 export interface LayerSummary extends Attributes {
   name: string;
   bytes: number;
   bitsPerWeight: number;
-}
-
-export function sumOf<Item>(items: readonly Item[], term: (item: Item) => number): number {
-  return items.reduce((total, item) => total + term(item), 0);
 }
 
 export function summarizeLayer(name: string, description: Description): LayerSummary {

@@ -4,7 +4,7 @@ import type { Device } from '../core/devices.js';
 import { DqError, show } from '../core/errors.js';
 import { invalid } from '../core/options.js';
 import { checkTensor, emptyTensor, type Tensor } from '../core/tensor.js';
-import type { Range } from '../layers/static-grid.js';
+import type { Range } from '../ops/linear/targets.js';
 
 export interface DenoiserStep {
   /** From 0, the noisiest. */

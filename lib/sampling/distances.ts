@@ -1,8 +1,8 @@
 /** How far one set of samples is from another. Both are f32 on the CPU, [samples, ...], and of one shape. */
 
 import { elementCount } from '../core/dtype.js';
+import { sumOf } from '../core/sum.js';
 import type { Tensor } from '../core/tensor.js';
-import { sumOf } from '../quantize/summary.js';
 import { series } from './levels.js';
 
 const MOST_SWEEPS = 60;

@@ -6,7 +6,7 @@ import type { JobOptions } from '../core/jobs.js';
 import { invalid, optionalCallback, optionalSignal, wholeNumber } from '../core/options.js';
 import { checkFinite, checkTensor, emptyTensor, Tensor, viewOf } from '../core/tensor.js';
 import { checkSeed } from '../methods/method.js';
-import { type NoiseKey, type StepTensors, type StepWeights, samplerStep } from '../ops/rearrange.js';
+import { type NoiseKey, type StepTensors, type StepWeights, samplerStep } from '../ops/sampler-step.js';
 import type { Network, Outputs, Precision, Session } from './denoiser.js';
 import { type Level, series } from './levels.js';
 import { nameStep, type Schedule, type StepCorrection, weightsOf } from './schedule.js';

@@ -2,8 +2,8 @@
 
 import { DqError, show } from '../core/errors.js';
 import { checkOptionNames, finiteNumber, invalid, numberBetween, oneOf, wholeNumber } from '../core/options.js';
-import type { Range } from '../layers/static-grid.js';
-import type { StepWeights } from '../ops/rearrange.js';
+import type { Range } from '../ops/linear/targets.js';
+import type { StepWeights } from '../ops/sampler-step.js';
 import { type Level, levelWith, MAX_TIMESTEPS, series } from './levels.js';
 import { type SchedulerConfig, SchedulerSettings, type Solver } from './scheduler-config.js';
 import { STEPS_OF, type Step } from './solvers.js';

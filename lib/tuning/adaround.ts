@@ -4,11 +4,11 @@ import { Buffers } from '../core/buffers.js';
 import { type Description, weightCount } from '../core/description.js';
 import type { SoftWeights } from '../core/native-train.js';
 import { floatsOf, Tensor } from '../core/tensor.js';
-import { FloatLinear } from '../layers/float-layer.js';
+import { FloatLayer } from '../layers/float-layer.js';
+import type { Linear } from '../layers/linear.js';
 import type { PackedLayer } from '../layers/packed-layer.js';
 import { windowOf } from '../ops/linear/window.js';
 import { rowCount } from '../ops/matrices.js';
-import type { Linear } from '../ops/table.js';
 import { addProduct, combine, flip, run } from '../optim/kernels.js';
 import { Optimizer } from '../optim/optimizer.js';
 import { decodeWeights, frozenBackward } from './autodiff/layer.js';
@@ -49,7 +49,7 @@ export class SoftBlock {
 
   constructor(trainer: Trainer) {
     this.#trainer = trainer;
-    this.#passes = trainer.course.student(this.#running, trainer.student.tensors);
+    this.#passes = trainer.trainingTask.student(this.#running, trainer.student.tensors);
   }
 
   /** Its weights start as the float ones. */
@@ -115,7 +115,7 @@ export class SoftBlock {
     const copy = await this.#memory.copy('now', layer.weights);
     const original = this.#memory.take('original', [attributes.outFeatures, attributes.inFeatures]);
     await run(4 * copy.data.length, (addon) => addon.transformBackwardJob(this.#hard(layer).handle, copy, original));
-    const float = await FloatLinear.pack(
+    const float = await FloatLayer.pack(
       original,
       tensors.bias && Tensor.from(floatsOf(tensors.bias)),
       undefined,

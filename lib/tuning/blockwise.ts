@@ -65,16 +65,16 @@ export function reconstruction({ student }: Trainer, { part, losses }: BlockTask
 }
 
 export async function tuneBlocks(trainer: Trainer, stageFor: (task: BlockTask) => Stage): Promise<void> {
-  const { course, student, settings } = trainer;
+  const { trainingTask, student, settings } = trainer;
   const [inputs, targets] = [new Streams(), new Streams()];
   const passBlock = async (streams: Streams, passes: Passes, block: number): Promise<void> => {
-    for (const samples of inBatches(0, course.training + course.heldOut, settings.batchSize)) {
+    for (const samples of inBatches(0, trainingTask.trainingSamples + trainingTask.heldOut, settings.batchSize)) {
       await trainer.pause();
       await streams.pass(passes, block, samples);
     }
   };
 
-  for (const [index, part] of course.blocks.entries()) {
+  for (const [index, part] of trainingTask.blocks.entries()) {
     const losses: BlockTask['losses'] = async (passes, samples, tape, weights) => {
       await inputs.begin(passes, index, samples);
       await (tape ? recording(passes, tape, () => passes.block(index)) : passes.block(index));
@@ -90,9 +90,9 @@ export async function tuneBlocks(trainer: Trainer, stageFor: (task: BlockTask) =
       await tape?.backward();
       return all;
     };
-    await passBlock(targets, course.teacher, index);
-    const { end } = await trainer.train(stageFor({ index, part, losses }), index, course.blocks.length);
+    await passBlock(targets, trainingTask.teacher, index);
+    const { end } = await trainer.train(stageFor({ index, part, losses }), index, trainingTask.blocks.length);
     if (end === 'diverged') return;
-    if (index + 1 < course.blocks.length) await passBlock(inputs, student.passes, index);
+    if (index + 1 < trainingTask.blocks.length) await passBlock(inputs, student.passes, index);
   }
 }

@@ -2,26 +2,25 @@
 
 import { Buffers } from '../core/buffers.js';
 import type { Tensor } from '../core/tensor.js';
-import { INFERENCE } from '../ops/table.js';
 import { measureLoss } from '../optim/kernels.js';
 import type { Tape } from './autodiff/tape.js';
 import type { Settings } from './options.js';
 import type { Student } from './student.js';
 import type { Stage } from './trainer.js';
-import type { Course, Part, Passes } from './training-task.js';
+import type { Part, Passes, TrainingTask } from './training-task.js';
 
 /** Runs `work` with the passes on the tape. */
 export async function recording<Result>(passes: Passes, tape: Tape, work: () => Promise<Result>): Promise<Result> {
-  passes.ops = tape;
+  passes.tape = tape;
   return work().finally(() => {
-    passes.ops = INFERENCE;
+    passes.tape = undefined;
   });
 }
 
-export function distillation(course: Course, student: Student, { target }: Settings): Stage {
-  const { blocks, diffusion } = course;
+export function distillation(trainingTask: TrainingTask, student: Student, { target }: Settings): Stage {
+  const { blocks, diffusion } = trainingTask;
   const { passes, tape, parts } = student;
-  const teacher = target === 'teacher' ? course.teacher : undefined;
+  const teacher = target === 'teacher' ? trainingTask.teacher : undefined;
   // Only each block's input is kept. The block runs again for its backward pass, so the tape holds one at a time.
   const memory = new Buffers('cpu');
   const inputOf = (block: number): Tensor => passes.carried(block)[0] as Tensor;
@@ -43,13 +42,7 @@ export function distillation(course: Course, student: Student, { target }: Setti
       const expected = taught
         ? (await taught.next()).value.output
         : diffusion?.targetsOf(samples, memory.take('truth', output.shape));
-      loss += await measureLoss(
-        course.loss,
-        output,
-        expected,
-        share,
-        passes.ops === tape ? tape.gradientOf(output) : undefined,
-      );
+      loss += await measureLoss(trainingTask.loss, output, expected, share, passes.tape?.gradientOf(output));
       await tape.backward();
     }
     return loss;

@@ -2,8 +2,8 @@
 import { DqError } from '../core/errors.js';
 import { bytesOf } from '../core/memory.js';
 import type { Tensor } from '../core/tensor.js';
+import type { Linear } from '../layers/linear.js';
 import { stageOf } from '../methods/method.js';
-import type { Linear } from '../ops/table.js';
 import { adaRound, SoftBlock } from './adaround.js';
 import { type BlockTask, reconstruction, tuneBlocks } from './blockwise.js';
 import { distillation } from './distill.js';
@@ -14,7 +14,7 @@ import { mixWidths } from './robuq.js';
 import { SavedState } from './saved-state.js';
 import { Student } from './student.js';
 import { type Progress, type Stage, type StageReport, Trainer, type TrainerOptions } from './trainer.js';
-import type { Course } from './training-task.js';
+import type { TrainingTask } from './training-task.js';
 
 export interface TuneReport {
   recipe: Recipe;
@@ -31,7 +31,7 @@ export interface TuneReport {
 export interface Tuned {
   report: TuneReport;
   layers: ReadonlyMap<string, Linear>;
-  /** A new one for each of the model's that was trained. */
+  /** Maps each trained tensor of the model to its new value. */
   tensors: ReadonlyMap<Tensor, Tensor>;
 }
 
@@ -46,11 +46,11 @@ function warningsOf({ recipe }: Settings, stages: readonly StageReport[], isBett
 }
 
 function blockStages(trainer: Trainer): (task: BlockTask) => Stage {
-  const { course, settings } = trainer;
+  const { trainingTask, settings } = trainer;
   if (!roundsSoftly(settings)) return (task) => reconstruction(trainer, task);
   const block = new SoftBlock(trainer);
   if (settings.recipe === 'adaround') return (task) => adaRound(trainer, block, task);
-  const { training, heldOut, diffusion } = course;
+  const { trainingSamples: training, heldOut, diffusion } = trainingTask;
   const timesteps = diffusion?.timestepsOf(Array.from({ length: heldOut }, (_, index) => training + index)) ?? [];
   const weights = new SampleWeights(block, { training, timesteps, pause: () => trainer.pause() }, settings);
   return (task) => adaRound(trainer, block, task, weights);
@@ -59,23 +59,23 @@ function blockStages(trainer: Trainer): (task: BlockTask) => Stage {
 type Options = Omit<TrainerOptions, 'saved'> & { folder?: string };
 
 async function train(
-  course: Course,
+  trainingTask: TrainingTask,
   layers: ReadonlyMap<string, Linear>,
   settings: Settings,
   { folder, ...options }: Options,
 ): Promise<Tuned> {
-  const student = await Student.of(course, layers, settings);
+  const student = await Student.of(trainingTask, layers, settings);
   try {
     const arrays = student.arraysOf(student.parts).map(bytesOf);
     const untuned = arrays.map((bytes) => bytes.slice());
-    const whole = distillation(course, student, settings);
-    const lossBefore = await new Trainer(course, student, settings, options).heldOut(whole.loss);
+    const whole = distillation(trainingTask, student, settings);
+    const lossBefore = await new Trainer(trainingTask, student, settings, options).heldOut(whole.loss);
     if (!Number.isFinite(lossBefore))
       throw new DqError('DQ_NON_FINITE', `the model's loss is ${lossBefore} before any tuning`);
     // The loss stands for the teacher, which is too large to digest.
-    const inputs = [settings, course.data, student.descriptions, untuned, lossBefore];
+    const inputs = [settings, trainingTask.data, student.descriptions, untuned, lossBefore];
     const saved = folder === undefined ? undefined : new SavedState<Progress>(folder, inputs, options.signal);
-    const trainer = new Trainer(course, student, settings, { ...options, saved });
+    const trainer = new Trainer(trainingTask, student, settings, { ...options, saved });
     await trainer.resume();
 
     let lossAfter: number;
@@ -110,15 +110,15 @@ async function train(
 
 /** The given layers stay as they are. */
 export async function tune(
-  course: Course,
+  trainingTask: TrainingTask,
   layers: ReadonlyMap<string, Linear>,
   settings: Settings,
   options: Options,
 ): Promise<Tuned> {
   const { meanActivationBits } = settings;
-  if (meanActivationBits === undefined) return train(course, layers, settings, options);
-  const mixed = await mixWidths(course, layers, { ...settings, meanActivationBits }, stageOf(options, 0, 0.2));
-  return train(course, new Map([...layers, ...mixed]), settings, stageOf(options, 0.2, 1)).finally(() => {
+  if (meanActivationBits === undefined) return train(trainingTask, layers, settings, options);
+  const mixed = await mixWidths(trainingTask, layers, { ...settings, meanActivationBits }, stageOf(options, 0, 0.2));
+  return train(trainingTask, new Map([...layers, ...mixed]), settings, stageOf(options, 0.2, 1)).finally(() => {
     for (const layer of mixed.values()) layer.dispose();
   });
 }

@@ -60,9 +60,9 @@ export interface TuneOptions extends AbortOptions {
   metaIterations?: number;
   /** How far a look ahead moves the weights, as a share of their rounding error. Default 0.1. */
   lookAheadRate?: number;
-  /** Of the samples' logits between two commits. Default 1. */
+  /** The learning rate of the sample weights' logits between two of Adam's steps. Default 1. */
   provisionalRate?: number;
-  /** Adam's, at a commit. Default 0.05. */
+  /** Adam's learning rate for the sample weights. Default 0.05. */
   commitRate?: number;
   /** For `aquatic-diff`: the optimizers forget their state after each sampling run. Default true. */
   resets?: boolean;

@@ -2,15 +2,15 @@
 import { weightCount } from '../core/description.js';
 import { DqError } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
+import type { Linear } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { UNQUANTIZED } from '../methods/method.js';
 import { withTokenBits } from '../methods/robuq.js';
-import type { Linear } from '../ops/table.js';
 import { distillation } from './distill.js';
 import type { Settings } from './options.js';
 import { Student } from './student.js';
 import { Trainer } from './trainer.js';
-import type { Course } from './training-task.js';
+import type { TrainingTask } from './training-task.js';
 
 const WIDTHS = [1, 2, 3, 4];
 
@@ -48,12 +48,16 @@ export function allocateWidths(
 
 /** The held-out loss with this one layer quantized, after it alone has been trained. */
 async function lossWith(
-  course: Course,
+  trainingTask: TrainingTask,
   layers: ReadonlyMap<string, Linear>,
   settings: Settings,
   signal?: AbortSignal,
 ): Promise<number> {
-  const frozen = { ...course, blocks: course.blocks.map((block) => ({ ...block, tensors: [] })), finalTensors: [] };
+  const frozen = {
+    ...trainingTask,
+    blocks: trainingTask.blocks.map((block) => ({ ...block, tensors: [] })),
+    finalTensors: [],
+  };
   const own = { ...settings, iterations: settings.profileIterations, seconds: Infinity };
   const student = await Student.of(frozen, layers, own);
   try {
@@ -66,7 +70,7 @@ async function lossWith(
 
 /** New layers in place of those whose activations are quantized. */
 export async function mixWidths(
-  course: Course,
+  trainingTask: TrainingTask,
   layers: ReadonlyMap<string, Linear>,
   settings: Settings & { meanActivationBits: number },
   { signal, onProgress }: JobOptions,
@@ -86,8 +90,8 @@ export async function mixWidths(
     for (const width of WIDTHS) {
       const alone = await withWidth(layer, width);
       row.push(
-        await lossWith(course, new Map(course.teacherLayers).set(name, alone), settings, signal).finally(() =>
-          alone.dispose(),
+        await lossWith(trainingTask, new Map(trainingTask.teacherLayers).set(name, alone), settings, signal).finally(
+          () => alone.dispose(),
         ),
       );
     }

@@ -4,17 +4,17 @@ import { Buffers } from '../core/buffers.js';
 import { type Description, type StoredTensor, vector, weightCount } from '../core/description.js';
 import { show, unsupported } from '../core/errors.js';
 import { floatsOf, snapshot, type Tensor } from '../core/tensor.js';
-import type { FloatLinear } from '../layers/float-layer.js';
+import type { FloatLayer } from '../layers/float-layer.js';
+import type { Linear } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { transformRows } from '../methods/basis.js';
-import type { Linear } from '../ops/table.js';
 import { continuousRoles, frozenBackward } from './autodiff/layer.js';
 import { Tape } from './autodiff/tape.js';
 import type { Settings } from './options.js';
 import { Parameter } from './parameter.js';
 import { LayerTuner, type Step } from './pv-tuning.js';
 import { TRAITS } from './recipes.js';
-import type { Course, Part, Passes } from './training-task.js';
+import type { Part, Passes, TrainingTask } from './training-task.js';
 
 /** For a norm's bias, which may start at zero. Its input has a size of 1. */
 const LEAST_NORM_UNIT = 0.05;
@@ -38,11 +38,11 @@ function ownCopy(description: Description): Description {
 
 export class Student {
   readonly layers: Map<string, Linear>;
-  /** Its own for each of the model's that it trains. */
+  /** Maps each trainable tensor of the model to the student's copy. */
   readonly tensors: ReadonlyMap<Tensor, Tensor>;
   readonly passes: Passes;
   readonly tape: Tape;
-  readonly #course: Course;
+  readonly #trainingTask: TrainingTask;
   readonly #settings: Settings;
   readonly #descriptions = new Map<string, Description>();
   /** The layers that it packed itself. */
@@ -51,13 +51,13 @@ export class Student {
   readonly #tuners = new Map<string, LayerTuner>();
   readonly #parameters = new Map<Tensor, Parameter>();
 
-  private constructor(course: Course, layers: ReadonlyMap<string, Linear>, settings: Settings) {
-    const trained = [...course.blocks.flatMap(({ tensors }) => tensors), ...course.finalTensors];
-    this.#course = course;
+  private constructor(trainingTask: TrainingTask, layers: ReadonlyMap<string, Linear>, settings: Settings) {
+    const trained = [...trainingTask.blocks.flatMap(({ tensors }) => tensors), ...trainingTask.finalTensors];
+    this.#trainingTask = trainingTask;
     this.#settings = settings;
     this.layers = new Map(layers);
     this.tensors = new Map(trained.map((tensor) => [tensor, snapshot(tensor)]));
-    this.passes = course.student(this.layers, this.tensors);
+    this.passes = trainingTask.student(this.layers, this.tensors);
     this.tape = new Tape((layer, input, gradient, inputGradient, steps) => {
       const tuner = this.#tuners.get(this.#names.get(layer) as string);
       return tuner
@@ -66,9 +66,13 @@ export class Student {
     });
   }
 
-  static async of(course: Course, layers: ReadonlyMap<string, Linear>, settings: Settings): Promise<Student> {
-    const student = new Student(course, layers, settings);
-    for (const name of course.blocks.flatMap((block) => block.layers)) {
+  static async of(
+    trainingTask: TrainingTask,
+    layers: ReadonlyMap<string, Linear>,
+    settings: Settings,
+  ): Promise<Student> {
+    const student = new Student(trainingTask, layers, settings);
+    for (const name of trainingTask.blocks.flatMap((block) => block.layers)) {
       const layer = layers.get(name);
       if (layer instanceof PackedLayer) student.#descriptions.set(name, ownCopy(await layer.describe()));
     }
@@ -78,7 +82,7 @@ export class Student {
 
   /** The blocks, and then what follows them. */
   get parts(): Part[] {
-    return [...this.#course.blocks, { layers: [], tensors: this.#course.finalTensors }];
+    return [...this.#trainingTask.blocks, { layers: [], tensors: this.#trainingTask.finalTensors }];
   }
 
   /** What the layers were made from, for telling one job from another. */
@@ -146,7 +150,7 @@ export class Student {
   }
 
   /** The teacher's, in the basis of the layer's codes and with padded rows. */
-  floatWeightOf(name: string): Promise<Tensor> {
+  async floatWeightOf(name: string): Promise<Tensor> {
     const { attributes, tensors } = this.#descriptions.get(name) as Description;
     const { rotation, width, blockSize, rounds, shift, rank } = attributes;
     if (shift !== undefined || rank)
@@ -161,7 +165,7 @@ export class Student {
         floatsOf(tensors.smooth).map((factor) => 1 / factor),
       );
     const transform = { attributes: { rotation, width, ...(blockSize && { blockSize, rounds }) }, tensors: own };
-    return transformRows(transform, (this.#course.teacherLayers.get(name) as FloatLinear).weight());
+    return transformRows(transform, await (this.#trainingTask.teacherLayers.get(name) as FloatLayer).weight());
   }
 
   /** Follows the part's backward pass. Returns how many codes changed. */

@@ -8,7 +8,7 @@ import type { Settings } from './options.js';
 import type { Step } from './pv-tuning.js';
 import type { SavedState } from './saved-state.js';
 import type { Memory, Student } from './student.js';
-import type { Course, Part } from './training-task.js';
+import type { Part, TrainingTask } from './training-task.js';
 
 /** Held-out checks in a stage. A short one has fewer, since each costs several steps. */
 const CHECKS = { most: 10, least: 3, stepsBetween: 30 };
@@ -73,7 +73,7 @@ function rateShareAt(done: number): number {
 }
 
 export class Trainer {
-  readonly course: Course;
+  readonly trainingTask: TrainingTask;
   readonly student: Student;
   readonly settings: Settings;
   readonly #options: TrainerOptions;
@@ -83,8 +83,8 @@ export class Trainer {
   /** How many steps an earlier run had taken. */
   resumedSteps = 0;
 
-  constructor(course: Course, student: Student, settings: Settings, options: TrainerOptions) {
-    this.course = course;
+  constructor(trainingTask: TrainingTask, student: Student, settings: Settings, options: TrainerOptions) {
+    this.trainingTask = trainingTask;
     this.student = student;
     this.settings = settings;
     this.#options = options;
@@ -113,9 +113,9 @@ export class Trainer {
 
   /** The mean over the held-out samples. */
   async heldOut(loss: Stage['loss']): Promise<number> {
-    const { training, heldOut } = this.course;
+    const { trainingSamples, heldOut } = this.trainingTask;
     let sum = 0;
-    for (const samples of inBatches(training, heldOut, this.settings.batchSize)) {
+    for (const samples of inBatches(trainingSamples, heldOut, this.settings.batchSize)) {
       await this.pause();
       sum += samples.length * (await loss(samples));
     }
@@ -205,8 +205,9 @@ export class Trainer {
     const { batchSize, iterations, recipe, resets } = this.settings;
     const draw = (batch: number, total: number): number[] =>
       Array.from({ length: batchSize }, (_, place) => this.#drawAt(batch * batchSize + place, total));
-    const runs = recipe === 'aquatic-diff' ? this.course.diffusion?.runs : undefined;
-    if (runs === undefined) return { samples: draw(stage * iterations + step, this.course.training), count: step + 1 };
+    const runs = recipe === 'aquatic-diff' ? this.trainingTask.diffusion?.runs : undefined;
+    if (runs === undefined)
+      return { samples: draw(stage * iterations + step, this.trainingTask.trainingSamples), count: step + 1 };
     // AQUATIC-Diff follows a batch of sampling runs from noise to pictures, and then jumps back to noise.
     const length = runs[0]?.length ?? 1;
     const samples = draw(Math.floor(step / length), runs.length).map((run) => runs[run]?.[step % length] as number);

@@ -1,12 +1,14 @@
-/** What the drivers need of a model and its data. */
+/** What training needs of a model and its data. */
 
 import type { Tensor } from '../core/tensor.js';
-import type { Linear, Ops } from '../ops/table.js';
+import type { Linear } from '../layers/linear.js';
 import type { Loss } from '../optim/kernels.js';
+import type { Tape } from './autodiff/tape.js';
 
 /** A model's passes, a block at a time. */
 export interface Passes {
-  ops: Ops;
+  /** While it is set, the operations go on it. */
+  tape: Tape | undefined;
   /** Starts a pass on these samples. */
   begin(samples: readonly number[]): Promise<void>;
   /**
@@ -26,13 +28,13 @@ export interface Part {
   readonly tensors: readonly Tensor[];
 }
 
-export interface Course {
+export interface TrainingTask {
   readonly blocks: readonly Part[];
   /** What follows the last block. */
   readonly finalTensors: readonly Tensor[];
   readonly loss: Loss;
   /** The samples are numbered from 0: first those to train on, and then the held-out ones. */
-  readonly training: number;
+  readonly trainingSamples: number;
   readonly heldOut: number;
   /** Tells these samples from any others. */
   readonly data: unknown;

@@ -2,8 +2,8 @@ import { once } from 'node:events';
 import { readdirSync, readFileSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 import { loadLayers, QLinear, Tensor } from '../../lib/index.js';
+import { quantizeFile } from '../../lib/models/quantize-file.js';
 import { FinishedLayers } from '../../lib/quantize/finished-layers.js';
-import { quantizeModel } from '../../lib/quantize/quantize-checkpoint.js';
 import { decode, encode, fixture, frame, temporaryFolders, tinyLlama, writeFiles } from '../support/files.js';
 import { CLI, cli, cliJson, node, start } from '../support/processes.js';
 import { expectSameBits, expectWithin, normal } from '../support/tensors.js';
@@ -230,7 +230,7 @@ test.each([{ method: 'svdquant', rank: 4 }, { method: 'vptq' }])(
     const run = (name, layerOptions, stopAt = undefined) => {
       const [output, controller] = [join(folder, name), new AbortController()];
       const onProgress = (_, layer) => layer.startsWith(stopAt) && controller.abort();
-      return quantizeModel(folder, output, {
+      return quantizeFile(folder, output, {
         layerOptions,
         finished: new FinishedLayers(`${output}.resume`, 0),
         signal: controller.signal,

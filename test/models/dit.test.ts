@@ -2,7 +2,8 @@ import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Correction, Dit, QLinear, Sampler, Tensor } from '../../lib/index.js';
 import { unwrapLayer } from '../../lib/layers/qlinear.js';
-import { forStaticGrids, forwardTargets, measureRange } from '../../lib/layers/static-grid.js';
+import { forStaticGrids, measureRange } from '../../lib/layers/static-grid.js';
+import { eagerOps } from '../../lib/ops/table.js';
 import { psnr } from '../../lib/sampling/distances.js';
 import { asTensor, decode, fixture, temporaryFolders, writeFiles } from '../support/files.js';
 import { describeOnGpus } from '../support/gpus.js';
@@ -99,7 +100,6 @@ test('a quantized DiT of format version 1 opens', async () => {
 test.each([
   [{ norm_type: 'ada_norm_single' }, 'DQ_UNSUPPORTED', 'norm_type = "ada_norm_single"'],
   [{ activation_fn: 'geglu' }, 'DQ_UNSUPPORTED', 'geglu'],
-  [{ novelty: 1 }, 'DQ_UNSUPPORTED', 'novelty'],
   [{ _class_name: 'FluxTransformer2DModel' }, 'DQ_UNSUPPORTED', 'FluxTransformer2DModel'],
   [{ num_layers: 3 }, 'DQ_CORRUPT_FILE', 'transformer_blocks.2'],
   [{ num_embeds_ada_norm: 9 }, 'DQ_SHAPE_MISMATCH', 'embedding_table'],
@@ -107,6 +107,10 @@ test.each([
 ])('a config with %j is refused', (change, code, words) =>
   expectError(() => Dit.load(withConfig(change)), code, words),
 );
+
+test('a key that diffusers would ignore is ignored', async () => {
+  expectSameBits(await forward(await Dit.load(withConfig({ novelty: 1 }))), await forward(await Dit.load(LATENT)));
+});
 
 test('bad calls are refused', async () => {
   const model = await Dit.load(LATENT);
@@ -131,12 +135,8 @@ describe('a static range', () => {
   const onGrid = async (range, bits, output = {}) => {
     const own = await QLinear.quantize(weight, { method: 'rtn', weightBits: 8, activationBits: 8, bias });
     const [layer, out] = [await forStaticGrids(unwrapLayer('layer', own)), Tensor.zeros([40, 24])];
-    await forwardTargets(
-      [{ layer, out, ...output }],
-      x,
-      {},
-      { range: range ?? (await measureRange(layer, x, {})), bits },
-    );
+    const grid = { range: range ?? (await measureRange(layer, x, {})), bits };
+    await eagerOps().linear({ targets: [{ layer, out, ...output }], input: x, grid });
     return { out: out.data, rounded: await own.dequantize() };
   };
 

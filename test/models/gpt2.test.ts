@@ -305,7 +305,7 @@ describe('eval', () => {
     [['--text', textFile(Buffer.from([0x41, 0xe9, 0x20]))], 'DQ_CORRUPT_FILE', 'UTF-8'],
     [['--text', textFile('ab\0c')], 'DQ_WRONG_FORMAT', 'zero bytes'],
     [['--text', join(FOLDER, 'absent.txt')], 'DQ_NOT_FOUND', 'absent.txt'],
-    [['--text', clean, '--max-tokens', '1'], 'DQ_INVALID_ARGUMENT', 'maxTokens'],
+    [['--text', clean, '--max-tokens', '1'], 'DQ_INVALID_ARGUMENT', '--max-tokens'],
     [['--text', clean, '--method', 'permuquant'], 'DQ_INVALID_ARGUMENT', '--calibration-text'],
     [['--text', clean, '--method', 'gptq', '--calibration-text', textFile('')], 'DQ_EMPTY_CALIBRATION', 'no tokens'],
     [['--text', clean, '--calibration-tokens', '5'], 'DQ_INVALID_ARGUMENT', '--calibration-text'],

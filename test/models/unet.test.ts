@@ -4,7 +4,7 @@ import { Correction, Dit, loadLayers, QConv2d, Sampler, Unet } from '../../lib/i
 import { asTensor, decode, encode, fixture, temporaryFolders, writeFiles } from '../support/files.js';
 import { describeOnGpus } from '../support/gpus.js';
 import { cliJson } from '../support/processes.js';
-import { expectError, expectSameBits, relativeError } from '../support/tensors.js';
+import { correlated, expectError, expectSameBits, relativeError } from '../support/tensors.js';
 
 const newFolder = temporaryFolders();
 const { tensors } = decode(fixture('diffusion/unet.safetensors'));
@@ -132,7 +132,6 @@ test.each([
   [{ time_embedding_type: 'fourier' }, 'DQ_UNSUPPORTED', 'fourier'],
   [{ num_class_embeds: 10 }, 'DQ_UNSUPPORTED', 'num_class_embeds'],
   [{ downsample_type: 'resnet' }, 'DQ_UNSUPPORTED', 'downsample_type'],
-  [{ novelty: 1 }, 'DQ_UNSUPPORTED', 'novelty'],
   [{ sample_size: 7 }, 'DQ_UNSUPPORTED', 'sample_size'],
   [{ norm_num_groups: 3 }, 'DQ_UNSUPPORTED', 'norm_num_groups'],
   [{ block_out_channels: [8] }, 'DQ_CORRUPT_FILE', 'down_block_types'],
@@ -153,11 +152,7 @@ test('the commands quantize the bundled UNet, and draw with it beside the float 
   );
   expect(report.layers).toContainEqual(expect.objectContaining({ name: 'mid_block.resnets.0.conv1', kernelHeight: 3 }));
   expect((await cliJson('sample unet --samples 2 --steps 3'.split(' '), { cwd })).quantized.psnr).toBeGreaterThan(30);
-  for (const [command, words] of [
-    ['sample unet --label 1', 'no classes'],
-    ['quantize bundled:unet -o other --shard 1/2', '--shard'],
-  ])
-    expect((await cliJson(command.split(' '), { cwd })).error.message).toContain(words);
+  expect((await cliJson('sample unet --label 1'.split(' '), { cwd })).error.message).toContain('no classes');
 });
 
 test('inspect names the layers that quantize then quantizes', async () => {
@@ -166,4 +161,67 @@ test('inspect names the layers that quantize then quantizes', async () => {
   const chosen = listed.filter(({ name, rule }) => rule !== 'keep' && name.endsWith('.weight'));
   expect(chosen.map(({ name }) => name).sort()).toEqual(layers.map(({ name }) => `${name}.weight`).sort());
   expect(chosen.some(({ shape }) => shape.length === 4)).toBe(true);
+});
+
+describe('quantize takes every flag', () => {
+  const folder = copyWith(
+    { novelty: 1 },
+    { [WEIGHTS]: encode(decode(join(DDPM, WEIGHTS)).tensors, { license: 'mit' }) },
+  );
+  const quantize = async (...flags) => {
+    const output = join(newFolder(), 'out');
+    expect((await cliJson(['quantize', folder, '-o', output, ...flags])).error).toBeUndefined();
+    return output;
+  };
+  const inShards = async (...flags) => {
+    const output = join(newFolder(), 'merged');
+    await cliJson([
+      'merge',
+      ...(await Promise.all(['1/2', '2/2'].map((shard) => quantize(...flags, '--shard', shard)))),
+      '-o',
+      output,
+    ]);
+    return output;
+  };
+
+  test('--shard and --include, with its metadata kept, and --attention-bits 16 changes nothing', async () => {
+    const flags = ['--method', 'rtn', '--include', 'conv_out'];
+    const whole = await quantize(...flags);
+    expect([decode(whole).metadata.license, (await loadLayers(whole)).conv_out]).toEqual(['mit', expect.any(QConv2d)]);
+    expect(readFileSync(await inShards(...flags, '--attention-bits', '16')).equals(readFileSync(whole))).toBe(true);
+  });
+
+  test("--shard with attention's static ranges", async () => {
+    const flags =
+      '--method rtn --weight-bits 8 --activation-bits 8 --attention-bits 8 --attention-ranges static --calibration-tokens 200'.split(
+        ' ',
+      );
+    const [whole, merged] = await Promise.all([quantize(...flags), inShards(...flags)]);
+    expect(Object.keys(decode(merged).tensors).sort()).toEqual(Object.keys(decode(whole).tensors).sort());
+    expect(await errorOf(await Unet.load(merged))).toBeLessThan(0.15);
+  });
+
+  test("--calibration, with a convolution's images", async () => {
+    const name = 'down_blocks.0.downsamplers.0.conv';
+    const { [`${name}.weight`]: weight, [`${name}.bias`]: bias } = decode(join(DDPM, WEIGHTS)).tensors;
+    const images = correlated([5, weight.shape[1], 8, 8]);
+    const file = join(writeFiles(newFolder(), { inputs: encode({ [name]: images }) }), 'inputs');
+    const output = await quantize(
+      '--method',
+      'gptq',
+      '--calibration',
+      file,
+      ...['resnets', 'attentions', 'up_blocks'].flatMap((pattern) => ['--exclude', pattern]),
+    );
+    const padding =
+      JSON.parse(readFileSync(join(DDPM, 'config.json'), 'utf8')).downsample_padding === 0 ? [0, 1, 0, 1] : 1;
+    const alone = await QConv2d.quantize(asTensor(weight), {
+      method: 'gptq',
+      bias: asTensor(bias),
+      stride: 2,
+      padding,
+      calibration: images,
+    });
+    expectSameBits((await loadLayers(output))[name].forwardSync(images), alone.forwardSync(images));
+  });
 });

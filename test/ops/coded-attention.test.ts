@@ -1,8 +1,8 @@
 import { native } from '../../lib/core/native.js';
 import { info, Tensor } from '../../lib/index.js';
-import { measureRanges } from '../../lib/models/tasks/diffusion/attention-ranges.js';
 import { gridsOf } from '../../lib/ops/attention-site.js';
-import { attendFully } from '../../lib/ops/rearrange.js';
+import { eagerOps } from '../../lib/ops/table.js';
+import { measureRanges } from '../../lib/quantize/attention-ranges.js';
 import { Tape } from '../../lib/tuning/autodiff/tape.js';
 import { GPUS } from '../support/gpus.js';
 import { normal, relativeError } from '../support/tensors.js';
@@ -39,12 +39,12 @@ function simulate(inputs, code) {
     for (const [token, query] of queries.entries()) {
       const powers = keys.map((key) => exp(dot(query, key) / sqrt(SIZE)));
       const total = powers.reduce((a, b) => a + b);
-      const shares = code(
+      const probabilities = code(
         powers.map((power) => power / total),
         sequence,
         3,
       );
-      for (const [channel, column] of values.entries()) out[at(token, channel)] = dot(shares, column);
+      for (const [channel, column] of values.entries()) out[at(token, channel)] = dot(probabilities, column);
     }
   }
   return out;
@@ -66,10 +66,14 @@ async function siteFor(kind, bits, inputs = qkv) {
 }
 const rowsFor = (site) => (site.timesteps ? [0, 1] : [0, 0]);
 
+function attendWith(ops, [queries, keys, values], out, codes) {
+  return ops.attention({ queries, keys, values, headWidth: SIZE, codes, out });
+}
+
 async function attend(device, inputs, bits, site) {
   const out = Tensor.zeros(SHAPE, 'f32', device);
   const grids = site.ranges && (await Tensor.from(gridsOf(site, rowsFor(site))).to(device));
-  await attendFully(await Promise.all(inputs.map((tensor) => tensor.to(device))), HEADS, out, undefined, {
+  await attendWith(eagerOps(), await Promise.all(inputs.map((tensor) => tensor.to(device))), out, {
     bits,
     grids,
   });
@@ -142,7 +146,7 @@ test.each(['per-step', 'standardised'])(
     const [bits, inputs] = [4, qkv.map(({ data }) => Tensor.from(data.slice(), SHAPE))];
     const site = await siteFor(kind, bits);
     const [tape, out, slope, rows] = [new Tape(() => {}), Tensor.zeros(SHAPE), normal(SHAPE, 9).data, rowsFor(site)];
-    await tape.attendFully(inputs, HEADS, out, undefined, {
+    await attendWith(tape, inputs, out, {
       site,
       rows,
       bits,

@@ -2,13 +2,16 @@ import { Buffers } from '../../lib/core/buffers.js';
 import { native } from '../../lib/core/native.js';
 import { floatsOf, snapshot } from '../../lib/core/tensor.js';
 import { info, Tensor } from '../../lib/index.js';
-import { FloatLinear } from '../../lib/layers/float-layer.js';
+import { FloatLayer } from '../../lib/layers/float-layer.js';
 import { PackedLayer } from '../../lib/layers/packed-layer.js';
-import { runBlock, Session } from '../../lib/models/gpt2/network.js';
+import { GPT2 } from '../../lib/models/architectures/gpt2.js';
+import { LayoutBuilder } from '../../lib/models/layout.js';
+import { readArchitecture } from '../../lib/models/load.js';
+import { Pass } from '../../lib/models/pass.js';
 import { forwardPrivately } from '../../lib/ops/linear/forward-options.js';
 import { checkWindow } from '../../lib/ops/linear/window.js';
-import { KvCache } from '../../lib/ops/logits.js';
-import { INFERENCE } from '../../lib/ops/table.js';
+import { ropeAxis, ropeTable } from '../../lib/ops/rope.js';
+import { eagerOps } from '../../lib/ops/table.js';
 import { measureLoss, run } from '../../lib/optim/kernels.js';
 import { Optimizer } from '../../lib/optim/optimizer.js';
 import { continuousRoles, frozenBackward, LayerGradients } from '../../lib/tuning/autodiff/layer.js';
@@ -26,14 +29,19 @@ async function expectOp(inputs, pass) {
   const copies = () => Object.fromEntries(Object.entries(inputs).map(([name, tensor]) => [name, snapshot(tensor)]));
   const taped = copies();
   const out = await pass(tape, taped);
-  expect(relativeError(out.data, (await pass(INFERENCE, copies())).data)).toBeLessThan(2 ** -20);
+  expect(relativeError(out.data, (await pass(eagerOps(), copies())).data)).toBeLessThan(2 ** -20);
   const slope = normal(out.shape, 99).data;
   tape.gradientOf(out).data.set(slope);
   await tape.backward();
   for (const [name, { data }] of Object.entries(inputs))
     await expectGradient(name, data, tape.gradientOf(taped[name]).data, async () =>
-      dot(slope, (await pass(INFERENCE, copies())).data),
+      dot(slope, (await pass(eagerOps(), copies())).data),
     );
+}
+
+async function forward(ops, layer, input, { norm, modulation, ...output }) {
+  await ops.linear({ targets: [{ layer, ...output }], input, options: { norm, modulation } });
+  return output.out;
 }
 
 const normals = (shapes) =>
@@ -49,7 +57,7 @@ describe.each(info().supportedIsas)('on %s, finite differences confirm', (isa) =
     ['layer', 'silu'],
     ['rms', 'none'],
   ])('a layer with a %s norm, modulation, %s, a gate and a residual', async (kind, activation) => {
-    const layer = await FloatLinear.pack(
+    const layer = await FloatLayer.pack(
       Tensor.from(
         normal([19, 21]).data.map((value) => value / 6),
         [19, 21],
@@ -66,7 +74,7 @@ describe.each(info().supportedIsas)('on %s, finite differences confirm', (isa) =
       residual: [2, 3, 19],
     };
     await expectOp(normals(shapes), (ops, { x, weight, bias, scale, shift, gate, residual }) =>
-      ops.forward(layer, x, {
+      forward(ops, layer, x, {
         norm: { kind, weight, bias },
         modulation: { scale, shift },
         activation,
@@ -78,7 +86,7 @@ describe.each(info().supportedIsas)('on %s, finite differences confirm', (isa) =
   });
 
   test('code that writes in place and reuses its buffers', async () => {
-    const layer = await FloatLinear.pack(
+    const layer = await FloatLayer.pack(
       Tensor.from(
         normal([9, 9]).data.map((value) => value / 3),
         [9, 9],
@@ -88,10 +96,10 @@ describe.each(info().supportedIsas)('on %s, finite differences confirm', (isa) =
     await expectOp(normals({ stream: [4, 9], gate: [9] }), async (ops, { stream, gate }) => {
       const buffer = Tensor.zeros([4, 9]);
       for (let round = 0; round < 2; round++) {
-        await ops.forward(layer, stream, { out: buffer });
-        await ops.activate(buffer, 'silu');
-        await ops.forward(layer, buffer, { out: buffer, activation: 'gelu' });
-        await ops.forward(layer, buffer, { gate, residual: stream, out: stream });
+        await forward(ops, layer, stream, { out: buffer });
+        await ops.elementwise({ input: buffer, activation: 'silu', out: buffer });
+        await forward(ops, layer, buffer, { out: buffer, activation: 'gelu' });
+        await forward(ops, layer, buffer, { gate, residual: stream, out: stream });
       }
       return stream;
     });
@@ -101,53 +109,91 @@ describe.each(info().supportedIsas)('on %s, finite differences confirm', (isa) =
     const own = kind === 'added' ? { added: [2, 12] } : { scale: [2, 12], shift: [2, 12] };
     return expectOp(
       normals({ x: [2, 7, 10, 5], skip: [2, 7, 10, 7], weight: [12], bias: [12], ...own }),
-      async (ops, { x, skip, ...rest }) =>
-        ops.groupNorm(
-          await ops.joinRows([x, skip], Tensor.zeros([2, 7, 10, 12])),
-          { groups: 3, epsilon: 1e-3, activation: 'silu', ...rest },
-          Tensor.zeros([2, 7, 10, 12]),
-        ),
+      async (ops, { x, skip, ...rest }) => {
+        const [input, out] = [0, 1].map(() => Tensor.zeros([2, 7, 10, 12]));
+        await ops.joinRows({ parts: [x, skip], out: input });
+        await ops.groupNorm({ input, groups: 3, epsilon: 1e-3, activation: 'silu', ...rest, out });
+        return out;
+      },
     );
   });
 
   test('a convolution', async () => {
-    const layer = await FloatLinear.pack(
+    const layer = await FloatLayer.pack(
       normal([4, 18]),
       normal([4]),
       undefined,
       checkWindow([3, 2], { stride: [2, 1], dilation: [1, 2], padding: [1, 0, 2, 1] }),
     );
     await expectOp(normals({ x: [2, 6, 5, 3] }), (ops, { x }) =>
-      ops.forward(layer, x, { out: Tensor.zeros([2, 3, 6, 4]) }),
+      forward(ops, layer, x, { out: Tensor.zeros([2, 3, 6, 4]) }),
     );
   });
 
-  test('causal attention', () =>
-    expectOp(normals({ qkv: [70, 60] }), async (ops, { qkv }) => {
-      const out = Tensor.zeros([70, 20]);
-      await ops.attend(new KvCache({ heads: 2, headWidth: 10, capacity: 70 }, 'cpu'), qkv, 0, 0.4, out);
+  test('causal attention on the columns of one tensor', () =>
+    expectOp(normals({ qkv: [1, 70, 60] }), async (ops, { qkv }) => {
+      const out = Tensor.zeros([1, 70, 20]);
+      const [queries, keys, values] = [0, 20, 40].map((first) => ({ of: qkv, first, count: 20 }));
+      await ops.attention({ queries, keys, values, headWidth: 10, scale: 0.4, causal: true, out });
       return out;
     }));
 
-  test('full attention', () =>
-    expectOp(normals({ q: [2, 53, 51], k: [2, 53, 51], v: [2, 53, 51] }), async (ops, { q, k, v }) => {
-      const out = Tensor.zeros(q.shape);
-      await ops.attendFully([q, k, v], 3, out);
+  test.each([
+    ['no mask', 51, {}],
+    ['grouped queries in a window', 17, { causal: true, window: 9 }],
+    [
+      'a bias and padding',
+      17,
+      {
+        bias: normal([1, 3, 53, 60]),
+        keyMask: Tensor.from(
+          normal([120]).data.map((value) => (value > 1 ? -Infinity : 0)),
+          [2, 60],
+        ),
+      },
+    ],
+  ])('attention with %s', (_, width, settings) =>
+    expectOp(normals({ queries: [2, 53, 51], keys: [2, 60, width], values: [2, 60, width] }), async (ops, operands) => {
+      const out = Tensor.zeros([2, 53, 51]);
+      await ops.attention({ ...operands, ...settings, headWidth: 17, out });
       return out;
-    }));
+    }),
+  );
+
+  test.each([false, true])(
+    'a norm for each head, RoPE and a gate, all in place, with interleaved %s',
+    async (interleaved) => {
+      const table = await ropeTable(
+        [ropeAxis(6, 50, { type: 'yarn', factor: 4, originalContextLength: 8 })],
+        [0, 1, 2, 3, 4],
+      );
+      await expectOp(
+        normals({ x: [2, 5, 24], weight: [8], factor: [2, 5, 24] }),
+        async (ops, { x, weight, factor }) => {
+          const heads = Tensor.from(x.data, [30, 8]);
+          await ops.rowNorm({ input: heads, norm: { kind: 'rms', weight }, out: heads });
+          await ops.rope({ values: x, headWidth: 8, table, interleaved });
+          await ops.elementwise({ input: x, activation: 'silu', factor, out: x });
+          return x;
+        },
+      );
+    },
+  );
 
   test('a rearrangement that repeats and transposes', () =>
-    expectOp(normals({ x: [3, 5] }), (ops, { x }) =>
-      ops.rearrange(
-        x,
-        [
+    expectOp(normals({ source: [3, 5] }), async (ops, { source }) => {
+      const out = Tensor.zeros([2, 4, 3]);
+      await ops.rearrange({
+        source,
+        axes: [
           [2, 0],
           [4, 1],
           [3, 5],
         ],
-        Tensor.zeros([2, 4, 3]),
-      ),
-    ));
+        out,
+      });
+      return out;
+    }));
 
   test.each(['divergence', 'squares', 'relative squares'])('the loss of %s', async (kind) => {
     const [actual, expected, gradient] = [normal([3, 70], 1), normal([3, 70], 2), Tensor.zeros([3, 70])];
@@ -232,17 +278,24 @@ test("a whole block has PyTorch's gradients", async () => {
     layers.set(name, await PackedLayer.pack(description));
     gradients.set(layers.get(name), new LayerGradients(description, memory, name));
   }
-  const norm = (name) => ({ weight: tensors[`${name}.weight`], bias: tensors[`${name}.bias`] });
-  const block = { layers: names, attentionNorm: norm('ln_1'), mlpNorm: norm('ln_2'), attentionScale: 20 ** -0.5 };
-  const network = { heads: 2, activation: 'gelu-tanh', tokenTable: Tensor.zeros([1, 40]), blocks: [block] };
-  const tape = new Tape((layer, ...rest) => gradients.get(layer).add(layer, ...rest));
-  await runBlock(
-    network,
-    0,
-    (name) => layers.get(name),
-    [tensors.x],
-    Object.assign(new Session(network, 19), { ops: tape }),
+  const inBlock = (entries) => new Map(entries.map(([name, part]) => [`h.0.${name}`, part]));
+  const state = { device: 'cpu', layers: inBlock([...layers]), tensors: inBlock(Object.entries(tensors)) };
+  const outside = [
+    ['wte.weight', [1, 40]],
+    ['wpe.weight', [1, 40]],
+    ['ln_f.weight', [40]],
+    ['ln_f.bias', [40]],
+  ];
+  const header = new Map(
+    [...Array.from(state.tensors, ([name, { shape }]) => [name, shape]), ...outside].map(([name, shape]) => [
+      name,
+      { name, shape },
+    ]),
   );
+  const blueprint = readArchitecture(GPT2, '{"n_layer": 1, "n_head": 2}')(new LayoutBuilder(header, state.layers));
+  const tape = new Tape((layer, ...rest) => gradients.get(layer).add(layer, ...rest));
+  const pass = Object.assign(new Pass({ ...blueprint, ...state }), { tape });
+  await blueprint.network.blocks[0].run(pass, { stream: Tensor.from(tensors.x.data, [2, 19, 40]) });
   tape.gradientOf(tensors.x).data.set(tensors.slope.data);
   await tape.backward();
 

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { runJob } from '../../lib/core/jobs.js';
 import { Dit, Gpt2, Sampler, Tensor, Unet } from '../../lib/index.js';
-import { loadedOf, tuneDiffusion } from '../../lib/models/diffusion-models.js';
+import { modelOf } from '../../lib/models/faces/face.js';
 import { ownStates } from '../../lib/models/tasks/diffusion/sampling.js';
 import { Optimizer } from '../../lib/optim/optimizer.js';
 import { scheduleOf } from '../../lib/sampling/schedule.js';
@@ -26,7 +26,7 @@ async function tuned(Model, options, extras = {}) {
     ...options,
     quantize: { calibrationTokens: 128, ...options.quantize },
   };
-  const report = await tuneDiffusion(model, all, extras);
+  const report = await modelOf(model).tune(all, extras);
   const path = join(newFolder(), 'model');
   await model.save(path);
   return { report, path, tensors: decode(path).tensors };
@@ -69,7 +69,13 @@ describe('Q-DM', () => {
     'has true targets for %s that give its states back',
     async (prediction_type) => {
       const schedule = scheduleOf(new Sampler({ steps: 3, config: { prediction_type } }));
-      const { x, targets, runs } = await ownStates(loadedOf(await Unet.load(UNET)), schedule, 24, { seed: 1 }, true);
+      const { x, targets, runs } = await ownStates(
+        modelOf(await Unet.load(UNET)).state,
+        schedule,
+        24,
+        { seed: 1 },
+        true,
+      );
       const cleanOf = (sample, index) => {
         const [{ signal, noise }, range] = [schedule.steps[index].from, [192 * sample, 192 * (sample + 1)]];
         const own = {

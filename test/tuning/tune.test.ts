@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { Dit, Gpt2, Sampler } from '../../lib/index.js';
-import { tuneDiffusion } from '../../lib/models/diffusion-models.js';
+import { modelOf } from '../../lib/models/faces/face.js';
 import { allocateWidths } from '../../lib/tuning/robuq.js';
 import { decode, fixture, temporaryFolders, writeFiles } from '../support/files.js';
 import { describeOnGpus } from '../support/gpus.js';
@@ -23,7 +23,7 @@ async function saved(model) {
 
 async function tunedDit(options, extras = {}) {
   const model = await Dit.load(DIT);
-  const report = await tuneDiffusion(model, { ...SHORT, quantize: TWO_BITS, ...options }, extras);
+  const report = await modelOf(model).tune({ ...SHORT, quantize: TWO_BITS, ...options }, extras);
   return { model, report, path: await saved(model) };
 }
 
@@ -85,7 +85,7 @@ describe('a DiT', () => {
     const [model, controller] = [await Dit.load(DIT), new AbortController()];
     const onProgress = (fraction) => fraction > cut && controller.abort();
     const options = { ...SHORT, quantize: TWO_BITS, recipe, resume, signal: controller.signal, onProgress };
-    await expectError(() => tuneDiffusion(model, options, { saveSeconds: 0 }), 'DQ_ABORTED');
+    await expectError(() => modelOf(model).tune(options, { saveSeconds: 0 }), 'DQ_ABORTED');
     expect([model.layers, readdirSync(resume).length]).toEqual([{}, 1]);
     expect((await tunedDit({ recipe, resume, seed: 1, iterations: 1 }, { keepsState: true })).report.resumedSteps).toBe(
       0,

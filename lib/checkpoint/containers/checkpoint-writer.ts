@@ -1,5 +1,6 @@
 import { type Part, type StoredTensor, vector } from '../../core/description.js';
 import { bytesOf } from '../../core/memory.js';
+import { byName } from '../names.js';
 import { writeAtomically } from './files.js';
 import {
   CHECKSUMS_KEY,
@@ -8,9 +9,10 @@ import {
   type Content,
   FORMAT_VERSION,
   LAYERS_KEY,
+  type ModelTexts,
   metadataChecksum,
-  SCHEDULER_TENSOR,
-  TOKENIZER_TENSOR,
+  TEXT_NAMES,
+  TEXT_TENSORS,
   tensorName,
   VERSION_KEY,
 } from './format.js';
@@ -28,10 +30,9 @@ export interface CheckpointSink {
 export interface CheckpointExtras {
   /** The text of the model's config.json. */
   config?: string;
-  /** The text of its tokenizer.json. */
-  tokenizer?: string;
-  /** The text of its scheduler_config.json. */
-  scheduler?: string;
+  texts?: ModelTexts;
+  /** Lists the layers by name, whatever order they were added in. */
+  sortsLayers?: boolean;
   content?: Exclude<Content, 'layers'>;
   /** The source's own metadata, and a shard's manifest. It is read last. */
   metadata?: ReadonlyMap<string, string>;
@@ -41,12 +42,12 @@ export interface CheckpointExtras {
 /** Writes all that `fill` adds, atomically, and returns the file's size. */
 export function writeCheckpoint(
   path: string,
-  { config, tokenizer, scheduler, content, metadata: carried, signal }: CheckpointExtras,
+  { config, texts = {}, sortsLayers, content, metadata: carried, signal }: CheckpointExtras,
   fill: (sink: CheckpointSink) => Promise<void>,
 ): Promise<number> {
   return writeAtomically(path, async (file) => {
     const writer = new SafetensorsWriter(file, signal);
-    const layers: unknown[] = [];
+    const layers: { name: string; attributes: object; tensors: string[] }[] = [];
     const addArray = (name: string, { dtype, shape, data }: StoredTensor): Promise<void> =>
       writer.add({ name, dtype: dtype.toUpperCase(), shape, bytes: data.byteLength }, () => [bytesOf(data)]);
     await fill({
@@ -57,8 +58,11 @@ export function writeCheckpoint(
         for (const [role, tensor] of Object.entries(tensors)) await addArray(tensorName(name, role), tensor);
       },
     });
-    if (tokenizer !== undefined) await addArray(TOKENIZER_TENSOR, vector('u8', Buffer.from(tokenizer)));
-    if (scheduler !== undefined) await addArray(SCHEDULER_TENSOR, vector('u8', Buffer.from(scheduler)));
+    for (const name of TEXT_NAMES) {
+      const text = texts[name];
+      if (text !== undefined) await addArray(TEXT_TENSORS[name], vector('u8', Buffer.from(text)));
+    }
+    if (sortsLayers) layers.sort(byName);
     return writer.finish((checksums) => {
       const metadata = new Map(carried)
         .set(VERSION_KEY, String(FORMAT_VERSION))

@@ -13,9 +13,18 @@ export const CHECKSUMS_KEY = 'dq.checksums';
 export const CONTENT_KEY = 'dq.content';
 export type Content = 'layers' | 'calibration' | 'shard' | 'tuning';
 export const SHARD_KEY = 'dq.shard';
-/** U8 tensors with the text of the model's tokenizer.json and scheduler_config.json. */
-export const TOKENIZER_TENSOR = 'dq.tokenizer';
-export const SCHEDULER_TENSOR = 'dq.scheduler';
+/** The U8 tensors that hold the files which came with a model's weights. */
+export const TEXT_TENSORS = {
+  tokenizer: 'dq.tokenizer',
+  scheduler: 'dq.scheduler',
+  tokenizerConfig: 'dq.tokenizer_config',
+  chatTemplate: 'dq.chat_template',
+  generationConfig: 'dq.generation_config',
+} as const;
+
+export type TextName = keyof typeof TEXT_TENSORS;
+export type ModelTexts = Partial<Record<TextName, string>>;
+export const TEXT_NAMES = Object.keys(TEXT_TENSORS) as TextName[];
 
 export function tensorName(layer: string, role: string): string {
   return `${layer}.${role}`;

@@ -1,6 +1,6 @@
 /** Recognises other tools' quantized layers by their tensors' names. */
 import { DqError, show, unsupported } from '../../core/errors.js';
-import { byName, compilePattern } from '../../quantize/layer-rules.js';
+import { byName, compilePattern } from '../names.js';
 import type { SourceModel, SourceTensor } from '../sources/source-model.js';
 import { aqlm } from './aqlm.js';
 import { gptqOrAwq } from './gptq-awq.js';

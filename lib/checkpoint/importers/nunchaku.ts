@@ -13,8 +13,8 @@ import { corrupt, DqError, show } from '../../core/errors.js';
 import { floatsOf } from '../../core/tensor.js';
 import { reorderOutputs } from '../../layers/fold-order.js';
 import { GELU_SHIFT } from '../../methods/uniform.js';
-import { compilePattern } from '../../quantize/layer-rules.js';
 import { parseJson } from '../containers/json.js';
+import { compilePattern } from '../names.js';
 import type { SourceModel } from '../sources/source-model.js';
 import { codeAt, holdsForAll, packCodes, packWords, withoutPadding } from './code-rows.js';
 import {

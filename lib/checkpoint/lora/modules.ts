@@ -1,8 +1,8 @@
 /** The pairs of factors in a PEFT, diffusers or kohya file, and how strong each is. */
 import { corrupt, DqError, show, unsupported } from '../../core/errors.js';
 import { isRecord } from '../../core/options.js';
-import { bareName } from '../../quantize/layer-rules.js';
 import { parseJsonObject, readJsonFile } from '../containers/json.js';
+import { bareName } from '../names.js';
 import type { SourceModel, SourceTensor } from '../sources/source-model.js';
 import { readFloatTensor } from '../sources/weight-reader.js';
 

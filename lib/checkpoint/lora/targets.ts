@@ -1,7 +1,7 @@
 /** Finds the layers that a LoRA's module belongs to, across the ways in which tools name, stack and cut them. */
 import type { Features } from '../../core/description.js';
 import { DqError, show } from '../../core/errors.js';
-import { bareName } from '../../quantize/layer-rules.js';
+import { bareName } from '../names.js';
 
 const QKV = ['attn_to_q', 'attn_to_k', 'attn_to_v'];
 const ADDED_QKV = ['attn_add_q_proj', 'attn_add_k_proj', 'attn_add_v_proj'];

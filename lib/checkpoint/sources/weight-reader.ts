@@ -1,11 +1,50 @@
-/** Reads a planned layer's float weights, however the checkpoint stores them. */
+/** Reads a layer's float weights, however the checkpoint stores them. */
+import type { Window } from '../../core/description.js';
 import { type DType, elementCount } from '../../core/dtype.js';
 import { DqError, show } from '../../core/errors.js';
 import { allocate, bytesOf, viewAs, Workspace } from '../../core/memory.js';
 import { widen } from '../../core/small-floats.js';
 import { Tensor } from '../../core/tensor.js';
-import type { PlannedLayer } from '../../quantize/plan.js';
+import { filtersAsRows } from '../../ops/linear/window.js';
+import type { TensorInfo } from '../containers/safetensors-header.js';
 import type { SourceTensor } from './source-model.js';
+
+/** Where a float layer lies in a checkpoint, and in what form. */
+export interface FloatWeights<Stored extends TensorInfo = SourceTensor> {
+  weight: Stored;
+  /** The weight is stored as [inFeatures, outFeatures]. */
+  transposed: boolean;
+  /** The weight is a convolution's, in PyTorch's order. */
+  window?: Window;
+  bias: Stored | undefined;
+  /** What an FP8 weight is multiplied by. */
+  scale: Stored | undefined;
+}
+
+// As compressed-tensors, transformers' fine-grained FP8 and ComfyUI name them.
+export const SCALE_NAMES = ['weight_scale', 'weight_scale_inv', 'scale_weight'];
+
+/** The name of a weight's layer, and the tensors that go with the weight. */
+export function companionsOf<Stored extends TensorInfo>(
+  tensors: ReadonlyMap<string, Stored>,
+  weight: Stored,
+): { name: string } & Pick<FloatWeights<Stored>, 'bias' | 'scale'> {
+  const [, name = weight.name, separator] = /^(.+)([._])weight$/s.exec(weight.name) ?? [];
+  const prefix = separator ? name + separator : name === 'weight' ? '' : undefined;
+  const companion = (role: string): Stored | undefined =>
+    prefix === undefined ? undefined : tensors.get(prefix + role);
+  const scale = weight.dtype.startsWith('F8') ? SCALE_NAMES.map(companion).find(Boolean) : undefined;
+  return { name, bias: companion('bias'), scale };
+}
+
+/** [outFeatures, inFeatures] */
+export function featuresOf({
+  weight,
+  transposed,
+}: Pick<FloatWeights<TensorInfo>, 'weight' | 'transposed'>): [number, number] {
+  const [rows = 0, ...rest] = weight.shape;
+  return transposed ? [elementCount(rest), rows] : [rows, elementCount(rest)];
+}
 
 /** What each stored dtype is read as. */
 const READ_AS: Readonly<Record<string, DType>> = {
@@ -16,6 +55,10 @@ const READ_AS: Readonly<Record<string, DType>> = {
   F8_E5M2: 'f32',
   F64: 'f32',
 };
+
+export function isFloat({ dtype }: TensorInfo): boolean {
+  return Object.hasOwn(READ_AS, dtype);
+}
 
 function readAs({ name, dtype }: SourceTensor): DType {
   const found = READ_AS[dtype];
@@ -108,19 +151,20 @@ export class WeightReader {
   readonly #staging = new Workspace();
 
   /** Refuses at once what read() would refuse only when that layer's turn came. */
-  static check({ weight, bias, scale }: PlannedLayer<SourceTensor>): void {
+  static check({ weight, bias, scale }: FloatWeights): void {
     for (const tensor of [weight, bias, scale]) if (tensor) readAs(tensor);
   }
 
   /** The weight is [outFeatures, inFeatures], and valid until the next call. */
-  async read(layer: PlannedLayer<SourceTensor>): Promise<{ weight: Tensor; bias: Tensor | undefined }> {
-    const { weight: source, scale, transposed } = layer;
+  async read(layer: FloatWeights): Promise<{ weight: Tensor; bias: Tensor | undefined }> {
+    const { weight: source, scale, transposed, window } = layer;
     const dtype = readAs(source);
-    const [rows = 0, columns = 0] = source.shape;
+    const [rows, columns] = featuresOf({ weight: source, transposed: false });
     const values = this.#weights.floats(dtype, rows * columns);
     await readFloats(source, values, this.#staging);
-    if (scale) applyScale(values as Float32Array, source.shape, await readFloatTensor(scale), scale.name);
+    if (scale) applyScale(values as Float32Array, [rows, columns], await readFloatTensor(scale), scale.name);
     const bias = layer.bias && (await readFloatTensor(layer.bias));
+    if (window) return { weight: filtersAsRows(Tensor.from(values, source.shape, dtype)), bias };
     if (!transposed) return { weight: Tensor.from(values, [rows, columns], dtype), bias };
     const flipped = this.#staging.floats(dtype, values.length);
     transpose(values, rows, columns, flipped);

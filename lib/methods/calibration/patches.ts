@@ -4,7 +4,7 @@ import { elementCount } from '../../core/dtype.js';
 import { type Tensor, viewOf } from '../../core/tensor.js';
 import { gatherPatches, patchesOf } from '../../ops/linear/window.js';
 import { rowCount } from '../../ops/matrices.js';
-import { rearrange } from '../../ops/rearrange.js';
+import { copyView } from '../../ops/rearrange.js';
 import type { Batch } from './statistics.js';
 
 const ELEMENTS_AT_ONCE = 2 ** 23;
@@ -27,7 +27,7 @@ export async function* inPatches(
       const [count, width] = [Math.ceil(rowCount(all) / thinning), all.shape.at(-1) as number];
       return thinning === 1
         ? all
-        : rearrange(
+        : copyView(
             all,
             [
               [count, thinning * width],

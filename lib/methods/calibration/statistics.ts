@@ -40,14 +40,14 @@ export interface Statistics extends StatisticsSettings {
 }
 
 /** The costly parts of the statistics, which are gathered only for a method that uses them. */
-export interface Wishes {
+export interface StatisticsNeeded {
   readonly gram: boolean;
   /** Default DEFAULT_SAMPLE_TOKENS. */
   readonly sampleTokens?: number;
 }
 
 /** Gives a method a layer's statistics, once it asks. */
-export type CalibrationSource = (wishes: Wishes) => Promise<Statistics>;
+export type CalibrationSource = (needs: StatisticsNeeded) => Promise<Statistics>;
 
 export function emptyStatistics(settings: StatisticsSettings): Statistics {
   if (settings.keepsGram && settings.inFeatures > MAX_GRAM_FEATURES) {

@@ -4,7 +4,7 @@ import { Buffers } from '../../core/buffers.js';
 import { roundUp } from '../../core/dtype.js';
 import { narrow } from '../../core/small-floats.js';
 import { emptyTensor, sliceRows, Tensor } from '../../core/tensor.js';
-import { rearrange } from '../../ops/rearrange.js';
+import { copyView } from '../../ops/rearrange.js';
 import { cayleyStep } from '../../optim/cayley.js';
 import { addProduct, combine, flip, multiply } from '../../optim/kernels.js';
 import { type Basis, type Transform, transformRows } from '../basis.js';
@@ -78,7 +78,7 @@ export class Rotation implements LearnedTransform {
         attributes: { rotation: 'dense', width },
         tensors: { rotation_matrix: sliceRows(scaled, 0, inFeatures) },
       };
-    const stacked = await rearrange(
+    const stacked = await copyView(
       scaled,
       [
         [this.#blocks, blockSize],

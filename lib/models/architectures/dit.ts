@@ -1,53 +1,90 @@
-/** A DiT's forward pass. */
-
+/** diffusers' class-conditional DiT: patches as tokens, and blocks that the time and the label modulate. */
+import { unsupported } from '../../core/errors.js';
 import { Tensor, viewOf } from '../../core/tensor.js';
-import { forwardPrivately, type OutputOptions } from '../../ops/linear/forward-options.js';
-import type { InputOptions, Norm } from '../../ops/linear/input-options.js';
-import { rearrange } from '../../ops/rearrange.js';
-import type { Linear } from '../../ops/table.js';
-import type { Precision } from '../../sampling/denoiser.js';
-import { BlockPasses, type Inputs, type Sources, timeFeatures } from '../diffusion/passes.js';
-import type { DitConfig } from './dit-config.js';
+import type { Activation } from '../../ops/elementwise.js';
+import type { Architecture } from '../architecture.js';
+import type { ConfigFields } from '../config-fields.js';
+import type { LayerRef, LayoutBuilder, NormRef } from '../layout.js';
+import type { Pass } from '../pass.js';
+import { DIFFUSION } from '../tasks/diffusion/index.js';
+import { checkSide, type DiffusionNetwork, timeFeatures } from '../tasks/diffusion/network.js';
+import { presetsFor } from '../tasks/diffusion/presets.js';
 
-/** A block's layers, in the order in which they run. */
-export const LAYERS = {
-  label: 'norm1.emb.class_embedder.embedding_table',
-  timeIn: 'norm1.emb.timestep_embedder.linear_1',
-  timeOut: 'norm1.emb.timestep_embedder.linear_2',
-  modulation: 'norm1.linear',
-  query: 'attn1.to_q',
-  key: 'attn1.to_k',
-  value: 'attn1.to_v',
-  attentionOut: 'attn1.to_out.0',
-  mlpIn: 'ff.net.0.proj',
-  mlpOut: 'ff.net.2',
-} as const;
+const TIME_FEATURES = 256;
+const PLAIN_NORM: NormRef = { epsilon: 1e-6 };
 
-export type Role = keyof typeof LAYERS;
+/** The values that are implemented. From the fourth key on they are the older Transformer2DModel's. */
+const IMPLEMENTED = {
+  attention_bias: [true, false],
+  norm_elementwise_affine: [true, false],
+  norm_type: ['ada_norm_zero'],
+  attention_type: ['default'],
+  caption_channels: [],
+  cross_attention_dim: [],
+  double_self_attention: [false],
+  interpolation_scale: [1],
+  num_vector_embeds: [],
+  only_cross_attention: [false],
+  use_additional_conditions: [false],
+  use_linear_projection: [false],
+};
 
-export function layerName(block: number, role: Role): string {
-  return `transformer_blocks.${block}.${LAYERS[role]}`;
+interface Config {
+  blocks: number;
+  headWidth: number;
+  width: number;
+  inChannels: number;
+  outChannels: number;
+  patchSize: number;
+  /** Patches along a side. */
+  grid: number;
+  classes: number;
+  activation: Activation;
+  mlpEpsilon: number;
+  mlpNormIsAffine: boolean;
+  name: unknown;
 }
 
-export function attentionName(block: number): string {
-  return `transformer_blocks.${block}.attn1`;
+function readConfig(fields: ConfigFields): Config {
+  fields.allowOnly(IMPLEMENTED);
+  const headWidth = fields.count('attention_head_dim', 72);
+  const width = headWidth * fields.count('num_attention_heads', 16);
+  const inChannels = fields.count('in_channels', 4);
+  const side = checkSide(fields.count('sample_size', 32));
+  const patchSize = fields.count('patch_size', 2);
+  if (side % patchSize !== 0) throw unsupported(`a sample_size of ${side} with a patch_size of ${patchSize}`);
+  if (width % 4 !== 0) throw unsupported(`a width of ${width}, which is no multiple of 4,`);
+  return {
+    blocks: fields.count('num_layers', 28),
+    headWidth,
+    width,
+    inChannels,
+    outChannels: fields.count('out_channels', inChannels),
+    patchSize,
+    grid: side / patchSize,
+    classes: fields.count('num_embeds_ada_norm', 1000),
+    activation: fields.choice<Activation>('activation_fn', 'gelu-approximate', {
+      'gelu-approximate': 'gelu-tanh',
+      gelu: 'gelu',
+    }),
+    mlpEpsilon: fields.epsilon('norm_eps', 1e-5),
+    mlpNormIsAffine: fields.flag('norm_elementwise_affine', false),
+    name: fields.values._name_or_path,
+  };
 }
 
-export const TIME_FEATURES = 256;
-const PLAIN_NORM: Norm = { epsilon: 1e-6 };
-
-export interface Network {
-  config: DitConfig;
-  patches: Linear;
-  /** [tokens, width] */
-  positions: Tensor;
-  mlpNorms: readonly Norm[];
-  finalModulation: Linear;
-  head: Linear;
+interface Activations {
+  /** [batch, tokens, width] */
+  stream: Tensor;
+  time: Tensor;
+  /** The labels, one-hot. */
+  labels: Tensor;
+  /** The head's shift and scale, which come from the first block's condition. */
+  final?: Tensor[];
 }
 
-/** Each patch's column in the first half, and its row in the second. */
-export function positionTable({ grid, width }: DitConfig): Tensor {
+/** Each patch's column is in the first half, and its row in the second. */
+function positionTable({ grid, width }: Config): Tensor {
   const table = Tensor.zeros([grid * grid, width]);
   const quarter = width / 4;
   for (let token = 0; token < grid * grid; token++) {
@@ -68,87 +105,99 @@ function oneHot(labels: readonly number[], choices: number): Tensor {
   return rows;
 }
 
-/** The embeddings of the labels are kept for as long as those stay. */
-export class Passes extends BlockPasses {
-  protected readonly blocks: number;
-  protected readonly sources: Sources;
-  readonly #network: Network;
-  #embeddedLabels: string | undefined;
-  #pass!: { stream: Tensor; time: Tensor; hot: Tensor | undefined; shift?: Tensor; scale?: Tensor };
+/** Runs a layer whose result is several rows of `width` for each sample, and returns each as [batch, 1, width]. */
+async function modulations(pass: Pass, layer: LayerRef, condition: Tensor): Promise<Tensor[]> {
+  const [batch = 0, width = 0] = condition.shape;
+  const parts = layer.outFeatures / width;
+  const axes = [
+    [parts, width],
+    [batch, parts * width],
+    [width, 1],
+  ] as const;
+  const apart = await pass.rearrange(await pass.linear(layer, condition), axes, `parts of ${layer.slot}`, [
+    parts,
+    batch,
+    width,
+  ]);
+  return Array.from({ length: parts }, (_, part) => viewOf(apart, part * batch * width, [batch, 1, width]));
+}
 
-  constructor(network: Network, sources: Sources) {
-    super(network.positions.device);
-    this.blocks = network.config.blocks;
-    this.sources = sources;
-    this.#network = network;
-  }
+function block(
+  layout: LayoutBuilder,
+  config: Config,
+  index: number,
+  finalModulation: LayerRef,
+): DiffusionNetwork<Activations>['blocks'][number] {
+  const { width, activation, mlpEpsilon } = config;
+  const name = `transformer_blocks.${index}`;
+  const embedding = { treatment: 'embedding' } as const;
+  const label = layout.linear(`${name}.norm1.emb.class_embedder.embedding_table`, width, config.classes + 1, {
+    ...embedding,
+    transposed: true,
+  });
+  const timeIn = layout.linear(`${name}.norm1.emb.timestep_embedder.linear_1`, width, TIME_FEATURES, embedding);
+  const timeOut = layout.linear(`${name}.norm1.emb.timestep_embedder.linear_2`, width, width, embedding);
+  const modulation = layout.linear(`${name}.norm1.linear`, 6 * width, width, { treatment: 'weight-only' });
+  const square = (layer: string): LayerRef => layout.linear(`${name}.attn1.${layer}`, width, width);
+  const qkv = [square('to_q'), square('to_k'), square('to_v')] as const;
+  const attention = layout.attention(`${name}.attn1`, config.headWidth, true);
+  const attentionOut = square('to_out.0');
+  const mlpIn = layout.linear(`${name}.ff.net.0.proj`, undefined, width);
+  const mlpOut = layout.linear(`${name}.ff.net.2`, width, mlpIn.outFeatures);
+  const mlpNorm = config.mlpNormIsAffine
+    ? layout.layerNorm(`${name}.norm3`, width, mlpEpsilon)
+    : { epsilon: mlpEpsilon };
 
-  override async run(inputs: Inputs, channels: number, precision: Precision, signal?: AbortSignal): Promise<Tensor> {
-    const known = this.#embeddedLabels === inputs.labels.join();
-    if (!known) this.#embeddedLabels = undefined;
-    const output = await super.run(inputs, channels, precision, signal);
-    this.#embeddedLabels = inputs.labels.join();
-    return output;
-  }
+  return {
+    async run(pass, activations) {
+      const { stream, time, labels } = activations;
+      const residual = await pass.linear(label, labels);
+      const condition = await pass.linear(timeOut, await pass.linear(timeIn, time, { activation: 'silu' }), {
+        residual,
+      });
+      await pass.ops.elementwise({ input: condition, activation: 'silu', out: condition });
+      if (index === 0) activations.final = await modulations(pass, finalModulation, condition);
+      const [shift, scale, gate, mlpShift, mlpScale, mlpGate] = await modulations(pass, modulation, condition);
 
-  carried(): Tensor[] {
-    return [this.#pass.stream];
-  }
+      const [queries, keys, values] = await pass.linears(qkv, stream, {
+        norm: PLAIN_NORM,
+        modulation: { shift, scale },
+      });
+      const mixed = await pass.attention(attention, { queries, keys, values });
+      await pass.linear(attentionOut, mixed, { gate, residual: stream, out: stream });
+      const hidden = await pass.linear(mlpIn, stream, {
+        norm: mlpNorm,
+        modulation: { shift: mlpShift, scale: mlpScale },
+        activation,
+      });
+      await pass.linear(mlpOut, hidden, { gate: mlpGate, residual: stream, out: stream });
+    },
+  };
+}
 
-  protected async embed({ x, timesteps, labels }: Inputs): Promise<void> {
-    const { classes } = this.#network.config;
-    const time = await this.copy('time', timeFeatures(timesteps, TIME_FEATURES, 1, true), this.signal);
-    const hot =
-      this.#embeddedLabels === labels.join()
-        ? undefined
-        : await this.copy('hot', oneHot(labels, classes + 1), this.signal);
-    this.#pass = { stream: await this.#embedPatches(x, labels.length), time, hot };
-  }
+function build(layout: LayoutBuilder, config: Config): DiffusionNetwork<Activations> {
+  const { width, inChannels, outChannels, patchSize, grid, classes, name } = config;
+  const side = grid * patchSize;
+  const tokens = grid * grid;
+  const patchLength = patchSize * patchSize * outChannels;
+  const biased = { needsBias: true };
+  const patches = layout.flattened('pos_embed.proj', [width, inChannels, patchSize, patchSize], biased);
+  const positions = layout.constant('pos_embed.pos_embed', () => positionTable(config));
+  const finalModulation = layout.linear('proj_out_1', 2 * width, width, biased);
+  const head = layout.linear('proj_out_2', patchLength, width, biased);
 
-  async block(block: number, precision: Precision = {}): Promise<void> {
-    const { stream, time, hot } = this.#pass;
-    const condition = await this.#condition(block, time, hot);
-    if (block === 0) {
-      const { finalModulation } = this.#network;
-      const out = this.take('final', condition.shape.with(-1, finalModulation.attributes.outFeatures));
-      await this.ops.forward(finalModulation, condition, { out, signal: this.signal });
-      [this.#pass.shift, this.#pass.scale] = await this.#split('final parts', out);
-    }
-    await this.#block(block, stream, condition, precision);
-  }
-
-  async finish(channels: number): Promise<Tensor> {
-    const { config, head } = this.#network;
-    const { grid, patchSize, outChannels } = config;
-    const { stream, shift, scale } = this.#pass;
-    const [batch, signal] = [stream.shape[0] as number, this.signal];
-    const patchLength = head.attributes.outFeatures;
-    const out = this.take('patches', [batch, grid * grid, patchLength]);
-    await this.ops.forward(head, stream, { norm: PLAIN_NORM, modulation: { shift, scale }, out, signal });
-    const image = this.take('image', [batch, channels, grid * patchSize, grid * patchSize]);
-    return this.ops.rearrange(
-      out,
-      [
-        [batch, grid * grid * patchLength],
-        [channels, 1],
-        [grid, grid * patchLength],
-        [patchSize, patchSize * outChannels],
-        [grid, patchLength],
-        [patchSize, outChannels],
-      ],
-      image,
-      signal,
-    );
-  }
-
-  async #embedPatches(x: Tensor, batch: number): Promise<Tensor> {
-    const { config, patches, positions } = this.#network;
-    const { grid, patchSize, inChannels, width } = config;
-    const [samples = 0, , side = 0] = x.shape;
-    const rows = this.take('patches', [batch, grid * grid, patches.attributes.inFeatures]);
-    await rearrange(
-      x,
-      [
+  return {
+    name,
+    classes,
+    tokens,
+    outChannels,
+    sampleShape: [inChannels, side, side],
+    presets: presetsFor({ iterations: 600, blockIterations: 300, batchSize: 16, tokens: 2 ** 17 }),
+    blocks: layout.repeat(config.blocks, (index) => block(layout, config, index, finalModulation)),
+    async embed(pass, { x, timesteps, labels }) {
+      const batch = labels.length;
+      const samples = x.shape[0] as number;
+      const asPatches = [
         [batch / samples, 0],
         [samples, inChannels * side * side],
         [grid, patchSize * side],
@@ -156,81 +205,42 @@ export class Passes extends BlockPasses {
         [inChannels, side * side],
         [patchSize, side],
         [patchSize, 1],
-      ],
-      rows,
-      this.signal,
-    );
-    const stream = this.take('stream', [batch, grid * grid, width]);
-    await rearrange(
-      positions,
-      [
+      ] as const;
+      const rows = await pass.rearrange(x, asPatches, 'patches', [batch, tokens, patches.inFeatures]);
+      const repeated = [
         [batch, 0],
-        [grid * grid, width],
+        [tokens, width],
         [width, 1],
-      ],
-      stream,
-      this.signal,
-    );
-    return forwardPrivately(patches, rows, { residual: stream, out: stream, signal: this.signal });
-  }
-
-  /** The SiLU of the block's own embedding of the time and the label. */
-  async #condition(block: number, time: Tensor, hot: Tensor | undefined): Promise<Tensor> {
-    const shape = [time.shape[0] as number, this.#network.config.width];
-    const residual = this.take(`label ${block}`, shape);
-    if (hot) await this.#apply(block, ['label'], hot, {}, { out: residual });
-    const [hidden] = await this.#apply(block, ['timeIn'], time, {}, { activation: 'silu' });
-    const [condition] = await this.#apply(block, ['timeOut'], hidden, {}, { residual });
-    await this.ops.activate(condition, 'silu', this.signal);
-    return condition;
-  }
-
-  async #block(block: number, stream: Tensor, condition: Tensor, precision: Precision): Promise<void> {
-    const { config, mlpNorms } = this.#network;
-    const [packed] = await this.#apply(block, ['modulation'], condition, {}, {});
-    const [shift, scale, gate, mlpShift, mlpScale, mlpGate] = await this.#split('modulation parts', packed);
-    const qkv = await this.#apply(
-      block,
-      ['query', 'key', 'value'],
-      stream,
-      { norm: PLAIN_NORM, modulation: { shift, scale } },
-      {},
-      precision,
-    );
-    const mixed = await this.attend(attentionName(block), qkv, config.heads);
-    await this.#apply(block, ['attentionOut'], mixed, {}, { gate, residual: stream, out: stream }, precision);
-    const prologue = { norm: mlpNorms[block], modulation: { shift: mlpShift, scale: mlpScale } };
-    const [wide] = await this.#apply(block, ['mlpIn'], stream, prologue, { activation: config.activation }, precision);
-    await this.#apply(block, ['mlpOut'], wide, {}, { gate: mlpGate, residual: stream, out: stream }, precision);
-  }
-
-  /** [batch, parts * width] as so many of [batch, 1, width]. */
-  async #split(key: string, packed: Tensor): Promise<Tensor[]> {
-    const { width } = this.#network.config;
-    const [batch = 0, columns = 0] = packed.shape;
-    const parts = columns / width;
-    const apart = await this.ops.rearrange(
-      packed,
-      [
-        [parts, width],
-        [batch, columns],
-        [width, 1],
-      ],
-      this.take(key, [parts, batch, width]),
-      this.signal,
-    );
-    return Array.from({ length: parts }, (_, part) => viewOf(apart, part * batch * width, [batch, 1, width]));
-  }
-
-  async #apply<const Roles extends readonly Role[]>(
-    block: number,
-    roles: Roles,
-    input: Tensor,
-    options: InputOptions,
-    output: OutputOptions,
-    precision: Precision = {},
-  ): Promise<{ [Index in keyof Roles]: Tensor }> {
-    const names = Object.fromEntries(roles.map((role) => [role, layerName(block, role)]));
-    return (await this.apply(names, input, options, output, precision)) as { [Index in keyof Roles]: Tensor };
-  }
+      ] as const;
+      const stream = await pass.rearrange(pass.tensor(positions), repeated, 'stream', [batch, tokens, width]);
+      return {
+        stream: await pass.linear(patches, rows, { residual: stream, out: stream }),
+        time: await pass.upload('time', timeFeatures(timesteps, TIME_FEATURES, 1, true)),
+        labels: await pass.upload('labels', oneHot(labels, classes + 1)),
+      };
+    },
+    async finish(pass, { stream, final: [shift, scale] = [] }, channels = inChannels) {
+      const batch = stream.shape[0] as number;
+      const out = await pass.linear(head, stream, { norm: PLAIN_NORM, modulation: { shift, scale } });
+      const asImage = [
+        [batch, tokens * patchLength],
+        [channels, 1],
+        [grid, grid * patchLength],
+        [patchSize, patchSize * outChannels],
+        [grid, patchLength],
+        [patchSize, outChannels],
+      ] as const;
+      return pass.rearrange(out, asImage, 'image', [batch, channels, side, side]);
+    },
+    carried: (_, { stream }) => [stream],
+  };
 }
+
+export const DIT: Architecture<Config, DiffusionNetwork> = {
+  names: ['DiTTransformer2DModel'],
+  task: DIFFUSION,
+  matches: ({ _class_name: name, norm_type: norm }) =>
+    name === 'DiTTransformer2DModel' || (name === 'Transformer2DModel' && norm === 'ada_norm_zero'),
+  readConfig,
+  build,
+};

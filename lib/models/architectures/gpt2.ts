@@ -1,111 +1,101 @@
-/** Reads a GPT-2 checkpoint, in float or quantized. */
-import { parseJsonObject } from '../../checkpoint/containers/json.js';
-import type { SourceModel } from '../../checkpoint/sources/source-model.js';
-import { readTokenizer } from '../../checkpoint/sources/tokenizer-files.js';
-import { DqError, show, unsupported, within } from '../../core/errors.js';
-import type { Tensor } from '../../core/tensor.js';
-import { FloatLinear } from '../../layers/float-layer.js';
-import type { Block, Network } from '../gpt2/network.js';
-import { type Held, type Parts, readParts } from '../parts.js';
-import { configNumbers } from './config-fields.js';
-
-const ACTIVATIONS: Readonly<Record<string, Network['activation']>> = {
-  gelu_new: 'gelu-tanh',
-  gelu_fast: 'gelu-tanh',
-  gelu_pytorch_tanh: 'gelu-tanh',
-  gelu: 'gelu',
-  silu: 'silu',
-  swish: 'silu',
-};
-
-export const HEAD = 'lm_head';
-
-export interface Loaded extends Held<Network> {
-  tokenizer: string | undefined;
-}
+/** GPT-2: learned positions, layer norms, and one layer for the queries, keys and values. */
+import { DqError } from '../../core/errors.js';
+import type { Activation } from '../../ops/elementwise.js';
+import type { Architecture } from '../architecture.js';
+import type { ConfigFields } from '../config-fields.js';
+import type { LayoutBuilder } from '../layout.js';
+import { LANGUAGE } from '../tasks/language/index.js';
+import { ACTIVATIONS, type LanguageBlock, type LanguageNetwork, positionsOf } from '../tasks/language/network.js';
 
 interface Config {
   blocks: number;
   heads: number;
   epsilon: number;
-  activation: Network['activation'];
-  tied: boolean;
-  attentionScale(block: number, headWidth: number): number;
+  activation: Activation;
+  scalesByWidth: boolean;
+  scalesByDepth: boolean;
 }
 
 /** The defaults are those of transformers. */
-function readConfig(text: string): Config {
-  const config = parseJsonObject(text, 'config.json');
-  const { model_type: type, activation_function: activation = 'gelu_new' } = config;
-  if (type !== 'gpt2') throw unsupported(`model_type ${show(type)}, in place of "gpt2",`);
-  if (config.add_cross_attention) throw unsupported('add_cross_attention');
-  if (!Object.hasOwn(ACTIVATIONS, activation as string)) throw unsupported(`activation_function ${show(activation)}`);
-  const { count, epsilon } = configNumbers(config);
+function readConfig(fields: ConfigFields): Config {
+  fields.allowOnly({ add_cross_attention: [false] });
   return {
-    blocks: count('n_layer', 12),
-    heads: count('n_head', 12),
-    epsilon: epsilon('layer_norm_epsilon', 1e-5),
-    activation: ACTIVATIONS[activation as string],
-    tied: config.tie_word_embeddings !== false,
-    attentionScale: (block, headWidth) =>
-      (config.scale_attn_weights === false ? 1 : headWidth ** -0.5) /
-      (config.scale_attn_by_inverse_layer_idx ? block + 1 : 1),
+    blocks: fields.count('n_layer', 12),
+    heads: fields.count('n_head', 12),
+    epsilon: fields.epsilon('layer_norm_epsilon', 1e-5),
+    activation: fields.choice('activation_function', 'gelu_new', ACTIVATIONS),
+    scalesByWidth: fields.values.scale_attn_weights !== false,
+    scalesByDepth: Boolean(fields.values.scale_attn_by_inverse_layer_idx),
   };
 }
 
-async function readBlock(
-  parts: Parts,
-  name: string,
-  width: number,
-  epsilon: number,
-): Promise<Omit<Block, 'attentionScale'>> {
-  const layers = [`${name}.attn.c_attn`, `${name}.attn.c_proj`, `${name}.mlp.c_fc`, `${name}.mlp.c_proj`] as const;
-  parts.layer(layers[0], 3 * width, width);
-  parts.layer(layers[1], width, width);
-  parts.layer(layers[3], width, parts.layer(layers[2], undefined, width).attributes.outFeatures);
+function block(layout: LayoutBuilder, config: Config, name: string, index: number, width: number): LanguageBlock {
+  const { epsilon, activation } = config;
+  const form = { transposed: 'conv1d' } as const;
+  const qkv = layout.linear(`${name}.attn.c_attn`, 3 * width, width, form);
+  const attention = layout.attention(`${name}.attn`, width / config.heads);
+  const attentionOut = layout.linear(`${name}.attn.c_proj`, width, width, form);
+  const mlpIn = layout.linear(`${name}.mlp.c_fc`, undefined, width, form);
+  const mlpOut = layout.linear(`${name}.mlp.c_proj`, width, mlpIn.outFeatures, form);
+  const attentionNorm = layout.layerNorm(`${name}.ln_1`, width, epsilon);
+  const mlpNorm = layout.layerNorm(`${name}.ln_2`, width, epsilon);
+  const scale = (config.scalesByWidth ? attention.headWidth ** -0.5 : 1) / (config.scalesByDepth ? index + 1 : 1);
+
   return {
-    layers,
-    attentionNorm: await parts.norm(`${name}.ln_1`, width, epsilon),
-    mlpNorm: await parts.norm(`${name}.ln_2`, width, epsilon),
+    async run(pass, { stream }) {
+      const of = await pass.linear(qkv, stream, { norm: attentionNorm });
+      const mixed = await pass.attention(attention, {
+        queries: { of, first: 0, count: width },
+        keys: { of, first: width, count: width },
+        values: { of, first: 2 * width, count: width },
+        scale,
+        causal: true,
+      });
+      await pass.linear(attentionOut, mixed, { residual: stream, out: stream });
+      const hidden = await pass.linear(mlpIn, stream, { norm: mlpNorm, activation });
+      await pass.linear(mlpOut, hidden, { residual: stream, out: stream });
+    },
   };
 }
 
-async function buildNetwork(parts: Parts, config: Config, signal?: AbortSignal): Promise<Network> {
-  const { heads, epsilon, activation } = config;
-  const prefix = parts.has('transformer.wte') ? 'transformer.' : '';
-  const tokenTable = await parts.table(`${prefix}wte`);
-  const [vocabulary, width] = tokenTable.shape as [number, number];
-  if (width % heads !== 0)
-    throw new DqError('DQ_SHAPE_MISMATCH', `n_head is ${heads}, which does not divide the width of ${width}`);
-  const blocks: Block[] = [];
-  for (let index = 0; index < config.blocks; index++) {
-    blocks.push({
-      ...(await readBlock(parts, `${prefix}h.${index}`, width, epsilon)),
-      attentionScale: config.attentionScale(index, width / heads),
-    });
-  }
-  const headName = config.tied && !parts.layers.has(HEAD) ? `${prefix}wte` : HEAD;
-  if (parts.layers.has(headName)) parts.layer(headName, vocabulary, width);
-  const floatHead = async (): Promise<Tensor> =>
-    config.tied ? tokenTable : parts.tensor(`${HEAD}.weight`, [vocabulary, width]);
+function build(layout: LayoutBuilder, config: Config): LanguageNetwork {
+  const prefix = layout.has('transformer.wpe') ? 'transformer.' : '';
+  const [table, head] = layout.tied(`${prefix}wte`, 'lm_head');
+  const width = table.inFeatures;
+  if (width % config.heads !== 0)
+    throw new DqError('DQ_SHAPE_MISMATCH', `n_head is ${config.heads}, which does not divide the width of ${width}`);
+  const positions = layout.linear(`${prefix}wpe`, undefined, width);
+  const blocks = layout.repeat(config.blocks, (index) => block(layout, config, `${prefix}h.${index}`, index, width));
+  const finalNorm = layout.layerNorm(`${prefix}ln_f`, width, config.epsilon);
+
   return {
-    heads,
-    activation,
-    tokenTable,
-    positionTable: await parts.table(`${prefix}wpe`, width),
+    table,
+    head,
     blocks,
-    finalNorm: await parts.norm(`${prefix}ln_f`, width, epsilon),
-    head: parts.layers.has(headName) ? headName : await FloatLinear.pack(await floatHead(), undefined, signal),
+    contextLength: positions.outFeatures,
+    // Shorter windows would leave its later positions out of calibration and training.
+    windowLength: positions.outFeatures,
+    addsSpecialTokens: false,
+    async embed(pass, input) {
+      const stream = pass.take('stream', [input.sequences.length, input.sequences[0]?.length ?? 0, width]);
+      await pass.lookup(table, input.sequences.flat(), stream);
+      await pass.lookup(
+        positions,
+        input.sequences.flatMap(() => positionsOf(input)),
+        stream,
+        true,
+      );
+      return { stream };
+    },
+    finish: (pass, { stream }) => pass.linear(head, stream, { norm: finalNorm }),
+    carried: (_, { stream }) => [stream],
   };
 }
 
-export async function loadGpt2(model: SourceModel, signal?: AbortSignal): Promise<Loaded> {
-  const { parts, config, text, quantized } = await readParts(model, readConfig, signal);
-  return {
-    network: await within(show(model.label), () => buildNetwork(parts, config, signal)),
-    layers: parts.layers,
-    tensors: parts.tensors,
-    config: text,
-    tokenizer: await (quantized ? quantized.readTokenizer() : readTokenizer(model)),
-  };
-}
+export const GPT2: Architecture<Config, LanguageNetwork> = {
+  names: ['gpt2'],
+  task: LANGUAGE,
+  matches: (config) => config.model_type === 'gpt2',
+  readConfig,
+  build,
+};

@@ -1,7 +1,7 @@
-/** The config.json of diffusers' UNet2DModel, as a list of blocks. A key either has diffusers' effect here, or is refused. */
-import { parseJsonObject } from '../../checkpoint/containers/json.js';
+/** The config.json of diffusers' UNet2DModel, as a list of blocks. */
 import { DqError, show, unsupported } from '../../core/errors.js';
-import { checkConfigKeys, checkSide, configNumbers } from './config-fields.js';
+import { ConfigFields } from '../config-fields.js';
+import { checkSide } from '../tasks/diffusion/network.js';
 
 /** [height, width, channels] */
 export type Shape = readonly [number, number, number];
@@ -38,24 +38,8 @@ export interface UnetConfig {
   name: unknown;
 }
 
-const FREE = [
-  'sample_size',
-  'in_channels',
-  'out_channels',
-  'time_embedding_dim',
-  'down_block_types',
-  'up_block_types',
-  'block_out_channels',
-  'layers_per_block',
-  'attention_head_dim',
-  'norm_num_groups',
-  'attn_norm_num_groups',
-  'norm_eps',
-  'dropout',
-  'num_train_timesteps',
-];
-/** The values that each other key may have, besides null. */
-const CHOICES: Readonly<Record<string, readonly unknown[]>> = {
+/** The values that are implemented. */
+const IMPLEMENTED = {
   act_fn: ['silu', 'swish'],
   add_attention: [true, false],
   center_input_sample: [false],
@@ -78,19 +62,20 @@ const USUAL = {
 };
 const MAX_LAYERS = 64;
 
-export function isUnetConfig({ _class_name: name }: Record<string, unknown>): boolean {
-  return name === 'UNet2DModel';
-}
-
 interface Level {
   channels: number;
   attendsDown: boolean;
   attendsUp: boolean;
 }
 
-function readLevels(config: Record<string, unknown>): Level[] {
+/** One of the numbers that a key lists. */
+function countIn(key: string, value: unknown): number {
+  return new ConfigFields({ [key]: value }).count(key);
+}
+
+function readLevels(fields: ConfigFields): Level[] {
   const list = (key: keyof typeof USUAL, length?: number): unknown[] => {
-    const value = config[key] ?? USUAL[key];
+    const value = fields.values[key] ?? USUAL[key];
     if (Array.isArray(value) && value.length > 0 && value.length === (length ?? value.length)) return value;
     throw new DqError('DQ_CORRUPT_FILE', `config.json has the invalid ${key} ${show(value)}`);
   };
@@ -100,25 +85,22 @@ function readLevels(config: Record<string, unknown>): Level[] {
       if (type !== plain && type !== `Attn${plain}`) throw unsupported(`the block type ${show(type)} in ${key}`);
       return type !== plain;
     });
-  const [down, up] = [attends('down_block_types', 'DownBlock2D'), attends('up_block_types', 'UpBlock2D').reverse()];
+  const down = attends('down_block_types', 'DownBlock2D');
+  const up = attends('up_block_types', 'UpBlock2D').reverse();
   return widths.map((width, level) => ({
-    channels: configNumbers({ block_out_channels: width ?? 0 }).count('block_out_channels', 0),
+    channels: countIn('block_out_channels', width),
     attendsDown: down[level] as boolean,
     attendsUp: up[level] as boolean,
   }));
 }
 
-function planBlocks(
-  config: Record<string, unknown>,
-  levels: readonly Level[],
-  start: Shape,
-  groups: number,
-): BlockPlan[] {
-  const { count } = configNumbers(config);
-  const layers = count('layers_per_block', 2);
+function planBlocks(fields: ConfigFields, levels: readonly Level[], start: Shape, groups: number): BlockPlan[] {
+  const config = fields.values;
+  const layers = fields.count('layers_per_block', 2);
   if (layers > MAX_LAYERS)
     throw new DqError('DQ_LIMIT_EXCEEDED', `layers_per_block is ${layers}; the limit is ${MAX_LAYERS}`);
-  const [blocks, skips]: [BlockPlan[], number[]] = [[], [-1]];
+  const blocks: BlockPlan[] = [];
+  const skips = [-1];
   const shapeAfter = (block: number): Shape => blocks[block]?.shape ?? start;
   const add = (kind: BlockPlan['kind'], name: string, channels: number, more: Partial<BlockPlan> = {}): number => {
     const [height, width, own] = shapeAfter(blocks.length - 1);
@@ -138,7 +120,7 @@ function planBlocks(
     add('resnet', 'mid_block.resnets.0', channels);
     // diffusers leaves this one without a norm when the time modulates and it has no groups of its own.
     const usual = config.resnet_time_scale_shift === 'scale_shift' ? 0 : groups;
-    const own = config.attn_norm_num_groups == null ? usual : count('attn_norm_num_groups', groups);
+    const own = config.attn_norm_num_groups == null ? usual : fields.count('attn_norm_num_groups', groups);
     if (config.add_attention !== false) add('attention', 'mid_block.attentions.0', channels, { groups: own });
     add('resnet', 'mid_block.resnets.1', channels);
   }
@@ -152,27 +134,24 @@ function planBlocks(
   return blocks;
 }
 
-export function readConfig(text: string): UnetConfig {
-  const config = parseJsonObject(text, 'config.json');
-  if (!isUnetConfig(config)) throw unsupported(`_class_name ${show(config._class_name)}, in place of "UNet2DModel",`);
-  checkConfigKeys(config, FREE, CHOICES);
+export function readConfig(fields: ConfigFields): UnetConfig {
+  const config = fields.values;
+  fields.allowOnly(IMPLEMENTED);
   if (config.norm_num_groups === null || config.sample_size == null)
     throw unsupported('a model with no norm_num_groups or no sample_size');
-  const { count, epsilon } = configNumbers(config);
   const sides: unknown[] =
     Array.isArray(config.sample_size) && config.sample_size.length === 2
       ? config.sample_size
       : [config.sample_size, config.sample_size];
-  const [height = 0, width = 0] = sides.map((side) =>
-    checkSide(configNumbers({ sample_size: side ?? 0 }).count('sample_size', 0)),
-  );
-  const levels = readLevels(config);
+  const [height = 0, width = 0] = sides.map((side) => checkSide(countIn('sample_size', side)));
+  const levels = readLevels(fields);
   const shrink = 2 ** (levels.length - 1);
   if (height % shrink !== 0 || width % shrink !== 0)
     throw unsupported(`a sample_size of ${show(config.sample_size)}, which ${shrink} does not divide,`);
-  const [shape, groups] = [[height, width, levels[0]?.channels as number] as const, count('norm_num_groups', 32)];
-  const headWidth = config.attention_head_dim === null ? undefined : count('attention_head_dim', 8);
-  const blocks = planBlocks(config, levels, shape, groups);
+  const shape = [height, width, levels[0]?.channels as number] as const;
+  const groups = fields.count('norm_num_groups', 32);
+  const headWidth = config.attention_head_dim === null ? undefined : fields.count('attention_head_dim', 8);
+  const blocks = planBlocks(fields, levels, shape, groups);
   for (const { kind, name, inChannels, shape: own, groups: parts } of blocks) {
     const divisors = kind === 'attention' ? [parts || 1, headWidth ?? 1] : kind === 'resnet' ? [parts] : [];
     if (divisors.some((divisor) => inChannels % divisor !== 0 || own[2] % divisor !== 0))
@@ -181,14 +160,14 @@ export function readConfig(text: string): UnetConfig {
   if (shape[2] % 2 !== 0 || shape[2] < 4)
     throw unsupported(`a first block_out_channels of ${shape[2]}, which is odd or below 4,`);
   return {
-    inChannels: count('in_channels', 3),
-    outChannels: count('out_channels', 3),
+    inChannels: fields.count('in_channels', 3),
+    outChannels: fields.count('out_channels', 3),
     shape,
     blocks,
     groups,
-    epsilon: epsilon('norm_eps', 1e-5),
+    epsilon: fields.epsilon('norm_eps', 1e-5),
     headWidth,
-    timeWidth: count('time_embedding_dim', 4 * shape[2]),
+    timeWidth: fields.count('time_embedding_dim', 4 * shape[2]),
     frequencyShift: config.freq_shift === 1 ? 1 : 0,
     cosinesFirst: config.flip_sin_to_cos !== false,
     modulates: config.resnet_time_scale_shift === 'scale_shift',

@@ -15,6 +15,7 @@ import {
 } from '../../core/native.js';
 import { type AbortOptions, oneOf } from '../../core/options.js';
 import { checkTensor, emptyTensor, storageOf, type Tensor } from '../../core/tensor.js';
+import { runLaunches } from '../launch.js';
 import { rowCount } from '../matrices.js';
 import {
   checkRepeatedRows,
@@ -149,18 +150,9 @@ export function runCall(call: ForwardArguments, device: Device, signal: AbortSig
 }
 
 /** Copies nothing and never blocks, for tensors that no user code can reach. A GPU only queues it. */
-export async function runPrivately(
-  call: ForwardArguments,
-  device: Device,
-  signal: AbortSignal | undefined,
-): Promise<void> {
-  if (device === 'cpu') await runJob((addon) => addon.privateForwardJob(...call), { signal });
-  else runCallSync(call, device, signal);
-}
-
 export async function forwardPrivately(layer: Runnable, input: Tensor, options: ForwardOptions): Promise<Tensor> {
   const call = startCall(layer, input, options);
   const result = addTarget(call, layer, input, options);
-  await runPrivately(call, layer.device, options.signal);
+  await runLaunches([{ device: layer.device, kernel: 'linear', call }], options.signal);
   return result;
 }

@@ -3,6 +3,9 @@ import type { Description } from '../../core/description.js';
 import { DqError, show } from '../../core/errors.js';
 import { finiteNumber, invalid, trueOrFalse } from '../../core/options.js';
 
+/** The least that a file may hold. */
+export const LEAST_SCALE = 2 ** -100;
+
 export interface StepOptions {
   /** For a layer with a range for each timestep: one number, or one for each sample along the first axis. Others ignore it. */
   timestep?: number | readonly number[];

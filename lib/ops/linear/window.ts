@@ -5,7 +5,7 @@ import { runJob } from '../../core/jobs.js';
 import type { Prologue } from '../../core/native.js';
 import { invalid, wholeNumber } from '../../core/options.js';
 import { emptyTensor, Tensor } from '../../core/tensor.js';
-import { rearrangeNow } from '../rearrange.js';
+import { copyViewSync } from '../rearrange.js';
 import { PATCHES_ENTRY, prologueOf } from './input-options.js';
 
 /** The same as kMaxWindowNumber in native/formats/layer_spec.h. */
@@ -113,7 +113,7 @@ export async function gatherPatches(
 export function toChannelsLast(tensor: Tensor): Tensor {
   const [count = 0, channels = 0, height = 0, width = 0] = tensor.shape;
   const pixels = height * width;
-  return rearrangeNow(
+  return copyViewSync(
     tensor,
     [
       [count, channels * pixels],
@@ -127,7 +127,7 @@ export function toChannelsLast(tensor: Tensor): Tensor {
 /** The way back, into `out`, which gives the shape. */
 export function toChannelsFirst(tensor: Tensor, out: Tensor): Tensor {
   const [count = 0, channels = 0, height = 0, width = 0] = out.shape;
-  return rearrangeNow(
+  return copyViewSync(
     tensor,
     [
       [count, channels * height * width],

@@ -1,5 +1,5 @@
 import { elementCount } from '../../core/dtype.js';
-import { sumOf } from '../../quantize/summary.js';
+import { sumOf } from '../../core/sum.js';
 
 /** Running sums of the float model's output and of the quantized one's error, enough for a line through them. */
 export class ErrorMoments {

@@ -2,7 +2,7 @@
 import { wrongDevice } from '../../core/devices.js';
 import { DqError } from '../../core/errors.js';
 import { numberBetween, oneOf, trueOrFalse } from '../../core/options.js';
-import type { Range } from '../../layers/static-grid.js';
+import type { Range } from '../../ops/linear/targets.js';
 import { meanDistance } from '../distances.js';
 import type { State } from '../runner.js';
 import type { StepCorrection } from '../schedule.js';

@@ -3,19 +3,19 @@ import type { Buffers } from '../../core/buffers.js';
 import type { Description } from '../../core/description.js';
 import { type DType, roundUp } from '../../core/dtype.js';
 import { floatsOf, Tensor } from '../../core/tensor.js';
-import { FloatLinear } from '../../layers/float-layer.js';
+import { FloatLayer } from '../../layers/float-layer.js';
+import type { Linear } from '../../layers/linear.js';
 import type { PackedLayer } from '../../layers/packed-layer.js';
 import { type StepOptions, type StepRanges, tableRows, zeroAt } from '../../ops/linear/step-ranges.js';
 import { rowCount } from '../../ops/matrices.js';
-import type { Linear } from '../../ops/table.js';
 import { addProduct, combine, flip, multiply, padRows, run, sumRows } from '../../optim/kernels.js';
 import { KroneckerProduct } from '../../optim/kronecker.js';
 
 const frozenWeights = new WeakMap<Linear, Tensor>();
 
 /** For a layer that is not trained. */
-export function frozenBackward(layer: Linear, gradient: Tensor, inputGradient: Tensor): Promise<void> {
-  const weight = frozenWeights.get(layer) ?? (layer instanceof FloatLinear ? layer.weight() : layer.dequantize());
+export async function frozenBackward(layer: Linear, gradient: Tensor, inputGradient: Tensor): Promise<void> {
+  const weight = frozenWeights.get(layer) ?? (layer instanceof FloatLayer ? await layer.weight() : layer.dequantize());
   frozenWeights.set(layer, weight);
   return addProduct(gradient, weight, inputGradient);
 }

@@ -4,27 +4,22 @@
  * whatever was there before. Each operation works on copies of what it reads.
  */
 import { Buffers } from '../../core/buffers.js';
+import { unsupported } from '../../core/errors.js';
 import { ACTIVATIONS } from '../../core/native.js';
 import { Tensor, viewOf } from '../../core/tensor.js';
-import { SHARES, type SiteCodes } from '../../ops/attention-site.js';
-import { type ForwardOptions, forwardPrivately } from '../../ops/linear/forward-options.js';
+import type { Linear } from '../../layers/linear.js';
+import { attention, type Columns, columnsOf } from '../../ops/attention.js';
+import { PROBABILITIES } from '../../ops/attention-site.js';
+import type { Activation } from '../../ops/elementwise.js';
+import { forwardPrivately } from '../../ops/linear/forward-options.js';
 import { type InputOptions, type Modulation, type Norm, prologueOf } from '../../ops/linear/input-options.js';
 import type { StepOptions } from '../../ops/linear/step-ranges.js';
+import type { Target } from '../../ops/linear/targets.js';
 import { gatherPatches, patchesOf, patchPrologue, windowOf } from '../../ops/linear/window.js';
-import type { KvCache } from '../../ops/logits.js';
 import { rowCount } from '../../ops/matrices.js';
-import {
-  type Axis,
-  activate,
-  attendFully,
-  type GroupNorm,
-  groupNorm,
-  groupNormCall,
-  joinRows,
-  rearrange,
-  rearrangement,
-} from '../../ops/rearrange.js';
-import type { Linear, Ops } from '../../ops/table.js';
+import { groupNorm } from '../../ops/norms.js';
+import { copyView, rearrange } from '../../ops/rearrange.js';
+import { type ArgumentsOf, eagerOps, type Ops } from '../../ops/table.js';
 import { type Combination, combine, run, sumRows } from '../../optim/kernels.js';
 import { LearnedGrids } from './learned-grids.js';
 
@@ -37,7 +32,7 @@ export type LayerBackward = (
   steps: StepOptions,
 ) => Promise<void>;
 
-type Activation = (typeof ACTIVATIONS)[number];
+const EAGER = eagerOps();
 
 export class Tape implements Ops {
   readonly #layerBackward: LayerBackward;
@@ -73,104 +68,124 @@ export class Tape implements Ops {
     this.#taken = 0;
   }
 
-  async forward(layer: Linear, input: Tensor, options: ForwardOptions & { out: Tensor }): Promise<Tensor> {
-    const { activation = 'none', gate, residual, out, signal, timestep, nearestTimestep } = options;
-    const steps = { timestep, nearestTimestep };
-    const x = await this.#prologue(await this.#keep(input), options);
-    const isPlain = activation === 'none' && !gate && !residual;
-    const product = await forwardPrivately(layer, x, { ...steps, out: isPlain ? out : this.#fresh(out.shape), signal });
-    this.#record(product, (gradient) => this.#backThroughLayer(layer, x, gradient, steps));
-    if (isPlain) return out;
-    if (!gate && !residual) return this.#activated(product, activation, out);
-    const activated =
-      activation === 'none' ? product : await this.#activated(product, activation, this.#fresh(out.shape));
-    return this.#combine(activated, { factor: gate && (await this.#keep(gate)), base: residual }, out);
+  async linear({ targets, input, options = {} }: ArgumentsOf<'linear'>): Promise<void> {
+    for (const target of targets) await this.#layer(target as Target<Linear>, input, options);
   }
 
-  /** A whole sequence at once, so `past` is 0. */
-  async attend(
-    cache: KvCache,
-    qkv: Tensor,
-    past: number,
-    scale: number,
-    out: Tensor,
-    signal?: AbortSignal,
-  ): Promise<void> {
-    const inputs = [await this.#keep(qkv)];
-    await cache.attend(qkv, past, scale, out, signal);
-    this.#recordAttention(inputs, out, 1, cache.shape.heads, scale, true);
-  }
-
-  async attendFully(
-    qkv: readonly [Tensor, Tensor, Tensor],
-    heads: number,
-    out: Tensor,
-    signal?: AbortSignal,
-    codes?: SiteCodes,
-  ): Promise<void> {
-    const inputs = [await this.#keep(qkv[0]), await this.#keep(qkv[1]), await this.#keep(qkv[2])];
-    const [sequences = 0, , width = 0] = out.shape;
-    await attendFully(qkv, heads, out, signal, codes);
-    // Dynamic ranges clip nothing, so their gradient is that of attention in float.
-    if (!codes?.site.factors)
-      return this.#recordAttention(inputs, out, sequences, heads, (width / heads) ** -0.5, false);
-    const learned = new LearnedGrids(codes, this.gradientOf(codes.site.factors));
-    const rounded: Tensor[] = [];
-    for (const [operand, input] of inputs.entries()) {
-      const own = await learned.round(operand, input, this.#fresh(input.shape));
-      rounded.push(own);
-      this.#record(own, async (gradient) => {
-        await learned.backward(operand, input, gradient);
-        await sumRows(gradient, undefined, this.gradientOf(input));
-      });
+  async attention(args: ArgumentsOf<'attention'>): Promise<void> {
+    const { codes, cache, out } = args;
+    if (cache) throw unsupported('a backward pass through a cache');
+    // The three may be columns of one tensor.
+    const kept = new Map<Tensor, Tensor>();
+    const operands: Columns[] = [];
+    for (const { of, ...columns } of [args.queries, args.keys, args.values].map(columnsOf)) {
+      if (!kept.has(of)) kept.set(of, await this.#keep(of));
+      operands.push({ ...columns, of: kept.get(of) as Tensor });
     }
-    this.#recordAttention(rounded, out, sequences, heads, (width / heads) ** -0.5, false, learned);
+    await EAGER.attention(args);
+    // Dynamic ranges clip nothing, so their gradient is that of attention in float.
+    const learned = codes?.site.factors && new LearnedGrids(codes, this.gradientOf(codes.site.factors));
+    if (learned)
+      for (const [index, operand] of operands.entries()) operand.of = await this.#rounded(learned, index, operand.of);
+
+    const [queries, keys, values] = operands as [Columns, Columns, Columns];
+    const [sequences = 0, , width = 0] = out.shape;
+    this.#record(out, async (gradient) => {
+      const { call } = attention({ ...args, queries, keys, values, codes: undefined, out: gradient });
+      const gradients = operands.map(({ of }) => this.gradientOf(of).data as Float32Array);
+      const slopes = learned && new Float32Array((2 * sequences * width) / args.headWidth);
+      await run((out.data.length * (keys.of.shape[1] as number)) / 4, (addon) =>
+        addon.attentionBackwardJob(...call, gradients, learned?.gridsFor(PROBABILITIES), slopes),
+      );
+      if (slopes) learned.addSlopes(PROBABILITIES, slopes);
+    });
   }
 
-  async groupNorm(input: Tensor, norm: GroupNorm, out: Tensor): Promise<Tensor> {
-    const { groups, epsilon, activation = 'none', added, weight, bias, scale, shift } = norm;
+  async rope(args: ArgumentsOf<'rope'>): Promise<void> {
+    await EAGER.rope(args);
+    this.#steps.push(() => EAGER.rope({ ...args, values: this.gradientOf(args.values), inverse: !args.inverse }));
+  }
+
+  async rowNorm({ input, norm, out }: ArgumentsOf<'rowNorm'>): Promise<void> {
+    await this.#combine(await this.#prologue(await this.#keep(input), { norm }), {}, out);
+  }
+
+  async groupNorm(args: ArgumentsOf<'groupNorm'>): Promise<void> {
+    const { input, groups, epsilon, activation = 'none', added, weight, bias, scale, shift, out } = args;
     const x = await this.#combine(input, { base: added && (await this.#keep(added)) }, this.#fresh(input.shape));
-    const plain = await groupNorm(x, { groups, epsilon }, this.#fresh(x.shape));
-    this.#record(plain, ({ data }) =>
-      run(data.length, (addon) =>
-        addon.groupNormBackwardJob(...groupNormCall(x, { groups, epsilon }, this.gradientOf(x)), data as Float32Array),
-      ),
-    );
+    const plain = this.#fresh(x.shape);
+    await EAGER.groupNorm({ input: x, groups, epsilon, out: plain });
+    this.#record(plain, ({ data }) => {
+      const { call } = groupNorm({ input: x, groups, epsilon, out: this.gradientOf(x) });
+      return run(data.length, (addon) => addon.groupNormBackwardJob(...call, data as Float32Array));
+    });
     const scaled = await this.#scaled(plain, { weight, bias }, { scale, shift });
-    return activation === 'none' ? this.#combine(scaled, {}, out) : this.#activated(scaled, activation, out);
+    await (activation === 'none' ? this.#combine(scaled, {}, out) : this.#activated(scaled, activation, out));
   }
 
-  joinRows(parts: readonly Tensor[], out: Tensor, signal?: AbortSignal): Promise<Tensor> {
+  async elementwise({ input, activation = 'none', factor, addend, out }: ArgumentsOf<'elementwise'>): Promise<void> {
+    await this.#epilogue(await this.#keep(input), { activation, gate: factor, residual: addend, out });
+  }
+
+  joinRows({ parts, out }: ArgumentsOf<'joinRows'>): Promise<void> {
     this.#record(out, async (gradient) => {
       let first = 0;
       for (const part of parts) {
-        const [width, rest] = [part.shape.at(-1) as number, viewOf(gradient, first, [gradient.data.length - first])];
-        const own = await rearrange(
-          rest,
-          [
-            [rowCount(part), out.shape.at(-1) as number],
-            [width, 1],
-          ],
-          this.#memory.take('part', part.shape),
+        const width = part.shape.at(-1) as number;
+        const rest = viewOf(gradient, first, [gradient.data.length - first]);
+        const axes = [
+          [rowCount(part), out.shape.at(-1) as number],
+          [width, 1],
+        ] as const;
+        await sumRows(
+          await copyView(rest, axes, this.#memory.take('part', part.shape)),
+          undefined,
+          this.gradientOf(part),
         );
-        await sumRows(own, undefined, this.gradientOf(part));
         first += width;
       }
     });
-    return joinRows(parts, out, signal);
+    return EAGER.joinRows({ parts, out });
   }
 
-  async activate(values: Tensor, activation: Activation): Promise<void> {
-    await this.#activated(await this.#keep(values), activation, values);
+  rearrange(args: ArgumentsOf<'rearrange'>): Promise<void> {
+    this.#record(args.out, (gradient) => {
+      const { call } = rearrange({ ...args, source: this.gradientOf(args.source), out: gradient });
+      return run(gradient.data.length, (addon) => addon.rearrangementBackwardJob(...call));
+    });
+    return EAGER.rearrange(args);
   }
 
-  async rearrange(source: Tensor, axes: readonly Axis[], out: Tensor, signal?: AbortSignal): Promise<Tensor> {
-    this.#record(out, (gradient) =>
-      run(gradient.data.length, (addon) =>
-        addon.rearrangementBackwardJob(...rearrangement(this.gradientOf(source), axes, gradient)),
-      ),
-    );
-    return rearrange(source, axes, out, signal);
+  /** Tables are not trained, so the gradient of their rows ends here. */
+  lookup(args: ArgumentsOf<'lookup'>): Promise<void> {
+    if (!args.adds) this.#record(args.out, async () => {});
+    return EAGER.lookup(args);
+  }
+
+  async #layer({ layer, ...output }: Target<Linear>, input: Tensor, options: InputOptions): Promise<void> {
+    const { activation = 'none', gate, residual, out } = output;
+    const steps = { timestep: options.timestep, nearestTimestep: options.nearestTimestep };
+    const x = await this.#prologue(await this.#keep(input), options);
+    const isPlain = activation === 'none' && !gate && !residual;
+    const product = await forwardPrivately(layer, x, { ...steps, out: isPlain ? out : this.#fresh(out.shape) });
+    this.#record(product, (gradient) => this.#backThroughLayer(layer, x, gradient, steps));
+    if (!isPlain) await this.#epilogue(product, output);
+  }
+
+  /** out = residual + gate * activation(x), for an x that stays as it is. */
+  async #epilogue(x: Tensor, { activation = 'none', gate, residual, out }: Omit<Target, 'layer'>): Promise<Tensor> {
+    if (activation !== 'none' && !gate && !residual) return this.#activated(x, activation, out);
+    const activated = activation === 'none' ? x : await this.#activated(x, activation, this.#fresh(out.shape));
+    return this.#combine(activated, { factor: gate && (await this.#keep(gate)), base: residual }, out);
+  }
+
+  async #rounded(learned: LearnedGrids, operand: number, input: Tensor): Promise<Tensor> {
+    const rounded = await learned.round(operand, input, this.#fresh(input.shape));
+    this.#record(rounded, async (gradient) => {
+      await learned.backward(operand, input, gradient);
+      await sumRows(gradient, undefined, this.gradientOf(input));
+    });
+    return rounded;
   }
 
   /** Valid until the backward pass ends. */
@@ -217,8 +232,7 @@ export class Tape implements Ops {
   }
 
   async #activated(input: Tensor, activation: Activation, out: Tensor): Promise<Tensor> {
-    await combine(input, {}, out);
-    await activate(out, activation);
+    await EAGER.elementwise({ input, activation, out });
     this.#record(out, async (gradient) => {
       await run(input.data.length, (addon) =>
         addon.activationBackwardJob(ACTIVATIONS.indexOf(activation), input, gradient),
@@ -254,34 +268,5 @@ export class Tape implements Ops {
       x = await this.#combine(x, parts, this.#fresh(x.shape));
     }
     return x;
-  }
-
-  #recordAttention(
-    inputs: Tensor[],
-    out: Tensor,
-    sequences: number,
-    heads: number,
-    scale: number,
-    causal: boolean,
-    learned?: LearnedGrids,
-  ): void {
-    this.#record(out, async (gradient) => {
-      const gradients = inputs.map((input) => this.gradientOf(input));
-      const slopes = learned && new Float32Array(2 * sequences * heads);
-      await run((out.data.length * rowCount(out)) / sequences / 4, (addon) =>
-        addon.attendBackwardJob(
-          inputs,
-          gradients,
-          gradient,
-          sequences,
-          heads,
-          scale,
-          causal,
-          learned?.gridsFor(SHARES),
-          slopes,
-        ),
-      );
-      if (slopes) learned.addSlopes(SHARES, slopes);
-    });
   }
 }

@@ -4,13 +4,13 @@ import { BUNDLED, bundledFolder } from '../../../checkpoint/sources/locate-model
 import { withModel } from '../../../checkpoint/sources/source-model.js';
 import { readFloatTensor } from '../../../checkpoint/sources/weight-reader.js';
 import { corrupt, DqError, show } from '../../../core/errors.js';
+import { sumOf } from '../../../core/sum.js';
 import { sliceRows, Tensor } from '../../../core/tensor.js';
-import { FloatLinear } from '../../../layers/float-layer.js';
+import { FloatLayer } from '../../../layers/float-layer.js';
 import { forwardPrivately } from '../../../ops/linear/forward-options.js';
 import { logProbabilities } from '../../../ops/logits.js';
-import { sumOf } from '../../../quantize/summary.js';
 import type { Scorer } from '../../../sampling/denoiser.js';
-import type { Outline } from '../../diffusion/family.js';
+import type { DiffusionNetwork } from './network.js';
 
 export const CLASS_NAMES = [
   'T-shirt',
@@ -28,7 +28,7 @@ const SIDE = 28;
 const BACKGROUND = -0.9;
 
 /** Which of the bundled models this is, or was quantized from. */
-export function bundledAs({ name, sampleShape, classes }: Outline): string | undefined {
+export function bundledAs({ name, sampleShape, classes }: DiffusionNetwork): string | undefined {
   if (sampleShape.join() !== [1, SIDE, SIDE].join()) return undefined;
   if (name === 'dq-kernels/fashion-dit' && classes === CLASS_NAMES.length) return BUNDLED.dit;
   return name === 'dq-kernels/fashion-unet' && classes === 0 ? BUNDLED.unet : undefined;
@@ -60,8 +60,8 @@ export function loadScorers(labels: readonly number[]): Promise<{ agreement: Sco
       if (stored === undefined) throw corrupt(`${show(label)} has no tensor ${name}`);
       return readFloatTensor(stored);
     };
-    const layer = async (name: string): Promise<FloatLinear> =>
-      FloatLinear.pack(await read(`${name}.weight`), await read(`${name}.bias`));
+    const layer = async (name: string): Promise<FloatLayer> =>
+      FloatLayer.pack(await read(`${name}.weight`), await read(`${name}.bias`));
     const [hidden, classes] = [await layer('hidden'), await layer('classes')];
     const [means, deviations] = [(await read('means')).toFloat32Array(), (await read('deviations')).toFloat32Array()];
     if (labels.includes(CLASS_NAMES.length))

@@ -3,17 +3,18 @@
 import { DqError, show, throwIfAborted } from '../../../core/errors.js';
 import { checkOptionNames, finiteNumber, invalid, optionalSignal, trueOrFalse } from '../../../core/options.js';
 import { checkTensor, emptyTensor, type Tensor } from '../../../core/tensor.js';
-import { samplerStep } from '../../../ops/rearrange.js';
+import { eagerOps } from '../../../ops/table.js';
 import { type Denoiser, type Precision, registerNetwork } from '../../../sampling/denoiser.js';
 import { series } from '../../../sampling/levels.js';
-import { type Loaded, outlineOf } from '../../diffusion/family.js';
+import { Pass } from '../../pass.js';
+import { type DiffusionState, denoise } from './network.js';
 import type { DenoiserOptions, PassOptions } from './options.js';
-import { passesOf, refuseGuidance, samplerNetwork } from './sampling.js';
+import { refuseGuidance, samplerNetwork } from './sampling.js';
 
 type Timesteps = number | readonly number[];
 
 async function runPass(
-  loaded: Loaded,
+  model: DiffusionState,
   x: Tensor,
   timestep: Timesteps,
   labels: readonly number[],
@@ -21,8 +22,9 @@ async function runPass(
   precision: Precision,
   { signal, nearestTimestep }: PassOptions,
 ): Promise<Tensor> {
-  const { sampleShape, device, classes } = outlineOf(loaded);
-  using passes = passesOf(loaded);
+  const { network, device } = model;
+  const { sampleShape, classes } = network;
+  using pass = new Pass(model);
   const shape = [labels.length, ...sampleShape];
   if (checkTensor('x', x, device).shape.join() !== shape.join())
     throw new DqError(
@@ -36,16 +38,14 @@ async function runPass(
   );
   throwIfAborted(signal);
   if (labels.length === 0) return emptyTensor(shape.with(1, channels), 'f32', device);
-  // A sampler's step reads any dtype, on either device.
-  const widened = passes.take('x', shape);
-  await samplerStep(
-    widened,
-    { byOutput: 1 },
-    { seed: 0, firstSample: 0, step: 0 },
-    { output: await passes.copy('given', x, signal) },
-    signal,
+  const widened = pass.take('x', shape);
+  await eagerOps(signal).elementwise({ input: await pass.copy('given', x, signal), out: widened });
+  const output = await denoise(
+    network,
+    pass,
+    { x: widened, timesteps, labels, nearestTimestep },
+    { channels, precision, signal },
   );
-  const output = await passes.run({ x: widened, timesteps, labels, nearestTimestep }, channels, precision, signal);
   const result = emptyTensor(output.shape, 'f32', device);
   await result.copyFrom(output, { signal });
   return result;
@@ -61,32 +61,37 @@ function checkOptions(options: PassOptions, names: readonly string[], owner: str
 
 /** With all output channels. */
 export function forwardOnce(
-  loaded: Loaded,
+  model: DiffusionState,
   x: Tensor,
   timestep: Timesteps,
   labels: readonly number[],
   options: PassOptions,
 ): Promise<Tensor> {
   return runPass(
-    loaded,
+    model,
     x,
     timestep,
     labels,
-    outlineOf(loaded).outChannels,
+    model.network.outChannels,
     {},
     checkOptions(options, ['signal'], 'forward'),
   );
 }
 
-/** With one sample for each label. `current` gives the model as it is at the time. */
-export function denoiserOf(current: () => Loaded, labels: readonly number[], options: DenoiserOptions): Denoiser {
+/** With one sample for each label. It runs the model as `owner` has it at the time. */
+export function denoiserOf(
+  owner: { readonly state: DiffusionState },
+  labels: readonly number[],
+  options: DenoiserOptions,
+): Denoiser {
   const { nearestTimestep } = checkOptions(options, [], 'denoiser');
-  const { sampleShape, device, classes } = outlineOf(current());
+  const { network, device } = owner.state;
+  const { sampleShape, classes } = network;
   const call: Denoiser = async (x, { timestep, conditional, firstSample, activationBits, signal }) => {
     if (!conditional && classes === 0) refuseGuidance();
     const chosen = labels.slice(firstSample, firstSample + (checkTensor('x', x, device).shape[0] ?? 0));
     return runPass(
-      current(),
+      owner.state,
       x,
       timestep,
       conditional ? chosen : chosen.fill(classes),
@@ -95,5 +100,5 @@ export function denoiserOf(current: () => Loaded, labels: readonly number[], opt
       { signal, nearestTimestep },
     );
   };
-  return registerNetwork(call, samplerNetwork(current, labels, nearestTimestep));
+  return registerNetwork(call, samplerNetwork(owner, labels, nearestTimestep));
 }

@@ -1,18 +1,10 @@
 /** Apart from the code, so that the public types do not need Node's. */
 import type { AbortOptions } from '../../../core/options.js';
 import type { StepOptions } from '../../../ops/linear/step-ranges.js';
+import type { AttentionOptions } from '../../../quantize/attention-options.js';
 import type { Sampler } from '../../../sampling/sampler.js';
 import type { TuneOptions } from '../../../tuning/options.js';
 import type { ModelQuantizeOptions } from '../../quantize-options.js';
-
-export const ATTENTION_RANGES = ['dynamic', 'static', 'per-step', 'standardised'] as const;
-
-export interface AttentionOptions {
-  /** 2 to 8 runs both of attention's products on integer codes. Default 16, which leaves them in float. */
-  attentionBits?: number;
-  /** As `activationRanges`, or `standardised` for Q-DM's: about each timestep's mean, with one learned step for all. Default `dynamic`. */
-  attentionRanges?: (typeof ATTENTION_RANGES)[number];
-}
 
 export type DiffusionQuantizeOptions = ModelQuantizeOptions &
   AttentionOptions & {

@@ -1,14 +1,13 @@
 /** A diffusion model and the states of its own runs, for tuning. */
 import type { JobOptions } from '../../../core/jobs.js';
 import { type Tensor, viewOf } from '../../../core/tensor.js';
-import { siteTensorName } from '../../../ops/attention-site.js';
-import type { Ops } from '../../../ops/table.js';
 import type { Schedule } from '../../../sampling/schedule.js';
 import type { Settings } from '../../../tuning/options.js';
-import type { Course, Passes } from '../../../tuning/training-task.js';
-import { type Loaded, outlineOf } from '../../diffusion/family.js';
-import { withTensors } from '../../tune.js';
-import { ownStates, passesOf, type States } from './sampling.js';
+import type { TrainingTask } from '../../../tuning/training-task.js';
+import type { Pass } from '../../pass.js';
+import { trainedModels } from '../../training.js';
+import type { DiffusionState, NoisyInput } from './network.js';
+import { ownStates, type States } from './sampling.js';
 
 /** As a share of the training states, and the least for each step. */
 const HELD_OUT = { share: 0.04, runs: 2 };
@@ -21,14 +20,14 @@ export interface Data {
 
 /** On the seeds next to calibration's, which are mirrored so that those that people sample with stay unseen. */
 export async function sampleData(
-  teacher: Loaded,
+  teacher: DiffusionState,
   schedule: Schedule,
   { tokens, seed, recipe }: Settings,
   job: JobOptions,
 ): Promise<Data> {
   const runs = (count: number, offset: number, own: JobOptions): Promise<States> =>
     ownStates(teacher, schedule, count, { ...own, seed: ~(seed + offset) >>> 0 }, recipe === 'q-dm');
-  const least = Math.min(HELD_OUT.runs * outlineOf(teacher).tokens * schedule.steps.length, tokens / 8);
+  const least = Math.min(HELD_OUT.runs * teacher.network.tokens * schedule.steps.length, tokens / 8);
   return {
     heldOut: await runs(Math.max(HELD_OUT.share * tokens, least), 2, { signal: job.signal }),
     training: await runs(tokens, 1, job),
@@ -52,40 +51,21 @@ function column(data: Data, samples: readonly number[], part: 'timesteps' | 'lab
   return samples.map((sample) => locate(data, sample)).map(([from, index]) => from[part][index] as number);
 }
 
-function coursePasses(loaded: Loaded, data: Data, signal?: AbortSignal): Passes {
-  const [passes, { sampleShape }] = [passesOf(loaded), outlineOf(loaded)];
+export function trainingTaskOf(
+  student: DiffusionState,
+  teacher: DiffusionState,
+  data: Data,
+  signal?: AbortSignal,
+): TrainingTask {
+  const inputOf = (samples: readonly number[], pass: Pass): NoisyInput => ({
+    x: gather(data, samples, 'x', pass.take('x', [samples.length, ...student.network.sampleShape])),
+    timesteps: column(data, samples, 'timesteps'),
+    labels: column(data, samples, 'labels'),
+  });
   return {
-    get ops() {
-      return passes.ops;
-    },
-    set ops(ops: Ops) {
-      passes.ops = ops;
-    },
-    begin(samples) {
-      const x = gather(data, samples, 'x', passes.take('x', [samples.length, ...sampleShape]));
-      return passes.begin(
-        { x, timesteps: column(data, samples, 'timesteps'), labels: column(data, samples, 'labels') },
-        signal,
-      );
-    },
-    block: (index) => passes.block(index),
-    carried: (index) => passes.carried(index),
-    async *outputs() {
-      yield { output: await passes.finish(sampleShape[0] as number), share: 1 };
-    },
-  };
-}
-
-export function courseOf(model: Loaded, teacher: Loaded, data: Data, signal?: AbortSignal): Course {
-  const { family, network } = model;
-  return {
-    blocks: family.blocksOf(network).map(({ layers, tensors, attention }) => {
-      const factors = attention && model.tensors.get(siteTensorName(attention, 'factors'));
-      return { layers, tensors: factors ? [...tensors, factors] : tensors };
-    }),
-    finalTensors: family.finalTensorsOf(network),
+    ...trainedModels(student, teacher, { inputOf }, signal),
     loss: 'squares',
-    training: data.training.labels.length,
+    trainingSamples: data.training.labels.length,
     heldOut: data.heldOut.labels.length,
     data,
     diffusion: {
@@ -93,9 +73,5 @@ export function courseOf(model: Loaded, teacher: Loaded, data: Data, signal?: Ab
       timestepsOf: (samples) => column(data, samples, 'timesteps'),
       targetsOf: (samples, into) => gather(data, samples, 'targets', into),
     },
-    teacher: coursePasses(teacher, data, signal),
-    teacherLayers: teacher.layers,
-    student: (layers, tensors) =>
-      coursePasses({ ...withTensors(model, tensors), layers: layers as Loaded['layers'] }, data, signal),
   };
 }

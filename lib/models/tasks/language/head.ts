@@ -1,49 +1,40 @@
 /** Quantizes the output head. A few of its inputs are hundreds of times the others, so those stay in float. */
-import { wrongDevice } from '../../../core/devices.js';
 import { DqError } from '../../../core/errors.js';
-import { FloatLinear } from '../../../layers/float-layer.js';
-import type { QuantizeOptions } from '../../../methods/index.js';
-import type { Linear } from '../../../ops/table.js';
-import { HEAD, type Loaded } from '../../architectures/gpt2.js';
-import { runBlocks, Session } from '../../gpt2/network.js';
-import { demandOf, type LayerSource, quantizeLayers } from '../../quantize.js';
+import { FloatLayer } from '../../../layers/float-layer.js';
+import { configureQuantizer, type QuantizeOptions } from '../../../methods/index.js';
+import { asChosen, checkOnCpu, quantizeChosen } from '../../quantize.js';
+import { layerIn, type NewParts } from '../../state.js';
+import { calibrationOn } from './index.js';
+import type { Text } from './options.js';
+import type { LanguageState } from './text.js';
 
-/** Enough for the Gram matrix of one layer. */
-export const HEAD_TOKENS = 4096;
+/** This is enough for the Gram matrix of one layer. */
+const HEAD_TOKENS = 4096;
 
 /** Checks them too. */
 export function headOptions(weightBits: number, isCalibrated: boolean): QuantizeOptions {
   const options = { method: isCalibrated ? 'gptq' : 'rtn', weightBits, activationBits: 16, groupSize: 64 } as const;
-  demandOf(options);
+  configureQuantizer(options);
   return options;
 }
 
-/** Given windows of text, error feedback moves the rounding error away from the large inputs. */
-export async function roundHead(
-  { network, layers }: Loaded,
+/** Given a text, error feedback moves the rounding error away from the large inputs. */
+export async function quantizeHead(
+  model: LanguageState,
   weightBits: number,
-  windows: readonly (readonly number[])[] | undefined,
+  text: Text | undefined,
   signal?: AbortSignal,
-): Promise<Linear> {
-  const { head, finalNorm, tokenTable } = network;
-  const options = { ...headOptions(weightBits, windows !== undefined), signal };
-  if (tokenTable.device !== 'cpu') throw wrongDevice('a model to be quantized', tokenTable.device, 'cpu');
-  if (!(head instanceof FloatLinear)) throw new DqError('DQ_NO_LAYERS', "the model's head is already quantized");
-  const pass = windows && {
-    async run(layerFor: LayerSource): Promise<void> {
-      const session = new Session(network, windows[0]?.length ?? 0);
-      const streams = await runBlocks(network, (name) => layers.get(name) as Linear, windows, session, signal);
-      await layerFor(HEAD, streams, { norm: finalNorm });
-    },
-  };
-  return (await quantizeLayers(new Map([[HEAD, head]]), [HEAD], options, pass)).layers.get(HEAD) as Linear;
-}
-
-export function withHead(model: Loaded, head: Linear): Loaded {
-  return {
-    ...model,
-    network: { ...model.network, head: HEAD },
-    layers: new Map(model.layers).set(HEAD, head),
-    tensors: new Map([...model.tensors].filter(([name]) => name !== `${HEAD}.weight`)),
-  };
+): Promise<NewParts> {
+  const { head, table } = model.network;
+  const layerOptions = { ...headOptions(weightBits, text !== undefined), signal };
+  const calibration = text === undefined ? undefined : calibrationOn(text, HEAD_TOKENS);
+  checkOnCpu(model);
+  const float = await layerIn(model, head);
+  if (!(float instanceof FloatLayer)) throw new DqError('DQ_NO_LAYERS', "the model's head is already quantized");
+  const { layers = [] } = await quantizeChosen(model, [asChosen(head, float, 'quantize', signal)], {
+    layerOptions,
+    calibration,
+  });
+  // The table stays in float, even where it was the head's tensor that served for both.
+  return { layers: [[table.name, await layerIn(model, table)], ...layers] };
 }

@@ -1,14 +1,11 @@
-/** GPT-2 and a text, for tuning. */
+/** A language model and a text, for tuning. */
 import { DqError } from '../../../core/errors.js';
-import type { Tensor } from '../../../core/tensor.js';
-import { embed } from '../../../ops/logits.js';
-import { rowCount } from '../../../ops/matrices.js';
-import type { Linear, Ops } from '../../../ops/table.js';
+import { sliceRows } from '../../../core/tensor.js';
 import type { Presets } from '../../../tuning/options.js';
-import type { Course, Passes } from '../../../tuning/training-task.js';
-import type { Loaded } from '../../architectures/gpt2.js';
-import { headOf, type Network, runBlock, Session, sequencesOf } from '../../gpt2/network.js';
-import { tensorsOf, withTensors } from '../../tune.js';
+import type { TrainingTask } from '../../../tuning/training-task.js';
+import { trainedModels } from '../../training.js';
+import type { Stream, TokenInput } from './network.js';
+import type { LanguageState } from './text.js';
 
 const HELD_OUT_TOKENS = 2048;
 
@@ -51,57 +48,30 @@ export function cutIntoChunks(ids: readonly number[], length: number): Chunks {
   return { all, heldOut: Math.ceil(Math.min(count / 10, HELD_OUT_TOKENS / length)) };
 }
 
-function passesOf(
-  network: Network,
-  layers: ReadonlyMap<string, Linear>,
-  { all }: Chunks,
+export function trainingTaskOf(
+  student: LanguageState,
+  teacher: LanguageState,
+  chunks: Chunks,
   signal?: AbortSignal,
-): Passes {
-  const { tokenTable, positionTable, finalNorm } = network;
-  const tokens = all[0]?.length ?? 0;
-  const session = new Session(network, tokens);
-  let stream: Tensor;
-  return {
-    get ops() {
-      return session.ops;
-    },
-    set ops(ops: Ops) {
-      session.ops = ops;
-    },
-    async begin(samples) {
-      stream = session.take('stream', [samples.length, tokens, tokenTable.shape[1] as number]);
-      for (const [place, sequence] of sequencesOf(stream).entries())
-        await embed(tokenTable, positionTable, all[samples[place] as number] as number[], 0, sequence);
-    },
-    carried: () => [stream],
-    block: (index) => runBlock(network, index, (name) => layers.get(name) as Linear, [stream], session, signal),
-    async *outputs() {
-      const sequences = sequencesOf(stream);
-      for (const sequence of sequences) {
-        const out = session.take('logits', [tokens, rowCount(tokenTable)]);
-        yield {
-          output: await session.ops.forward(headOf(network, layers), sequence, { norm: finalNorm, out, signal }),
-          share: 1 / sequences.length,
-        };
-      }
+): TrainingTask {
+  const data = {
+    inputOf: (samples: readonly number[]): TokenInput => ({
+      sequences: samples.map((sample) => chunks.all[sample] as number[]),
+    }),
+    // The logits of one sequence at a time are large enough.
+    partsOf(activations: Stream): Stream[] {
+      const [count = 0, tokens = 0] = activations.stream.shape;
+      return Array.from({ length: count }, (_, index) => ({
+        ...activations,
+        stream: sliceRows(activations.stream, index * tokens, tokens),
+      }));
     },
   };
-}
-
-export function courseOf(model: Loaded, teacher: Loaded, chunks: Chunks, signal?: AbortSignal): Course {
-  const { network } = model;
   return {
-    blocks: network.blocks.map(({ layers, attentionNorm, mlpNorm }) => ({
-      layers,
-      tensors: tensorsOf(attentionNorm, mlpNorm),
-    })),
-    finalTensors: tensorsOf(network.finalNorm),
+    ...trainedModels(student, teacher, data, signal),
     loss: 'divergence',
-    training: chunks.all.length - chunks.heldOut,
+    trainingSamples: chunks.all.length - chunks.heldOut,
     heldOut: chunks.heldOut,
     data: chunks,
-    teacher: passesOf(teacher.network, teacher.layers, chunks, signal),
-    teacherLayers: teacher.layers,
-    student: (layers, tensors) => passesOf(withTensors(model, tensors).network, layers, chunks, signal),
   };
 }

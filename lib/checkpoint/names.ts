@@ -1,0 +1,23 @@
+/** How the names of layers and tensors are matched and sorted. */
+
+/** A user's pattern: one or more whole dot-separated parts of a name, in which `*` matches anything. */
+export function compilePattern(pattern: string): RegExp {
+  const literals = pattern.replace(/^\.|\.$/g, '').split(/\*+/);
+  return new RegExp(`(^|\\.)${literals.map((text) => text.replace(/[^\w]/g, '\\$&')).join('.*')}($|\\.)`, 's');
+}
+
+/** A layer's name as all tools agree on it: without the wrappers that they put in front, and with _ for a dot. */
+export function bareName(layer: string): string {
+  return layer
+    .replace(
+      /^((base_model|module|unet|diffusion_model|model|transformer)\.)+|^(lora_unet|lora_transformer|lycoris)_/,
+      '',
+    )
+    .replaceAll('.', '_');
+}
+
+/** Sorts blocks in numeric order, whatever order the shards keep them in. */
+export function byName(a: { name: string }, b: { name: string }): number {
+  const key = (name: string): string => name.replace(/\d+/g, (digits) => digits.padStart(10, '0'));
+  return key(a.name) < key(b.name) ? -1 : 1;
+}

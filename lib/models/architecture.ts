@@ -1,0 +1,81 @@
+/** What a model file provides. docs/adding-a-model.md walks through one. */
+import type { JobOptions } from '../core/jobs.js';
+import type { Tensor } from '../core/tensor.js';
+import type { Presets, Settings } from '../tuning/options.js';
+import type { TrainingTask } from '../tuning/training-task.js';
+import type { ConfigFields } from './config-fields.js';
+import type { LayerRef, LayoutBuilder } from './layout.js';
+import type { Pass, PassInput } from './pass.js';
+import type { ModelState } from './state.js';
+
+/** A forward pass. The same code runs in float and quantized, on every device, in calibration and in training. */
+export interface Network<Input extends PassInput = PassInput, Activations = unknown> {
+  /** The only part that may read the host's data, since the rest is recorded and run again. */
+  embed(pass: Pass, input: Input): Promise<Activations>;
+  /** In the order in which the layout declared them. */
+  readonly blocks: readonly { run(pass: Pass, activations: Activations): Promise<void> }[];
+  finish(pass: Pass, activations: Activations): Promise<Tensor>;
+  /** The last layer, if its output is too large to compute for no reason. Calibration stops there. */
+  readonly head?: LayerRef;
+  /**
+   * What the blocks from `index` on read of those before, each [samples, ...]. The first is the result of the block just
+   * before, and is the only one that a later block may overwrite.
+   */
+  carried(pass: Pass, activations: Activations, index: number): Tensor[];
+}
+
+export interface Architecture<Config = unknown, Built extends Network = Network> {
+  /** The values of `model_type` or `_class_name` that it runs, for messages. */
+  readonly names: readonly string[];
+  readonly task: Task<Built>;
+  /** Set if the rules by name would miss most of its layers, so that a file which does not fit its layout is refused. */
+  readonly needsLayout?: boolean;
+  matches(config: Record<string, unknown>): boolean;
+  /** Refuses what is not implemented, before any weight is read. */
+  readConfig(fields: ConfigFields): Config;
+  /** Declares the layers and tensors, and returns the forward pass over them. It reads no weights. */
+  build(layout: LayoutBuilder, config: Config): Built;
+}
+
+/** What a model is run on to calibrate it. */
+export interface CalibrationData {
+  /** Each gets a pass of its own. */
+  inputs: readonly PassInput[];
+  /** About how many of each sample's tokens are enough. Default: all. */
+  tokensEach?: number;
+}
+
+export interface CalibrationPlan<Built extends Network = Network> {
+  /** The share of quantizing's time that `gather` takes. */
+  share: number;
+  gather(model: ModelState<Built>, job: JobOptions & { seed: number }): Promise<CalibrationData>;
+}
+
+export interface TuningPlan<Built extends Network = Network> {
+  presets: Presets;
+  /** Makes the data. */
+  prepare(
+    teacher: ModelState<Built>,
+    settings: Settings,
+    job: JobOptions,
+  ): Promise<{
+    /** The options that calibrate on the same data. */
+    calibration: object;
+    trainingTaskFor(student: ModelState<Built>): TrainingTask;
+  }>;
+}
+
+/** What the models of one kind share: where their data comes from, and how their output is judged. */
+export interface Task<Built extends Network = Network> {
+  /** Such as "language model". */
+  readonly name: string;
+  readonly hasTimesteps: boolean;
+  /** Its own options of `quantize`, and of `tune`. */
+  readonly quantizeOptions: readonly string[];
+  readonly tuneOptions: readonly string[];
+  /** What to do when a method needs calibration and the options give none. */
+  readonly calibrationAdvice: string;
+  /** Checks the options. Undefined if they give nothing to run the model on. */
+  planCalibration(options: object, tokens: number): CalibrationPlan<Built> | undefined;
+  planTuning(model: ModelState<Built>, options: object): TuningPlan<Built>;
+}

@@ -1,0 +1,131 @@
+/** Reads a model of any architecture, in float or quantized. */
+import { foreignMetadata } from '../checkpoint/containers/format.js';
+import { parseJsonObject } from '../checkpoint/containers/json.js';
+import { packLayers } from '../checkpoint/layer-files.js';
+import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
+import { readTextBeside, readTexts } from '../checkpoint/sources/model-texts.js';
+import type { SourceModel, SourceTensor } from '../checkpoint/sources/source-model.js';
+import { companionsOf, readFloatTensor, WeightReader } from '../checkpoint/sources/weight-reader.js';
+import { corrupt, DqError, show, throwIfAborted, within } from '../core/errors.js';
+import { floatsOf, Tensor } from '../core/tensor.js';
+import { FloatLayer } from '../layers/float-layer.js';
+import type { Linear } from '../layers/linear.js';
+import { isValidSite, siteIn } from '../ops/attention-site.js';
+import { checkMatrixFinite } from '../ops/matrices.js';
+import type { Architecture } from './architecture.js';
+import { ConfigFields } from './config-fields.js';
+import { type LayerRef, type Layout, LayoutBuilder } from './layout.js';
+import { architectureOf, type Wanted } from './registry.js';
+import { type Blueprint, disposeState, type ModelState, type StreamedLayers } from './state.js';
+
+/** The tensors of a file that belong to no quantized layer. */
+class FloatParts {
+  readonly stored: ReadonlyMap<string, SourceTensor>;
+  readonly #quantized: QuantizedModel | undefined;
+  readonly #signal: AbortSignal | undefined;
+
+  constructor(source: SourceModel, quantized: QuantizedModel | undefined, signal: AbortSignal | undefined) {
+    this.stored = quantized ? new Map(quantized.otherTensors.map((tensor) => [tensor.name, tensor])) : source.tensors;
+    this.#quantized = quantized;
+    this.#signal = signal;
+  }
+
+  async layer({ name, transposed, window }: LayerRef, reader = new WeightReader()): Promise<FloatLayer> {
+    const stored = this.stored.get(`${name}.weight`) as SourceTensor;
+    const companions = companionsOf(this.stored, stored);
+    for (const tensor of [stored, companions.bias, companions.scale]) if (tensor) await this.#quantized?.verify(tensor);
+    return within(`layer ${show(name)}`, async () => {
+      const { weight, bias } = await reader.read({ weight: stored, transposed, window, ...companions });
+      if (bias) await checkMatrixFinite('bias', bias, this.#signal);
+      return FloatLayer.pack(weight, bias, this.#signal, window);
+    });
+  }
+
+  async tensors(layout: Layout): Promise<Map<string, Tensor>> {
+    const tensors = new Map<string, Tensor>();
+    for (const { name, make, isF32 } of layout.tensors.values()) {
+      const tensor = make?.() ?? (await this.#tensor(this.stored.get(name) as SourceTensor));
+      tensors.set(name, isF32 ? Tensor.from(floatsOf(tensor), tensor.shape) : tensor);
+    }
+    for (const { name } of layout.blocks.flatMap(({ attentions }) => attentions)) {
+      const site = siteIn((part) => tensors.get(part), name);
+      if (site && !isValidSite(site))
+        throw corrupt(`the bits, timesteps or factors of attention ${show(name)} are invalid`);
+    }
+    return tensors;
+  }
+
+  async #tensor(stored: SourceTensor): Promise<Tensor> {
+    throwIfAborted(this.#signal);
+    await this.#quantized?.verify(stored);
+    const tensor = await readFloatTensor(stored);
+    await checkMatrixFinite(`tensor ${show(stored.name)}`, tensor, this.#signal);
+    return tensor;
+  }
+}
+
+/** Checks the config at once. The result lays the model out over a file. */
+export function readArchitecture(architecture: Architecture, config: string): (layout: LayoutBuilder) => Blueprint {
+  const read = architecture.readConfig(new ConfigFields(parseJsonObject(config, 'config.json')));
+  return (layout) => ({ architecture, config, layout, network: architecture.build(layout, read) });
+}
+
+export function needConfig(label: string, config: string | undefined): string {
+  if (config !== undefined) return config;
+  throw new DqError('DQ_NOT_FOUND', `${show(label)} has no config.json, which says what model it is`);
+}
+
+export async function loadState(
+  source: SourceModel,
+  wanted: Wanted | undefined,
+  signal?: AbortSignal,
+): Promise<ModelState> {
+  const label = show(source.label);
+  const quantized = await openQuantized(source, { signal });
+  const config = needConfig(source.label, await (quantized ?? source).readConfig());
+  const layOut = await within(label, () => readArchitecture(architectureOf(config, wanted), config));
+  const texts = await readTexts(
+    (name) => (quantized ? quantized.readText(name) : readTextBeside(source, name)),
+    (warning) => process.emitWarning(warning),
+    ['tokenizer', 'scheduler'],
+  );
+  const layers = new Map<string, Linear>(quantized ? await packLayers(quantized, signal) : []);
+  try {
+    return await within(label, async () => {
+      const parts = new FloatParts(source, quantized, signal);
+      const blueprint = layOut(new LayoutBuilder(parts.stored, layers));
+      const tensors = await parts.tensors(blueprint.layout);
+      const reader = new WeightReader();
+      for (const layer of blueprint.layout.layers.values())
+        if (!layers.has(layer.name) && !layer.tiedTo) layers.set(layer.name, await parts.layer(layer, reader));
+      return { ...blueprint, device: 'cpu', layers, tensors, texts, metadata: foreignMetadata(source.files) };
+    });
+  } catch (error) {
+    disposeState({ layers });
+    throw error;
+  }
+}
+
+/** A float model whose layers stay in its file, which must stay open. */
+export async function streamState(
+  source: SourceModel,
+  blueprint: Blueprint,
+  texts: ModelState['texts'],
+  signal?: AbortSignal,
+): Promise<ModelState> {
+  const parts = new FloatParts(source, undefined, signal);
+  const held = new Map<string, Linear>();
+  const streamed: StreamedLayers = {
+    async get(layer) {
+      const loaded = held.get(layer.name) ?? (await parts.layer(layer));
+      held.set(layer.name, loaded);
+      return loaded;
+    },
+    release() {
+      disposeState({ layers: held });
+      held.clear();
+    },
+  };
+  const tensors = await within(show(source.label), () => parts.tensors(blueprint.layout));
+  return { ...blueprint, device: 'cpu', layers: new Map(), streamed, tensors, texts, metadata: new Map() };
+}

@@ -1,0 +1,47 @@
+/** The architectures that run. A new one is a file under architectures/, and a row here. */
+import { parseJsonObject } from '../checkpoint/containers/json.js';
+import { DqError, show } from '../core/errors.js';
+import type { Architecture, Task } from './architecture.js';
+import { DIT } from './architectures/dit.js';
+import { GPT2 } from './architectures/gpt2.js';
+import { LLAMA } from './architectures/llama.js';
+import { UNET } from './architectures/unet.js';
+
+export const ARCHITECTURES: Architecture[] = [LLAMA, GPT2, DIT, UNET];
+
+/** Which of them a caller can use, and what to call those in a message. */
+export interface Wanted {
+  readonly what: string;
+  accepts(architecture: Architecture): boolean;
+}
+
+export function ofTask(task: Task): Wanted {
+  return { what: `a ${task.name}`, accepts: (architecture) => architecture.task === task };
+}
+
+export function findArchitecture(config: string | undefined): Architecture | undefined {
+  const values = parseJsonObject(config ?? '{}', 'config.json');
+  return ARCHITECTURES.find((architecture) => architecture.matches(values));
+}
+
+function namesOf(architectures: readonly Architecture[]): string {
+  return architectures.flatMap(({ names }) => names).join(', ');
+}
+
+export function architectureOf(config: string, wanted?: Wanted): Architecture {
+  const found = findArchitecture(config);
+  if (found && (wanted?.accepts(found) ?? true)) return found;
+  const values = parseJsonObject(config, 'config.json');
+  const key = ['model_type', '_class_name'].find((name) => values[name] !== undefined);
+  const given = key ? `${key} ${show(values[key])}` : 'a config with no model_type or _class_name';
+  if (found && wanted)
+    throw new DqError(
+      'DQ_UNSUPPORTED',
+      `${given} is not ${wanted.what}; this takes ${namesOf(ARCHITECTURES.filter(wanted.accepts))}`,
+    );
+  throw new DqError(
+    'DQ_UNSUPPORTED',
+    `${given} is no architecture that runs here; those are ${namesOf(ARCHITECTURES)}. ` +
+      '"dq-kernels quantize" can still quantize its layers, with no data or with --calibration FILE, and loadLayers, loadTensors and ops can run them in your own code',
+  );
+}

@@ -1,0 +1,47 @@
+/** What a causal language model adds to a network. */
+import type { Tensor } from '../../../core/tensor.js';
+import type { Activation } from '../../../ops/elementwise.js';
+import type { Network } from '../../architecture.js';
+import type { LayerRef } from '../../layout.js';
+import type { PassInput } from '../../pass.js';
+
+/** By transformers' names. */
+export const ACTIVATIONS: Readonly<Record<string, Activation>> = {
+  gelu_new: 'gelu-tanh',
+  gelu_fast: 'gelu-tanh',
+  gelu_pytorch_tanh: 'gelu-tanh',
+  gelu: 'gelu',
+  silu: 'silu',
+  swish: 'silu',
+};
+
+/** Attention's time grows with the square of a window, and a model with RoPE has no positions that a short one would miss. */
+export const USUAL_WINDOW = 1024;
+
+export interface TokenInput extends PassInput {
+  /** Token ids, all in range. The sequences have one length. */
+  sequences: readonly (readonly number[])[];
+}
+
+export interface Stream {
+  /** [sequences, tokens, width]. `finish` gives the logits of whichever rows it is handed here. */
+  stream: Tensor;
+}
+
+export interface LanguageNetwork<Activations extends Stream = Stream> extends Network<TokenInput, Activations> {
+  /** The token embeddings. */
+  readonly table: LayerRef;
+  readonly head: LayerRef;
+  /** The most tokens that a sequence may have. */
+  readonly contextLength: number;
+  /** The default length of a window of text, for scoring, calibration and tuning. */
+  readonly windowLength: number;
+  /** Whether a text starts with the tokens that its tokenizer puts first, such as Llama's BOS. */
+  readonly addsSpecialTokens: boolean;
+}
+
+export type LanguageBlock<Activations extends Stream = Stream> = LanguageNetwork<Activations>['blocks'][number];
+
+export function positionsOf({ sequences, past = 0 }: TokenInput): number[] {
+  return Array.from(sequences[0] ?? [], (_, index) => past + index);
+}

@@ -1,0 +1,109 @@
+/** The one attention: grouped queries, keys of any length, masks, a cache, and integer codes. */
+import type { Device } from '../core/devices.js';
+import { DqError, show } from '../core/errors.js';
+import { callNative, type KernelArguments } from '../core/native.js';
+import { emptyTensor, storageOf, Tensor } from '../core/tensor.js';
+import type { SiteCodes } from './attention-site.js';
+import { type KernelLaunch, launchOf, storagesOf } from './launch.js';
+
+/** Some of a tensor's last axis, such as the keys in the output of a fused q, k, v layer. */
+export interface Columns {
+  of: Tensor;
+  first: number;
+  count: number;
+}
+
+/** f32, [sequences, tokens, heads * headWidth] */
+export type Operand = Tensor | Columns;
+
+export function columnsOf(operand: Operand): Columns {
+  return operand instanceof Tensor ? { of: operand, first: 0, count: operand.shape.at(-1) as number } : operand;
+}
+
+export interface KvShape {
+  sequences: number;
+  kvHeads: number;
+  headWidth: number;
+  /** In tokens. */
+  capacity: number;
+}
+
+/** The memory for one attention's keys and values. */
+export interface KvStore extends KvShape {
+  memory: Tensor;
+}
+
+export function allocateKv(shape: KvShape, device: Device): KvStore {
+  const { sequences, kvHeads, headWidth, capacity } = shape;
+  const size = [sequences, callNative((addon) => addon.cacheFloats(kvHeads, headWidth, capacity))];
+  // The CPU multiplies a panel's unused columns too, and leftovers there could be slow denormals.
+  return { ...shape, memory: device === 'cpu' ? Tensor.zeros(size) : emptyTensor(size, 'f32', device) };
+}
+
+export interface AttentionSettings {
+  headWidth: number;
+  /** Default 1 / sqrt(headWidth). */
+  scale?: number;
+  /** The queries stand at the last positions of the keys, and each sees none after its own. */
+  causal?: boolean;
+  /** A query sees only the keys that are fewer than this many positions away. */
+  window?: number;
+  /** Added to the scores: [sequences, keys]. Like the next, it is f32, covers the cached keys too, and hides with -Infinity. */
+  keyMask?: Tensor;
+  /** Added to the scores: [sequences, heads, queries, keys], of which any of the first three may be 1. */
+  bias?: Tensor;
+}
+
+export interface AttentionArguments extends AttentionSettings {
+  queries: Operand;
+  keys: Operand;
+  values: Operand;
+  /** The keys and values are appended to it, after the first `past`, which is one index on the device. They must fit. */
+  cache?: { store: KvStore; past: Tensor };
+  /** Runs both products on integer codes. It takes no mask or cache. */
+  codes?: SiteCodes;
+  out: Tensor;
+}
+
+/** What a cache for these keys must hold. */
+export function kvShapeOf(keys: Operand, headWidth: number, capacity: number): KvShape {
+  const { of, count } = columnsOf(keys);
+  return { sequences: of.shape[0] as number, kvHeads: count / headWidth, headWidth, capacity };
+}
+
+function fieldsOf(name: string, { of, first }: Columns): KernelArguments[1] {
+  return { [name]: storageOf(of), [`${name}First`]: first, [`${name}Stride`]: of.shape.at(-1) };
+}
+
+export function attention(args: AttentionArguments): KernelLaunch {
+  const { headWidth, scale = headWidth ** -0.5, causal = false, window = 0, keyMask, bias, cache, codes, out } = args;
+  const queries = columnsOf(args.queries);
+  const keys = columnsOf(args.keys);
+  const [sequences, queryCount] = queries.of.shape;
+  const keyCount = keys.of.shape[1] as number;
+  const heads = queries.count / headWidth;
+  const kvHeads = keys.count / headWidth;
+  if (heads % kvHeads !== 0)
+    throw new DqError('DQ_SHAPE_MISMATCH', `the keys' ${show(kvHeads)} heads must divide the queries' ${show(heads)}`);
+  if (codes && (causal || window > 0 || keyMask || bias || cache))
+    throw new DqError('DQ_UNSUPPORTED', 'quantized attention takes no mask and no cache');
+  return launchOf(codes ? 'codedAttention' : 'attention', out, {
+    sequences,
+    heads,
+    kvHeads,
+    headWidth,
+    queryCount,
+    keyCount,
+    maxKeys: (keyMask ?? bias)?.shape.at(-1) ?? cache?.store.capacity ?? keyCount,
+    scale,
+    causal,
+    window,
+    biasShape: bias?.shape,
+    capacity: cache?.store.capacity,
+    bits: codes?.bits,
+    ...fieldsOf('queries', queries),
+    ...fieldsOf('keys', keys),
+    ...fieldsOf('values', columnsOf(args.values)),
+    ...storagesOf({ keyMask, bias, cache: cache?.store.memory, past: cache?.past, grids: codes?.grids }),
+  });
+}
