@@ -9,6 +9,8 @@ export interface Contender {
   readonly arithmetic: 'int' | 'float';
   /** Of the layer, if not the workload's. */
   readonly copies?: number;
+  /** Its pass resolves to its own time in ms, which leaves out the trip to another process. */
+  readonly timesItself?: boolean;
   /** Runs every copy of the layer once. */
   pass(): unknown;
   /** The outputs of at least the first CHECKED_TOKENS tokens, after a pass. */

@@ -4,6 +4,7 @@ import { parseArgs } from 'node:util';
 import { formatMs, formatShare, report, table } from '../../dist/cli/terminal.js';
 import { formatLimits, parseShape, Workload } from '../../dist/cli/workload.js';
 import { info, type QuantizeOptions } from '../../dist/index.js';
+import { calibrationPeaks, describeCalibration } from './calibration.js';
 import { drawChart } from './chart.js';
 import { codebookRaces, codebookTable } from './codebooks.js';
 import type { Contender } from './contender.js';
@@ -14,6 +15,7 @@ import { Ggml } from './ggml.js';
 import { describeGrowth, growthSweep } from './growth.js';
 import { describeLanguage, languageRace } from './language.js';
 import { onnxruntimeContenders } from './onnxruntime.js';
+import { openVinoContenders, openVinoVersion } from './openvino.js';
 import { ourContender } from './ours.js';
 import { callCosts, encodingMs, TINY_SHAPE } from './overheads.js';
 import { type Result, race } from './race.js';
@@ -33,6 +35,7 @@ const SUITES: Record<string, string[]> = {
   language: [],
   scaling: [],
   growth: [],
+  calibration: [],
   tuning: [],
   batching: [],
   soak: [],
@@ -42,8 +45,8 @@ const SUITES: Record<string, string[]> = {
   flux: ['512x15360x3072', '512x12288x3072', '1x3072x18432'],
 };
 
-/** They need Python, a download, 3 GB of disk, or five minutes. */
-const ONLY_IF_NAMED = ['dit', 'tuning', 'language', 'growth', 'soak'];
+/** They need Python, a download, 3 GB of disk, or many minutes. */
+const ONLY_IF_NAMED = ['dit', 'tuning', 'language', 'growth', 'calibration', 'soak'];
 
 /** The first is the headline setting. */
 const SETTINGS: QuantizeOptions[] = [
@@ -66,7 +69,7 @@ const SUITE_SETTINGS: Record<string, QuantizeOptions[]> = {
   ],
 };
 
-const USAGE = `npm run bench -- [--suite ${Object.keys(SUITES).join('|')}] [--shape TOKENSxINxOUT] [--rounds N] [--chart FILE.svg] [--json]`;
+const USAGE = `npm run bench -- [--suite ${Object.keys(SUITES).join('|')}] [--shape TOKENSxINxOUT] [--rounds N] [--blocks N] [--chart FILE.svg] [--json]`;
 
 function resultTable(results: Result[]): string[] {
   return table(results, [
@@ -87,6 +90,7 @@ async function main(): Promise<void> {
       suite: { type: 'string', multiple: true },
       shape: { type: 'string', multiple: true },
       rounds: { type: 'string', default: '8' },
+      blocks: { type: 'string', default: '16' },
       chart: { type: 'string' },
       json: { type: 'boolean' },
     },
@@ -101,11 +105,16 @@ async function main(): Promise<void> {
   const { isa, supportedIsas, threads } = info();
   const forcedIsa = isa === supportedIsas.at(-1) ? undefined : isa;
   const ggml = Ggml.available() ? new Ggml(forcedIsa, threads) : undefined;
+  const openVino = forcedIsa ? undefined : openVinoVersion();
   const cpu = cpus()[0]?.model;
   say(
     `${cpu}, ${isa}, threads: ${threads}.`,
     ggml ? `ggml runs ${ggml.backEnd}.` : 'ggml is left out: its libraries are for Linux on x64.',
-    ...(forcedIsa ? [`onnxruntime is left out: it cannot be held to ${forcedIsa}.`] : []),
+    forcedIsa
+      ? `onnxruntime and OpenVINO are left out: they are not held to ${forcedIsa}.`
+      : openVino
+        ? `OpenVINO is ${openVino}.`
+        : 'OpenVINO, the fastest peer for batches, is left out: PYTHON must name an interpreter that has the package openvino.',
     'Ratios are against the fastest 4-bit peer.',
   );
 
@@ -120,6 +129,7 @@ async function main(): Promise<void> {
     for (const options of SUITE_SETTINGS[suite] ?? SETTINGS) contenders.push(await ourContender(workload, options));
     if (ggml) contenders.push(...ggml.contenders(workload));
     if (!forcedIsa) for await (const contender of onnxruntimeContenders(workload, threads)) contenders.push(contender);
+    if (openVino) contenders.push(...(await openVinoContenders(workload, threads)));
     const { results, limits } = await race(workload, contenders, rounds);
     for (const contender of contenders) await contender.dispose();
     const formats = suite === 'formats' ? await formatFigures(workload, results) : undefined;
@@ -154,6 +164,9 @@ async function main(): Promise<void> {
   const growth = suites.includes('growth') ? await growthSweep(threads, rounds) : undefined;
   if (growth) say(...describeGrowth(growth));
 
+  const calibration = suites.includes('calibration') ? await calibrationPeaks(Number(flags.blocks)) : undefined;
+  if (calibration) say(...describeCalibration(calibration));
+
   const convolution = suites.includes('convolution') ? await convolutionRace(threads, rounds) : undefined;
   if (convolution) say(...describeConvolution(convolution));
 
@@ -183,10 +196,12 @@ async function main(): Promise<void> {
         isa,
         threads,
         ggml: ggml?.backEnd,
+        openVino,
         shapes,
         language,
         scaling,
         growth,
+        calibration,
         convolution,
         dit,
         tuning,

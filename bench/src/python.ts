@@ -3,13 +3,14 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 
 export const BENCH = join(__dirname, '..');
+export const PYTHON = process.env.PYTHON ?? 'python3';
 
 /** Peers in a script of this folder, which answers each line that it is asked with a line of JSON. */
 export function startPeers(
   script: string,
   args: readonly string[],
 ): Disposable & { ask(line?: string): Promise<unknown> } {
-  const child = spawn(process.env.PYTHON ?? 'python3', [join(BENCH, script), ...args], {
+  const child = spawn(PYTHON, [join(BENCH, script), ...args], {
     stdio: ['pipe', 'pipe', 'inherit'],
   });
   const lines = createInterface(child.stdout)[Symbol.asyncIterator]();

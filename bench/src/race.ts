@@ -44,7 +44,9 @@ export async function race(
     for (const { contender, times } of entries) {
       if (round >= 2 && contender.role === '4-bit peer' && bestAndMedian(times).best > HOPELESS * fastestPeer('best'))
         continue;
-      for (const time of await timePasses(() => contender.pass(), TURN_MS))
+      const own: unknown[] = [];
+      const outside = await timePasses(async () => own.push(await contender.pass()), TURN_MS);
+      for (const time of contender.timesItself ? (own as number[]) : outside)
         times.push(time / (contender.copies ?? workload.copies));
       await contender.rest?.();
     }

@@ -52,7 +52,8 @@ Rope readRope(const OpArguments& arguments);
 RowNorm readRowNorm(const OpArguments& arguments);
 SamplerStep readSamplerStep(const OpArguments& arguments);
 
-// The table of operations. Calls define.operator()<read>(name) for each, with the names of KernelName in lib/core/native.ts.
+// The table of operations. Calls define.operator()<read>(name) for each, with the names of KernelName in
+// lib/core/native.ts.
 template <class Define>
 void forEachOp(const Define& define) {
   define.template operator()<readAttention>("attention");

@@ -139,10 +139,11 @@ void preferTile(const std::string& key, std::optional<TileKind> tile) {
 }
 
 std::vector<std::string> listKernels(Device& device) {
-  std::vector<std::string> names = {"encode",          "encode_with_branch", "encode_wide",       "attention_remember",
-                                    "attention",       "embed_tokens",       "log_probability",   "likeliest_token",
-                                    "sampler_step",    "rearrange_elements", "activate_elements", "attention_code",
-                                    "attention_coded", "group_norm"};
+  std::vector<std::string> names = {
+      "encode",         "encode_with_branch", "encode_wide",        "append_kv",   "attention",
+      "attention_code", "attention_coded",    "group_norm",         "lookup",      "log_probability",
+      "argmax",         "sampler_step",       "rearrange_elements", "elementwise", "rope",
+      "row_norm"};
   for (const NamedScheme& named : kSchemes) {
     for (const TileKind tile : kTileKinds) {
       if (device.hasKernel(kernelName(named, tile))) names.push_back(kernelName(named, tile));

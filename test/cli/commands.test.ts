@@ -29,7 +29,7 @@ test.each([
   ['quantize model', 'DQ_INVALID_ARGUMENT', '--output'],
   ['quantize model -o out --weight-bit 4', 'DQ_UNKNOWN_OPTION', '--weight-bit'],
   ['quantize model -o out --weight-bits four', 'DQ_INVALID_ARGUMENT', 'Expected a number'],
-  ['quantize model -o out --group-size 64', 'DQ_UNKNOWN_OPTION', 'groupSize'],
+  ['quantize model -o out --group-size 64', 'DQ_UNKNOWN_OPTION', 'takes no --group-size'],
   ['bench --shape 3x4', 'DQ_INVALID_ARGUMENT', '"3x4"'],
 ])('"%s" is a usage error', async (line, code, words) => {
   const { status, stdout, stderr } = await cli(line.split(' '));

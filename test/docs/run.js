@@ -25,6 +25,7 @@ const SHORTENINGS = [
   [/\$TASK\/16/, '$TASK/1 --exclude attn1'],
   [/model.quantize\(\{ method: 'svdquant'/, '$&, calibrationTokens: 0, refinements: 0'],
   [/model.tune\(\{/, '$& iterations: 2,'],
+  [/headWidth = 64/, 'headWidth = 8'],
   [/tokens: \[4096, 512\]/, 'tokens: [64]'],
 ];
 

@@ -20,9 +20,14 @@ const each = async (names, make) =>
 
 /** Small models and texts under the names that the docs use. */
 export async function writeFiles(fixtures) {
-  for (const name of ['openai-community--gpt2', 'distilbert--distilgpt2']) {
+  const models = {
+    'openai-community--gpt2': 'gpt2',
+    'distilbert--distilgpt2': 'gpt2',
+    'HuggingFaceTB--SmolLM2-135M-Instruct': 'llama/llama',
+  };
+  for (const [name, small] of Object.entries(models)) {
     const [repo, commit] = [join('cache', `models--${name}`), '0'.repeat(40)];
-    cpSync(join(fixtures, 'gpt2'), join(repo, 'snapshots', commit), { recursive: true });
+    cpSync(join(fixtures, small), join(repo, 'snapshots', commit), { recursive: true });
     mkdirSync(join(repo, 'refs'));
     writeFileSync(join(repo, 'refs', 'main'), commit);
   }

@@ -31,7 +31,9 @@ test('each folder of lib imports only from those below it', () => {
   expect(folders.map(({ name }) => name).sort()).toEqual(LIB_ORDER.toSorted());
   const rankOf = (path) => LIB_ORDER.indexOf(relative('lib', path).split(sep)[0]);
   const upward = sources('lib').flatMap(([path, text]) =>
-    Array.from(text.matchAll(/(?:from |import\(|require\()'(\.[^']*\.js)'/g), ([, target]) => join(dirname(path), target))
+    Array.from(text.matchAll(/(?:from |import\(|require\()'(\.[^']*\.js)'/g), ([, target]) =>
+      join(dirname(path), target),
+    )
       .filter((target) => rankOf(target) < rankOf(path))
       .map((target) => `${path} imports ${target}`),
   );

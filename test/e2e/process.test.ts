@@ -67,7 +67,7 @@ describe('the environment', () => {
     ['Haswell', 'avx2'],
   ])('the same binary runs on an emulated %s, with %s kernels', async (cpu, isa) => {
     const script = `
-      const { info, QLinear, Tensor } = require('../dist');
+      const { info, QLinear, Tensor } = require('./dist');
       QLinear.quantize(Tensor.from(new Float32Array(128).fill(1), [2, 64]), { method: 'rtn' }).then((layer) =>
         console.log(info().isa, Math.round(layer.forwardSync(Tensor.from(new Float32Array(64).fill(1))).data[1])));`;
     const { stdout } = await start('qemu-x86_64', ['-cpu', cpu, process.execPath, '--jitless', '-e', script], {
@@ -101,7 +101,7 @@ describe('loading', () => {
       const required = createRequire(import.meta.url)('dq-kernels');
       console.log(Object.keys(required).filter((name) => imported[name] === required[name]).sort().join());`;
     expect((await node(['--input-type=module', '-e', script])).stdout).toBe(
-      'Batcher,Calibration,Correction,Dit,DqError,Gpt2,Graph,QConv2d,QLinear,Sampler,Tensor,Unet,autotune,info,loadCalibration,loadLayers,loadLora,saveCalibration,saveLayers\n',
+      'Batcher,Calibration,Correction,Dit,DqError,FloatLinear,Gpt2,Graph,LanguageModel,QConv2d,QLinear,Sampler,Tensor,Unet,autotune,info,loadCalibration,loadLayers,loadLora,loadTensors,ops,saveCalibration,saveLayers\n',
     );
   });
 
@@ -151,7 +151,7 @@ describe('loading', () => {
   test('a bundle finds the addon through DQ_ADDON_PATH, and results are arrays that V8 owns', async () => {
     const outfile = join(newFolder(), 'bundle.js');
     const contents = `
-      const { QLinear, Tensor } = require('../dist');
+      const { QLinear, Tensor } = require('./dist');
       QLinear.quantize(Tensor.zeros([4, 4])).then(async (layer) => {
         const { buffer } = (await layer.forward(Tensor.zeros([4]))).data;
         // An external or pooled buffer would be copied, not moved.

@@ -131,7 +131,7 @@ describe.each(METHODS)('$method', (options) => {
 
   test('a singular Hessian is damped, with one warning', async () => {
     const script = `
-      const { QLinear, Tensor } = require('../dist');
+      const { QLinear, Tensor } = require('./dist');
       const wave = (rows) => Tensor.from(Float32Array.from({ length: rows * 64 }, (_, at) => Math.sin(at * at)), [rows, 64]);
       const fit = () => QLinear.quantize(wave(64), { method: '${options.method}', calibration: wave(5) });
       fit().then(fit).then((layer) => console.log(layer.dequantize().data.every(Number.isFinite)));`;

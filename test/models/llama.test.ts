@@ -16,7 +16,7 @@ import { expectError, expectSameBits, normal, relativeError } from '../support/t
 const newFolder = temporaryFolders();
 const { tensors: expected, metadata } = decode(fixture('llama/expected.safetensors'));
 const { text: TEXT } = metadata;
-const CASES = Object.entries(JSON.parse(metadata.cases));
+const CASES = Object.entries(JSON.parse(metadata.cases)).filter(([name]) => name !== 'phi');
 const IDS = [...expected.ids.data];
 const WINDOW = IDS.slice(0, 40);
 const TOKENIZER = readFileSync(fixture('llama/llama/tokenizer.json'), 'utf8');

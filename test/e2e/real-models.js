@@ -1,6 +1,6 @@
 // Downloads GPT-2, quantizes it with the command, loads the result, and checks every layer against a
 // float64 product with the original weights. Prints the command's time and peak memory.
-// Also checks the float model's tokens and logits against those of transformers.
+// Also checks the tokens and logits of GPT-2 and SmolLM2 in float against those of transformers.
 const assert = require('node:assert/strict');
 const { spawnSync } = require('node:child_process');
 const { mkdtempSync, rmSync } = require('node:fs');
@@ -9,7 +9,9 @@ const { join } = require('node:path');
 const { withModel } = require('../../dist/checkpoint/sources/source-model.js');
 const { readAs } = require('../../dist/checkpoint/importers/importer.js');
 const { Random } = require('../../dist/core/random.js');
-const { Gpt2, loadLayers, Tensor } = require('../../dist/index.js');
+const { LanguageModel, loadLayers, Tensor } = require('../../dist/index.js');
+
+const { outputError } = require('../../dist/layers/output-error.js');
 
 const MODEL = 'hf:openai-community/gpt2';
 const TOKENS = 64;
@@ -59,23 +61,31 @@ function relativeError(layer, weight, bias) {
   return Math.sqrt(error / signal);
 }
 
-/** @param {import('../../dist/checkpoint/sources/source-model.js').SourceModel} fixture */
-async function checkLogits({ tensors, files }) {
-  const [ids, logits] = [tensors.get('ids'), tensors.get('logits')];
-  assert.ok(ids && logits);
-  const model = await Gpt2.load(MODEL);
-  const tokens = await model.encode(files[0].metadata.get('text') ?? '');
-  assert.deepEqual(tokens, [...(await readAs('u32', ids))]);
-  const { data } = await model.logits(tokens);
-  const columns = logits.shape[1];
-  let worst = 0;
-  for (const [index, expected] of (await readAs('f32', logits)).entries()) {
-    const actual = data[Math.floor(index / columns) * model.vocabularySize + (index % columns) * LOGIT_STRIDE];
-    worst = Math.max(worst, Math.abs(actual - expected));
-  }
-  console.log(`float logits: at most ${worst.toExponential(1)} from those of transformers in float64`);
-  // They are near -100, where a float's step is 8e-6, and each is a sum of 768 terms.
-  assert.ok(worst < 768 * 8e-6);
+/**
+ * @param {string} source
+ * @param {string} fixture
+ */
+function checkLogits(source, fixture) {
+  return withModel(join(__dirname, '..', 'fixtures', fixture), {}, async ({ tensors, files }) => {
+    const [ids, logits] = [tensors.get('ids'), tensors.get('logits')];
+    assert.ok(ids && logits);
+    const model = await LanguageModel.load(source);
+    const tokens = await model.encode(files[0].metadata.get('text') ?? '');
+    assert.deepEqual(tokens, [...(await readAs('u32', ids))]);
+    const { data } = await model.logits(tokens);
+    const columns = logits.shape[1];
+    const expected = await readAs('f32', logits);
+    const actual = expected.map(
+      (_, index) => data[Math.floor(index / columns) * model.vocabularySize + (index % columns) * LOGIT_STRIDE],
+    );
+    const worst = actual.reduce((most, value, index) => Math.max(most, Math.abs(value - expected[index])), 0);
+    const error = outputError(actual, expected);
+    console.log(
+      `${source}: logits are ${error.toExponential(1)} from transformers' in float64, and each within ${worst.toExponential(1)}`,
+    );
+    // GPT-2's are near -100, where a float's step is 8e-6, and each is a sum of 768 terms.
+    assert.ok(worst < 768 * 8e-6 && error < 1e-4);
+  });
 }
 
 const scratch = mkdtempSync(join(tmpdir(), 'dq-gpt2-'));
@@ -99,5 +109,6 @@ withModel(MODEL, {}, async ({ tensors }) => {
   const range = [Math.min(...errors), Math.max(...errors)].map((error) => error.toFixed(4)).join(' to ');
   console.log(`48 layers on ${layers[0][1].describeKernel(TOKENS)}: output error ${mean.toFixed(4)} (${range})`);
   assert.ok(Math.abs(mean / PREDICTED_ERROR - 1) < 0.03);
-  await withModel(join(__dirname, '..', 'fixtures', 'gpt2-logits.safetensors'), {}, checkLogits);
+  await checkLogits(MODEL, 'gpt2-logits.safetensors');
+  await checkLogits('hf:HuggingFaceTB/SmolLM2-135M-Instruct', 'smollm2-logits.safetensors');
 }).finally(() => rmSync(scratch, { recursive: true, force: true }));
