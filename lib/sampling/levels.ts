@@ -1,5 +1,6 @@
 /** Noise levels and the timesteps at which a sampler visits them, as diffusers chooses both. */
-import { invalid, numberBetween, wholeNumber } from '../core/options.js';
+import { DqError } from '../core/errors.js';
+import { finiteNumber, invalid, numberBetween, wholeNumber } from '../core/options.js';
 import type { SchedulerSettings } from './scheduler-config.js';
 
 /** A state is `signal` times the clean sample plus `noise` times standard normal noise. */
@@ -9,6 +10,8 @@ export interface Level {
 }
 
 export const CLEAN: Level = { signal: 1, noise: 0 };
+/** diffusers' stand-in for no signal at all, in the solvers that divide by it. */
+export const LEAST_SIGNAL = 2 ** -12;
 export const MAX_TIMESTEPS = 100_000;
 
 export function series<Item>(length: number, itemAt: (index: number) => Item): Item[] {
@@ -132,4 +135,28 @@ export function timestepWith(levels: readonly Level[], ratio: number): number {
   );
   const [below, above] = [ratioAt(levels, index), ratioAt(levels, index + 1)];
   return index + Math.min(Math.max(Math.log(ratio / below) / Math.log(above / below), 0), 1);
+}
+
+/** Karras's ratios of noise to signal, from the noisiest down. */
+export function karrasRatios(settings: SchedulerSettings, greatest: number, least: number, steps: number): number[] {
+  const root = (key: 'sigma_max' | 'sigma_min', usual: number): number =>
+    (settings.has(key) ? settings.number(key, 1e-12, 1e12) : usual) ** (1 / 7);
+  return linspace(root('sigma_max', greatest), root('sigma_min', least), steps).map((each) => each ** 7);
+}
+
+/** How far a flow's noise levels are shifted: by the config's `key`, or else by `mu`. */
+export function flowShift(settings: SchedulerSettings, key: 'shift' | 'flow_shift', mu: number | undefined): number {
+  if (settings.flag('use_dynamic_shifting') !== (mu !== undefined))
+    throw new DqError('DQ_INVALID_ARGUMENT', 'the option mu and use_dynamic_shifting in the config go together');
+  const exponential = settings.choice('time_shift_type', ['exponential', 'linear']) === 'exponential';
+  if (mu === undefined) return settings.number(key, 1e-6, 1e6);
+  return exponential ? Math.exp(finiteNumber('mu', mu)) : finiteNumber('mu', mu);
+}
+
+/** A flow's noise levels, shifted and then stretched to end at `shift_terminal`. */
+export function flowPath(settings: SchedulerSettings, sigmas: readonly number[], shift: number): number[] {
+  const path = sigmas.map((sigma) => shifted(sigma, shift));
+  if (!settings.value('shift_terminal')) return path;
+  const stretch = (1 - settings.number('shift_terminal', 0, 1)) / (1 - (path.at(-1) as number));
+  return path.map((sigma) => (sigma === 1 ? 1 : 1 - (1 - sigma) * stretch));
 }

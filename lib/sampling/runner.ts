@@ -10,7 +10,7 @@ import { type NoiseKey, type StepTensors, type StepWeights, samplerStep } from '
 import type { Network, Outputs, Precision, Session } from './denoiser.js';
 import { type Level, series } from './levels.js';
 import { nameStep, type Schedule, type StepCorrection, weightsOf } from './schedule.js';
-import type { Step } from './solvers.js';
+import type { Step } from './step.js';
 
 export interface RunOptions extends JobOptions {
   /** [samples, channels, ...]. Default: that of `noise`, or of a model's denoiser. */
@@ -36,7 +36,10 @@ export interface Batch {
 export interface State extends Batch {
   readonly index: number;
   readonly x: Tensor;
+  /** The clean sample that the step before predicted. */
   readonly history?: Tensor;
+  /** What still older ones add to this step, to the next, and so on. */
+  readonly owed?: readonly Tensor[];
 }
 
 /** Which network runs a step, and how the step is corrected. */
@@ -168,7 +171,7 @@ export class Runner {
   }
 
   async advance(state: State, outputs: Outputs, correction: StepCorrection = {}): Promise<State> {
-    const { x, history, index } = state;
+    const { x, history, index, owed: [due, ...later] = [] } = state;
     const channels = this.shape[1];
     if (correction.bias && correction.bias.length !== channels)
       throw new DqError(
@@ -176,15 +179,27 @@ export class Runner {
         `the correction was made for ${correction.bias.length} channels, and the samples have ${channels}`,
       );
     using bias = correction.bias && (await Tensor.from(correction.bias).to(this.device));
-    const clean = this.schedule.steps[index + 1]?.byHistory ? this.#allocate(state.shape) : undefined;
-    const next = await this.#checked(state, weightsOf(this.schedule, index, correction), {
+    const ahead = this.schedule.steps.slice(index + 1);
+    const clean = ahead[0]?.byHistory || ahead[1]?.byOlder ? this.#allocate(state.shape) : undefined;
+    let next = await this.#checked(state, weightsOf(this.schedule, index, correction), {
       ...outputs,
       x,
       history,
       bias,
       clean,
     });
-    return { ...state, index: index + 1, x: next, history: clean };
+    if (due) {
+      const partial = next;
+      next = await this.#combine(state, index, { bySample: 1, byHistory: 1 }, { x: partial, history: due });
+      this.#free(partial);
+    }
+    const owed: Tensor[] = [];
+    for (const [distance, { byOlder }] of ahead.entries()) {
+      const byHistory = byOlder?.[distance];
+      if (history === undefined || byHistory === undefined) break;
+      owed.push(await this.#combine(state, index, { bySample: 1, byHistory }, { x: later[distance], history }));
+    }
+    return { ...state, index: index + 1, x: next, history: clean, owed };
   }
 
   async step(state: State, plan: Plan): Promise<State> {
@@ -192,8 +207,8 @@ export class Runner {
     return this.advance(state, await this.predict(network, state, correction), correction);
   }
 
-  release({ x, history }: State): void {
-    for (const tensor of [x, history]) if (tensor) this.#free(tensor);
+  release({ x, history, owed = [] }: State): void {
+    for (const tensor of [x, history, ...owed]) if (tensor) this.#free(tensor);
   }
 
   /** Runs all samples to the end, from the start or from a state of each batch, which is kept. The result is the caller's. */

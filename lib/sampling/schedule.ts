@@ -6,7 +6,8 @@ import type { Range } from '../ops/linear/targets.js';
 import type { StepWeights } from '../ops/sampler-step.js';
 import { type Level, levelWith, MAX_TIMESTEPS, series } from './levels.js';
 import { type SchedulerConfig, SchedulerSettings, type Solver } from './scheduler-config.js';
-import { STEPS_OF, type Step } from './solvers.js';
+import { STEPS_OF } from './solvers.js';
+import type { Step } from './step.js';
 
 const PREDICTIONS = { epsilon: 'epsilon', v_prediction: 'v', sample: 'sample', flow_prediction: 'flow' } as const;
 export type Prediction = (typeof PREDICTIONS)[keyof typeof PREDICTIONS];
@@ -24,9 +25,9 @@ export interface SamplerOptions {
   prediction?: Prediction;
   /** How much fresh noise `ddim` (default 0) and `tcd` (default 0.3) add, from 0 to 1. */
   eta?: number;
-  /** For `flow-euler`: each step's noise level before any shift, falling from at most 1. */
+  /** For `flow-euler`, and `unipc` with flow sigmas: each step's noise level before any shift, falling from at most 1. */
   sigmas?: readonly number[];
-  /** For `flow-euler` with `use_dynamic_shifting`. */
+  /** For the same, with `use_dynamic_shifting`. */
   mu?: number;
 }
 
@@ -82,7 +83,7 @@ export function makeSchedule(options: SamplerOptions): Schedule {
   const settings = new SchedulerSettings(config, options.solver);
   const { solver } = settings;
   const foreign = [
-    ...(solver === 'flow-euler' ? [] : (['sigmas', 'mu'] as const)),
+    ...(solver === 'flow-euler' || solver === 'unipc' ? [] : (['sigmas', 'mu'] as const)),
     ...(solver in USUAL_ETA ? [] : (['eta'] as const)),
   ].find((name) => options[name] !== undefined);
   if (foreign) throw new DqError('DQ_UNKNOWN_OPTION', `the solver ${solver} has no option ${show(foreign)}`);
@@ -95,7 +96,8 @@ export function makeSchedule(options: SamplerOptions): Schedule {
   wholeNumber('steps', count, sigmas?.length ?? 1, sigmas?.length ?? MAX_TIMESTEPS);
   const steps = STEPS_OF[solver](settings, { steps: count, eta: numberBetween('eta', eta, 0, 1), sigmas, mu });
   // diffusers starts Euler's state at the noise's own size, without the signal's.
-  const startsShort = solver === 'euler-ancestral' && settings.value('timestep_spacing') !== 'leading';
+  const startsShort =
+    (solver === 'euler' || solver === 'euler-ancestral') && settings.value('timestep_spacing') !== 'leading';
   const schedule = {
     solver,
     prediction: oneOf('prediction', prediction, Object.values(PREDICTIONS)),

@@ -1,10 +1,12 @@
 /** Each solver as a list of linear steps. A state is always kept as the network sees it. */
-import { DqError } from '../core/errors.js';
-import { finiteNumber } from '../core/options.js';
 import {
   CLEAN,
   distilledTimesteps,
   flowLevel,
+  flowPath,
+  flowShift,
+  karrasRatios,
+  LEAST_SIGNAL,
   type Level,
   levelWith,
   linspace,
@@ -18,30 +20,8 @@ import {
   trainingSteps,
 } from './levels.js';
 import type { SchedulerSettings, Solver } from './scheduler-config.js';
-
-/** next = byClean x0 + byEpsilon eps + bySample x + byHistory (the x0 of the step before) + noise z */
-export interface Step {
-  readonly timestep: number;
-  readonly from: Level;
-  readonly to: Level;
-  readonly byClean: number;
-  readonly byEpsilon: number;
-  readonly bySample: number;
-  readonly byHistory: number;
-  readonly noise: number;
-  /** For a step of DDIM's form: the part of the target's noise that is not the predicted one. */
-  readonly replaced?: number;
-}
-
-export interface Request {
-  steps: number;
-  eta: number;
-  sigmas: readonly number[] | undefined;
-  mu: number | undefined;
-}
-
-/** diffusers' stand-in for no signal at all, in the solvers that divide by it. */
-const LEAST_SIGNAL = 2 ** -12;
+import type { Request, Step } from './step.js';
+import { uniPc } from './unipc.js';
 
 /** DDIM's form, which most solvers share. */
 function towards(timestep: number, from: Level, to: Level, replaced = 0, noise = replaced): Step {
@@ -79,6 +59,26 @@ function ddpm(settings: SchedulerSettings, { steps }: Request): Step[] {
   });
 }
 
+function euler(settings: SchedulerSettings, { steps }: Request): Step[] {
+  const levels = trainedLevels(settings, LEAST_SIGNAL);
+  let timesteps = spacedTimesteps(settings, steps, { fractional: true });
+  let ratios = timesteps.map((timestep) => ratioAt(levels, timestep));
+  if (settings.flag('use_karras_sigmas')) {
+    ratios = karrasRatios(settings, ratios[0] as number, ratios.at(-1) as number, steps);
+    timesteps = ratios.map((ratio) => timestepWith(levels, ratio));
+  }
+  const last = settings.choice('final_sigmas_type', ['zero', 'sigma_min']) === 'zero' ? 0 : ratioAt(levels, 0);
+  return timesteps.map((timestep, index) => {
+    const ratio = ratios[index + 1];
+    // The last state is not scaled for the network, which never sees it.
+    return towards(
+      timestep,
+      levelWith(ratios[index] as number),
+      ratio === undefined ? { signal: 1, noise: last } : levelWith(ratio),
+    );
+  });
+}
+
 function eulerAncestral(settings: SchedulerSettings, { steps }: Request): Step[] {
   const levels = trainedLevels(settings, LEAST_SIGNAL);
   const timesteps = spacedTimesteps(settings, steps, { fractional: true });
@@ -91,24 +91,13 @@ function eulerAncestral(settings: SchedulerSettings, { steps }: Request): Step[]
 
 function flowEuler(settings: SchedulerSettings, { steps, sigmas, mu }: Request): Step[] {
   const count = trainingSteps(settings);
-  const dynamic = settings.flag('use_dynamic_shifting');
-  if (dynamic !== (mu !== undefined))
-    throw new DqError('DQ_INVALID_ARGUMENT', 'the option mu and use_dynamic_shifting in the config go together');
-  const exponential = settings.choice('time_shift_type', ['exponential', 'linear']) === 'exponential';
-  const shift =
-    mu === undefined
-      ? settings.number('shift', 1e-6, 1e6)
-      : exponential
-        ? Math.exp(finiteNumber('mu', mu))
-        : finiteNumber('mu', mu);
+  const shift = flowShift(settings, 'shift', mu);
   // A fixed shift moves the grid's end, and then all of its points.
-  let path = (sigmas ?? linspace(1, dynamic ? 1 / count : shifted(1 / count, shift), steps)).map((sigma) =>
-    shifted(sigma, shift),
+  const path = flowPath(
+    settings,
+    sigmas ?? linspace(1, mu === undefined ? shifted(1 / count, shift) : 1 / count, steps),
+    shift,
   );
-  if (settings.value('shift_terminal')) {
-    const stretch = (1 - settings.number('shift_terminal', 0, 1)) / (1 - (path.at(-1) as number));
-    path = path.map((sigma) => (sigma === 1 ? 1 : 1 - (1 - sigma) * stretch));
-  }
   return path.map((sigma, index) => towards(sigma * count, flowLevel(sigma), flowLevel(path[index + 1] ?? 0)));
 }
 
@@ -120,8 +109,8 @@ function multistepPoints(settings: SchedulerSettings, levels: readonly Level[], 
       settings.value('beta_schedule') === 'squaredcos_cap_v2'
         ? (value: number) => Math.trunc(value + 1e-6)
         : roundToEven;
-    const roots = linspace(ratioAt(levels, levels.length - 1) ** (1 / 7), ratioAt(levels, 0) ** (1 / 7), steps);
-    return roots.map((root) => [round(timestepWith(levels, root ** 7)), levelWith(root ** 7)]);
+    const ratios = karrasRatios(settings, ratioAt(levels, levels.length - 1), ratioAt(levels, 0), steps);
+    return ratios.map((ratio) => [round(timestepWith(levels, ratio)), levelWith(ratio)]);
   }
   if (!settings.flag('use_flow_sigmas')) return timesteps.map((timestep) => [timestep, levels[timestep] as Level]);
   const shift = settings.number('flow_shift', 1e-6, 1e6);
@@ -135,6 +124,8 @@ function multistepPoints(settings: SchedulerSettings, levels: readonly Level[], 
 function dpmSolver(settings: SchedulerSettings, { steps }: Request): Step[] {
   const levels = trainedLevels(settings, LEAST_SIGNAL);
   const points = multistepPoints(settings, levels, steps);
+  // diffusers reads other solvers' names as its own default.
+  settings.choice('solver_type', ['midpoint', 'logrho', 'bh1', 'bh2']);
   const order = settings.choice('solver_order', [1, 2]);
   const endsClean = settings.choice('final_sigmas_type', ['zero', 'sigma_min']) === 'zero';
   const lastLevel = endsClean
@@ -185,8 +176,10 @@ function lcm(settings: SchedulerSettings, { steps }: Request): Step[] {
 export const STEPS_OF: Record<Solver, (settings: SchedulerSettings, request: Request) => Step[]> = {
   ddim,
   ddpm,
+  euler,
   'euler-ancestral': eulerAncestral,
   'dpm-solver++': dpmSolver,
+  unipc: uniPc,
   'flow-euler': flowEuler,
   tcd,
   lcm,

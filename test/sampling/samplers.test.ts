@@ -30,7 +30,9 @@ async function noiseOf(run) {
 
 test.each(CASES)('%s with %j matches diffusers', async (_, options, { config, timesteps, samples }) => {
   const sampler = await load(config, options);
-  expect(relativeError(sampler.timesteps, timesteps)).toBeLessThan(2 ** -22);
+  // Euler finds the timesteps of Karras's sigmas between logarithms of diffusers' f32 levels, and does not round them.
+  const isInterpolated = sampler.solver === 'euler' && JSON.parse(config).use_karras_sigmas;
+  expect(relativeError(sampler.timesteps, timesteps)).toBeLessThan(isInterpolated ? 2 ** -14 : 2 ** -22);
   // diffusers keeps its betas in f32, where one of 0.999 leaves the signal's square only 14 bits.
   expect(relativeError((await sampler.sample(wavy, RUN)).data, samples)).toBeLessThan(2 ** -14);
 });

@@ -4,7 +4,7 @@ import { allocate } from '../../core/memory.js';
 import { numberBetween, oneOf } from '../../core/options.js';
 import { ratioOf } from '../levels.js';
 import { aimedAt, formsOf, nameStep, type Prediction, type StepCorrection } from '../schedule.js';
-import type { Step } from '../solvers.js';
+import type { Step } from '../step.js';
 import { ErrorMoments } from './error-moments.js';
 import type { CommonCorrectionOptions, Paper } from './paper.js';
 

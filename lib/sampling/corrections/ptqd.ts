@@ -2,7 +2,7 @@
 import { invalid, numberBetween, oneOf, trueOrFalse } from '../../core/options.js';
 import { ratioOf, series } from '../levels.js';
 import { type Schedule, type StepCorrection, weightsOf } from '../schedule.js';
-import type { Step } from '../solvers.js';
+import type { Step } from '../step.js';
 import { ErrorMoments } from './error-moments.js';
 import type { CommonCorrectionOptions, Paper } from './paper.js';
 
