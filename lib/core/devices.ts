@@ -44,7 +44,8 @@ const opened = new Map<Device, GpuHandle>();
 
 /** The first use of a GPU in a process takes a moment, which this spends off the event loop. */
 export async function openGpu(gpu: Device, signal?: AbortSignal): Promise<GpuHandle> {
-  const handle = opened.get(gpu) ?? (await runJob(({ cuda }) => cuda.openJob(cudaPaths(), ordinalOf(gpu)), { signal }));
+  const handle =
+    opened.get(gpu) ?? (await runJob(({ cuda }) => cuda.openJob(cudaPaths(), ordinalOf(gpu)), { signal }, 'gpu'));
   opened.set(gpu, handle);
   return handle;
 }
@@ -57,7 +58,7 @@ export function gpuHandle(gpu: Device): GpuHandle {
 
 /** Resolves once the work that is queued on the device so far is done. */
 export async function finishQueued(device: Device, signal?: AbortSignal): Promise<void> {
-  if (device !== 'cpu') await runJob(({ cuda }) => cuda.waitJob(gpuHandle(device)), { signal });
+  if (device !== 'cpu') await runJob(({ cuda }) => cuda.waitJob(gpuHandle(device)), { signal }, 'gpu');
 }
 
 let capturing = false;

@@ -1,26 +1,122 @@
-/** Runs native jobs off the event loop, in order, with cancellation and progress. */
-import { setImmediate } from 'node:timers/promises';
+/** Runs native jobs on threads of our own, with cancellation and progress. libuv's are left to file and DNS calls. */
+import { setImmediate } from 'node:timers';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { throwIfAborted, translate } from './errors.js';
-import { type Addon, callNative, type Job, native } from './native.js';
+import { type Addon, callNative, type Job, type JobRunner, native } from './native.js';
 
 export interface JobOptions {
   signal?: AbortSignal;
   onProgress?: (fraction: number) => void;
 }
 
-// One job fills the thread pool, and a second hides the gap between jobs. More would only take
-// libuv's four threads away from file and DNS calls.
-const MAX_RUNNING = 2;
 const PROGRESS_INTERVAL_MS = 50;
 
-let running = 0;
-const waiting = new Set<() => void>();
+/**
+ * A job from when it is queued until it has ended. The queues are linked lists whose links are cleared, since a Set or
+ * a Map would keep ended jobs' arrays alive past the quick collector.
+ */
+interface Entry {
+  job: Job<unknown> | undefined;
+  readonly lane: Lane;
+  hasStarted: boolean;
+  next: Entry | undefined;
+  settle: ((outcome: { value: unknown } | { error: unknown }) => void) | undefined;
+}
 
-function startWaitingJobs(): void {
-  for (const start of waiting) {
-    if (running >= MAX_RUNNING) return;
-    start();
+/** Jobs that start in order, and never wait for those of another lane. */
+class Lane {
+  running = 0;
+  readonly #most: number;
+  #first: Entry | undefined;
+  #last: Entry | undefined;
+
+  constructor(most: number) {
+    this.#most = most;
   }
+
+  add(entry: Entry): void {
+    if (this.#last) this.#last.next = entry;
+    else this.#first = entry;
+    this.#last = entry;
+  }
+
+  startWaiting(): void {
+    while (this.#first && (this.#first.hasStarted || this.running < this.#most)) {
+      const entry = this.#first;
+      this.#first = entry.next;
+      entry.next = undefined;
+      if (this.#first === undefined) this.#last = undefined;
+      start(entry);
+    }
+  }
+}
+
+// On the CPU one job fills the thread pool, and a second hides the gap between jobs.
+const LANES = {
+  /** Fitting, training and packing. */
+  offline: new Lane(2),
+  inference: new Lane(2),
+  /** Calls of a millisecond or so. */
+  brief: new Lane(2),
+  /** These only wait for a GPU. */
+  gpu: new Lane(8),
+};
+
+export type LaneName = keyof typeof LANES;
+
+/** The running jobs, by the number that their threads report. */
+const slots: (Entry | undefined)[] = [];
+let ended: number[] = [];
+let runner: JobRunner | undefined;
+
+function openRunner(): JobRunner {
+  // Node calls this again and again for as long as jobs keep ending, so the work waits for the loop's next phase.
+  const opened = native().openJobRunner((slot) => {
+    if (ended.push(slot) === 1) setImmediate(finishEnded);
+  });
+  // A worker's jobs are stopped as its environment is torn down, which process.exit() skips.
+  process.on('exit', () => native().stopJobs(opened));
+  return opened;
+}
+
+function start(entry: Entry): void {
+  if (entry.hasStarted) return;
+  entry.hasStarted = true;
+  const free = slots.indexOf(undefined);
+  const slot = free < 0 ? slots.length : free;
+  try {
+    runner ??= openRunner();
+    native().startJob(runner, entry.job as Job<unknown>, slot);
+    slots[slot] = entry;
+    entry.lane.running++;
+  } catch (error) {
+    entry.settle?.({ error });
+  }
+}
+
+function finishEnded(): void {
+  const all = ended;
+  ended = [];
+  for (const slot of all) {
+    const entry = slots[slot] as Entry;
+    slots[slot] = undefined;
+    entry.lane.running--;
+    try {
+      entry.settle?.({ value: native().finishJob(runner as JobRunner, entry.job as Job<unknown>) });
+    } catch (error) {
+      entry.settle?.({ error });
+    }
+    entry.lane.startWaiting();
+  }
+}
+
+/** A cancelled job ends at once, so it need not wait for its turn. */
+function canceller(entry: Entry): () => void {
+  return () => {
+    if (entry.job === undefined) return;
+    native().cancelJob(entry.job);
+    start(entry);
+  };
 }
 
 // One listener per signal, however many calls share it, so that Node does not warn of a leak.
@@ -52,32 +148,25 @@ export function onAbort(signal: AbortSignal, cancel: () => void): () => void {
 export async function runJob<Result>(
   create: (addon: Addon) => Job<Result>,
   { signal, onProgress }: JobOptions = {},
+  lane: LaneName = 'offline',
 ): Promise<Result> {
   throwIfAborted(signal);
-  const job = callNative(create);
-
-  let start!: () => void;
-  const outcome = new Promise<Result>((resolve, reject) => {
-    start = () => {
-      if (!waiting.delete(start)) return;
-      try {
-        resolve(native().startJob(job));
-      } catch (error) {
-        reject(error);
-      }
-      running++;
-    };
-  });
-  // A cancelled job ends as soon as it starts, so it need not wait for its turn.
-  const cancel = (): void => {
-    native().cancelJob(job);
-    start();
+  const entry: Entry = {
+    job: callNative(create),
+    lane: LANES[lane],
+    hasStarted: false,
+    next: undefined,
+    settle: undefined,
   };
+  const outcome = new Promise<{ value: unknown } | { error: unknown }>((resolve) => {
+    entry.settle = resolve;
+  });
+  const cancel = canceller(entry);
 
   let callbackFailure: { error: unknown } | undefined;
   const report = (): void => {
     try {
-      if (callbackFailure === undefined) onProgress?.(native().jobProgress(job));
+      if (callbackFailure === undefined) onProgress?.(native().jobProgress(entry.job as Job<unknown>));
     } catch (error) {
       callbackFailure = { error };
       cancel();
@@ -85,20 +174,16 @@ export async function runJob<Result>(
   };
   const timer = onProgress && setInterval(report, PROGRESS_INTERVAL_MS);
   const stopListening = signal && onAbort(signal, cancel);
-  waiting.add(start);
-  startWaitingJobs();
-  try {
-    return await outcome;
-  } catch (error) {
-    if (callbackFailure) throw callbackFailure.error;
-    throwIfAborted(signal);
-    throw translate(error);
-  } finally {
-    clearInterval(timer);
-    stopListening?.();
-    running--;
-    startWaitingJobs();
-  }
+  entry.lane.add(entry);
+  entry.lane.startWaiting();
+  const result = await outcome;
+  clearInterval(timer);
+  stopListening?.();
+  entry.job = entry.settle = undefined;
+  if ('value' in result) return result.value as Result;
+  if (callbackFailure) throw callbackFailure.error;
+  throwIfAborted(signal);
+  throw translate(result.error);
 }
 
 /** Runs a long loop of JavaScript in slices of about a million elements, and lets other events through between them. */
@@ -110,7 +195,7 @@ export async function inSlices(
 ): Promise<void> {
   const slice = Math.ceil(2 ** 20 / elementsEach);
   for (let begin = 0; begin < count; begin += slice) {
-    if (begin > 0) await setImmediate();
+    if (begin > 0) await nextTurn();
     throwIfAborted(signal);
     body(begin, Math.min(begin + slice, count));
   }

@@ -9,6 +9,7 @@ declare const brand: unique symbol;
 export type LayerHandle = { readonly [brand]: 'layer' };
 /** Work that has its inputs but has not started. jobs.ts runs it. */
 export type Job<Result> = { readonly [brand]: Result };
+export type JobRunner = { readonly [brand]: 'runner' };
 
 type Floats = Float32Array | Uint16Array;
 /** A tensor's elements, on the device of the layer that they are for. */
@@ -136,7 +137,10 @@ export interface Addon extends TrainingJobs {
   measureLimits(): MachineLimits;
   adviseHugePages(array: ArrayBufferView): void;
 
-  startJob<Result>(job: Job<Result>): Promise<Result>;
+  openJobRunner(onEnd: (slot: number) => void): JobRunner;
+  startJob(runner: JobRunner, job: Job<unknown>, slot: number): void;
+  finishJob<Result>(runner: JobRunner, job: Job<Result>): Result;
+  stopJobs(runner: JobRunner): void;
   runJobNow<Result>(job: Job<Result>): Result;
   sequenceJob(jobs: readonly Job<void>[]): Job<void>;
   dropJob(job: Job<unknown>): void;

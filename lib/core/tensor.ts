@@ -120,7 +120,7 @@ export class Tensor {
     if (target === 'cpu') return onHost;
     await openGpu(target, signal);
     const copy = emptyTensor(this.shape, this.dtype, target);
-    await runJob(({ cuda }) => cuda.uploadJob(arrayOf(copy), onHost.data), { signal });
+    await runJob(({ cuda }) => cuda.uploadJob(arrayOf(copy), onHost.data), { signal }, 'gpu');
     return copy;
   }
 
@@ -142,7 +142,7 @@ export class Tensor {
     }
     const { data } = source.device === device ? source : await copyToHost(source, signal);
     if (device === 'cpu') checkTensor('the tensor', this).data.set(data);
-    else await runJob(({ cuda }) => cuda.uploadJob(arrayOf(this), data), { signal });
+    else await runJob(({ cuda }) => cuda.uploadJob(arrayOf(this), data), { signal }, 'gpu');
   }
 
   /** Frees a GPU's memory now; calls already made still finish. On the CPU it does nothing. */
@@ -177,7 +177,7 @@ export function arrayOf(tensor: Tensor): DeviceArray {
 async function copyToHost(tensor: Tensor, signal: AbortSignal | undefined): Promise<Tensor> {
   if (tensor.device === 'cpu') return snapshot(tensor);
   const copy = emptyTensor(tensor.shape, tensor.dtype);
-  await runJob(({ cuda }) => cuda.downloadJob(arrayOf(tensor), copy.data), { signal });
+  await runJob(({ cuda }) => cuda.downloadJob(arrayOf(tensor), copy.data), { signal }, 'gpu');
   return copy;
 }
 

@@ -51,13 +51,13 @@ export class FloatLinear {
 
   async forward(x: Tensor, options: ForwardOptions = {}): Promise<Tensor> {
     const { call, result } = this.#prepare(x, options);
-    await runCall(call, x.device, optionalSignal(options.signal));
+    await runCall(call, this.#layer, options);
     return result;
   }
 
   forwardSync(x: Tensor, options: ForwardOptions = {}): Tensor {
     const { call, result } = this.#prepare(x, options);
-    runCallSync(call, x.device, optionalSignal(options.signal));
+    runCallSync(call, x.device, options);
     return result;
   }
 

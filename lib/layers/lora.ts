@@ -1,7 +1,8 @@
 /** LoRA adapters ride on a layer's low-rank branch, so nothing is requantized. */
-import { type Branch, branchOf, type Features } from '../core/description.js';
+import { type Branch, branchOf, type Features, type StoredTensor, vector } from '../core/description.js';
 import { DqError, show } from '../core/errors.js';
 import { finiteNumber } from '../core/options.js';
+import { sumOf } from '../core/sum.js';
 import { checkFinite, checkTensor, emptyTensor, floatsOf, snapshot, type Tensor } from '../core/tensor.js';
 import type { PackedLayer } from './packed-layer.js';
 
@@ -26,10 +27,13 @@ export interface Lora {
 /** Checked factors that no user code can reach. */
 export interface Update {
   readonly layer: PackedLayer;
+  /** The rank may be 0. */
   readonly down: Tensor;
   readonly up: Tensor;
   /** alpha / rank */
   readonly strength: number;
+  /** What it adds to the bias at a scale of 1. */
+  readonly bias?: Float32Array;
 }
 
 /** In the order of attachment, each with its adapter's scale. */
@@ -65,7 +69,7 @@ function joinFactors(layer: PackedLayer): Branch {
   const { down: ownDown, up: ownUp } = layer.ownBranch.tensors;
   const added = [...(attached.get(layer) ?? [])]
     .map(([{ down, up, strength }, scale]) => ({ down, up, factor: strength * scale }))
-    .filter(({ factor }) => factor !== 0);
+    .filter(({ down, factor }) => factor !== 0 && down.data.length > 0);
   if (added.length === 0) return layer.ownBranch;
 
   const parts = [...(ownDown && ownUp ? [{ down: ownDown, up: ownUp, factor: 1 }] : []), ...added];
@@ -86,6 +90,16 @@ function joinFactors(layer: PackedLayer): Branch {
   return branchOf(down, up);
 }
 
+/** Undefined if no adapter changes the layer's own. */
+function joinBiases(layer: PackedLayer): StoredTensor | undefined {
+  const added = [...(attached.get(layer) ?? [])].filter(([{ bias }, scale]) => bias && scale !== 0);
+  if (added.length === 0) return undefined;
+  const own = layer.ownBias && floatsOf(layer.ownBias as Tensor);
+  const sumAt = (row: number): number => sumOf(added, ([{ bias }, scale]) => scale * (bias?.[row] as number));
+  const sums = Float32Array.from({ length: layer.attributes.outFeatures }, (_, row) => (own?.[row] ?? 0) + sumAt(row));
+  return vector('f32', checkFinite('scale * bias', sums));
+}
+
 /** An undefined scale takes the updates off. */
 function applyScale(updates: readonly Update[], scale: number | undefined): void {
   for (const update of updates) {
@@ -95,7 +109,7 @@ function applyScale(updates: readonly Update[], scale: number | undefined): void
     else scales.set(update, scale);
   }
   for (const layer of new Set(updates.map((update) => update.layer))) {
-    if (!layer.disposed) layer.useBranch(joinFactors(layer));
+    if (!layer.disposed) layer.useBranch(joinFactors(layer), joinBiases(layer));
   }
 }
 

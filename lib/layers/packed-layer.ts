@@ -31,6 +31,7 @@ export class PackedLayer {
   storedBytes = 0;
   /** The low-rank factors that it was packed with. */
   ownBranch: Branch;
+  ownBias: StoredTensor | undefined;
   readonly ranges: StepRanges | undefined;
   disposed = false;
   #tensors: Record<string, KeptTensor> = {};
@@ -41,6 +42,7 @@ export class PackedLayer {
     this.attributes = attributes;
     this.ranges = stepRangesOf({ attributes, tensors });
     this.ownBranch = tensors.down && tensors.up ? branchOf(tensors.down, tensors.up) : NO_BRANCH;
+    this.ownBias = tensors.bias;
     const kept = Object.entries(tensors).map(([role, { dtype, shape, data }]) => [
       role,
       { dtype, shape, data: (device === 'cpu' ? PACKED_ROLES : GPU_ROLES).includes(role) ? undefined : data },
@@ -61,12 +63,14 @@ export class PackedLayer {
     return PackedLayer.pack(await this.describe(signal), signal, device);
   }
 
-  /** Calls already made finish with the factors that they started with. */
-  useBranch(branch: Branch): void {
+  /** Calls already made finish with the factors and the bias that they started with. */
+  useBranch(factors: Branch, bias = this.ownBias): void {
+    const branch = { ...factors, tensors: { ...factors.tensors, ...(bias && { bias }) } };
     const before = this.handle;
     this.handle = onBackEnd(this.device, (backEnd) => backEnd.withBranch(before, branch));
     freeLayer(before, this.device);
-    const { attributes, tensors } = replaceBranch({ attributes: this.attributes, tensors: this.#tensors }, branch);
+    const { bias: _bias, ...rest } = this.#tensors;
+    const { attributes, tensors } = replaceBranch({ attributes: this.attributes, tensors: rest }, branch);
     this.attributes = attributes;
     this.#keep(tensors);
   }
@@ -102,6 +106,7 @@ export class PackedLayer {
     freeLayer(this.handle, this.device);
     this.disposed = true;
     this.ownBranch = NO_BRANCH;
+    this.ownBias = undefined;
     this.#tensors = {};
   }
 

@@ -3,19 +3,13 @@ import type { Device } from '../core/devices.js';
 import { FLOAT_TYPES } from '../core/dtype.js';
 import { DqError, show, throwIfAborted } from '../core/errors.js';
 import type { ForwardArguments } from '../core/native.js';
-import {
-  type AbortOptions,
-  checkOptionNames,
-  invalid,
-  isRecord,
-  oneOf,
-  optionalSignal,
-  trueOrFalse,
-} from '../core/options.js';
+import { type AbortOptions, checkOptionNames, invalid, isRecord, oneOf, trueOrFalse } from '../core/options.js';
 import { checkTensor, emptyTensor, type Tensor, viewOf } from '../core/tensor.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import {
   addTarget,
+  CALL_OPTIONS,
+  type CallOptions,
   checkResultShape,
   OUTPUT_OPTIONS,
   type OutputOptions,
@@ -45,19 +39,18 @@ import { copyLayer, packedOf, QuantizedLayer } from './quantized-layer.js';
 export type ConvQuantizeOptions = QuantizeOptions & WindowOptions;
 
 /** A gate is [outChannels, 1, 1] or [count, outChannels, 1, 1], with the channels last if they are last elsewhere. */
-export interface ConvForwardOptions extends OutputOptions, StepOptions, AbortOptions {
+export interface ConvForwardOptions extends OutputOptions, StepOptions, CallOptions {
   /** All images are [count, height, width, channels], which saves transposing them. Default false. */
   channelsLast?: boolean;
 }
 
-const FORWARD_OPTIONS = [...OUTPUT_OPTIONS, ...STEP_OPTIONS, 'channelsLast', 'signal'];
+const FORWARD_OPTIONS = [...OUTPUT_OPTIONS, ...STEP_OPTIONS, 'channelsLast', ...CALL_OPTIONS];
 
 /** For the rest of the library: a layer of whichever class it is. */
 export let wrapEither: (packed: PackedLayer) => QLinear | QConv2d;
 
 interface PreparedCall extends Disposable {
   call: ForwardArguments;
-  signal: AbortSignal | undefined;
   /** Once the call has run. */
   result(): Tensor;
 }
@@ -111,7 +104,7 @@ export class QConv2d extends QuantizedLayer {
   /** Runs the layer on `x`, of shape [count, inChannels, height, width], off the event loop. Inputs are read before this returns. */
   async forward(x: Tensor, options: ConvForwardOptions = {}): Promise<Tensor> {
     using prepared = this.#prepare(x, options);
-    const running = runCall(prepared.call, x.device, prepared.signal);
+    const running = runCall(prepared.call, packedOf('the layer', this), options);
     // A GPU has queued the call, and must queue the rest right behind it.
     const queued = x.device === 'cpu' ? undefined : prepared.result();
     await running;
@@ -121,7 +114,7 @@ export class QConv2d extends QuantizedLayer {
   /** The same on the calling thread and the pool. On a GPU it queues the call and returns at once. */
   forwardSync(x: Tensor, options: ConvForwardOptions = {}): Tensor {
     using prepared = this.#prepare(x, options);
-    runCallSync(prepared.call, x.device, prepared.signal);
+    runCallSync(prepared.call, x.device, options);
     return prepared.result();
   }
 
@@ -157,14 +150,13 @@ export class QConv2d extends QuantizedLayer {
         : `count, ${this.inChannels}, height, width`;
       throw new DqError('DQ_SHAPE_MISMATCH', `the input must have shape [${expected}], got ${show(shape)}`);
     }
-    const signal = optionalSignal(options.signal);
-    if (!channelsLast) return { ...this.#prepareTransposed(packed, x, options), signal };
+    if (!channelsLast) return this.#prepareTransposed(packed, x, options);
     const call = startCall(packed, x, options);
     const result = addTarget(call, packed, x, options);
-    return { call, signal, result: () => result, [Symbol.dispose]() {} };
+    return { call, result: () => result, [Symbol.dispose]() {} };
   }
 
-  #prepareTransposed(packed: PackedLayer, x: Tensor, options: ConvForwardOptions): Omit<PreparedCall, 'signal'> {
+  #prepareTransposed(packed: PackedLayer, x: Tensor, options: ConvForwardOptions): PreparedCall {
     const { device, outChannels } = this;
     const { out, residual, gate, activation, dtype = out?.dtype ?? x.dtype } = options;
     const [count = 0, height = 0, width = 0] = patchesOf(this.#window, [

@@ -2,11 +2,13 @@ import type { Description } from '../core/description.js';
 import type { Device } from '../core/devices.js';
 import { throwIfAborted } from '../core/errors.js';
 import type { ForwardArguments } from '../core/native.js';
-import { type AbortOptions, checkOptionNames, invalid, optionalSignal } from '../core/options.js';
+import { type AbortOptions, checkOptionNames, invalid } from '../core/options.js';
 import { checkTensor, snapshot, type Tensor } from '../core/tensor.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import {
   addTarget,
+  CALL_OPTIONS,
+  type CallOptions,
   FORWARD_OPTIONS,
   type ForwardOptions,
   OUTPUT_OPTIONS,
@@ -21,7 +23,7 @@ import { attachUpdates, checkFactors, type Lora, type LoraFactors } from './lora
 import { PackedLayer } from './packed-layer.js';
 import { copyLayer, packedOf, QuantizedLayer } from './quantized-layer.js';
 
-export interface SharedOptions extends InputOptions, AbortOptions {
+export interface SharedOptions extends InputOptions, CallOptions {
   /** Options for each layer's result, in the layers' order. */
   outputs?: readonly (OutputOptions | undefined)[];
 }
@@ -63,8 +65,8 @@ export class QLinear extends QuantizedLayer {
 
   /** Runs the layer on `x`, of shape [..., inFeatures], off the event loop. Inputs are read before this returns. */
   async forward(x: Tensor, options: ForwardOptions = {}): Promise<Tensor> {
-    const { call, result, signal } = this.#prepare(x, options);
-    await runCall(call, x.device, signal);
+    const { call, result, first } = this.#prepare(x, options);
+    await runCall(call, first, options);
     return result;
   }
 
@@ -73,8 +75,8 @@ export class QLinear extends QuantizedLayer {
    * On a GPU it queues the call and returns at once; whatever reads the result waits for it.
    */
   forwardSync(x: Tensor, options: ForwardOptions = {}): Tensor {
-    const { call, result, signal } = this.#prepare(x, options);
-    runCallSync(call, x.device, signal);
+    const { call, result } = this.#prepare(x, options);
+    runCallSync(call, x.device, options);
     return result;
   }
 
@@ -84,8 +86,8 @@ export class QLinear extends QuantizedLayer {
     x: Tensor,
     options: SharedOptions = {},
   ): Promise<SharedResults<Layers>> {
-    const { call, results, signal } = prepareShared(layers, x, options);
-    await runCall(call, x.device, signal);
+    const { call, results, first } = prepareShared(layers, x, options);
+    await runCall(call, first, options);
     return results as SharedResults<Layers>;
   }
 
@@ -94,8 +96,8 @@ export class QLinear extends QuantizedLayer {
     x: Tensor,
     options: SharedOptions = {},
   ): SharedResults<Layers> {
-    const { call, results, signal } = prepareShared(layers, x, options);
-    runCallSync(call, x.device, signal);
+    const { call, results } = prepareShared(layers, x, options);
+    runCallSync(call, x.device, options);
     return results as SharedResults<Layers>;
   }
 
@@ -140,7 +142,7 @@ export class QLinear extends QuantizedLayer {
     const packed = packedOf('the layer', this);
     checkOptionNames(options, FORWARD_OPTIONS, 'forward');
     const call = startCall(packed, x, options);
-    return { call, signal: optionalSignal(options.signal), result: addTarget(call, packed, x, options) };
+    return { call, first: packed, result: addTarget(call, packed, x, options) };
   }
 }
 
@@ -151,7 +153,7 @@ function unwrapLayers(name: string, layers: readonly QLinear[]): PackedLayer[] {
 
 interface PreparedCall {
   call: ForwardArguments;
-  signal: AbortSignal | undefined;
+  first: PackedLayer;
 }
 
 function prepareShared(
@@ -160,7 +162,7 @@ function prepareShared(
   options: SharedOptions,
 ): PreparedCall & { results: Tensor[] } {
   const packed = unwrapLayers('layers', layers);
-  checkOptionNames(options, [...INPUT_OPTIONS, 'outputs', 'signal'], 'forwardShared');
+  checkOptionNames(options, [...INPUT_OPTIONS, 'outputs', ...CALL_OPTIONS], 'forwardShared');
   const { outputs } = options;
   if (outputs !== undefined && (!Array.isArray(outputs) || outputs.length !== layers.length)) {
     throw invalid('outputs', `an array of ${layers.length}, one for each layer`, outputs);
@@ -172,5 +174,5 @@ function prepareShared(
     checkOptionNames(output, OUTPUT_OPTIONS, `outputs[${index}]`);
     return addTarget(call, layer, x, output);
   });
-  return { call, signal: optionalSignal(options.signal), results };
+  return { call, first: packed[0] as PackedLayer, results };
 }

@@ -5,7 +5,7 @@ import { trueOrFalse } from '../core/options.js';
 import { sliceRows } from '../core/tensor.js';
 import type { Statistics } from './calibration/statistics.js';
 import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackOptions } from './feedback.js';
-import type { CommonOptions, FitInput, Method } from './method.js';
+import { type CommonOptions, type FitInput, type Method, TERNARY, UNQUANTIZED } from './method.js';
 import { fitScalar } from './scalar.js';
 import { checkRanges, type RangeOptions, staticActivations } from './static-ranges.js';
 import { configureUniform, type UniformOptions } from './uniform.js';
@@ -68,9 +68,13 @@ export const dilatequant: Method<DilateQuantOptions> = {
     ...FEEDBACK_OPTIONS,
   ],
   configure(options) {
-    const { symmetric = false, clip = true, activationRanges = 'per-step', weightDilation = true } = options;
+    // Ternary weights have a rule of their own, and float activations have no range.
+    const isTernary = options.weightBits === TERNARY;
+    const usualRanges = options.activationBits === UNQUANTIZED ? 'dynamic' : 'per-step';
+    const { symmetric = isTernary, clip = !isTernary, activationRanges = usualRanges, weightDilation = true } = options;
     const grids = configureUniform({ ...options, symmetric, clip }, { activationBits: 4 });
-    const [isStatic, perStep] = [checkRanges(activationRanges, grids), activationRanges === 'per-step'];
+    const isStatic = checkRanges(activationRanges, grids);
+    const perStep = activationRanges === 'per-step';
     const feedback = configureFeedback(options, 'unused');
     trueOrFalse('weightDilation', weightDilation);
     return {

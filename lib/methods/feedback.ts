@@ -37,13 +37,11 @@ let hasWarned = false;
 
 /** Once in a process, since a model's layers are usually all alike in this. */
 export function warnIfSingular(statistics: Statistics): void {
-  const { inFeatures, gram } = statistics;
+  const { inFeatures } = statistics;
   const tokens = tokenCount(statistics);
-  const silent = Array.from({ length: inFeatures }, (_, channel) => gram?.[channel * (inFeatures + 1)]).indexOf(0);
-  if (hasWarned || (tokens >= inFeatures && silent < 0)) return;
+  if (hasWarned || tokens >= inFeatures) return;
   hasWarned = true;
-  const cause =
-    tokens < inFeatures ? `${tokens} tokens for ${inFeatures} channels` : `channel ${silent} is always zero`;
+  const cause = `${tokens} tokens for ${inFeatures} channels`;
   process.emitWarning(`a layer's Hessian is singular (${cause}), and was damped. More calibration data fits better.`, {
     code: 'DQ_SINGULAR_HESSIAN',
   });

@@ -8,6 +8,7 @@ import { checkMatrixFinite } from '../ops/matrices.js';
 import { type AecSvqOptions, aecSvq } from './aec-svq.js';
 import { type AqlmOptions, aqlm } from './aqlm.js';
 import { type AquaticDiffOptions, aquaticDiff } from './aquatic-diff.js';
+import { withDeadChannelsRevived } from './calibration/dead-channels.js';
 import { Calibration, statisticsOf } from './calibration/index.js';
 import { inPatches } from './calibration/patches.js';
 import {
@@ -181,7 +182,7 @@ async function gatherStatistics(
       'error feedback needs the Gram matrix, and this calibration was gathered with gram: false',
     );
   }
-  return statistics;
+  return withDeadChannelsRevived(statistics);
 }
 
 export interface Quantizer {

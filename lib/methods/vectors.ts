@@ -8,7 +8,7 @@ import {
 } from '../core/description.js';
 import { elementCount } from '../core/dtype.js';
 import { DqError } from '../core/errors.js';
-import { runJob } from '../core/jobs.js';
+import { inSlices, runJob } from '../core/jobs.js';
 import { allocateZeroed } from '../core/memory.js';
 import type { Addon, VectorJob } from '../core/native.js';
 import { oneOf } from '../core/options.js';
@@ -81,6 +81,17 @@ export function zeroTensor(dtype: StoredTensor['dtype'], ...shape: number[]): St
   return { dtype, shape, data: allocateZeroed(dtype, elementCount(shape)) };
 }
 
+/** No codeword need be zero, so only a scale of 0 lets a row of zeros give exactly the bias. */
+function silenceZeroRows({ weight, inFeatures, signal }: FitInput, scales: Float32Array): Promise<void> {
+  const { data } = weight;
+  // A half's sign bit alone is minus zero.
+  const isZero = weight.dtype === 'f32' ? (value: number) => value === 0 : (bits: number) => (bits & 0x7fff) === 0;
+  return inSlices(scales.length, inFeatures, signal, (begin, end) => {
+    for (let row = begin; row < end; row++)
+      if (data.subarray(row * inFeatures, (row + 1) * inFeatures).every(isZero)) scales[row] = 0;
+  });
+}
+
 /** Adds the tensors, and a scale for each row, to the description, and has a native loop fill them. */
 export async function fitVectors<Settings>(
   input: FitInput,
@@ -103,5 +114,6 @@ export async function fitVectors<Settings>(
     (addon) => jobOf(addon)(unfitted, input.weight, { damping: 0, ...feedback, ...settings, seed: input.seed }, fitted),
     input,
   );
+  await silenceZeroRows(input, fitted.scales.data as Float32Array);
   return withTensors(unfitted, fitted);
 }

@@ -47,7 +47,7 @@ export function queueOnGpu(launch: Launch): void {
 export async function runLaunches(launches: readonly Launch[], signal?: AbortSignal): Promise<void> {
   for (const launch of launches) {
     throwIfAborted(signal);
-    if (launch.device === 'cpu') await runJob((addon) => jobOf(addon, launch), { signal });
+    if (launch.device === 'cpu') await runJob((addon) => jobOf(addon, launch), { signal }, 'inference');
     else queueOnGpu(launch);
   }
 }

@@ -27,7 +27,7 @@ async function withArray<Result>(
 
 function withIds(gpu: Device, ids: Uint32Array, use: (array: DeviceArray) => void): Promise<void> {
   return withArray(gpu, ids.byteLength, async (array) => {
-    await runJob(({ cuda }) => cuda.uploadJob(array, ids));
+    await runJob(({ cuda }) => cuda.uploadJob(array, ids), {}, 'gpu');
     use(array);
   });
 }
@@ -40,7 +40,7 @@ function readBack(
 ): Promise<void> {
   return withArray(gpu, out.byteLength, async (array) => {
     await fill(array);
-    await runJob(({ cuda }) => cuda.downloadJob(array, out), { signal });
+    await runJob(({ cuda }) => cuda.downloadJob(array, out), { signal }, 'gpu');
   });
 }
 
@@ -53,7 +53,7 @@ export async function logProbabilities(
   const out = allocate('f64', targets.length);
   const { device } = logits;
   if (device === 'cpu') {
-    await runJob((addon) => addon.logProbabilitiesJob(logits, targets, out), { signal });
+    await runJob((addon) => addon.logProbabilitiesJob(logits, targets, out), { signal }, 'inference');
   } else {
     await readBack(device, out, signal, (results) =>
       withIds(device, targets, (array) => callCuda((cuda) => cuda.logProbabilities(matrixOf(logits), array, results))),

@@ -24,7 +24,7 @@ export class Recording {
     if (this.#device !== 'cpu') return this.#queue();
     for (const launch of this.#launches.slice(this.#jobs.length))
       this.#jobs.push(callNative((addon) => jobOf(addon, launch)));
-    await runJob((addon) => addon.sequenceJob(this.#jobs), { signal });
+    await runJob((addon) => addon.sequenceJob(this.#jobs), { signal }, 'inference');
   }
 
   /** Lets go of the layers, whose memory would otherwise stay until the jobs are collected. */

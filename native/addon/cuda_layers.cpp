@@ -3,6 +3,7 @@
 #include "addon/cuda.h"
 #include "addon/job.h"
 #include "addon/values.h"
+#include "core/bands.h"
 #include "cpu/layer.h"
 #include "cuda/layer.h"
 
@@ -57,9 +58,14 @@ Napi::Value describeKernel(const Napi::CallbackInfo& call) {
 Napi::Value forward(const Napi::CallbackInfo& call) {
   cuda::Work work(Layers::from(call[size_t{kFirstTarget} + kLayer])->device());
   const auto parsed = readCall<cuda::Layer>(call, [&](auto... arguments) { return useMatrix(work, arguments...); });
-  std::vector<Output> outputs;
-  for (const Target& target : parsed.targets) outputs.push_back(target.output);
-  cuda::Layer::forward(work, {parsed.input, parsed.prologue}, parsed.layers, outputs);
+  Matrix input = parsed.input;
+  if (hasSeveralBands(input, parsed.prologue) && writesInput(input, parsed.targets)) {
+    input.data = work.scratch(input.bytes());
+    work.copy(cuda::addressOf(input.data), cuda::addressOf(parsed.input.data), input.bytes());
+  }
+  forEachBand(input, parsed.prologue, parsed.targets, [&](const Matrix& band, const Prologue& own, auto outputs) {
+    work.withOwnScratch([&] { cuda::Layer::forward(work, {band, own}, parsed.layers, outputs); });
+  });
   work.submit();
   return {};
 }

@@ -1,11 +1,14 @@
 #include "addon/job.h"
 
+#include <condition_variable>
 #include <exception>
 #include <memory>
+#include <mutex>
 #include <utility>
 #include <vector>
 
 #include "addon/values.h"
+#include "core/job_threads.h"
 #include "cpu/isa/isa.h"
 
 namespace dq::addon {
@@ -16,6 +19,7 @@ struct Job {
   Work work;
   Finish finish;
   Control control{};
+  std::exception_ptr failure{};
 };
 
 using JobHandle = Napi::External<std::shared_ptr<Job>>;
@@ -26,46 +30,83 @@ const std::shared_ptr<Job>& jobFrom(Napi::Value value) {
   return *array.Get(array.Length() - 1).As<JobHandle>().Data();
 }
 
-// Node waits for queued work before it tears an environment down, so the arguments outlive execute().
-// Napi::AsyncWorker is not used, because its error path aborts in a worker that is being terminated.
-struct Run {
-  std::shared_ptr<Job> job;
-  Napi::ObjectReference arguments;
-  napi_deferred deferred = nullptr;
-  napi_async_work handle = nullptr;
-  std::exception_ptr failure{};
-
-  static void execute(napi_env, void* data) noexcept {
-    Run& run = *static_cast<Run*>(data);
-    try {
-      run.job->control.throwIfCancelled();
-      run.job->work({run.job->kernels, ThreadPool::shared(), run.job->control});
-    } catch (...) {
-      run.failure = std::current_exception();
-    }
-  }
-
-  static void complete(napi_env env, napi_status status, void* data) noexcept {
-    const std::unique_ptr<Run> run(static_cast<Run*>(data));
-    napi_delete_async_work(env, run->handle);
-    // Frees what the job holds now, not when the collector finds its handle.
-    run->job->work = nullptr;
-    const Finish finish = std::exchange(run->job->finish, nullptr);
-    try {
-      if (status == napi_cancelled) run->job->control.cancel();
-      run->job->control.throwIfCancelled();
-      if (run->failure) std::rethrow_exception(run->failure);
-      napi_resolve_deferred(env, run->deferred,
-                            finish ? finish(run->arguments.Value().As<Napi::Array>()) : Napi::Env(env).Undefined());
-    } catch (...) {
-      napi_reject_deferred(env, run->deferred, currentError(env));
-    }
-  }
-};
-
 void check(napi_status status) {
   if (status != napi_ok) fail(code::kInternal, "could not queue work: Node-API status ", static_cast<int>(status));
 }
+
+// The running jobs of one JavaScript environment. That keeps their arguments alive, and does not end before they have.
+class Runner {
+ public:
+  static std::shared_ptr<Runner> open(napi_env env, napi_value onEnd) {
+    auto runner = std::make_shared<Runner>();
+    check(napi_create_threadsafe_function(env, onEnd, nullptr, Napi::String::New(env, "dq-kernels"), 0, 1, nullptr,
+                                          nullptr, nullptr, report, &runner->onEnd_));
+    check(napi_unref_threadsafe_function(env, runner->onEnd_));
+    // Hooks run last first, so this one runs before the function above is closed.
+    const auto close = [](void* held) {
+      const std::unique_ptr<std::shared_ptr<Runner>> owned(static_cast<std::shared_ptr<Runner>*>(held));
+      (*owned)->stop();
+    };
+    check(napi_add_env_cleanup_hook(env, close, new std::shared_ptr<Runner>(runner)));
+    return runner;
+  }
+
+  static void start(napi_env env, const std::shared_ptr<Runner>& runner, const std::shared_ptr<Job>& job, size_t slot) {
+    {
+      const std::lock_guard lock(runner->mutex_);
+      // A job that an exit listener starts would outlive the process.
+      if (runner->stopped_) return;
+      runner->running_.reserve(runner->running_.size() + 1);
+      runOnJobThread([runner, job, slot] { runner->run(*job, slot); });
+      runner->running_.push_back(job.get());
+    }
+    if (runner->unfinished_++ == 0) napi_ref_threadsafe_function(env, runner->onEnd_);
+  }
+
+  void noteFinished(napi_env env) {
+    if (--unfinished_ == 0) napi_unref_threadsafe_function(env, onEnd_);
+  }
+
+  // Cancels the jobs and waits for them.
+  void stop() {
+    std::unique_lock lock(mutex_);
+    stopped_ = true;
+    for (Job* job : running_) job->control.cancel();
+    allEnded_.wait(lock, [this] { return running_.empty(); });
+  }
+
+ private:
+  // Errors are ignored: they mean that the environment is being torn down.
+  static void report(napi_env env, napi_value onEnd, void*, void* slot) {
+    napi_value number = nullptr;
+    if (env != nullptr && napi_create_uint32(env, narrow32(reinterpret_cast<uintptr_t>(slot)), &number) == napi_ok)
+      napi_call_function(env, onEnd, onEnd, 1, &number, nullptr);
+  }
+
+  void run(Job& job, size_t slot) noexcept {
+    try {
+      job.control.throwIfCancelled();
+      job.work({job.kernels, ThreadPool::shared(), job.control});
+    } catch (...) {
+      job.failure = std::current_exception();
+    }
+    const std::lock_guard lock(mutex_);
+    std::erase(running_, &job);
+    if (!stopped_) napi_call_threadsafe_function(onEnd_, reinterpret_cast<void*>(slot), napi_tsfn_nonblocking);
+    allEnded_.notify_all();
+  }
+
+  napi_threadsafe_function onEnd_ = nullptr;
+  size_t unfinished_ = 0;  // only the environment's own thread uses it
+  std::mutex mutex_;
+  std::condition_variable allEnded_;
+  std::vector<Job*> running_;
+  bool stopped_ = false;
+};
+
+using RunnerHandle = Napi::External<std::shared_ptr<Runner>>;
+
+const std::shared_ptr<Runner>& runnerFrom(Napi::Value value) { return *value.As<RunnerHandle>().Data(); }
 
 }  // namespace
 
@@ -82,16 +123,30 @@ Napi::Value makeJob(const Napi::CallbackInfo& call, Work work) {
   return makeJob(call, activeKernels(call.Env()), std::move(work));
 }
 
+Napi::Value openJobRunner(const Napi::CallbackInfo& call) {
+  auto* runner = new std::shared_ptr<Runner>(Runner::open(call.Env(), call[0]));
+  return RunnerHandle::New(call.Env(), runner, [](Napi::Env, std::shared_ptr<Runner>* owned) { delete owned; });
+}
+
 Napi::Value startJob(const Napi::CallbackInfo& call) {
-  const Napi::Env env = call.Env();
-  std::unique_ptr<Run> run(new Run{jobFrom(call[0]), Napi::Persistent(call[0].As<Napi::Object>())});
-  napi_value promise = nullptr;
-  check(napi_create_promise(env, &run->deferred, &promise));
-  check(napi_create_async_work(env, nullptr, Napi::String::New(env, "dq-kernels"), Run::execute, Run::complete,
-                               run.get(), &run->handle));
-  check(napi_queue_async_work(env, run->handle));
-  static_cast<void>(run.release());
-  return {env, promise};
+  Runner::start(call.Env(), runnerFrom(call[0]), jobFrom(call[1]), sizeFrom(call[2]));
+  return {};
+}
+
+Napi::Value finishJob(const Napi::CallbackInfo& call) {
+  runnerFrom(call[0])->noteFinished(call.Env());
+  Job& job = *jobFrom(call[1]);
+  // This frees what the job holds now, and not when the collector finds its handle.
+  job.work = nullptr;
+  const Finish finish = std::exchange(job.finish, nullptr);
+  job.control.throwIfCancelled();
+  if (job.failure) std::rethrow_exception(job.failure);
+  return finish ? finish(call[1].As<Napi::Array>()) : call.Env().Undefined();
+}
+
+Napi::Value stopJobs(const Napi::CallbackInfo& call) {
+  runnerFrom(call[0])->stop();
+  return {};
 }
 
 Napi::Value runJobNow(const Napi::CallbackInfo& call) {

@@ -33,7 +33,14 @@ Napi::Value makeValueJob(const Napi::CallbackInfo& call, Body work, Convert conv
       [=](Napi::Array arguments) -> Napi::Value { return convert(arguments.Env(), std::move(*result)); });
 }
 
+// (onEnd): a runner, which calls that with a job's slot on the event loop once the job's work has ended.
+Napi::Value openJobRunner(const Napi::CallbackInfo& call);
+// (runner, job, slot). The caller keeps the job alive until finishJob.
 Napi::Value startJob(const Napi::CallbackInfo& call);
+// (runner, job): its result, or it throws the job's error.
+Napi::Value finishJob(const Napi::CallbackInfo& call);
+// (runner): cancels its jobs and waits for them. It starts no more.
+Napi::Value stopJobs(const Napi::CallbackInfo& call);
 // For work so short that another thread would cost more than it does.
 Napi::Value runJobNow(const Napi::CallbackInfo& call);
 // (jobs): one job that does their work in turn, and ignores their results. They can be part of later ones too.

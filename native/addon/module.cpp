@@ -15,7 +15,7 @@
 namespace {
 
 // Raised whenever a signature changes, together with lib/core/load-addon.ts.
-constexpr int kInterfaceVersion = 6;
+constexpr int kInterfaceVersion = 7;
 
 Napi::Object initialize(Napi::Env, Napi::Object exports) {
   using namespace dq::addon;
@@ -24,7 +24,10 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<selectIsa>(exports, "selectIsa");
   define<measureLimits>(exports, "measureLimits");
   define<adviseHugePages>(exports, "adviseHugePages");
+  define<openJobRunner>(exports, "openJobRunner");
   define<startJob>(exports, "startJob");
+  define<finishJob>(exports, "finishJob");
+  define<stopJobs>(exports, "stopJobs");
   define<runJobNow>(exports, "runJobNow");
   define<sequenceJob>(exports, "sequenceJob");
   define<dropJob>(exports, "dropJob");

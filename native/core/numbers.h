@@ -87,6 +87,10 @@ inline void* elementAt(DType dtype, void* data, size_t index) {
   return static_cast<uint8_t*>(data) + index * sizeOf(dtype);
 }
 
+// Whether values lie so near their f32 mean that its rounding error would be normalised as if it were signal. The mean
+// of what is left then corrects it, and does so exactly if the values are all equal.
+constexpr bool roundingOfMeanMatters(double mean, double variance) { return variance < 0x1p-16 * mean * mean; }
+
 // A dense row-major matrix of floats that someone else owns.
 struct Matrix {
   DType dtype = DType::F32;

@@ -3,15 +3,12 @@
 #include "core/error.h"
 
 namespace dq {
-namespace {
 
 bool overlap(const Matrix& a, const Matrix& b) {
   const auto startA = reinterpret_cast<uintptr_t>(a.data);
   const auto startB = reinterpret_cast<uintptr_t>(b.data);
   return std::max(startA, startB) < std::min(startA + a.bytes(), startB + b.bytes());
 }
-
-}  // namespace
 
 void refuseOverlaps(std::span<const Target> targets) {
   for (const Target& writer : targets) {

@@ -19,6 +19,8 @@ inline Target targetAt(const Matrix& out) {
   return target;
 }
 
+bool overlap(const Matrix& a, const Matrix& b);
+
 // An output may share memory with the input, which is read first, or be its own residual.
 void refuseOverlaps(std::span<const Target> targets);
 

@@ -6,13 +6,24 @@
 
 namespace dq::cpu {
 
+namespace {
+
+std::vector<float> paddedBias(const TensorView& bias, size_t rows) {
+  std::vector<float> values(bias ? roundUp(rows, kPanelRows) : 0);
+  for (size_t row = 0; bias && row < rows; ++row) values[row] = floatAt(bias.dtype, bias.data, row);
+  return values;
+}
+
+}  // namespace
+
 Layer::Body::Body(const Context& context, const LayerSpec& spec)
     : kernels(context.kernels),
       outFeatures(spec.weight.rows),
       transform(spec.transform),
       encoding(makeEncoding(spec.activation, transform.width(), spec.weight.groupSize)),
       ranges(spec.activation.ranges),
-      floatWeights(context, spec.floatWeight) {
+      floatWeights(context, spec.floatWeight),
+      bias(paddedBias(spec.bias, outFeatures)) {
   if (spec.weight.codes) weights.emplace(context, spec.weight);
   if (weights) greatestWeight = weights->levelRange().second;
   const auto choosePlan = [this](size_t tokens) {
@@ -20,9 +31,6 @@ Layer::Body::Body(const Context& context, const LayerSpec& spec)
   };
   for (size_t tokens = 1; tokens <= plans.size(); ++tokens) plans[tokens - 1] = choosePlan(tokens);
   planForMany = choosePlan(kManyTokens);
-  if (!spec.bias) return;
-  bias.resize(roundUp(outFeatures, kPanelRows));
-  for (size_t row = 0; row < outFeatures; ++row) bias[row] = floatAt(spec.bias.dtype, spec.bias.data, row);
 }
 
 const GemmPlan& Layer::Body::planFor(size_t tokens) const {
@@ -35,7 +43,10 @@ Layer::Layer(const Context& context, const LayerSpec& spec)
       up_(context, spec.branch.up) {}
 
 Layer::Layer(const Context& context, const Layer& other, const BranchSpec& branch)
-    : body_(other.body_), down_(context, branch.down), up_(context, branch.up) {}
+    : body_(other.body_),
+      down_(context, branch.down),
+      up_(context, branch.up),
+      bias_(paddedBias(branch.bias, outFeatures())) {}
 
 const PackedWeights& Layer::weights() const {
   if (!body_->weights) fail(code::kInternal, "a float layer has no codes");
@@ -88,7 +99,8 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Output&
                   {}};
   static_cast<Output&>(product.epilogue) = output;
   product.epilogue.columns = outFeatures();
-  product.epilogue.bias = body.bias.empty() || output.productOnly ? nullptr : body.bias.data();
+  const std::vector<float>& bias = bias_.empty() ? body.bias : bias_;
+  product.epilogue.bias = bias.empty() || output.productOnly ? nullptr : bias.data();
   if (down_.paddedRows() > 0 && !output.productOnly) {
     product.epilogue.up = up_.view();
     product.epilogue.hidden = tokens.hidden(down_);

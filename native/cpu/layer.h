@@ -80,6 +80,7 @@ class Layer {
   std::shared_ptr<const Body> body_;
   FloatPanels down_;
   FloatPanels up_;
+  std::vector<float> bias_;  // in place of the body's, unless it is empty
 };
 
 }  // namespace dq::cpu

@@ -48,7 +48,9 @@ Layer::Layer(const Workers& workers, Device& device, const LayerSpec& spec)
     : body_(std::make_shared<const Body>(workers, device, spec)), branch_(packBranch(workers, device, spec.branch)) {}
 
 Layer::Layer(const Workers& workers, const Layer& other, const BranchSpec& branch)
-    : body_(other.body_), branch_(packBranch(workers, other.device(), branch)) {}
+    : body_(other.body_),
+      branch_(packBranch(workers, other.device(), branch)),
+      bias_(branch.bias ? weights().uploadBias(device(), branch.bias) : nullptr) {}
 
 size_t Layer::bytes() const {
   return body_->encoder.bytes() + body_->weights.bytes() + (body_->rotation ? body_->rotation->matrix.bytes() : 0) +
@@ -97,6 +99,7 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
   std::vector<UpParams> ups(layers.size());
   for (size_t index = 0; index < layers.size(); ++index) {
     work.hold(layers[index]->body_);
+    work.hold(layers[index]->bias_);
     if (const auto& branch = layers[index]->branch_; branch && !outputs[index].productOnly) {
       work.hold(branch);
       std::tie(downs.emplace_back(), ups[index]) = branch->prepare(work, octetsFor(count), partsFor(index));
@@ -126,7 +129,7 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
     encoded.push_back(tokens);
   }
   for (size_t index = 0; index < layers.size(); ++index)
-    layers[index]->weights().multiply(work, encoded[index], ups[index], outputs[index]);
+    layers[index]->weights().multiply(work, encoded[index], ups[index], outputs[index], layers[index]->bias_.get());
 }
 
 }  // namespace dq::cuda

@@ -63,6 +63,7 @@ class Layer {
 
   std::shared_ptr<const Body> body_;
   std::shared_ptr<const Branch> branch_;
+  SharedMemory bias_;  // an adapter's, in place of the weights' own
 };
 
 }  // namespace dq::cuda

@@ -69,9 +69,14 @@ Weights::Weights(const Workers& workers, Device& device, const LayerSpec& spec, 
     packFloats(workers, device, spec.floatWeight, transposed, rowScales.data());
   }
   rowScales_ = uploaded(device, rowScales);
-  std::vector<float> bias(spec.bias ? rowScales.size() : 0);
-  for (size_t row = 0; spec.bias && row < rows_; ++row) bias[row] = floatAt(spec.bias.dtype, spec.bias.data, row);
-  bias_ = uploaded(device, bias);
+  paddedRows_ = rowScales.size();
+  bias_ = uploadBias(device, spec.bias);
+}
+
+SharedMemory Weights::uploadBias(Device& device, const TensorView& bias) const {
+  std::vector<float> values(bias ? paddedRows_ : 0);
+  for (size_t row = 0; bias && row < rows_; ++row) values[row] = floatAt(bias.dtype, bias.data, row);
+  return uploaded(device, values);
 }
 
 template <class PackPanel>
@@ -177,7 +182,8 @@ void Weights::exportCodes(const Workers& workers, uint8_t* codes) const {
   });
 }
 
-void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output) const {
+void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output,
+                       const Memory* bias) const {
   GemmParams params{vectors_ ? nullptr : blocks_->as(),
                     tokens.values,
                     narrow32(blockCount_),
@@ -191,8 +197,8 @@ void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& 
                     tokens.scales,
                     up,
                     {static_cast<uint8_t*>(output.out), output.outType, narrow32(tokens.count), narrow32(rows_),
-                     narrow32(rows_), output.productOnly ? nullptr : bias_->as<float>(), output.activation,
-                     rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
+                     narrow32(rows_), output.productOnly ? nullptr : (bias ? bias : bias_.get())->as<float>(),
+                     output.activation, rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
                     vectors_ ? vectors_->params() : VectorParams{}};
   std::memcpy(params.levels, levels_.data(), sizeof params.levels);
   params.up.panels = params.panels;

@@ -40,7 +40,10 @@ class Weights {
   // The kernels that multiply() launches.
   std::string describeKernels(Device& device, size_t tokens) const;
 
-  void multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output) const;
+  // `bias` is from uploadBias(), in place of their own.
+  void multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output,
+                const Memory* bias = nullptr) const;
+  SharedMemory uploadBias(Device& device, const TensorView& bias) const;
 
   // Whether the lookup kernel can decode them: they are floats or integers.
   bool hasPlainRows() const { return !vectors_ && !isFp4_; }
@@ -76,6 +79,7 @@ class Weights {
   SharedMemory blocks_;
   SharedMemory rowScales_;
   SharedMemory bias_;
+  size_t paddedRows_ = 0;
 };
 
 Rows rowsOf(const Matrix& matrix, size_t tokensPerRow = 1);

@@ -21,9 +21,9 @@ thread_local std::optional<Capture> capture;
 }  // namespace
 
 uint8_t* Work::scratch(size_t bytes) {
-  SharedMemory own;
-  if (capture && capture->scratch.size() <= scratchCount_) capture->scratch.resize(scratchCount_ + 1);
-  SharedMemory& memory = capture ? capture->scratch[scratchCount_++] : own;
+  std::vector<SharedMemory>& all = capture ? capture->scratch : scratch_;
+  if (all.size() <= scratchCount_) all.resize(scratchCount_ + 1);
+  SharedMemory& memory = all[scratchCount_++];
   if (!memory || memory->bytes() < bytes || &memory->device() != &device_) {
     memory = std::make_shared<const Memory>(device_, bytes, stream_);
     scratchBytes_ += bytes;

@@ -23,6 +23,13 @@ class Work {
 
   // Memory that only this work uses.
   uint8_t* scratch(size_t bytes);
+  // Runs `part`, whose scratch later parts then take over. That is safe because launches run in order.
+  template <class Part>
+  void withOwnScratch(const Part& part) {
+    const size_t count = scratchCount_;
+    part();
+    scratchCount_ = count;
+  }
   // Keeps something that the work reads or writes for as long as a graph may replay it.
   void hold(std::shared_ptr<const void> owner) { held_.push_back(std::move(owner)); }
 
@@ -56,6 +63,7 @@ class Work {
   Stream stream_;
   std::vector<std::function<void(Stream)>> steps_;
   std::vector<std::shared_ptr<const void>> held_;
+  std::vector<SharedMemory> scratch_;
   size_t scratchCount_ = 0;
   size_t scratchBytes_ = 0;
 };

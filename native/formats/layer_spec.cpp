@@ -282,7 +282,8 @@ LayerSpec checkFloatLayer(const Description& description) {
 
 BranchSpec checkBranch(const Description& description, size_t inFeatures, size_t outFeatures) {
   Fields fields(description);
-  const BranchSpec spec = readBranch(fields, inFeatures, outFeatures);
+  BranchSpec spec = readBranch(fields, inFeatures, outFeatures);
+  spec.bias = fields.optionalTensor("bias", kFloatTypes, {outFeatures});
   fields.refuseUnread();
   return spec;
 }

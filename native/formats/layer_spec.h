@@ -136,8 +136,9 @@ struct WeightSpec : CodeLayout {
 
 // Adds up * (down * x) to the output, where x is the token before its transform. Rank 0 means none.
 struct BranchSpec {
-  Matrix down;  // [rank][inFeatures]
-  Matrix up;    // [outFeatures][rank]
+  Matrix down;        // [rank][inFeatures]
+  Matrix up;          // [outFeatures][rank]
+  TensorView bias{};  // from checkBranch() alone: an adapter's, in place of the layer's own
 
   size_t rank() const { return down.rows; }
 };

@@ -10,7 +10,7 @@ namespace dq {
 //   e     = gain * (unconditional + guidance * (output - unconditional)) + bias[channel] + dither * u
 //   clean = cleanBySample * x + cleanByOutput * e, clipped to within `clip` of zero
 //   next  = bySample * x + byOutput * e + byClean * clean + byHistory * history + noise * z
-// The order is shared with lib/ops/rearrange.ts.
+// The order is shared with lib/ops/sampler-step.ts.
 struct StepWeights {
   float guidance;
   float gain;

@@ -1,10 +1,10 @@
 /** What only a whole process shows: loading, workers, exit, memory and the environment. */
 import { spawnSync } from 'node:child_process';
-import { copyFileSync, cpSync, mkdirSync, symlinkSync } from 'node:fs';
+import { copyFileSync, cpSync, mkdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { buildSync } from 'esbuild';
 import { info, QLinear, saveLayers, Tensor } from '../../lib/index.js';
-import { temporaryFolders, writeFiles } from '../support/files.js';
+import { fixture, temporaryFolders, writeFiles } from '../support/files.js';
 import { CLI, cliJson, node, ROOT, scenario, start } from '../support/processes.js';
 
 const newFolder = temporaryFolders();
@@ -22,6 +22,15 @@ test('workers can load it one after another and together, and end in mid-call', 
   const digests = await scenario('workers', ['6']);
   expect(digests).toHaveLength(26);
   expect(new Set(digests).size).toBe(1);
+});
+
+test('long jobs in any number of workers hold up no call, no file and no exit', async () => {
+  expect(await scenario('service')).toEqual({ ended: 0 });
+});
+
+test("a convolution's scratch memory does not grow with the image", async () => {
+  // All patches of this image would take 1,296 MiB.
+  expect(await scenario('large-image')).toBeLessThan(128);
 });
 
 test('the process can exit in mid-call', async () => {
@@ -160,6 +169,24 @@ describe('loading', () => {
     buildSync({ stdin: { contents, resolveDir: ROOT }, bundle: true, platform: 'node', outfile });
     expect((await node([outfile])).stderr).toContain('DQ_ADDON_LOAD');
     expect((await node([outfile], { env: { DQ_ADDON_PATH: info().addon } })).stdout).toBe('16 0\n');
+  });
+
+  test("a bundle that is an ES module works with the manual's banner, tokenizer and all", async () => {
+    const outfile = join(newFolder(), 'bundle.mjs');
+    const [, js] = /--banner:js="(.*)"/.exec(readFileSync(join(ROOT, 'docs', 'install.md'), 'utf8'));
+    const contents = `
+      import { Gpt2 } from './dist/index.js';
+      const model = await Gpt2.load(process.argv[2]);
+      console.log((await model.logits('a')).shape[0]);`;
+    buildSync({
+      stdin: { contents, resolveDir: ROOT },
+      bundle: true,
+      platform: 'node',
+      format: 'esm',
+      banner: { js },
+      outfile,
+    });
+    expect((await node([outfile, fixture('gpt2')], { env: { DQ_ADDON_PATH: info().addon } })).stdout).toBe('1\n');
   });
 });
 

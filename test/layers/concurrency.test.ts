@@ -56,6 +56,19 @@ test('many calls at once, among synchronous ones, all give the same bits', async
   for (const y of await Promise.all(calls)) expectSameBits(y, expected);
 });
 
+test('a borrowed call copies nothing before it returns, and gives the same bits', async () => {
+  const input = Tensor.zeros([3000, 1024]);
+  const out = Tensor.zeros([3000, 1024]);
+  const call = layer.forward(input, { borrow: true, out });
+  // A caller must not do this. It shows that the end of the input is read later.
+  input.data.set(x.data, 2700 * 1024);
+  await call;
+  expect(out.data.subarray(2700 * 1024)).toEqual(expected.data);
+  const spoiled = layer.forward(input, { borrow: true });
+  transfer(input);
+  await expectError(() => spoiled, 'DQ_DETACHED');
+});
+
 test('calls made before dispose still finish', async () => {
   const doomed = await QLinear.quantize(weight);
   const calls = Array.from({ length: 8 }, () => doomed.forward(x));

@@ -254,3 +254,22 @@ test.each([
   [async () => (await quantize()).forward(x, { norm: {} }), 'DQ_UNKNOWN_OPTION', 'norm'],
   [async () => QLinear.forwardShared([await quantize()], x), 'DQ_INVALID_ARGUMENT', 'a QLinear'],
 ])('refuses bad input, case %#', (action, code, words) => expectError(action, code, words));
+
+function testBands(device, options) {
+  // Patches of 4,032 values make bands of 2,112, so 48 by 48 outputs take two, and half of the image one.
+  test(`an image of several bands gives the bits of its halves, with ${JSON.stringify(options)}`, async () => {
+    const quantize = async (padding) =>
+      (await QConv2d.quantize(normal([4, 448, 3, 3]), { ...options, padding })).to(device);
+    const run = async (layer, x) =>
+      (await (await layer.forward(await x.to(device), { channelsLast: true })).to('cpu')).data;
+    const x = normal([1, 48, 48, 448], 2);
+    const lines = (first) => Tensor.from(x.data.subarray(first * 48 * 448, (first + 25) * 48 * 448), [1, 25, 48, 448]);
+    const whole = await run(await quantize(1), x);
+    expect(whole.subarray(0, whole.length / 2)).toEqual(await run(await quantize([1, 0, 1, 1]), lines(0)));
+    expect(whole.subarray(whole.length / 2)).toEqual(await run(await quantize([0, 1, 1, 1]), lines(23)));
+  }, 300_000);
+}
+
+testBands('cpu', { method: 'rtn' });
+testBands('cpu', { method: 'rtn', groupSize: 64 });
+describeOnGpus('in bands on a GPU', () => testBands('cuda', { method: 'rtn' }));

@@ -21,7 +21,7 @@ import {
   TOKENS_PER_STEP,
 } from '../learning/reconstruction.js';
 import { outputJudge } from '../measure.js';
-import { type CommonOptions, type FitInput, type Method, stageOf, UNQUANTIZED } from '../method.js';
+import { type CommonOptions, type FitInput, type Method, stageOf, TERNARY, UNQUANTIZED } from '../method.js';
 import { sortChannels } from '../permuquant.js';
 import { fitScalar, noTransform, type ScalarPlan } from '../scalar.js';
 import { configureUniform, type UniformGrids, type UniformOptions } from '../uniform.js';
@@ -169,7 +169,7 @@ export const tcaDit: Method<TcaDitOptions> = {
 
   configure(options) {
     const {
-      symmetric = false,
+      symmetric = options.weightBits === TERNARY,
       blockSize,
       transformIterations = 400,
       stepGroups = 10,

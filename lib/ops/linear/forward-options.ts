@@ -13,10 +13,11 @@ import {
   type LayerHandle,
   type Prologue,
 } from '../../core/native.js';
-import { type AbortOptions, oneOf } from '../../core/options.js';
+import { type AbortOptions, oneOf, optionalSignal, trueOrFalse } from '../../core/options.js';
 import { checkTensor, emptyTensor, storageOf, type Tensor } from '../../core/tensor.js';
 import { runLaunches } from '../launch.js';
 import { rowCount } from '../matrices.js';
+import { runBorrowed } from './borrowed-call.js';
 import {
   checkRepeatedRows,
   GRID_PARTS,
@@ -50,10 +51,22 @@ export interface OutputOptions {
   residual?: Tensor;
 }
 
-export interface ForwardOptions extends InputOptions, OutputOptions, AbortOptions {}
+export interface CallOptions extends AbortOptions {
+  /**
+   * A promise to leave the call's tensors alone until it ends. Their copies then go in slices between other events, so
+   * no size of input stalls the event loop. Default false: they are copied before the call returns.
+   */
+  borrow?: boolean;
+}
+
+export interface ForwardOptions extends InputOptions, OutputOptions, CallOptions {}
+
+/** A call with fewer multiplies than this takes about a millisecond, and waits for no longer one. */
+const BRIEF_PRODUCTS = 2 ** 28;
+export const CALL_OPTIONS: readonly string[] = ['signal', 'borrow'];
 
 export const OUTPUT_OPTIONS: readonly string[] = ['out', 'dtype', 'activation', 'gate', 'residual'];
-export const FORWARD_OPTIONS: readonly string[] = [...INPUT_OPTIONS, ...OUTPUT_OPTIONS, 'signal'];
+export const FORWARD_OPTIONS: readonly string[] = [...INPUT_OPTIONS, ...OUTPUT_OPTIONS, ...CALL_OPTIONS];
 
 /** A convolution takes images, [count, height, width, channels]. With any other rank it is a linear layer, and takes patches. */
 function patchesFor({ attributes }: Runnable, shape: readonly number[]): Patches | undefined {
@@ -136,17 +149,26 @@ export function addTarget(call: ForwardArguments, layer: Runnable, input: Tensor
   return result;
 }
 
+function readCallOptions({ signal, borrow = false }: CallOptions): CallOptions {
+  return { signal: optionalSignal(signal), borrow: trueOrFalse('borrow', borrow) };
+}
+
 /** On a GPU it only queues the call, which later calls and copies then wait for. */
-export function runCallSync(call: ForwardArguments, device: Device, signal: AbortSignal | undefined): void {
-  throwIfAborted(signal);
+export function runCallSync(call: ForwardArguments, device: Device, options: CallOptions): void {
+  throwIfAborted(readCallOptions(options).signal);
   if (device === 'cpu') callNative((addon) => addon.forwardSync(...call));
   else callCuda((cuda) => cuda.forward(...call));
 }
 
-export function runCall(call: ForwardArguments, device: Device, signal: AbortSignal | undefined): Promise<void> {
-  if (device === 'cpu') return runJob((addon) => addon.forwardJob(...call), { signal });
-  runCallSync(call, device, signal);
-  return finishQueued(device, signal);
+/** `layer` is the call's first. */
+export function runCall(call: ForwardArguments, { device, attributes }: Runnable, options: CallOptions): Promise<void> {
+  const { signal, borrow } = readCallOptions(options);
+  if (device !== 'cpu') {
+    runCallSync(call, device, options);
+    return finishQueued(device, signal);
+  }
+  const lane = call[2] * attributes.inFeatures * attributes.outFeatures < BRIEF_PRODUCTS ? 'brief' : 'inference';
+  return borrow ? runBorrowed(call, signal, lane) : runJob((addon) => addon.forwardJob(...call), { signal }, lane);
 }
 
 /** Copies nothing and never blocks, for tensors that no user code can reach. A GPU only queues it. */

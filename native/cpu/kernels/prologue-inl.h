@@ -9,9 +9,16 @@ DQ_INLINE float centreAndMeasure(const Prologue& prologue, uint32_t largest, siz
   const Floats toUnits = splat(1 / unitOf(largest));
   const auto scaled = [&](size_t index) { return mul(loadFloats(values + index), toUnits); };
   const float mean = prologue.norm == Norm::Layer ? orderedSum(width, scaled) / static_cast<float>(length) : 0;
-  for (size_t index = 0; index < length; index += kLanes) store(values + index, sub(scaled(index), splat(mean)));
-  std::fill(values + length, values + roundUp(length, kLanes), 0.0f);
-  const double squares = orderedSum(width, [&](size_t index) { return square(loadFloats(values + index)); });
+  const auto centre = [&](const auto& from, float by) {
+    for (size_t index = 0; index < length; index += kLanes) store(values + index, sub(from(index), splat(by)));
+    std::fill(values + length, values + roundUp(length, kLanes), 0.0f);
+    return orderedSum(width, [&](size_t index) { return square(loadFloats(values + index)); });
+  };
+  double squares = centre(scaled, mean);
+  if (roundingOfMeanMatters(mean, squares / static_cast<double>(length))) {
+    const auto centred = [&](size_t index) { return loadFloats(values + index); };
+    squares = centre(centred, orderedSum(width, centred) / static_cast<float>(length));
+  }
   if (squares == 0) return 0;
   return static_cast<float>(1 / std::sqrt(squares / static_cast<double>(length) + prologue.epsilon / (unit * unit)));
 }

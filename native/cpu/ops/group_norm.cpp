@@ -43,6 +43,16 @@ GroupMoments measureGroups(const Context& context, const GroupNorm& norm) {
     for (const float* x = first; x < first + pixels * channels; x += channels) {
       for (size_t at = 0; at < channels; ++at) squares[at] += (x[at] - means[at]) * (x[at] - means[at]);
     }
+    for (size_t at = 0; at < channels; ++at) {
+      if (!roundingOfMeanMatters(means[at], double{squares[at]} / static_cast<double>(pixels))) continue;
+      const auto sumOf = [&](const auto& term) {
+        float sum = 0;
+        for (size_t pixel = 0; pixel < pixels; ++pixel) sum += term(first[pixel * channels + at] - means[at]);
+        return sum;
+      };
+      means[at] += sumOf([](float rest) { return rest; }) / static_cast<float>(pixels);
+      squares[at] = sumOf([](float rest) { return rest * rest; });
+    }
   });
 
   GroupMoments moments{std::vector<float>(norm.images * channels), std::vector<float>(norm.images * channels)};

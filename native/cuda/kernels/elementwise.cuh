@@ -32,7 +32,7 @@ DQ_DEVICE void rearrange(const Rearrangement& view) {
 
 // A block for each group of each image.
 DQ_DEVICE void normaliseGroup(const GroupNorm& norm) {
-  __shared__ float slots[2][kOpThreads / kWarp];
+  __shared__ float slots[4][kOpThreads / kWarp];
   const uint32_t image = blockIdx.x / norm.groups;
   const uint32_t size = norm.channels / norm.groups;
   const auto forEachElement = [&](const auto& body) {
@@ -48,8 +48,13 @@ DQ_DEVICE void normaliseGroup(const GroupNorm& norm) {
     return acrossBlock<kOpThreads>(sum, own, [](float a, float b) { return a + b; }) /
            static_cast<float>(norm.pixels * size);
   };
-  const float mean = meanOf(slots[0], [](float value) { return value; });
-  const float variance = meanOf(slots[1], [&](float value) { return (value - mean) * (value - mean); });
+  float mean = meanOf(slots[0], [](float value) { return value; });
+  const auto square = [&](float value) { return (value - mean) * (value - mean); };
+  float variance = meanOf(slots[1], square);
+  if (roundingOfMeanMatters(mean, variance)) {
+    mean += meanOf(slots[2], [&](float value) { return value - mean; });
+    variance = meanOf(slots[3], square);
+  }
   const float factor = variance + norm.epsilon == 0 ? 0 : 1 / sqrtf(variance + norm.epsilon);
   forEachElement([&](uint32_t at, uint32_t channel, float value) {
     Floats<1> result{(value - mean) * (factor * norm.gainOf(image, channel)) + norm.offsetOf(image, channel)};
@@ -111,7 +116,8 @@ DQ_DEVICE void normaliseRow(const RowNorm& op) {
     const Quad gains = op.weight == nullptr ? Quad{1, 1, 1, 1} : weight.read<4>(channel);
     const Quad offsets = op.bias == nullptr ? Quad{} : bias.read<4>(channel);
     out.write(channel, mapQuad([&](uint32_t index) {
-                return (values[index] * centring.toUnits - centring.mean) * centring.factor * gains[index] +
+                return (values[index] * centring.toUnits - centring.mean - centring.rest) * centring.factor *
+                           gains[index] +
                        offsets[index];
               }));
   }

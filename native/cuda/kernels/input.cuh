@@ -31,12 +31,12 @@ DQ_DEVICE float orderedSum(uint32_t width, const TermAt& termAt) {
   return (sums[0] + sums[2]) + (sums[1] + sums[3]);
 }
 
-// norm(x) = (x * toUnits - mean) * factor
+// norm(x) = (x * toUnits - mean - rest) * factor
 struct alignas(16) Centring {
   float toUnits = 1;
   float mean = 0;
   float factor = 1;
-  float padding = 0;  // written, so that all four can be loaded at once
+  float rest = 0;  // of the mean, where its rounding matters
 };
 
 // By one warp. quadAt(channel) is zero past the token's end.
@@ -49,14 +49,20 @@ DQ_DEVICE Centring measureToken(const InputParams& input, uint32_t largest, cons
   const auto centred = [&](uint32_t channel) {
     const Quad quad = quadAt(channel);
     return mapQuad([&](uint32_t index) {
-      return channel + index < input.columns ? quad[index] * centring.toUnits - centring.mean : 0;
+      return channel + index < input.columns ? quad[index] * centring.toUnits - centring.mean - centring.rest : 0;
     });
   };
   if (input.norm == Norm::Layer) centring.mean = orderedSum<Unroll>(width, centred) / static_cast<float>(input.columns);
-  const double squares = orderedSum<Unroll>(width, [&](uint32_t channel) {
-    const Quad quad = centred(channel);
-    return mapQuad([&](uint32_t index) { return quad[index] * quad[index]; });
-  });
+  double squares = 0;
+#pragma unroll 1
+  for (bool isCorrected = false;; isCorrected = true) {
+    squares = orderedSum<Unroll>(width, [&](uint32_t channel) {
+      const Quad quad = centred(channel);
+      return mapQuad([&](uint32_t index) { return quad[index] * quad[index]; });
+    });
+    if (isCorrected || !roundingOfMeanMatters(centring.mean, squares / input.columns)) break;
+    centring.rest = orderedSum<1>(width, centred) / static_cast<float>(input.columns);
+  }
   const double toUnits = centring.toUnits;
   centring.factor =
       squares == 0 ? 0 : static_cast<float>(1 / sqrt(squares / input.columns + input.epsilon * (toUnits * toUnits)));
@@ -84,8 +90,9 @@ class TokenReader {
     Floats<Count> values = x_.read<Count>(channel);
     if (!input_.hasPrologue || channel >= x_.length) return values;
     unroll<Count>([&](uint32_t index) {
-      values[index] =
-          channel + index < x_.length ? (values[index] * centring.toUnits - centring.mean) * centring.factor : 0;
+      values[index] = channel + index < x_.length
+                          ? (values[index] * centring.toUnits - centring.mean - centring.rest) * centring.factor
+                          : 0;
     });
     // Weight, bias, scale and shift, as a loop, since each may have any dtype.
 #pragma unroll 1
