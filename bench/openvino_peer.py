@@ -1,7 +1,7 @@
 """OpenVINO's 4-bit layer with 8-bit tokens, for `npm run bench`.
 
 pip install openvino
-It reads weight.f32 and x.f32 from the folder that it is given, and then runs one pass for each line that names a group size.
+It reads weight.f32 and x.f32 from the given folder, and runs one pass for each line that names a group size.
 """
 
 import json
