@@ -60,7 +60,7 @@ export async function packLayers(model: QuantizedModel, signal?: AbortSignal): P
 
 /**
  * Loads the layers of a file from `saveLayers` or `dq-kernels quantize`, checking every byte of them, or imports
- * those of a Nunchaku, orbitquant, GPTQ or AWQ model: a file, a folder or hf:owner/name. Each has the class that it
+ * those that another tool has quantized: a file, a folder or hf:owner/name. Each has the class that it
  * was saved from, which the type argument may name.
  */
 export async function loadLayers<Layer extends QLinear | QConv2d = QLinear>(

@@ -6,11 +6,27 @@ export function compilePattern(pattern: string): RegExp {
   return new RegExp(`(^|\\.)${literals.map((text) => text.replace(/[^\w]/g, '\\$&')).join('.*')}($|\\.)`, 's');
 }
 
+/**
+ * Python's re.match for an expression from a file. Undefined unless it is sure to be quick: no group repeats, and little
+ * else does.
+ */
+export function matchesFromStart(expression: string, name: string): boolean | undefined {
+  const count = (pattern: RegExp): number => expression.match(pattern)?.length ?? 0;
+  if (/\)[*+{]|\\\d/.test(expression) || count(/[*+{]/g) > 3 || count(/[?(]/g) > 8 || name.length > 256)
+    return undefined;
+  try {
+    return new RegExp(`^(?:${expression})`).test(name);
+  } catch {
+    // Python's syntax has more than JavaScript's.
+    return undefined;
+  }
+}
+
 /** A layer's name as all tools agree on it: without the wrappers that they put in front, and with _ for a dot. */
 export function bareName(layer: string): string {
   return layer
     .replace(
-      /^((base_model|module|unet|diffusion_model|model|transformer)\.)+|^(lora_unet|lora_transformer|lycoris)_/,
+      /^((base_model|module|unet|diffusion_model|model|transformer)\.)+|^(lora_unet|lora_transformer|lycoris)_+/,
       '',
     )
     .replaceAll('.', '_');

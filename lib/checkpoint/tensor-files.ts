@@ -1,15 +1,28 @@
 import { DqError, show, throwIfAborted } from '../core/errors.js';
 import { type AbortOptions, checkOptionNames, optionalPatterns, optionalSignal } from '../core/options.js';
-import { type Tensor, viewOf } from '../core/tensor.js';
+import { emptyTensor, type Tensor } from '../core/tensor.js';
 import { checkPath } from './containers/files.js';
 import { compilePattern } from './names.js';
 import { openQuantized } from './quantized-model.js';
-import { withModel } from './sources/source-model.js';
-import { companionsOf, isFloat, readFloatTensor, WeightReader } from './sources/weight-reader.js';
+import { companionsOf } from './sources/companions.js';
+import { type SourceTensor, withModel } from './sources/source-model.js';
+import { isFloat, readFloatTensor, WeightReader } from './sources/weight-reader.js';
 
 export interface LoadTensorsOptions extends AbortOptions {
   /** Patterns, as `quantize --include` takes them. Only the tensors that match are read. */
   include?: readonly string[];
+}
+
+/** A weight of three dimensions is a stack of experts, each with scales of its own. */
+async function readScaled(weight: SourceTensor, scale: SourceTensor, config: string | undefined): Promise<Tensor> {
+  const reader = new WeightReader(config);
+  const result = emptyTensor(weight.shape, 'f32');
+  const experts = weight.shape.length === 3 && scale.shape.length === 3 ? Array(weight.shape[0]).keys() : [undefined];
+  for (const expert of experts) {
+    const { data } = (await reader.read({ weight, scale, expert, transposed: false, bias: undefined })).weight;
+    result.data.set(data, (expert ?? 0) * data.length);
+  }
+  return result;
 }
 
 /**
@@ -45,9 +58,8 @@ export async function loadTensors(
     for (const { weight, scale } of chosen) {
       throwIfAborted(signal);
       for (const part of [weight, scale]) if (part) await quantized?.verify(part);
-      const scaled =
-        scale && (await new WeightReader().read({ weight, scale, transposed: false, bias: undefined })).weight;
-      tensors.push([weight.name, scaled ? viewOf(scaled, 0, weight.shape) : await readFloatTensor(weight)]);
+      const read = scale ? readScaled(weight, scale, await (quantized ?? model).readConfig()) : readFloatTensor(weight);
+      tensors.push([weight.name, await read]);
     }
     return Object.fromEntries(tensors);
   });

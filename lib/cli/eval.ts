@@ -12,7 +12,7 @@ import { headOptions, quantizeHead } from '../models/tasks/language/head.js';
 import { LANGUAGE } from '../models/tasks/language/index.js';
 import type { LanguageNetwork } from '../models/tasks/language/network.js';
 import { perplexityOf } from '../models/tasks/language/scoring.js';
-import type { Selection } from '../quantize/plan.js';
+import type { Selection } from '../quantize/selection.js';
 import {
   addCalibrationTextFlags,
   addSelectionFlags,
@@ -105,7 +105,10 @@ async function evaluate(input: string, flags: Flags, bar: ProgressBar, signal: A
     });
     quantizeSeconds = (performance.now() - started) / 1000;
   }
-  if (headBits !== undefined) model.add(await quantizeHead(model.state, headBits, options.calibration, signal));
+  if (headBits !== undefined)
+    await model.change({ signal }, async (state) => ({
+      parts: await quantizeHead(state, headBits, options.calibration, signal),
+    }));
   const layers = describeLayers(model.state);
   const isCompared = !isQuantized(original.state) && (flags.float !== undefined || layers.quantizedLayers > 0);
   using float = isCompared ? await original.to(device, signal) : undefined;

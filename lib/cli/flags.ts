@@ -39,7 +39,11 @@ export function decimal(text: string): number {
 
 export function addSelectionFlags(command: Command): Command {
   return command
-    .option('--include <pattern>', 'Also quantize these layers (repeatable)', collect(String))
+    .option(
+      '--include <pattern>',
+      'Also quantize these layers. Add =weight-only, =8 or =w4a8 for widths of their own (repeatable)',
+      collect(String),
+    )
     .option('--exclude <pattern>', 'Leave these layers in float (repeatable)', collect(String));
 }
 

@@ -91,18 +91,27 @@ async function inspectCalibration(file: SafetensorsReader, flags: JsonFlag, sign
 async function inspectFloat(model: SourceModel, bytes: number, flags: JsonFlag): Promise<void> {
   const text = await model.readConfig();
   const config = parseConfig(text);
-  const { layers, kept } = planModel(model.tensors, {}, blueprintOf(model, text, false)?.layout.layers);
-  const tensors = [
-    ...layers.flatMap(({ weight, bias, scale, treatment }) =>
-      [weight, bias, scale].flatMap((tensor) => (tensor ? [{ ...plainInfo(tensor), rule: treatment }] : [])),
+  const { layers, kept, coverage, warnings } = planModel(
+    model.tensors,
+    {},
+    blueprintOf(model, text, false)?.layout.layers,
+  );
+  // Stacked experts share their tensors.
+  const rules = new Map(
+    layers.flatMap(({ weight, bias, scale, treatment }) =>
+      [weight, bias, scale].flatMap((tensor) => (tensor ? [[tensor, treatment] as const] : [])),
     ),
+  );
+  const tensors = [
+    ...Array.from(rules, ([tensor, rule]) => ({ ...plainInfo(tensor), rule })),
     ...kept.map((tensor) => ({ ...plainInfo(tensor), rule: 'keep' })),
   ];
 
-  report(flags, { format: 'safetensors', bytes, layers: [], tensors, config }, () => [
+  report(flags, { format: 'safetensors', bytes, layers: [], tensors, config, coverage, warnings }, () => [
     ...table<(typeof tensors)[number]>(tensors, [...TENSOR_COLUMNS, ['rule', 'left', ({ rule }) => rule]]),
     '',
-    `Plain safetensors, ${formatBytes(bytes)}. Tensors: ${tensors.length}. Layers that the built-in rules select: ${layers.length}.`,
+    `Plain safetensors, ${formatBytes(bytes)}. Tensors: ${tensors.length}. Layers that the built-in rules select: ${layers.length}, with ${(100 * coverage).toFixed(1)}% of the parameters.`,
+    ...warnings.map((warning) => `Warning: ${warning}.`),
   ]);
 }
 

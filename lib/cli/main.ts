@@ -86,10 +86,10 @@ function collectGarbage(): void {
   runInNewContext('gc')();
 }
 
-// A reader such as `head` may close the pipe early.
+// A reader such as `head` may close the pipe early, and a terminal may hang up.
 for (const stream of [process.stdout, process.stderr]) {
   stream.on('error', (error) => {
-    if (codeOf(error) !== 'EPIPE') throw error;
+    if (codeOf(error) !== 'EPIPE' && codeOf(error) !== 'EIO') throw error;
   });
 }
 buildProgram().parseAsync().catch(fail).finally(collectGarbage);

@@ -1,10 +1,9 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { checkPath } from '../checkpoint/containers/files.js';
 import { type FileReport, quantizeFile } from '../models/quantize-file.js';
 import type { AttentionOptions } from '../quantize/attention-options.js';
 import { FinishedLayers } from '../quantize/finished-layers.js';
 import type { LayerReport } from '../quantize/layer-quantizer.js';
-import type { Selection } from '../quantize/plan.js';
+import type { Selection } from '../quantize/selection.js';
 import { MAX_SHARDS, type Shard, shardName } from '../quantize/shards.js';
 import {
   addAttentionFlags,
@@ -20,6 +19,7 @@ import {
 import { interruptible } from './interrupt.js';
 import { LAYER_COLUMNS } from './layer-columns.js';
 import { addMethodFlags, methodOptions } from './method-flags.js';
+import { checkOutputs } from './output-check.js';
 import { type Column, formatBytes, type JsonFlag, ProgressBar, report, table } from './terminal.js';
 import { readTextFile } from './text-file.js';
 
@@ -65,7 +65,7 @@ function describe(result: FileReport, { output, shard }: Flags, seconds: number)
       ? `Layers converted from ${importedFrom}: ${count}.`
       : `Layers quantized: ${count}. Errors are relative; the output error is on calibration tokens, or else Gaussian ones.`,
     ...(result.resumedLayers > 0 ? [`Layers that an earlier run had finished: ${result.resumedLayers}.`] : []),
-    `Tensors left alone: ${result.keptTensors} (${formatBytes(result.keptBytes)}).`,
+    `They hold ${(100 * result.coverage).toFixed(1)}% of the parameters. Tensors left alone: ${result.keptTensors} (${formatBytes(result.keptBytes)}).`,
     `Wrote ${output}: ${formatBytes(result.outputBytes)} from ${formatBytes(result.inputBytes)}, in ${seconds.toFixed(1)} s.`,
     ...(shard ? [`That is shard ${shardName(shard)}. "dq-kernels merge" joins them.`] : []),
     ...result.warnings.map((warning) => `Warning: ${warning}.`),
@@ -76,8 +76,9 @@ async function run(input: string, flags: Flags): Promise<void> {
   const { output, include, exclude, calibration, calibrationText, calibrationTokens, unsignedLayers, shard } = flags;
   const started = performance.now();
   const bar = new ProgressBar();
-  const result = await interruptible(async (signal) =>
-    quantizeFile(checkPath(input), checkPath(output), {
+  const result = await interruptible(async (signal) => {
+    await checkOutputs([output], { models: [input], files: [calibration, calibrationText] });
+    return quantizeFile(input, output, {
       layerOptions: methodOptions(flags),
       ...attentionOptions(flags),
       include,
@@ -91,8 +92,8 @@ async function run(input: string, flags: Flags): Promise<void> {
       signal,
       onDownload: bar.onDownload,
       onProgress: (fraction, name) => bar.update('quantizing', fraction, name),
-    }),
-  ).finally(() => bar.clear());
+    });
+  }).finally(() => bar.clear());
   const seconds = (performance.now() - started) / 1000;
   report(flags, { input, output, seconds, ...result }, () => describe(result, flags, seconds));
 }

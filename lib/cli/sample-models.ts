@@ -13,7 +13,7 @@ import type { DiffusionNetwork, DiffusionState } from '../models/tasks/diffusion
 import type { DiffusionQuantizeOptions } from '../models/tasks/diffusion/options.js';
 import { schedulerConfigOf, spreadLabels, usualGuidance } from '../models/tasks/diffusion/sampling.js';
 import type { AttentionOptions } from '../quantize/attention-options.js';
-import type { Selection } from '../quantize/plan.js';
+import type { Selection } from '../quantize/selection.js';
 import { Correction, type CorrectionOptions } from '../sampling/corrections/index.js';
 import { Sampler } from '../sampling/sampler.js';
 import type { Solver } from '../sampling/scheduler-config.js';

@@ -1,7 +1,8 @@
 import { Command, Option } from 'commander';
-import { checkPath, writeAtomically } from '../checkpoint/containers/files.js';
+import { writeAtomically } from '../checkpoint/containers/files.js';
+import { BUNDLED } from '../checkpoint/sources/locate-model.js';
 import { type Device, openGpu } from '../core/devices.js';
-import { DqError } from '../core/errors.js';
+import { DqError, throwIfAborted } from '../core/errors.js';
 import { describeGpu } from '../core/info.js';
 import type { JobOptions } from '../core/jobs.js';
 import { wholeNumber } from '../core/options.js';
@@ -33,6 +34,7 @@ import {
 import { interruptible } from './interrupt.js';
 import { formatMethod } from './layer-columns.js';
 import { addMethodFlags, methodOptions } from './method-flags.js';
+import { checkOutputs } from './output-check.js';
 import { asShown, type Drawn, drawsPixels, outputPath, writeSamples } from './sample-files.js';
 import { calibrate, type Drawer, type ModelFlags, openPair, samplerFor } from './sample-models.js';
 import { formatBytes, formatMs, type JsonFlag, ProgressBar, report, table } from './terminal.js';
@@ -118,6 +120,8 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
   if (kind === undefined && (saveCorrection ?? calibrationSamples) !== undefined)
     throw new DqError('DQ_INVALID_ARGUMENT', '--save-correction and --calibration-samples need --correction');
   for (const name of ['samples', 'calibrationSamples'] as const) wholeNumber(name, flags[name] ?? 1, 1, MOST_SAMPLES);
+  const inputs = { models: [input ?? BUNDLED.dit, flags.float], files: [flags.scheduler, flags.loadCorrection] };
+  await checkOutputs([flags.output, saveCorrection], inputs);
   if (device !== 'cpu') await openGpu(device, signal);
   const simulated = device !== 'cpu' && describeGpu(device).gpu.simulated;
   let correction = flags.loadCorrection === undefined ? undefined : await Correction.load(flags.loadCorrection);
@@ -126,6 +130,8 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
   const { float, quantized } = pair;
   const { network } = quantized.state;
   const output = outputPath(flags.output, network.sampleShape);
+  // The default name depends on the model.
+  if (flags.output === undefined) await checkOutputs([output, saveCorrection], inputs);
   const sampler = await samplerFor(quantized.state, flags);
   if (correction) stepsFor(correction, scheduleOf(sampler));
   const { classes } = network;
@@ -137,54 +143,48 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
   for (const label of labels) wholeNumber('--label', label, 0, classes);
   const names = bundledAs(network) ? CLASS_NAMES : [];
 
-  // In here, so that an output that cannot be written is known before the work.
-  const runs = await writeAtomically(checkPath(output), async (file) => {
-    if (pair.options) await quantized.quantize({ ...pair.options, sampler, ...job('quantizing') });
-    if (kind)
-      correction = await calibrate(
-        kind,
-        pair,
-        sampler,
-        calibrationSamples ?? Math.ceil(usualSamples(quantized) / 2),
-        seed,
-        job(`calibrating ${kind}`),
-      );
-    if (saveCorrection !== undefined) await correction?.save(saveCorrection);
-    const placedFloat = await float?.to(device, signal);
-    const placed = await quantized.to(device, signal);
-    const draw = async (name: Run['name'], title: string, model: Drawer, own?: Correction): Promise<Run> => {
-      const started = performance.now();
-      const samples = await sampler.sample(denoiserOf(model, labels, { nearestTimestep: flags.nearestTimestep }), {
-        seed,
-        correction: own,
-        float: own && placedFloat && denoiserOf(placedFloat, labels, {}),
-        ...job(`sampling, ${name}`),
-      });
-      const msPerStep = simulated ? undefined : (performance.now() - started) / sampler.timesteps.length;
-      const held = own?.steps.some((step) => step.float) ? [model, placedFloat as Drawer] : [model];
-      return {
-        name,
-        title,
-        msPerStep,
-        samples: await samples.to('cpu'),
-        bytes: sumOf(held, (each) => storedBytesOf(each.state)),
-      };
-    };
-    const method = methodOf(quantized);
-    const all = [
-      ...(placedFloat ? [await draw('float', 'float', placedFloat)] : []),
-      await draw('quantized', method, placed),
-      ...(correction ? [await draw('corrected', `${method} + ${correction.kind}`, placed, correction)] : []),
-    ];
-    await writeSamples(
-      file,
-      output,
-      all,
-      labels,
-      labels.map((label) => (classes === 0 ? '' : label === classes ? 'none' : (names[label] ?? `${label}`))),
+  if (pair.options) await quantized.quantize({ ...pair.options, sampler, ...job('quantizing') });
+  if (kind)
+    correction = await calibrate(
+      kind,
+      pair,
+      sampler,
+      calibrationSamples ?? Math.ceil(usualSamples(quantized) / 2),
+      seed,
+      job(`calibrating ${kind}`),
     );
-    return all;
-  });
+  if (saveCorrection !== undefined) await correction?.save(saveCorrection);
+  const placedFloat = await float?.to(device, signal);
+  const placed = await quantized.to(device, signal);
+  const draw = async (name: Run['name'], title: string, model: Drawer, own?: Correction): Promise<Run> => {
+    const started = performance.now();
+    const samples = await sampler.sample(denoiserOf(model, labels, { nearestTimestep: flags.nearestTimestep }), {
+      seed,
+      correction: own,
+      float: own && placedFloat && denoiserOf(placedFloat, labels, {}),
+      ...job(`sampling, ${name}`),
+    });
+    const msPerStep = simulated ? undefined : (performance.now() - started) / sampler.timesteps.length;
+    const held = own?.steps.some((step) => step.float) ? [model, placedFloat as Drawer] : [model];
+    return {
+      name,
+      title,
+      msPerStep,
+      samples: await samples.to('cpu'),
+      bytes: sumOf(held, (each) => storedBytesOf(each.state)),
+    };
+  };
+  const method = methodOf(quantized);
+  const runs = [
+    ...(placedFloat ? [await draw('float', 'float', placedFloat)] : []),
+    await draw('quantized', method, placed),
+    ...(correction ? [await draw('corrected', `${method} + ${correction.kind}`, placed, correction)] : []),
+  ];
+  const captions = labels.map((label) =>
+    classes === 0 ? '' : label === classes ? 'none' : (names[label] ?? `${label}`),
+  );
+  throwIfAborted(signal);
+  await writeAtomically(output, (file) => writeSamples(file, output, runs, labels, captions));
   bar.clear();
   reportRuns(flags, runs, sampler, labels, output);
 }

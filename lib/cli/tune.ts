@@ -8,7 +8,7 @@ import type { DiffusionState } from '../models/tasks/diffusion/network.js';
 import { OPTIMIZERS } from '../optim/optimizer.js';
 import type { AttentionOptions } from '../quantize/attention-options.js';
 import { FinishedLayers } from '../quantize/finished-layers.js';
-import type { Selection } from '../quantize/plan.js';
+import type { Selection } from '../quantize/selection.js';
 import type { TuneReport } from '../tuning/index.js';
 import { TARGETS, type TuneOptions } from '../tuning/options.js';
 import { RECIPES, TRAITS } from '../tuning/recipes.js';
@@ -26,7 +26,7 @@ import {
 } from './flags.js';
 import { interruptible } from './interrupt.js';
 import { addMethodFlags, methodOptions } from './method-flags.js';
-import { checkOutput } from './output-check.js';
+import { checkOutputs } from './output-check.js';
 import { samplerFor } from './sample-models.js';
 import { formatBytes, type JsonFlag, ProgressBar, report, table } from './terminal.js';
 import { readTextFile } from './text-file.js';
@@ -158,7 +158,7 @@ async function run(input: string | undefined, flags: Flags): Promise<void> {
   const bar = new ProgressBar();
   const result = await interruptible(async (signal) => {
     const hub = { signal, onDownload: bar.onDownload };
-    await checkOutput(output, [input ?? BUNDLED.dit, ...(flags.float === undefined ? [] : [flags.float])], hub);
+    await checkOutputs([output], { models: [input ?? BUNDLED.dit, flags.float], files: [flags.text] });
     const onProgress = (fraction: number): void => bar.update('tuning', fraction, '');
     const [model, tuned] = await openAndTune(
       input ?? BUNDLED.dit,

@@ -3,10 +3,11 @@ import { foreignMetadata } from '../checkpoint/containers/format.js';
 import { parseJsonObject } from '../checkpoint/containers/json.js';
 import { packLayers } from '../checkpoint/layer-files.js';
 import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
+import { companionsOf } from '../checkpoint/sources/companions.js';
 import { readTextBeside, readTexts } from '../checkpoint/sources/model-texts.js';
 import type { SourceModel, SourceTensor } from '../checkpoint/sources/source-model.js';
-import { companionsOf, readFloatTensor, WeightReader } from '../checkpoint/sources/weight-reader.js';
-import { corrupt, DqError, show, throwIfAborted, within } from '../core/errors.js';
+import { readFloatTensor, WeightReader } from '../checkpoint/sources/weight-reader.js';
+import { corrupt, DqError, show, throwIfAborted, unsupported, within } from '../core/errors.js';
 import { floatsOf, Tensor } from '../core/tensor.js';
 import { FloatLayer } from '../layers/float-layer.js';
 import type { Linear } from '../layers/linear.js';
@@ -30,7 +31,7 @@ class FloatParts {
     this.#signal = signal;
   }
 
-  async layer({ name, transposed, window }: LayerRef, reader = new WeightReader()): Promise<FloatLayer> {
+  async layer({ name, transposed, window }: LayerRef, reader: WeightReader): Promise<FloatLayer> {
     const stored = this.stored.get(`${name}.weight`) as SourceTensor;
     const companions = companionsOf(this.stored, stored);
     for (const tensor of [stored, companions.bias, companions.scale]) if (tensor) await this.#quantized?.verify(tensor);
@@ -58,6 +59,8 @@ class FloatParts {
   async #tensor(stored: SourceTensor): Promise<Tensor> {
     throwIfAborted(this.#signal);
     await this.#quantized?.verify(stored);
+    const { scale } = companionsOf(this.stored, stored);
+    if (scale) throw unsupported(`a scale for ${show(stored.name)}, which is no layer's weight,`);
     const tensor = await readFloatTensor(stored);
     await checkMatrixFinite(`tensor ${show(stored.name)}`, tensor, this.#signal);
     return tensor;
@@ -83,11 +86,12 @@ export async function loadState(
   const label = show(source.label);
   const quantized = await openQuantized(source, { signal });
   const config = needConfig(source.label, await (quantized ?? source).readConfig());
-  const layOut = await within(label, () => readArchitecture(architectureOf(config, wanted), config));
+  const architecture = await within(label, () => architectureOf(config, wanted));
+  const layOut = await within(label, () => readArchitecture(architecture, config));
   const texts = await readTexts(
     (name) => (quantized ? quantized.readText(name) : readTextBeside(source, name)),
     (warning) => process.emitWarning(warning),
-    ['tokenizer', 'scheduler'],
+    [architecture.task.hasTimesteps ? 'scheduler' : 'tokenizer'],
   );
   const layers = new Map<string, Linear>(quantized ? await packLayers(quantized, signal) : []);
   try {
@@ -95,7 +99,7 @@ export async function loadState(
       const parts = new FloatParts(source, quantized, signal);
       const blueprint = layOut(new LayoutBuilder(parts.stored, layers));
       const tensors = await parts.tensors(blueprint.layout);
-      const reader = new WeightReader();
+      const reader = new WeightReader(config);
       for (const layer of blueprint.layout.layers.values())
         if (!layers.has(layer.name) && !layer.tiedTo) layers.set(layer.name, await parts.layer(layer, reader));
       return { ...blueprint, device: 'cpu', layers, tensors, texts, metadata: foreignMetadata(source.files) };
@@ -117,7 +121,7 @@ export async function streamState(
   const held = new Map<string, Linear>();
   const streamed: StreamedLayers = {
     async get(layer) {
-      const loaded = held.get(layer.name) ?? (await parts.layer(layer));
+      const loaded = held.get(layer.name) ?? (await parts.layer(layer, new WeightReader(blueprint.config)));
       held.set(layer.name, loaded);
       return loaded;
     },

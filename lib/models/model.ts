@@ -3,7 +3,9 @@ import { readJsonFile } from '../checkpoint/containers/json.js';
 import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
 import { withModel } from '../checkpoint/sources/source-model.js';
 import type { Device } from '../core/devices.js';
-import { DqError, throwIfAborted } from '../core/errors.js';
+import { aborted, DqError, throwIfAborted } from '../core/errors.js';
+import { onAbort } from '../core/jobs.js';
+import { type AbortOptions, optionalSignal } from '../core/options.js';
 import type { TuneReport } from '../tuning/index.js';
 import type { TuneOptions } from '../tuning/options.js';
 import type { Network } from './architecture.js';
@@ -21,9 +23,22 @@ export interface LoadOptions extends HubOptions {
   tokenizer?: string | URL;
 }
 
+function settledOrAborted(work: Promise<unknown>, signal: AbortSignal | undefined): Promise<void> {
+  throwIfAborted(signal);
+  return new Promise((resolve, reject) => {
+    const stopListening = signal && onAbort(signal, () => reject(aborted(signal)));
+    const settled = (): void => {
+      stopListening?.();
+      resolve();
+    };
+    work.then(settled, settled);
+  });
+}
+
 /** Loads, quantizes, tunes, saves, moves and disposes of a model of any architecture. The public classes are faces on it. */
 export class Model<Built extends Network = Network> {
   #state: ModelState<Built> | undefined;
+  #changing: Promise<unknown> | undefined;
 
   constructor(state: ModelState<Built>) {
     this.#state = state;
@@ -53,21 +68,37 @@ export class Model<Built extends Network = Network> {
     return new Model(this.state);
   }
 
-  /** Adds to the model as it is now, since another call may have changed other layers meanwhile. */
-  add(parts: NewParts): void {
-    this.#state = withParts(this.state, parts);
+  /** Adds what `make` makes of the model. Overlapping calls take turns, so each starts from the result of the last. */
+  async change<Made extends { parts: NewParts }>(
+    options: unknown,
+    make: (state: ModelState<Built>) => Promise<Made>,
+  ): Promise<Made> {
+    const signal = optionalSignal((options as AbortOptions | null | undefined)?.signal);
+    while (this.#changing) await settledOrAborted(this.#changing, signal);
+    const changing = make(this.state).then((made) => {
+      this.#state = withParts(this.state, made.parts);
+      return made;
+    });
+    this.#changing = changing;
+    try {
+      return await changing;
+    } finally {
+      this.#changing = undefined;
+    }
   }
 
   async quantize(options: object): Promise<void> {
-    this.add(await quantizeState(this.state, options));
+    await this.change(options, async (state) => ({ parts: await quantizeState(state, options) }));
   }
 
   async tune(
     options: TuneOptions & { quantize?: object; teacher?: Model },
     extras: TuneExtras = {},
   ): Promise<TuneReport> {
-    const { model, report } = await tuneState(this.state, options.teacher?.state, options, extras);
-    this.add(model);
+    const { report } = await this.change(options, async (state) => {
+      const tuned = await tuneState(state, options.teacher?.state, options, extras);
+      return { parts: tuned.model, report: tuned.report };
+    });
     return report;
   }
 

@@ -1,7 +1,6 @@
 /** Quantizes or converts a checkpoint into one of ours. It holds one layer at a time, or one block if the model runs. */
 import { isOurCheckpoint } from '../checkpoint/containers/checkpoint-reader.js';
 import { type CheckpointSink, writeCheckpoint } from '../checkpoint/containers/checkpoint-writer.js';
-import { refuseOverwriting } from '../checkpoint/containers/files.js';
 import { foreignMetadata, type ModelTexts, SHARD_KEY } from '../checkpoint/containers/format.js';
 import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
 import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
@@ -9,6 +8,7 @@ import { peekConfig } from '../checkpoint/sources/locate-model.js';
 import { readTextBeside, readTexts } from '../checkpoint/sources/model-texts.js';
 import { type SourceModel, type SourceTensor, withModel } from '../checkpoint/sources/source-model.js';
 import { featuresOf, readFloatTensor, WeightReader } from '../checkpoint/sources/weight-reader.js';
+import { weightCount } from '../core/description.js';
 import { DqError, show, translate } from '../core/errors.js';
 import { callNative } from '../core/native.js';
 import { sumOf } from '../core/sum.js';
@@ -19,7 +19,8 @@ import { type CalibrationFile, inputsFromFile, withCalibrationFile } from '../qu
 import { type ChosenLayer, quantizeLayers } from '../quantize/driver.js';
 import type { FinishedLayers } from '../quantize/finished-layers.js';
 import type { LayerReport } from '../quantize/layer-quantizer.js';
-import { type Plan, planModel, type Selection } from '../quantize/plan.js';
+import { type Plan, parameterCount, planModel } from '../quantize/plan.js';
+import { parseInclude, type Selection } from '../quantize/selection.js';
 import { manifestOf, type Shard, shareOf } from '../quantize/shards.js';
 import { meanBitsPerWeight, summarizeLayer } from '../quantize/summary.js';
 import type { Task } from './architecture.js';
@@ -53,6 +54,8 @@ export interface FileReport {
   outputBytes: number;
   /** Over the quantized layers. */
   bitsPerWeight: number;
+  /** The share of the source's parameters that are weights of quantized layers, in all shards. */
+  coverage: number;
   layers: LayerReport[];
   /** How many of them an earlier run had finished. */
   resumedLayers: number;
@@ -76,6 +79,7 @@ interface Work {
   /** In the source, of this shard's layers. */
   layerBytes: number;
   kept: readonly SourceTensor[];
+  coverage(layers: readonly LayerReport[]): number;
   addLayers(sink: CheckpointSink, onProgress: NonNullable<FileOptions['onProgress']>): Promise<LayerReport[]>;
   /** Tensors that are new, or that stand in for kept ones. They are known once the layers are done. */
   madeTensors?(): Promise<ReadonlyMap<string, Tensor>>;
@@ -164,10 +168,16 @@ function quantizing(job: Job): Work {
   if (request.demand === 'unused' && (file || job.calibrationText !== undefined))
     warn('the method uses no calibration data with these options');
 
-  const reader = new WeightReader();
+  const reader = new WeightReader(config);
   const all = plan.layers.map((layer): ChosenLayer & { bytes: number } => {
     const [outFeatures, inFeatures] = featuresOf(layer);
-    return { ...layer, outFeatures, inFeatures, bytes: layer.weight.bytes, read: () => reader.read(layer) };
+    return {
+      ...layer,
+      outFeatures,
+      inFeatures,
+      bytes: layer.weight.bytes / (layer.expert === undefined ? 1 : (layer.weight.shape[0] as number)),
+      read: () => reader.read(layer),
+    };
   });
   const own = shareOf(all, ({ bytes }) => bytes, shard);
   const fromFile =
@@ -184,6 +194,7 @@ function quantizing(job: Job): Work {
     layerNames: all.map(({ name }) => name),
     layerBytes: sumOf(own, ({ bytes }) => bytes),
     kept: plan.kept,
+    coverage: () => plan.coverage,
     async addLayers(sink, report) {
       const share = calibration?.share ?? 0;
       let inputs = fromFile;
@@ -226,6 +237,13 @@ function converting(imported: QuantizedModel, job: Job): Work {
     layerNames: imported.layers.map(({ name }) => name),
     layerBytes: (allBytes * own.length) / imported.layers.length,
     kept: imported.otherTensors,
+    coverage(layers) {
+      // A shard has seen only its own layers, which stand for the others.
+      const weights = (sumOf(layers, weightCount) * imported.layers.length) / (layers.length || 1);
+      return (
+        weights / (weights + parameterCount(new Map(imported.otherTensors.map((tensor) => [tensor.name, tensor]))) || 1)
+      );
+    },
     async addLayers(sink, onProgress) {
       const reports: LayerReport[] = [];
       for (const { name, read } of own) {
@@ -274,10 +292,6 @@ async function writeModel(
   if (source.files.some(isOurCheckpoint))
     throw new DqError('DQ_WRONG_FORMAT', `${show(source.label)} is already quantized; start from the float checkpoint`);
   const calibrationFiles = calibration ? [calibration.file] : [];
-  await refuseOverwriting(
-    output,
-    [...source.files, ...calibrationFiles].map(({ path }) => path),
-  );
   const {
     layerOptions,
     unsignedLayers,
@@ -299,7 +313,8 @@ async function writeModel(
   const texts = await readTexts(
     (name) => readTextBeside(source, name),
     warn,
-    calibrationText === undefined ? [] : ['tokenizer'],
+    // Without its scheduler, a model that runs here would be sampled by the wrong one.
+    findArchitecture(config)?.task.hasTimesteps ? ['scheduler'] : calibrationText === undefined ? [] : ['tokenizer'],
   );
   const job = { ...options, source, config, texts, calibration, warn };
   const work = imported ? converting(imported, forImporter ? { ...job, layerOptions: {} } : job) : quantizing(job);
@@ -307,7 +322,14 @@ async function writeModel(
   const metadata = foreignMetadata(source.files);
   if (shard) {
     const attention = attentionBits === 16 ? {} : { attentionBits, attentionRanges };
-    const agreed = { ...layerOptions, ...attention, unsignedLayers, calibrationTokens };
+    const widths = options.include?.filter((text) => parseInclude(text).setting);
+    const agreed = {
+      ...layerOptions,
+      ...attention,
+      ...(widths?.length && { widths }),
+      unsignedLayers,
+      calibrationTokens,
+    };
     const inputs = {
       model: source.files,
       config,
@@ -337,6 +359,7 @@ async function writeModel(
     inputBytes: sumOf(source.files, ({ size }) => size),
     outputBytes,
     bitsPerWeight: meanBitsPerWeight(written.layers),
+    coverage: work.coverage(written.layers),
     ...written,
     resumedLayers: options.finished?.reused ?? 0,
     warnings,

@@ -1,6 +1,6 @@
 /** Reads the options for quantizing a model, and quantizes one that is in memory. */
 import { wrongDevice } from '../core/devices.js';
-import { DqError } from '../core/errors.js';
+import { DqError, show, translate } from '../core/errors.js';
 import { invalid, isRecord, optionalPatterns, wholeNumber } from '../core/options.js';
 import { FloatLayer } from '../layers/float-layer.js';
 import { PackedLayer } from '../layers/packed-layer.js';
@@ -9,8 +9,8 @@ import { type Demand, stageOf } from '../methods/method.js';
 import { type AttentionCoding, checkAttention } from '../quantize/attention-ranges.js';
 import { type ChosenLayer, type LayerInputs, quantizeLayers } from '../quantize/driver.js';
 import type { FinishedLayers } from '../quantize/finished-layers.js';
-import type { Treatment } from '../quantize/layer-rules.js';
-import { applySelection, type Selection } from '../quantize/plan.js';
+import { optionsFor } from '../quantize/layer-quantizer.js';
+import { applySelection, type LayerSetting, parseInclude, type Selection } from '../quantize/selection.js';
 import type { CalibrationPlan, Task } from './architecture.js';
 import { inputsFromRun } from './calibration-run.js';
 import type { LayerRef } from './layout.js';
@@ -54,6 +54,13 @@ export function readRequest(task: Task | undefined, options: object): QuantizeRe
     include: optionalPatterns('include', include as string[] | undefined),
     exclude: optionalPatterns('exclude', exclude as string[] | undefined),
   };
+  for (const text of selection.include ?? []) {
+    try {
+      configureQuantizer(optionsFor({ treatment: 'quantize', ...parseInclude(text).setting }, layerOptions));
+    } catch (error) {
+      throw translate(error, `include ${show(text)}`);
+    }
+  }
   return { layerOptions, selection, attention, demand, calibration: demand === 'unused' ? undefined : plan };
 }
 
@@ -80,20 +87,17 @@ export function checkOnCpu({ device }: ModelState): void {
   if (device !== 'cpu') throw wrongDevice('a model to be quantized', device, 'cpu');
 }
 
-export function asChosen(own: LayerRef, layer: FloatLayer, treatment: Treatment, signal?: AbortSignal): ChosenLayer {
-  return { ...own, treatment, read: async () => ({ weight: await layer.weight(signal), bias: layer.bias }) };
+export function asChosen(own: LayerRef, layer: FloatLayer, setting: LayerSetting, signal?: AbortSignal): ChosenLayer {
+  return { ...own, ...setting, read: async () => ({ weight: await layer.weight(signal), bias: layer.bias }) };
 }
 
 function chooseLayers(model: ModelState, { selection, layerOptions }: QuantizeRequest): ChosenLayer[] {
   const all = [...model.layout.layers.values()].filter(({ savedShape, window }) => savedShape.length === 2 || window);
-  const { treatmentOf } = applySelection(
-    all.map(({ name }) => `${name}.weight`),
-    selection,
-  );
+  const { settingOf } = applySelection(new Map(all.map(({ name }) => [name, `${name}.weight`])), selection);
   const chosen = all.flatMap((own) => {
     const layer = model.layers.get(own.name);
-    const treatment = treatmentOf(`${own.name}.weight`, own.treatment);
-    return layer instanceof FloatLayer && treatment ? [asChosen(own, layer, treatment, layerOptions.signal)] : [];
+    const setting = settingOf(own.name, own.treatment);
+    return layer instanceof FloatLayer && setting ? [asChosen(own, layer, setting, layerOptions.signal)] : [];
   });
   if (chosen.length > 0) return chosen;
   throw new DqError('DQ_NO_LAYERS', 'every layer of the model is excluded or already quantized');

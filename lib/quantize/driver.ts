@@ -8,12 +8,11 @@ import type { CalibrationSource } from '../methods/calibration/statistics.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import type { FinishedLayers } from './finished-layers.js';
 import { type LayerReport, quantizeLayer } from './layer-quantizer.js';
-import type { Treatment } from './layer-rules.js';
+import type { LayerSetting } from './selection.js';
 
 /** A float layer that is to be quantized. */
-export interface ChosenLayer extends Features {
+export interface ChosenLayer extends Features, LayerSetting {
   name: string;
-  treatment: Treatment;
   window?: Window;
   /** The weight is [outFeatures, inFeatures]. It is out of users' reach, and need last only until the next layer is read. */
   read(): Promise<{ weight: Tensor; bias: Tensor | undefined }>;
@@ -50,13 +49,13 @@ export async function quantizeLayers(
     source?: CalibrationSource,
     treatment = layer.treatment,
   ): Promise<Description> => {
-    const { name, window } = layer;
+    const { name, window, weightBits, activationBits } = layer;
     const progress = (fraction: number): void => onProgress?.((done + fraction * weightCount(layer)) / total, name);
     throwIfAborted(signal);
     const weights = await within(`layer ${show(name)}`, layer.read);
     const options = { ...layerOptions, signal, onProgress: onProgress && progress };
     const { description, report } = await quantizeLayer(
-      { name, treatment, window, ...weights },
+      { name, treatment, window, weightBits, activationBits, ...weights },
       options,
       source,
       finished,

@@ -7,7 +7,7 @@ import { writeCheckpoint } from '../checkpoint/containers/checkpoint-writer.js';
 import { statIfExists, withFileErrors } from '../checkpoint/containers/files.js';
 import { withFile } from '../checkpoint/containers/safetensors-reader.js';
 import type { Description } from '../core/description.js';
-import { codeOf } from '../core/errors.js';
+import { codeOf, messageOf } from '../core/errors.js';
 import { VERSION } from '../core/info.js';
 import { bytesOf } from '../core/memory.js';
 
@@ -29,6 +29,17 @@ export function digestOf(inputs: unknown): string {
   return hash.update(outline).digest('hex');
 }
 
+/** The folder only saves time, so a run goes on if it is deleted or cannot be written. */
+export async function keepIn(folder: string, write: () => Promise<unknown>): Promise<void> {
+  try {
+    await withFileErrors('write', folder, () => mkdir(folder, { recursive: true }));
+    await write();
+  } catch (error) {
+    if (codeOf(error) === 'DQ_IO') process.emitWarning(`this run may not be resumable: ${messageOf(error)}`);
+    else if (codeOf(error) !== 'DQ_NOT_FOUND') throw error;
+  }
+}
+
 export class FinishedLayers {
   /** How many layers were taken from the folder. */
   reused = 0;
@@ -47,7 +58,7 @@ export class FinishedLayers {
     make: () => Promise<Description>,
   ): Promise<Description> {
     const pathOf = (): string => join(this.#folder, `${digestOf(inputs)}.safetensors`);
-    const known = (await statIfExists(this.#folder)) && pathOf();
+    const known = (await statIfExists(this.#folder).catch(() => undefined)) && pathOf();
     const kept = known && (await readEntry(known, signal));
     if (kept) {
       this.reused++;
@@ -55,10 +66,10 @@ export class FinishedLayers {
     }
     const started = performance.now();
     const description = await make();
-    if (performance.now() - started >= this.#slowMs) {
-      await withFileErrors('write', this.#folder, () => mkdir(this.#folder, { recursive: true }));
-      await writeCheckpoint(known ?? pathOf(), {}, (sink) => sink.addLayer('layer', description));
-    }
+    if (performance.now() - started >= this.#slowMs)
+      await keepIn(this.#folder, () =>
+        writeCheckpoint(known ?? pathOf(), {}, (sink) => sink.addLayer('layer', description)),
+      );
     return description;
   }
 

@@ -9,7 +9,8 @@ import { relativeErrors } from '../methods/measure.js';
 import { UNQUANTIZED } from '../methods/method.js';
 import { GELU_SHIFT, type UniformOptions, type UnsignedOption } from '../methods/uniform.js';
 import type { FinishedLayers } from './finished-layers.js';
-import { type Treatment, usuallyFollowsGelu } from './layer-rules.js';
+import { usuallyFollowsGelu } from './layer-rules.js';
+import type { LayerSetting } from './selection.js';
 import { type LayerSummary, summarizeLayer } from './summary.js';
 
 export interface LayerReport extends LayerSummary {
@@ -20,9 +21,8 @@ export interface LayerReport extends LayerSummary {
 }
 
 /** No user code may reach the tensors. */
-export interface FloatLayer {
+export interface FloatLayer extends LayerSetting {
   name: string;
-  treatment: Treatment;
   weight: Tensor;
   bias: Tensor | undefined;
   window?: Window;
@@ -33,18 +33,24 @@ const SAMPLED_TOKENS = 256;
 
 const LEAST_BITS = { 'weight-only': 4, embedding: 6 };
 
-/** The paper's setting for AdaLN layers, but never coarser than the layers around them. */
-function weightOnlyOptions(
-  { weightBits = 4, signal, onProgress }: QuantizeOptions,
-  leastBits: number,
+/** A weight-only layer has SVDQuant's setting for modulation, but is never coarser than the layers around it. */
+export function optionsFor(
+  { treatment, weightBits, activationBits }: LayerSetting,
+  model: QuantizeOptions,
 ): QuantizeOptions {
+  if (treatment === 'quantize')
+    return {
+      ...model,
+      ...(weightBits !== undefined && { weightBits }),
+      ...(activationBits !== undefined && { activationBits }),
+    } as QuantizeOptions;
   return {
     method: 'rtn',
-    weightBits: Math.max(weightBits, leastBits),
+    weightBits: weightBits ?? Math.max(model.weightBits ?? 4, LEAST_BITS[treatment]),
     activationBits: UNQUANTIZED,
     groupSize: 64,
-    signal,
-    onProgress,
+    signal: model.signal,
+    onProgress: model.onProgress,
   };
 }
 
@@ -62,13 +68,13 @@ function probeTokens(inFeatures: number, statistics: Statistics | undefined): Te
 }
 
 export function quantizeLayer(
-  { name, treatment, weight, bias, window }: FloatLayer,
+  { name, weight, bias, window, ...setting }: FloatLayer,
   modelOptions: QuantizeOptions,
   source: CalibrationSource | undefined,
   finished?: FinishedLayers,
 ): Promise<{ description: Description; report: LayerReport }> {
   return within(`layer ${show(name)}`, async () => {
-    const options = treatment === 'quantize' ? modelOptions : weightOnlyOptions(modelOptions, LEAST_BITS[treatment]);
+    const options = optionsFor(setting, modelOptions);
     const { signal } = options;
     const { calibration, needs } = configureQuantizer(options);
     const statistics = calibration === 'unused' ? undefined : await source?.(needs);

@@ -1,4 +1,4 @@
-/** Which linear layers of the known model families are quantized, by name. */
+/** Which layers of a model with no architecture here are quantized: by name in the known families, and else by structure. */
 
 export type Treatment = 'quantize' | 'weight-only' | 'embedding';
 
@@ -54,9 +54,82 @@ const RULES = [
 const SIDE_MODELS =
   /(^|\.)(text_encoders?(_\d)?|cond_stage_model|conditioner|vae|first_stage_model|vision_(tower|model)|visual)\./;
 
-/** Undefined for a layer that is left alone. */
+/** Undefined for a layer that the names of the known families leave alone. */
 export function builtInTreatment(layer: string): Treatment | undefined {
   return SIDE_MODELS.test(layer) ? undefined : RULES.find(([pattern]) => pattern.test(layer))?.[1];
+}
+
+/** Lists that hold blocks even if a file has only one. A UNet's middle block has no number. */
+const BLOCK_LIST = /(^|\.|_)(blocks?|layers?|h|resblocks|refiner)\.\d+\.|(^|\.)mid(dle)?_block\./;
+const EMBEDDER_OR_HEAD = /embed|(^|[._])(emb|heads?|pooler|classifier|final_layer|relative_attention_bias)(\.|$)/;
+const MODULATION = /modulation|(^|[._])(mod|ada_?ln|emb_layers|time_emb_proj)(\.|$)|norm\w*\.linear(_\d)?$/i;
+const ROUTER = /(^|[._])(router|shared_expert_gate)(\.|$)/;
+const ADAPTER = /(^|[._])lo(ra|kr)[._]/;
+/** Below this the scales and the padding take more than the codes save. */
+const LEAST_SIDE = 16;
+
+/** Tells from all of a file's names what each weight is for. */
+export class Structure {
+  readonly #names: ReadonlySet<string>;
+  /** The lists in which two numbered modules have a tensor of the same name. */
+  readonly #repeated = new Set<string>();
+  readonly #withExperts = new Set<string>();
+  readonly #hasMainModel: boolean;
+
+  constructor(names: Iterable<string>) {
+    this.#names = new Set(names);
+    const seen = new Set<string>();
+    for (const name of this.#names) {
+      const [, list, inside] = /^(.*?)(?:^|\.)\d+\.(.+\..+)$/s.exec(name) ?? [];
+      if (list !== undefined && seen.has(`${list}\0${inside}`)) this.#repeated.add(list);
+      seen.add(`${list}\0${inside}`);
+      const owner = /^(.*\.)(experts|switch_mlp)\./s.exec(name)?.[1];
+      if (owner) this.#withExperts.add(owner);
+    }
+    // CLIP's two towers are its model. Elsewhere a tower serves a model that has blocks of its own.
+    this.#hasMainModel = [...this.#names].some(
+      (name) => this.isInBlock(name) && !SIDE_MODELS.test(name) && !name.startsWith('text_model.'),
+    );
+  }
+
+  /** The blocks inside an embedder or a head do not count. */
+  isInBlock(name: string): boolean {
+    const numbered = /^(.*?)(?:^|\.)\d+\./s.exec(name);
+    const start = BLOCK_LIST.exec(name) ?? (numbered && this.#repeated.has(numbered[1] as string) ? numbered : null);
+    return start !== null && !EMBEDDER_OR_HEAD.test(name.slice(0, start.index + start[0].length));
+  }
+
+  /** Routers and embeddings stay in float on purpose, wherever they are. */
+  isLeftOnPurpose(layer: string): boolean {
+    const owner = /^(.*\.)(gate|gate\.wg)$/s.exec(layer)?.[1];
+    const isRouter =
+      ROUTER.test(layer) ||
+      (owner !== undefined &&
+        (this.#withExperts.has(owner) || (/(mlp|moe)\.$/.test(owner) && !this.#names.has(`${owner}up.weight`))));
+    return isRouter || (EMBEDDER_OR_HEAD.test(layer) && !MODULATION.test(layer));
+  }
+
+  treatmentOf(layer: string, features: readonly number[]): Treatment | undefined {
+    const known = builtInTreatment(layer);
+    if (
+      known ||
+      !this.isInBlock(`${layer}.weight`) ||
+      this.isLeftOnPurpose(layer) ||
+      Math.min(...features) < LEAST_SIDE
+    )
+      return known;
+    // PyTorch's MultiheadAttention reads its layers' weights itself, so they cannot be swapped.
+    const isRead = this.#names.has(`${layer.slice(0, layer.lastIndexOf('.'))}.in_proj_weight`);
+    if (isRead || ADAPTER.test(`${layer}.`) || (this.#hasMainModel && SIDE_MODELS.test(layer))) return undefined;
+    return MODULATION.test(layer) ? 'weight-only' : 'quantize';
+  }
+}
+
+/** As diffusers and Stability name the convolutions that have a stride of 1 and keep the image's size. */
+export function keepsImageSize(layer: string): boolean {
+  return /(resnets\.\d+\.conv(1|2|_shortcut)|upsamplers\.\d+\.conv|proj_(in|out)|conv_(inverted|point)|(in|out)_layers\.\d|skip_connection)$/.test(
+    layer,
+  );
 }
 
 /** The second layer of an MLP, in the families whose MLPs usually have a plain GELU. */

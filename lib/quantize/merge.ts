@@ -2,7 +2,6 @@
 
 import { CheckpointReader } from '../checkpoint/containers/checkpoint-reader.js';
 import { writeCheckpoint } from '../checkpoint/containers/checkpoint-writer.js';
-import { refuseOverwriting } from '../checkpoint/containers/files.js';
 import { foreignMetadata } from '../checkpoint/containers/format.js';
 import { SafetensorsReader } from '../checkpoint/containers/safetensors-reader.js';
 import { corrupt, DqError, show } from '../core/errors.js';
@@ -95,7 +94,6 @@ export async function mergeShards(
   output: string,
   options: MergeOptions,
 ): Promise<MergeReport> {
-  await refuseOverwriting(output, paths);
   const files: SafetensorsReader[] = [];
   try {
     const shards: OpenShard[] = [];

@@ -65,6 +65,7 @@ async function train(
   { folder, ...options }: Options,
 ): Promise<Tuned> {
   const student = await Student.of(trainingTask, layers, settings);
+  let saved: SavedState<Progress> | undefined;
   try {
     const arrays = student.arraysOf(student.parts).map(bytesOf);
     const untuned = arrays.map((bytes) => bytes.slice());
@@ -74,7 +75,7 @@ async function train(
       throw new DqError('DQ_NON_FINITE', `the model's loss is ${lossBefore} before any tuning`);
     // The loss stands for the teacher, which is too large to digest.
     const inputs = [settings, trainingTask.data, student.descriptions, untuned, lossBefore];
-    const saved = folder === undefined ? undefined : new SavedState<Progress>(folder, inputs, options.signal);
+    saved = folder === undefined ? undefined : new SavedState<Progress>(folder, inputs, options.signal);
     const trainer = new Trainer(trainingTask, student, settings, { ...options, saved });
     await trainer.resume();
 
@@ -105,6 +106,8 @@ async function train(
   } catch (error) {
     student.dispose();
     throw error;
+  } finally {
+    await saved?.close();
   }
 }
 

@@ -10,6 +10,7 @@ import {
   loadCalibration,
   loadLayers,
   loadLora,
+  loadTensors,
   QLinear,
   Sampler,
   Tensor,
@@ -144,6 +145,25 @@ const withSettings = (name) => ({
   'config.json': `{"quantization_config": ${decode(fixture(`${name}.safetensors`)).metadata.settings}}`,
 });
 
+const scheme = (name) => ({
+  ...single(`schemes/${name}`),
+  'config.json': `{"quantization_config": ${decode(fixture(`schemes/${name}.expected.safetensors`)).metadata.settings}}`,
+});
+const STYLES = decode(fixture('lora/styles.safetensors'));
+const partOf = (prefix) =>
+  Object.entries(STYLES.tensors).flatMap(([name, tensor]) =>
+    name.startsWith(prefix) ? [[name.slice(prefix.length), tensor]] : [],
+  );
+const loraStyle = (style) => [
+  style,
+  60,
+  {
+    'a.safetensors': encode(Object.fromEntries(partOf(`${style}/file/`))),
+    'adapter_config.json': STYLES.metadata[style] ?? '{}',
+  },
+  (path) => runLora(path, Object.fromEntries(partOf(`${style}/weight/`))),
+];
+
 async function runLayers(path) {
   for (const layer of Object.values(await loadLayers(path))) {
     if (layer instanceof QLinear) layer.forwardSync(normal([2, layer.inFeatures]));
@@ -165,8 +185,7 @@ async function runGpt2(path) {
   await model.generate('A b', { maxTokens: 2 });
 }
 
-async function runLora(path) {
-  const shapes = decode(fixture('lora/peft.expected.safetensors')).tensors;
+async function runLora(path, shapes = decode(fixture('lora/peft.expected.safetensors')).tensors) {
   const layers = {};
   for (const [name, { shape }] of Object.entries(shapes))
     layers[name] = await QLinear.quantize(Tensor.zeros(shape), { method: 'rtn' });
@@ -197,6 +216,15 @@ test.each([
     'codebooks/vptq-v12k128+64',
     'codebooks/vptq-unpacked',
   ].map((name) => [name, 80, withSettings(name), runLayers]),
+  ...[
+    'compressed-w4a16-asymmetric',
+    'compressed-w8a8-static',
+    'compressed-nvfp4',
+    'bitsandbytes-nf4-nested',
+    'auto-round-own',
+  ].map((name) => [name, 80, scheme(name), runLayers]),
+  ...['compressed-fp8-blocks', 'torchao-fp8'].map((name) => [name, 60, scheme(name), loadTensors]),
+  ...['LoKr', "PEFT's LoKr", "PEFT's bias"].map(loraStyle),
   ['orbitquant', 100, folder('imports/orbitquant-w4a4'), runLayers],
   [
     'an index',
@@ -207,10 +235,33 @@ test.each([
   ['a LoRA', 80, folder('lora/peft'), runLora],
   ['calibration data', 80, single('calibration-v1'), runCalibration],
   ['GPT-2', 80, { 'tokenizer.json': tokenizer, 'config.json': config, 'model.safetensors': weights }, runGpt2],
+  [
+    'added tokens',
+    60,
+    {
+      'config.json': config,
+      'model.safetensors': weights,
+      'tokenizer.json': tokenizer,
+      'tokenizer_config.json':
+        '{"added_tokens_decoder": {"7": {"content": "A", "lstrip": true}}, "pad_token": {"content": "b"}}',
+      'added_tokens.json': '{"<a>": 8}',
+    },
+    runGpt2,
+  ],
   ['a DiT', 60, folder('diffusion/rgb'), runModel(Dit, [0])],
   ['a UNet', 30, folder('diffusion/modulated'), runModel(Unet)],
   ['a quantized UNet', 30, single('unet-v1'), runModel(Unet)],
   ['a scheduler', 100, { 'scheduler.json': SCHEDULER }, runScheduler],
+  [
+    'UniPC',
+    100,
+    {
+      'scheduler.json': JSON.parse(decode(fixture('diffusion/samplers.safetensors')).metadata.cases).find((each) =>
+        each.config.includes('UniPC'),
+      ).config,
+    },
+    runScheduler,
+  ],
   [
     'a correction',
     100,

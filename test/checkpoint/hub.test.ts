@@ -2,21 +2,23 @@
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
-import { createServer } from 'node:http';
+import { createServer, request as forward } from 'node:http';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { hubSettings } from '../../lib/checkpoint/sources/hub/settings.js';
 import { encode, temporaryFolders, tinyLlama, writeFiles } from '../support/files.js';
-import { cliJson } from '../support/processes.js';
+import { cliJson, ROOT } from '../support/processes.js';
 
 const newFolder = temporaryFolders();
 const COMMIT = 'c0ffee'.padEnd(40, '0');
 const weights = encode(tinyLlama());
 const sha256 = (content) => createHash('sha256').update(content).digest('hex');
+const UNET = join(ROOT, 'models', 'fashion-unet');
 const REPOS = {
   'acme/llama': { 'model.safetensors': weights, 'config.json': '{"a": 1}' },
   'acme/gated': { 'model.safetensors': weights },
   'acme/odd': { 'odd name.safetensors': weights },
+  'acme/unet': Object.fromEntries(readdirSync(UNET).map((name) => [name, readFileSync(join(UNET, name))])),
   'acme/pickled': { 'pytorch_model.bin': 'PK' },
   'acme/pipeline': {
     'model_index.json': '{}',
@@ -29,9 +31,19 @@ const REPOS = {
 
 let downloads = [];
 let fault = null;
+let asked = [];
 
 const storage = createServer((request, response) => {
   downloads.push({ authorization: request.headers.authorization });
+  if (fault === 'flaky') {
+    const start = Number(/\d+/.exec(request.headers.range ?? '0')[0]);
+    const range = { 'content-range': `bytes ${start}-${weights.length - 1}/${weights.length}` };
+    response.writeHead(206, { ...range, 'content-length': weights.length - start });
+    downloads.at(-1).start = start;
+    if (start + 30000 >= weights.length) return response.end(weights.subarray(start));
+    // The rest never comes, so the client has to give up on this reply.
+    return response.write(weights.subarray(start, start + 30000));
+  }
   if (fault === 'damage') return response.end(Buffer.from(weights).fill(0, 2000, 2010));
   response.writeHead(200, { 'content-length': weights.length });
   if (fault === 'cut') return response.write(weights.subarray(0, 100), () => response.destroy());
@@ -40,7 +52,10 @@ const storage = createServer((request, response) => {
 
 const hub = createServer((request, response) => {
   const reply = (status, headers = {}, body = '') => response.writeHead(status, headers).end(body);
+  asked.push({ time: performance.now(), authorization: request.headers.authorization });
   if (fault === 'down') return request.destroy();
+  if (fault === 'busy' && asked.length <= 2)
+    return asked.length === 1 ? reply(429, { 'retry-after': '1' }) : reply(503);
   if (request.url.startsWith('/old/llama')) return reply(307, { location: request.url.replace('old', 'acme') });
   const [, api, repo, revision, name] = /^(\/api\/models)?\/(\w+\/\w+)\/\w+\/([^/]+)\/?(.*)$/.exec(
     decodeURIComponent(request.url),
@@ -50,7 +65,7 @@ const hub = createServer((request, response) => {
   if (!['main', 'v1', COMMIT].includes(revision)) return reply(404, { 'x-error-code': 'RevisionNotFound' });
   if (api) return reply(200, {}, JSON.stringify({ siblings: Object.keys(files).map((rfilename) => ({ rfilename })) }));
   const content = files[name];
-  if (content === undefined) return reply(404, { 'x-error-code': 'EntryNotFound' });
+  if (content === undefined) return reply(404, { 'x-error-code': 'EntryNotFound', 'x-repo-commit': COMMIT });
   const headers = { 'x-repo-commit': fault === 'escape' ? '../..' : COMMIT };
   if (content !== weights)
     return reply(
@@ -73,20 +88,20 @@ afterAll(() => Promise.all([hub, storage].map((server) => once(server.close(), '
 let home = '';
 beforeEach(() => {
   downloads = [];
+  asked = [];
   fault = null;
   home = newFolder();
 });
 
-function quantize(name, extra = {}) {
+function run(args, extra = {}) {
   const unset = Object.fromEntries(
     Object.keys(process.env)
-      .filter((key) => /^(HF_|HUGGING)/.test(key))
+      .filter((key) => /^(HF_|HUGGING|TRANSFORMERS_)|_proxy$/i.test(key))
       .map((key) => [key, '']),
   );
-  return cliJson(['quantize', name, '-o', join(home, 'out')], {
-    env: { ...unset, HF_ENDPOINT: urlOf(hub), HF_HOME: home, ...extra },
-  });
+  return cliJson(args, { env: { ...unset, HF_ENDPOINT: urlOf(hub), HF_HOME: home, ...extra } });
 }
+const quantize = (name, extra = {}) => run(['quantize', name, '-o', join(home, 'out')], extra);
 const cached = (...parts) => join(home, 'hub', 'models--acme--llama', ...parts);
 
 test('downloads once, into the standard cache, and then works offline or with the hub down', async () => {
@@ -100,6 +115,7 @@ test('downloads once, into the standard cache, and then works offline or with th
     [null, {}],
     ['down', {}],
     ['down', { HF_HUB_OFFLINE: '1' }],
+    ['down', { TRANSFORMERS_OFFLINE: '1' }],
   ]) {
     fault = state;
     expect((await quantize('hf:acme/llama', env)).layers).toHaveLength(4);
@@ -158,6 +174,86 @@ test.each(['down', 'cut', 'damage', 'escape'])(
       expect(() => JSON.parse(readFileSync(join(cached('blobs'), blob), 'utf8'))).not.toThrow();
   },
 );
+
+test('waits as long as the hub asks, and tries again', async () => {
+  fault = 'busy';
+  expect((await quantize('hf:acme/llama')).layers).toHaveLength(4);
+  expect(asked[1].time - asked[0].time).toBeGreaterThan(990);
+});
+
+test('a download that stalls goes on where it stopped, in the same run or the next', async () => {
+  fault = 'flaky';
+  writeFiles(cached('.incomplete'), { [sha256(weights)]: weights.subarray(0, 100) });
+  expect((await quantize('hf:acme/llama', { HF_HUB_DOWNLOAD_TIMEOUT: '1' })).layers).toHaveLength(4);
+  expect(downloads.map(({ start }) => start)).toEqual([100, 30100]);
+  expect(readdirSync(cached('.incomplete'))).toEqual([]);
+});
+
+test('a damaged part from an earlier run is dropped, and two runs may download at once', async () => {
+  writeFiles(cached('.incomplete'), { [sha256(weights)]: Buffer.alloc(weights.length) });
+  for (const { layers } of await Promise.all([quantize('hf:acme/llama'), quantize('hf:acme/llama')]))
+    expect(layers).toHaveLength(4);
+});
+
+test('a cached model opens without its token, which can be held back', async () => {
+  await quantize('hf:acme/gated', { HF_TOKEN: 'secret' });
+  asked = [];
+  expect(
+    (await quantize('hf:acme/gated', { HF_TOKEN: 'secret', HF_HUB_DISABLE_IMPLICIT_TOKEN: '1' })).layers,
+  ).toHaveLength(4);
+  expect(new Set(asked.map(({ authorization }) => authorization))).toEqual(new Set([undefined]));
+});
+
+test('offline, a file that was not downloaded does not pass for one that does not exist', async () => {
+  const sample = (extra) =>
+    run(
+      ['sample', 'hf:acme/unet', '--samples=1', '--steps=1', '--calibration-tokens=0', '-o', join(home, 'a.png')],
+      extra,
+    );
+  await run(['inspect', 'hf:acme/unet']);
+  expect((await sample({ HF_HUB_OFFLINE: '1' })).error.message).toContain(
+    '"scheduler_config.json" is not in the cache',
+  );
+  const { quantized } = await sample({});
+  expect((await sample({ HF_HUB_OFFLINE: '1' })).quantized.psnr).toBe(quantized.psnr);
+});
+
+test('a file in the cache is no output', async () => {
+  await quantize('hf:acme/llama');
+  expect((await run(['quantize', 'hf:acme/llama', '-o', cached('blobs', sha256(weights))])).error.code).toBe(
+    'DQ_INVALID_ARGUMENT',
+  );
+});
+
+test('requests go through the proxy, unless their host is exempt', async () => {
+  const logins = [];
+  const tunnels = [];
+  const proxy = createServer((request, response) => {
+    logins.push(request.headers['proxy-authorization']);
+    const { method, headers } = request;
+    forward(request.url, { method, headers, agent: false }, (reply) =>
+      reply.pipe(response.writeHead(reply.statusCode, reply.headers)),
+    ).end();
+  }).on('connect', (request, socket) => {
+    tunnels.push([request.url, request.headers.authorization]);
+    socket.end('HTTP/1.1 403 Forbidden\r\n\r\n');
+  });
+  await once(proxy.listen(0, '127.0.0.1'), 'listening');
+  const address = urlOf(proxy).replace('//', '//me:p%40ss@');
+  try {
+    expect(
+      (await quantize('hf:acme/odd', { http_proxy: address, NO_PROXY: 'example.org, 127.0.0.1' })).layers,
+    ).toHaveLength(4);
+    expect(logins).toEqual([]);
+    expect((await quantize('hf:acme/llama', { HTTP_PROXY: address })).layers).toHaveLength(4);
+    expect(new Set(logins)).toEqual(new Set([`Basic ${btoa('me:p@ss')}`]));
+    const secure = { HTTPS_PROXY: address, HF_ENDPOINT: urlOf(hub).replace('http', 'https'), HF_TOKEN: 'secret' };
+    expect((await quantize('hf:acme/llama', secure)).layers).toHaveLength(4);
+    expect(tunnels[0]).toEqual([`127.0.0.1:${hub.address().port}`, undefined]);
+  } finally {
+    await once(proxy.close(), 'close');
+  }
+});
 
 test("the cache is where Hugging Face's clients put it", () => {
   const cacheFor = (env) => hubSettings({ HF_TOKEN: 'unused', ...env }).cache;

@@ -288,6 +288,9 @@ describe('a large model', () => {
   test.each([
     ['SIGINT', 130],
     ['SIGTERM', 143],
+    ['SIGHUP', 129],
+    ['SIGQUIT', 131],
+    ['SIGALRM', 142],
     ['SIGKILL', null],
   ])('leaves the old output after %s', async (signal, status) => {
     const cwd = largeModel();

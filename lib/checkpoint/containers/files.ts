@@ -1,8 +1,8 @@
 /** Positioned reads and atomic writes, with coded errors. */
 import { randomBytes } from 'node:crypto';
-import type { Stats } from 'node:fs';
-import { type FileHandle, open, realpath, rename, rm, stat } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { rmSync, type Stats } from 'node:fs';
+import { type FileHandle, open, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { dirname, join, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { codeOf, DqError, messageOf, show } from '../../core/errors.js';
 import { invalid } from '../../core/options.js';
@@ -64,43 +64,60 @@ export async function writeFully(file: FileHandle, bytes: Uint8Array, position: 
   }
 }
 
-/** Writes beside `path` and renames, so that a failure or a kill leaves what was there. */
-export function writeAtomically<Result>(path: string, write: (file: FileHandle) => Promise<Result>): Promise<Result> {
+const temporaryFiles = new Set<string>();
+
+/** For a process that is about to end, and cannot wait for its writes to fail. */
+export function removeTemporaryFiles(): void {
+  for (const path of temporaryFiles) {
+    try {
+      rmSync(path, { force: true });
+    } catch {
+      // There is nobody left to tell.
+    }
+  }
+}
+
+/** Hands `use` a new name beside the file that `path` leads to, and removes whatever is left under that name. */
+function withTemporaryName<Result>(
+  path: string,
+  use: (temporary: string, target: string, existing: Stats | undefined) => Promise<Result>,
+): Promise<Result> {
   return withFileErrors('write', path, async () => {
     const existing = await statIfExists(path);
-    if (existing && !existing.isFile())
+    if (existing ? !existing.isFile() : path.endsWith('/') || path.endsWith(sep))
       throw new DqError('DQ_IO', `cannot write ${show(path)}: it is not a regular file`);
     // A link keeps pointing where it did.
     const target = existing ? await realpath(path) : path;
     const temporary = join(dirname(target), `.dq-${randomBytes(6).toString('hex')}.tmp`);
-    const file = await open(temporary, 'wx+');
+    if (temporaryFiles.add(temporary).size === 1) process.on('exit', removeTemporaryFiles);
     try {
-      let result: Result;
-      try {
-        if (existing) await file.chmod(existing.mode);
-        result = await write(file);
-        await file.sync();
-      } finally {
-        await file.close();
-      }
-      await rename(temporary, target);
-      return result;
-    } catch (error) {
-      await rm(temporary, { force: true });
-      throw error;
+      return await use(temporary, target, existing);
+    } finally {
+      await rm(temporary, { force: true }).catch(() => {});
+      temporaryFiles.delete(temporary);
+      if (temporaryFiles.size === 0) process.off('exit', removeTemporaryFiles);
     }
   });
 }
 
-export async function refuseOverwriting(output: string, inputs: readonly string[]): Promise<void> {
-  const existing = await statIfExists(output);
-  for (const input of inputs) {
-    const source = await statIfExists(input);
-    if (existing && source?.dev === existing.dev && source.ino === existing.ino) {
-      throw new DqError(
-        'DQ_INVALID_ARGUMENT',
-        `the output ${show(output)} is one of the input's files; choose another`,
-      );
+/** Writes beside `path` and renames, so that a failure or a kill leaves what was there. */
+export function writeAtomically<Result>(path: string, write: (file: FileHandle) => Promise<Result>): Promise<Result> {
+  return withTemporaryName(path, async (temporary, target, existing) => {
+    const file = await open(temporary, 'wx+');
+    let result: Result;
+    try {
+      if (existing) await file.chmod(existing.mode);
+      result = await write(file);
+      await file.sync();
+    } finally {
+      await file.close();
     }
-  }
+    await rename(temporary, target);
+    return result;
+  });
+}
+
+/** It makes a file to find out, since permissions do not tell of a read-only disk. */
+export function checkWritable(path: string): Promise<void> {
+  return withTemporaryName(path, (temporary) => writeFile(temporary, '', { flag: 'wx' }));
 }

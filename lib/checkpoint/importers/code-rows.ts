@@ -1,5 +1,6 @@
 /** Rows of codes as a description stores them: little-endian bit streams. */
-import type { Features, StoredTensor } from '../../core/description.js';
+import { type Features, indexVector, type StoredTensor } from '../../core/description.js';
+import { show, unsupported } from '../../core/errors.js';
 import { inSlices } from '../../core/jobs.js';
 import { allocateZeroed } from '../../core/memory.js';
 
@@ -52,6 +53,14 @@ export async function packWords(
     }
   });
   return { dtype: 'u8', shape: [rows, rowBytes], data };
+}
+
+/** With activation order, a group's channels are scattered. Sorting them by group makes that our channel order. */
+export function channelOrder(groupOf: Uint32Array, groupSize: number, name: string): StoredTensor | undefined {
+  const order = Array.from(groupOf.keys()).sort((a, b) => (groupOf[a] as number) - (groupOf[b] as number));
+  if (order.some((channel, index) => groupOf[channel] !== Math.floor(index / groupSize)))
+    throw unsupported(`tensor ${show(name)}, whose groups do not each have ${groupSize} channels,`);
+  return order.some((channel, index) => channel !== index) ? indexVector(order) : undefined;
 }
 
 /** The length without its last entries that are padding, of which there are fewer than `multiple`. */

@@ -1,85 +1,61 @@
-/** GPTQ as AutoGPTQ, GPTQModel and transformers store it, and AWQ as AutoAWQ stores it for its GEMM kernel. */
-import { type Description, type Features, indexVector, type StoredTensor } from '../../core/description.js';
+/** GPTQ as AutoGPTQ, GPTQModel and AutoRound store it, and AWQ in the layout of AutoAWQ's GEMM kernel. */
+import type { Description, Features, StoredTensor } from '../../core/description.js';
 import { corrupt, show, unsupported } from '../../core/errors.js';
-import { isRecord } from '../../core/options.js';
+import { matchesFromStart } from '../names.js';
 import type { SourceModel } from '../sources/source-model.js';
-import { codeAt, packCodes, packWords } from './code-rows.js';
+import { channelOrder, codeAt, holdsForAll, packCodes, packWords } from './code-rows.js';
+import { checkSettings, type Grid, namesGptq, type Settings } from './gptq-settings.js';
 import {
-  anyValueOf,
-  checkFields,
   checkStored,
   type ForeignLayer,
   type Importer,
-  type KnownFields,
   readAs,
   readSettings,
   rearrange,
   weightOnly,
 } from './importer.js';
 
-/** The fields with no list say how the model was calibrated or should be run, and leave the tensors' meaning alone. */
-const SHARED_FIELDS: KnownFields = {
-  ...anyValueOf(`bits group_size modules_to_not_convert backend exllama_config tokenizer dataset damp_percent damp_auto_increment
-    desc_act act_group_aware static_groups sym true_sequential meta lm_head model_name_or_path model_file_base_name model_seqlen
-    block_name_to_quantize module_name_preceding_first_block modules_in_block_to_quantize batch_size pad_token_id max_input_length
-    cache_block_outputs use_cuda_fp16 use_exllama disable_exllama`),
-  pack_dtype: ['int32'],
-  dynamic: [{}],
-};
-const GPTQ_FIELDS: KnownFields = {
-  ...SHARED_FIELDS,
-  quant_method: ['gptq'],
-  format: ['gptq', 'gptq_v2'],
-  checkpoint_format: ['gptq', 'gptq_v2'],
-  is_marlin_format: [false],
-  awq_gemm_checkpoint: [false],
-};
-const GEMM = ['gemm', 'GEMM'];
-const AWQ_FIELDS: KnownFields = {
-  ...SHARED_FIELDS,
-  ...anyValueOf('w_bit q_group_size do_fuse fuse_max_seq_len modules_to_fuse'),
-  quant_method: ['awq'],
-  zero_point: [true],
-  version: GEMM,
-  format: GEMM,
-  checkpoint_format: GEMM,
-};
-
 /** Where in an AWQ word each of eight rows is. */
 const AWQ_SHIFTS = [0, 16, 4, 20, 8, 24, 12, 28];
-
-interface Settings {
-  bits: unknown;
-  groupSize: unknown;
-  /** GPTQ's first format stores each zero point less one. */
-  zeroOffset: number;
-}
 
 interface Groups extends Features {
   groups: number;
   groupSize: number;
+  /** Whether the settings allow zero points off the middle. */
+  mayBeAsymmetric: boolean;
 }
 
 function groupsOf(layer: ForeignLayer, inFeatures: number, bits: number, settings: Settings): Groups {
   const [groups, outFeatures] = layer.sides('scales');
-  const stated = settings.groupSize === -1 ? inFeatures : settings.groupSize;
-  const groupSize = (stated ?? inFeatures / groups) as number;
-  if (
-    (settings.bits ?? bits) !== bits ||
-    !Number.isInteger(groupSize) ||
-    Math.ceil(inFeatures / groupSize) !== groups
-  ) {
+  const sizeOf = ({ groupSize }: Grid): number =>
+    ((groupSize === -1 ? inFeatures : groupSize) ?? inFeatures / groups) as number;
+  const rule = settings.grids.find(({ pattern }) => pattern !== undefined && matchesFromStart(pattern, layer.name));
+  const fitting = (rule ? [rule] : settings.grids).filter(
+    (grid) =>
+      (grid.bits ?? bits) === bits && Number.isInteger(sizeOf(grid)) && Math.ceil(inFeatures / sizeOf(grid)) === groups,
+  );
+  const sizes = new Set(fitting.map((grid) => Math.min(sizeOf(grid), inFeatures)));
+  const [groupSize] = sizes;
+  if (groupSize === undefined || sizes.size > 1) {
+    if (rule) throw unsupported(`the rule ${show(rule.pattern)} in dynamic, which the layer's tensors do not follow,`);
+    const own = settings.grids[0] as Grid;
     throw corrupt(
-      `its tensors hold ${bits} bits and ${groups} groups of ${inFeatures} inputs, but the settings give ${show(settings.bits)} bits and groups of ${show(settings.groupSize)}`,
+      `its tensors hold ${bits} bits and ${groups} groups of ${inFeatures} inputs, but the settings give ${show(own.bits)} bits and groups of ${show(own.groupSize)}`,
     );
   }
-  return { inFeatures, outFeatures, groups, groupSize };
+  return {
+    inFeatures,
+    outFeatures,
+    groups,
+    groupSize,
+    mayBeAsymmetric: fitting.some(({ isSymmetric }) => isSymmetric === false),
+  };
 }
 
 async function describe(
   method: string,
   layer: ForeignLayer,
-  { groups, groupSize, ...features }: Groups,
+  { groups, groupSize, mayBeAsymmetric: _, ...features }: Groups,
   bits: number,
   tensors: Record<string, StoredTensor>,
   zeroOf: (row: number, group: number) => number,
@@ -105,16 +81,30 @@ async function describe(
   };
 }
 
-/** With activation order, a group's channels are scattered. Sorting them by group makes that our channel order. */
-async function channelOrder(layer: ForeignLayer, { inFeatures, groupSize }: Groups): Promise<number[] | undefined> {
-  const tensor = layer.find('g_idx');
-  if (tensor === undefined) return undefined;
-  const groupOf = await readAs('u32', checkStored(tensor, ['I32'], [inFeatures]));
-  const order = Array.from(groupOf.keys()).sort((a, b) => (groupOf[a] as number) - (groupOf[b] as number));
-  if (order.some((channel, index) => groupOf[channel] !== Math.floor(index / groupSize))) {
-    throw unsupported(`tensor ${show(tensor.name)}, whose groups do not each have ${groupSize} channels,`);
-  }
-  return order.some((channel, index) => channel !== index) ? order : undefined;
+/** Gives the zero point of a row and group. */
+function gptqZeros(
+  words: Uint32Array,
+  shape: Groups,
+  bits: number,
+  { zeros }: Settings,
+): (row: number, group: number) => number {
+  const bytes = new Uint8Array(words.buffer, words.byteOffset, words.byteLength);
+  const storedAt = (row: number, group: number): number =>
+    codeAt(bytes, (group * bytes.length) / shape.groups, row, bits);
+  // A symmetric grid has its zero point in the middle. Files of either format are found under the other's label.
+  const middle = 2 ** (bits - 1);
+  const isAll = (value: number): boolean =>
+    holdsForAll(
+      shape.outFeatures * shape.groups,
+      (index) => storedAt(index % shape.outFeatures, Math.floor(index / shape.outFeatures)) === value,
+    );
+  if (!shape.mayBeAsymmetric && (isAll(middle) || isAll(middle - 1))) return () => middle;
+  // Three bits cross words, and there GPTQModel too works on each zero point alone.
+  if (zeros !== 'less-one-by-word' || bits === 3)
+    return (row, group) => (storedAt(row, group) + (zeros === 'plain' ? 0 : 1)) % 2 ** bits;
+  const ones = 0xffffffff / (2 ** bits - 1);
+  for (const [index, word] of words.entries()) words[index] = word + ones;
+  return storedAt;
 }
 
 /** Each column of qweight is one row's bit stream, and each row of qzeros is one group's. */
@@ -129,28 +119,24 @@ async function convertGptq(layer: ForeignLayer, settings: Settings): Promise<Des
   }
   const shape = groupsOf(layer, (32 * wordsPerRow) / bits, bits, settings);
   const words = await readAs('u32', checkStored(layer.get('qweight'), ['I32'], [wordsPerRow, shape.outFeatures]));
-  const zeros = await readAs('u8', checkStored(layer.get('qzeros'), ['I32'], [shape.groups, zeroWords]));
-  const order = await channelOrder(layer, shape);
+  const zeros = await readAs('u32', checkStored(layer.get('qzeros'), ['I32'], [shape.groups, zeroWords]));
+  const indices = layer.find('g_idx');
+  const order =
+    indices &&
+    channelOrder(await readAs('u32', checkStored(indices, ['I32'], [shape.inFeatures])), shape.groupSize, indices.name);
   const { signal } = layer.options;
   const rowBytes = 4 * wordsPerRow;
   const stored = await packWords(rows, rowBytes, signal, (row, index) => words[index * rows + row] as number);
   const stream = stored.data as Uint8Array;
   const tensors: Record<string, StoredTensor> = order
     ? {
-        order: indexVector(order),
+        order,
         codes: await packCodes(shape, bits, signal, (row, channel) =>
-          codeAt(stream, row * rowBytes, order[channel] as number, bits),
+          codeAt(stream, row * rowBytes, order.data[channel] as number, bits),
         ),
       }
     : { codes: stored };
-  return describe(
-    'gptq',
-    layer,
-    shape,
-    bits,
-    tensors,
-    (row, group) => (codeAt(zeros, 4 * zeroWords * group, row, bits) + settings.zeroOffset) % 2 ** bits,
-  );
+  return describe('gptq', layer, shape, bits, tensors, gptqZeros(zeros, shape, bits, settings));
 }
 
 /** A word of qweight or qzeros holds eight rows of one channel or group. */
@@ -158,26 +144,21 @@ async function convertAwq(layer: ForeignLayer, settings: Settings): Promise<Desc
   const shape = groupsOf(layer, layer.sides('qweight')[0], 4, settings);
   const across = shape.outFeatures / 8;
   const words = await readAs('u32', checkStored(layer.get('qweight'), ['I32'], [shape.inFeatures, across]));
-  const zeros = await readAs('u32', checkStored(layer.get('qzeros'), ['I32'], [shape.groups, across]));
+  const stored = settings.grids.every(({ isSymmetric }) => isSymmetric) ? layer.find('qzeros') : layer.get('qzeros');
+  const zeros = stored && (await readAs('u32', checkStored(stored, ['I32'], [shape.groups, across])));
   const reader =
     (source: Uint32Array) =>
     (row: number, index: number): number =>
       ((source[index * across + (row >> 3)] as number) >>> (AWQ_SHIFTS[row & 7] as number)) & 15;
   const codes = await packCodes(shape, 4, layer.options.signal, reader(words));
-  return describe('awq', layer, shape, 4, { codes }, reader(zeros));
+  return describe('awq', layer, shape, 4, { codes }, zeros ? reader(zeros) : () => 8);
 }
 
 /** Without settings, the shapes tell the two apart: only GPTQ's qweight has a column for each output. */
 export async function gptqOrAwq(model: SourceModel, first: ForeignLayer): Promise<Importer> {
   const stored = (await readSettings(model, ['quantize_config.json', 'quant_config.json'])) ?? {};
-  const named = isRecord(stored) ? stored.quant_method : undefined;
-  const isGptq = named ? named !== 'awq' : first.sides('qweight')[1] === first.sides('scales')[1];
-  const fields = checkFields(stored, isGptq ? GPTQ_FIELDS : AWQ_FIELDS, 'the quantization config');
-  const settings = {
-    bits: fields.bits ?? fields.w_bit,
-    groupSize: fields.group_size ?? fields.q_group_size,
-    zeroOffset: (fields.checkpoint_format ?? fields.format) === 'gptq_v2' ? 0 : 1,
-  };
+  const isGptq = namesGptq(stored) ?? first.sides('qweight')[1] === first.sides('scales')[1];
+  const settings = checkSettings(stored, isGptq);
   return {
     format: isGptq ? 'gptq' : 'awq',
     recognise(layer) {

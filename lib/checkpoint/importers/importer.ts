@@ -6,6 +6,8 @@ import { allocate, viewAs } from '../../core/memory.js';
 import { isRecord } from '../../core/options.js';
 import type { Tensor } from '../../core/tensor.js';
 import { parseJsonObject, readJsonFile } from '../containers/json.js';
+import type { SideFile } from '../sources/locate-model.js';
+import { firstFound } from '../sources/model-folder.js';
 import type { SourceModel, SourceTensor } from '../sources/source-model.js';
 import { readFloatTensor } from '../sources/weight-reader.js';
 import type { ImportOptions } from './options.js';
@@ -22,7 +24,7 @@ export interface Importer {
   verify?(signal?: AbortSignal): Promise<void>;
 }
 
-/** Each known field of another tool's settings, with the values that we can run. Null allows any. */
+/** Each known field of another tool's settings, with the values that we can run. Null allows any, and an empty list only null. */
 export type KnownFields = Readonly<Record<string, readonly unknown[] | null>>;
 
 export function anyValueOf(names: string): KnownFields {
@@ -38,7 +40,8 @@ export function anyValueOf(names: string): KnownFields {
 export function checkFields(settings: unknown, known: KnownFields, what: string): Record<string, unknown> {
   if (!isRecord(settings)) throw corrupt(`${what} must be a JSON object, got ${show(settings)}`);
   for (const [name, value] of Object.entries(settings)) {
-    if (!Object.hasOwn(known, name)) throw unsupported(`the field ${show(name)} of ${what}`);
+    if (!Object.hasOwn(known, name) || (value !== null && known[name]?.length === 0))
+      throw unsupported(`the field ${show(name)} of ${what}`);
     const matches = (allowed: unknown): boolean => JSON.stringify(allowed) === JSON.stringify(value);
     if (value !== null && known[name]?.some(matches) === false)
       throw unsupported(`${name} = ${show(value)} in ${what}`);
@@ -47,15 +50,12 @@ export function checkFields(settings: unknown, known: KnownFields, what: string)
 }
 
 /** config.json's quantization_config, or else the first of these files beside the weights. */
-export async function readSettings(model: SourceModel, files: readonly string[]): Promise<unknown> {
+export async function readSettings(model: SourceModel, files: readonly SideFile[]): Promise<unknown> {
   const config = await model.readConfig();
   const inside = config && parseJsonObject(config, 'config.json').quantization_config;
   if (inside) return inside;
-  for (const name of files) {
-    const path = await model.beside(name);
-    if (path) return (await readJsonFile(path)).value;
-  }
-  return undefined;
+  const path = await firstFound(...files.map((name) => () => model.beside(name)));
+  return path && (await readJsonFile(path)).value;
 }
 
 export function checkStored(tensor: SourceTensor, dtypes: readonly string[], shape: readonly number[]): SourceTensor {

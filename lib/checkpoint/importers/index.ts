@@ -3,21 +3,27 @@ import { DqError, show, unsupported } from '../../core/errors.js';
 import { byName, compilePattern } from '../names.js';
 import type { SourceModel, SourceTensor } from '../sources/source-model.js';
 import { aqlm } from './aqlm.js';
+import { bitsandbytes } from './bitsandbytes.js';
+import { compressedTensors } from './compressed-tensors.js';
 import { gptqOrAwq } from './gptq-awq.js';
 import { type Convert, ForeignLayer, type Importer } from './importer.js';
 import { nunchaku } from './nunchaku.js';
 import { type ImportOptions, keepsActivationBits } from './options.js';
 import { orbitquant } from './orbitquant.js';
+import { refuseUnknownSchemes } from './unknown-schemes.js';
 import { vptq } from './vptq.js';
 
 /** The roles that give each tool away. */
-const IMPORTERS: [roles: string[], open: (model: SourceModel, first: ForeignLayer) => Promise<Importer>][] = [
-  [['wscales', 'scaled_zeros'], nunchaku],
-  [['qweight'], gptqOrAwq],
-  [['packed_weight_indices', 'packed_weight', 'row_norms'], orbitquant],
-  [['codebooks'], aqlm],
-  [['centroids.weight'], vptq],
-];
+const IMPORTERS: [roles: string[], open: (model: SourceModel, first: ForeignLayer) => Promise<Importer | undefined>][] =
+  [
+    [['wscales', 'scaled_zeros'], nunchaku],
+    [['qweight'], gptqOrAwq],
+    [['packed_weight_indices', 'packed_weight', 'row_norms'], orbitquant],
+    [['codebooks'], aqlm],
+    [['weight.absmax'], bitsandbytes],
+    [['weight_packed', 'weight_scale'], compressedTensors],
+    [['centroids.weight'], vptq],
+  ];
 
 export interface ImportedModel {
   format: string;
@@ -30,7 +36,10 @@ function groupTensors(model: SourceModel, options: ImportOptions): ForeignLayer[
   for (const [name, tensor] of model.tensors) {
     // VPTQ keeps its codebooks in embedding modules inside the layer.
     const inside = /^(.*)\.(res_|outlier_)?centroids\.weight$/.exec(name)?.[1];
-    const cut = inside !== undefined && model.tensors.has(`${inside}.indices`) ? inside.length : name.lastIndexOf('.');
+    // bitsandbytes keeps a weight's other parts under the weight's own name.
+    const owner = /^(.*)\.weight\.(absmax|quant_map|nested_\w+|quant_state\.\w+)$/s.exec(name)?.[1];
+    const layer = inside !== undefined && model.tensors.has(`${inside}.indices`) ? inside : owner;
+    const cut = layer?.length ?? name.lastIndexOf('.');
     const prefix = name.slice(0, Math.max(cut, 0));
     const group = groups.get(prefix) ?? new ForeignLayer(prefix, options);
     groups.set(prefix, group);
@@ -58,13 +67,14 @@ function refuseTensorsInsideLayers({ layers, otherTensors }: ImportedModel): voi
   }
 }
 
-/** Undefined if no importer knows the model. */
+/** Undefined for a model in float. */
 export async function importModel(model: SourceModel, options: ImportOptions): Promise<ImportedModel | undefined> {
   const groups = groupTensors(model, options);
   for (const [roles, open] of IMPORTERS) {
     const first = groups.find(({ tensors }) => roles.some((role) => tensors.has(role)));
     if (first === undefined) continue;
     const importer = await open(model, first);
+    if (importer === undefined) continue;
     const imported: ImportedModel = { format: importer.format, layers: [], otherTensors: [] };
     for (const group of groups) {
       const convert = importer.recognise(group);
@@ -78,9 +88,11 @@ export async function importModel(model: SourceModel, options: ImportOptions): P
       imported.layers.map(({ name }) => name),
     );
     refuseTensorsInsideLayers(imported);
+    await refuseUnknownSchemes(model, imported.otherTensors);
     imported.layers.sort(byName);
     await importer.verify?.(options.signal);
     return imported;
   }
+  await refuseUnknownSchemes(model, [...model.tensors.values()]);
   return undefined;
 }

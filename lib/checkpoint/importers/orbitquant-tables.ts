@@ -7,6 +7,7 @@ import { RecentResults } from '../../core/recent.js';
 import { lloydMaxCentroids } from '../../methods/orbitquant/codebook.js';
 import { drawHadamard, MAX_DENSE_WIDTH, MIN_BLOCK_SIZE } from '../../methods/rotations.js';
 import { withFile } from '../containers/safetensors-reader.js';
+import type { SideFile } from '../sources/locate-model.js';
 import type { SourceModel, SourceTensor } from '../sources/source-model.js';
 import { codeAt } from './code-rows.js';
 import { checkStored, readAs } from './importer.js';
@@ -84,7 +85,7 @@ export class OrbitQuantTables {
 
   /** Undefined if the model has no such file. */
   async #fromSideFile<Result>(
-    name: string,
+    name: SideFile,
     read: (tensorOf: (name: string) => SourceTensor) => Promise<Result>,
   ): Promise<Result | undefined> {
     const path = await this.#model.beside(name);

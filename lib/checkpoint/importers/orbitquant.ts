@@ -27,7 +27,11 @@ import {
 import { OrbitQuantTables } from './orbitquant-tables.js';
 
 const BITS = [2, 3, 4, 6, 8];
-const TENSOR_FILES = ['model.safetensors', 'orbitquant_codebooks.safetensors', 'orbitquant_rotations.safetensors'];
+const TENSOR_FILES = [
+  'model.safetensors',
+  'orbitquant_codebooks.safetensors',
+  'orbitquant_rotations.safetensors',
+] as const;
 const FIELDS: KnownFields = {
   ...anyValueOf(`rotation_seed block_size activation_eps codebook_dtype row_norm_dtype activation_norm_dtype target_policy adaln_group_size
     modules_to_convert modules_to_use_adaln modules_to_not_convert modules_dtype_dict runtime_mode activation_kernel_backend

@@ -2,15 +2,16 @@ import type { Features } from '../../core/description.js';
 import { DqError, show, throwIfAborted, within } from '../../core/errors.js';
 import { type AbortOptions, checkOptionNames, finiteNumber, optionalSignal, trueOrFalse } from '../../core/options.js';
 import { Tensor } from '../../core/tensor.js';
-import { attachUpdates, checkFactors, type Lora, type Update } from '../../layers/lora.js';
+import { attachUpdates, type Lora, type Update } from '../../layers/lora.js';
 import type { PackedLayer } from '../../layers/packed-layer.js';
 import { type QLinear, unwrapLayer } from '../../layers/qlinear.js';
 import { unwrapNamed } from '../../layers/quantized-layer.js';
 import { checkPath } from '../containers/files.js';
 import { rearrange } from '../importers/importer.js';
-import { type SourceModel, type SourceTensor, withModel } from '../sources/source-model.js';
-import { readFloatTensor } from '../sources/weight-reader.js';
-import { alphaOf, findModules, type LoraModule, readLoraSettings } from './modules.js';
+import { type SourceModel, withModel } from '../sources/source-model.js';
+import { featuresOf, readChange } from './factors.js';
+import { findModules, keysOf, type LoraModule } from './modules.js';
+import { readLoraSettings } from './settings.js';
 import { LoraTargets, type Placement } from './targets.js';
 
 export interface LoadLoraOptions extends AbortOptions {
@@ -27,23 +28,8 @@ export interface LoadedLora extends Lora {
   readonly unmatched: readonly string[];
 }
 
-/** A 1 by 1 convolution is a matrix too. Undefined for anything else. */
-function matrixShape({ shape: [rows, columns, ...rest] }: SourceTensor): [number, number] | undefined {
-  return rows && columns && rest.every((extent) => extent === 1) ? [rows, columns] : undefined;
-}
-
-function featuresOf({ down, up }: LoraModule): Features | undefined {
-  const [inFeatures, outFeatures] = [matrixShape(down)?.[1], matrixShape(up)?.[0]];
-  return inFeatures && outFeatures ? { inFeatures, outFeatures } : undefined;
-}
-
-async function readMatrix(tensor: SourceTensor): Promise<Tensor> {
-  const { data, dtype } = await readFloatTensor(tensor);
-  return Tensor.from(data, matrixShape(tensor), dtype);
-}
-
 /** The part of a module that goes to one layer, with zeros in the layer's other rows. */
-function cutToFit({ down, up, strength }: Omit<Update, 'layer'>, place: Placement, layer: PackedLayer): Update {
+function cutToFit({ down, up, strength, bias }: Omit<Update, 'layer'>, place: Placement, layer: PackedLayer): Update {
   const { inFeatures, outFeatures } = layer.attributes;
   const [rank = 0, columns = 0] = down.shape;
   const cut = rearrange(down, [rank, inFeatures], (index, channel) => index * columns + place.firstColumn + channel);
@@ -52,7 +38,16 @@ function cutToFit({ down, up, strength }: Omit<Update, 'layer'>, place: Placemen
     up.data.subarray(place.firstRow * rank, (place.firstRow + place.rows) * rank),
     place.firstLayerRow * rank,
   );
-  return { layer, down: Tensor.from(cut.data as Float32Array, cut.shape, down.dtype), up: placed, strength };
+  // Where two layers' results are summed, the first takes the bias.
+  const ownBias = bias && place.firstColumn === 0 ? new Float32Array(outFeatures) : undefined;
+  ownBias?.set((bias as Float32Array).subarray(place.firstRow, place.firstRow + place.rows), place.firstLayerRow);
+  return {
+    layer,
+    down: Tensor.from(cut.data as Float32Array, cut.shape, down.dtype),
+    up: placed,
+    strength,
+    bias: ownBias,
+  };
 }
 
 async function readUpdates(
@@ -69,7 +64,7 @@ async function readUpdates(
     const features = featuresOf(module);
     const places = features && targets.place(module.name, features);
     if (features && places) placed.push([module, features, places]);
-    else unmatched.push(...[module.down, module.up, module.alpha].flatMap((tensor) => tensor?.name ?? []));
+    else unmatched.push(...keysOf(module));
   }
   if (placed.length === 0 || (strict && unmatched.length > 0)) {
     const remedy =
@@ -84,13 +79,7 @@ async function readUpdates(
   const updates: Update[] = [];
   for (const [module, features, places] of placed) {
     throwIfAborted(signal);
-    const whole = await within(show(module.name), async () => {
-      const [down, up] = [await readMatrix(module.down), await readMatrix(module.up)];
-      return checkFactors(
-        { down, up, alpha: await alphaOf(module, down.shape[0] as number, settingsOf(module.name)) },
-        features,
-      );
-    });
+    const whole = await within(show(module.name), () => readChange(module, features, settingsOf(module.name)));
     for (const place of places) updates.push(cutToFit(whole, place, layers.get(place.layer) as PackedLayer));
   }
   return {
@@ -101,7 +90,7 @@ async function readUpdates(
 }
 
 /**
- * Attaches the adapter in a PEFT, diffusers or kohya file, folder or hf:owner/name to the layers that it names.
+ * Attaches the adapter in a PEFT, diffusers, kohya or LyCORIS file, folder or hf:owner/name to the layers that it names.
  * Nothing is requantized. If it fails, no layer is changed.
  */
 export async function loadLora(

@@ -1,104 +1,98 @@
-/** The pairs of factors in a PEFT, diffusers or kohya file, and how strong each is. */
-import { corrupt, DqError, show, unsupported } from '../../core/errors.js';
-import { isRecord } from '../../core/options.js';
-import { parseJsonObject, readJsonFile } from '../containers/json.js';
-import { bareName } from '../names.js';
+/** Sorts the keys of a PEFT, diffusers, kohya, XLabs, LyCORIS or ComfyUI file by the module that they change. */
+import { show, unsupported } from '../../core/errors.js';
 import type { SourceModel, SourceTensor } from '../sources/source-model.js';
-import { readFloatTensor } from '../sources/weight-reader.js';
+
+/** Each role's key, after the module's name. PEFT may put an adapter's name before "weight". */
+const ROLES = {
+  down: /(?:\.lora_A(?:\.[^.]+)?|(?:\.lora_|\.lora\.|\.lora_linear_layer\.|_lora(\d?)\.)down)\.weight$/,
+  up: /(?:\.lora_B(?:\.[^.]+)?|(?:\.lora_|\.lora\.|\.lora_linear_layer\.|_lora(\d?)\.)up)\.weight$/,
+  alpha: /\.alpha$/,
+  /** A bias that has the factors' strength. */
+  upBias: /\.(?:lora_B(?:\.[^.]+)?|lora_up)\.bias$/,
+  /** Differences that are added as they are. */
+  weightDiff: /\.diff$/,
+  biasDiff: /\.diff_b$/,
+  /** LoKr's two Kronecker factors, each whole or as a product. */
+  w1: /\.lokr_w1(?:\.[^.]+)?$/,
+  w1Up: /\.lokr_w1_a(?:\.[^.]+)?$/,
+  w1Down: /\.lokr_w1_b(?:\.[^.]+)?$/,
+  w2: /\.lokr_w2(?:\.[^.]+)?$/,
+  w2Up: /\.lokr_w2_a(?:\.[^.]+)?$/,
+  w2Down: /\.lokr_w2_b(?:\.[^.]+)?$/,
+} as const;
+
+type Role = keyof typeof ROLES;
 
 export interface LoraModule {
   name: string;
-  down: SourceTensor;
-  up: SourceTensor;
-  alpha: SourceTensor | undefined;
+  tensors: Partial<Record<Role, SourceTensor>>;
 }
 
-type Role = 'down' | 'up' | 'alpha';
+/** Keys that change what the others of their module mean. */
+const VARIANTS: [name: string, key: RegExp][] = [
+  ['DoRA', /dora_scale|lora_magnitude_vector/],
+  ['LoHa', /\.hada_w[12]_[ab]/],
+  ['a Tucker decomposition', /\.(lora_mid\.weight|lokr_t2)/],
+];
 
-/** PEFT may put an adapter's name before "weight". Older diffusers files name an attention processor's layers. */
-const KEY =
-  /^(.+?)(?:\.lora_([AB])(?:\.[^.]+)?\.weight|(?:\.lora_|\.lora\.|\.lora_linear_layer\.|_lora\.)(down|up)\.weight|\.(alpha))$/s;
+/** The sets of roles that make a change of the weight. */
+const FORMS = ['down up', 'weightDiff', 'w1 w2', 'w1 w2Up w2Down', 'w1Up w1Down w2', 'w1Up w1Down w2Up w2Down'];
 
 function parseKey(key: string): [module: string, role: Role] | undefined {
-  const [, module, letter, word, alpha] = KEY.exec(key) ?? [];
-  if (module === undefined) return undefined;
-  const name = module.replace(/\.processor\.to_out$/, '.to_out.0').replace('.processor.', '.');
-  return [name, (word ?? alpha ?? (letter === 'A' ? 'down' : 'up')) as Role];
-}
-
-/** `others` are the keys that are no part of a plain LoRA: a DoRA's magnitudes, full weights, or half a pair. */
-export function findModules({ tensors }: SourceModel): { modules: LoraModule[]; others: string[] } {
-  const found = new Map<string, Partial<Record<Role, SourceTensor>>>();
-  const others: string[] = [];
-  for (const [key, tensor] of tensors) {
-    if (/dora_scale|lora_magnitude_vector/.test(key)) throw unsupported(`DoRA, which the key ${show(key)} belongs to,`);
-    const [name, role] = parseKey(key) ?? [];
-    if (name === undefined || role === undefined || found.get(name)?.[role]) others.push(key);
-    else found.set(name, { ...found.get(name), [role]: tensor });
-  }
-  const modules: LoraModule[] = [];
-  for (const [name, { down, up, alpha }] of found) {
-    if (down && up) modules.push({ name, down, up, alpha });
-    else others.push(...[down, up, alpha].flatMap((tensor) => tensor?.name ?? []));
-  }
-  return { modules, others };
-}
-
-/** PEFT's settings for a module. Diffusers keeps those of each component in the metadata, as "<component>.<field>". */
-export async function readLoraSettings(model: SourceModel): Promise<(module: string) => Record<string, unknown>> {
-  const text = model.files[0]?.metadata.get('lora_adapter_metadata');
-  if (text !== undefined) {
-    const entries = Object.entries(parseJsonObject(text, 'lora_adapter_metadata'));
-    return (module) => {
-      const prefix = `${module.split('.')[0]}.`;
-      return Object.fromEntries(
-        entries.map(([key, value]) => [key.startsWith(prefix) ? key.slice(prefix.length) : key, value]),
-      );
-    };
-  }
-  // Beside another tool's file, an adapter_config.json is some other adapter's.
-  const isPeft =
-    [...model.tensors.keys()].some((key) => key.startsWith('base_model.')) ||
-    model.files[0]?.path.includes('adapter_model');
-  const path = isPeft ? await model.beside('adapter_config.json') : undefined;
-  const settings = path === undefined ? {} : (await readJsonFile(path)).value;
-  return () => settings;
-}
-
-/** PEFT matches these keys against the end of a module's name, as regular expressions. We take them literally. */
-function patternedAlpha(patterns: unknown, module: string): unknown {
-  const name = `_${bareName(module)}`;
-  for (const [pattern, alpha] of Object.entries(isRecord(patterns) ? patterns : {})) {
-    const literal = pattern.replaceAll('\\.', '.').replace(/^\^|\$$/g, '');
-    if (/[^\w.]/.test(literal)) throw unsupported(`the regular expression ${show(pattern)} in alpha_pattern`);
-    if (pattern.startsWith('^') ? name === `_${bareName(literal)}` : name.endsWith(`_${bareName(literal)}`))
-      return alpha;
+  for (const [role, ending] of Object.entries(ROLES)) {
+    const match = ending.exec(key);
+    if (!match?.index) continue;
+    // Older diffusers files and XLabs name an attention processor's layers. XLabs numbers FLUX's two streams.
+    const name = key
+      .slice(0, match.index)
+      .replace(/\.processor\.to_out$/, '.to_out.0')
+      .replace('.processor.', '.');
+    return [name + (match[1] ?? ''), role as Role];
   }
   return undefined;
 }
 
-/** The alpha for which the strength is alpha / rank. */
-export async function alphaOf(
-  { name, alpha: stored }: LoraModule,
-  rank: number,
-  settings: Record<string, unknown>,
-): Promise<number> {
-  if (settings.use_dora) throw unsupported('use_dora');
-  if ((settings.peft_type ?? 'LORA') !== 'LORA') throw unsupported(`peft_type ${show(settings.peft_type)}`);
-  if (stored) {
-    if (stored.shape.some((extent) => extent !== 1))
-      throw new DqError('DQ_SHAPE_MISMATCH', `tensor ${show(stored.name)} must hold one number`);
-    return readNumber(stored);
-  }
-  const alpha = patternedAlpha(settings.alpha_pattern, name) ?? settings.lora_alpha ?? rank;
-  if (typeof alpha !== 'number') throw corrupt(`lora_alpha must be a number, got ${show(alpha)}`);
-  return settings.use_rslora ? alpha * Math.sqrt(rank) : alpha;
+function isWhole({ tensors }: LoraModule): boolean {
+  const form = Object.keys(ROLES)
+    .filter((role) => role in tensors && !['alpha', 'upBias', 'biasDiff'].includes(role))
+    .join(' ');
+  if (tensors.upBias) return form === 'down up';
+  return form === '' ? tensors.biasDiff !== undefined : FORMS.includes(form);
 }
 
-async function readNumber(tensor: SourceTensor): Promise<number> {
-  if (tensor.dtype !== 'I64' && tensor.dtype !== 'I32')
-    return (await readFloatTensor(tensor)).toFloat32Array()[0] as number;
-  const bytes = Buffer.alloc(tensor.bytes);
-  await tensor.file.read(tensor, bytes);
-  return bytes.readInt32LE();
+/** Some of Z-Image's trainers save an attention's update twice, under the authors' names and under diffusers'. */
+function isRepeat(id: string, all: ReadonlyMap<string, LoraModule>): boolean {
+  const twin = id.replace(/(?<=_attention)_qkv$/, '_to_q').replace(/(?<=_attention)_out$/, '_to_out_0');
+  return twin !== id && all.get(twin)?.tensors.down !== undefined;
+}
+
+export function keysOf({ tensors }: LoraModule): string[] {
+  return Object.values(tensors).map(({ name }) => name);
+}
+
+/** `others` are the keys that make no update, such as full weights or half a pair. */
+export function findModules({ tensors }: SourceModel): { modules: LoraModule[]; others: string[] } {
+  const found = new Map<string, LoraModule>();
+  const others: string[] = [];
+  for (const [key, tensor] of tensors) {
+    const [variant] = VARIANTS.find(([, pattern]) => pattern.test(key)) ?? [];
+    if (variant) throw unsupported(`${variant}, which the key ${show(key)} belongs to,`);
+    const [name = '', role] = parseKey(key) ?? [];
+    // One file may spell a name with dots for its factors and with underscores for its alpha.
+    const id = name.replaceAll('.', '_');
+    const module = found.get(id) ?? { name, tensors: {} };
+    if (role === undefined || module.tensors[role] || (role === 'biasDiff' && tensor.shape.length !== 1))
+      others.push(key);
+    else found.set(id, { ...module, tensors: { ...module.tensors, [role]: tensor } });
+  }
+  // An alpha under the authors' name may belong to factors under diffusers'.
+  for (const [id, { tensors: own }] of found) {
+    const twin = isRepeat(id, found) && id.endsWith('_out') && found.get(`${id.slice(0, -3)}to_out_0`);
+    if (twin && own.alpha) twin.tensors.alpha ??= own.alpha;
+  }
+  const all = [...found].filter(([id]) => !isRepeat(id, found)).map(([, module]) => module);
+  return {
+    modules: all.filter(isWhole),
+    others: [...others, ...all.filter((module) => !isWhole(module)).flatMap(keysOf)],
+  };
 }

@@ -2,59 +2,7 @@
 import type { Features } from '../../core/description.js';
 import { DqError, show } from '../../core/errors.js';
 import { bareName } from '../names.js';
-
-const QKV = ['attn_to_q', 'attn_to_k', 'attn_to_v'];
-const ADDED_QKV = ['attn_add_q_proj', 'attn_add_k_proj', 'attn_add_v_proj'];
-const LEFT_HALF = 'proj_out:left';
-const RIGHT_HALF = 'proj_out:right';
-
-/** FLUX's layers as its authors and Nunchaku name them, each with the diffusers layers whose rows it stacks. */
-const DOUBLE_BLOCK: [spellings: string, ...parts: string[]][] = [
-  ['img_attn_qkv|qkv_proj|attn_to_qkv', ...QKV],
-  ['txt_attn_qkv|qkv_proj_context|attn_add_qkv_proj|attn_to_added_qkv', ...ADDED_QKV],
-  ['img_attn_proj|out_proj', 'attn_to_out_0'],
-  ['txt_attn_proj|out_proj_context', 'attn_to_add_out'],
-  ['img_mlp_0|mlp_fc1', 'ff_net_0_proj'],
-  ['img_mlp_2|mlp_fc2', 'ff_net_2'],
-  ['txt_mlp_0|mlp_context_fc1', 'ff_context_net_0_proj'],
-  ['txt_mlp_2|mlp_context_fc2', 'ff_context_net_2'],
-  ['img_mod_lin', 'norm1_linear'],
-  ['txt_mod_lin', 'norm1_context_linear'],
-];
-const SINGLE_BLOCK: typeof DOUBLE_BLOCK = [
-  ['linear1', ...QKV, 'proj_mlp'],
-  ['qkv_proj|attn_to_qkv', ...QKV],
-  ['mlp_fc1', 'proj_mlp'],
-  ['linear2', 'proj_out'],
-  ['modulation_lin', 'norm_linear'],
-  // Nunchaku cuts proj_out in two along its inputs.
-  ['out_proj|attn_to_out', LEFT_HALF],
-  ['mlp_fc2', RIGHT_HALF],
-];
-
-/** Some rows of a matrix, under diffusers' name for them. */
-interface Piece {
-  name: string;
-  firstRow: number;
-  rows: number;
-}
-
-function piecesOf(name: string, { inFeatures, outFeatures }: Features): Piece[] {
-  const bare = bareName(name);
-  const [, kind, block, layer] = /^(single_transformer|single|transformer|double)_blocks_(\d+)_(.+)$/.exec(bare) ?? [];
-  const single = kind?.startsWith('single');
-  const [, ...parts] = (single ? SINGLE_BLOCK : DOUBLE_BLOCK).find(([spellings]) =>
-    spellings.split('|').includes(layer ?? ''),
-  ) ?? ['', layer];
-  if (kind === undefined) return [{ name: bare, firstRow: 0, rows: outFeatures }];
-  // Beside an MLP, q, k and v are each as wide as the input.
-  const each = parts.length > QKV.length ? inFeatures : outFeatures / parts.length;
-  return parts.map((part, index) => ({
-    name: `${single ? 'single_' : ''}transformer_blocks_${block}_${part}`,
-    firstRow: index * each,
-    rows: index + 1 === parts.length ? outFeatures - index * each : each,
-  }));
-}
+import { type Piece, piecesOf } from './layer-names.js';
 
 /** Rows of a module's `up` and columns of its `down`, and where in a layer those rows go. */
 export interface Placement {
@@ -122,7 +70,7 @@ export class LoraTargets {
 
   #checkFit(module: string, own: Features, layer: string, room: Features): void {
     if (
-      own.inFeatures === room.inFeatures &&
+      (own.inFeatures === room.inFeatures || own.inFeatures === 0) &&
       own.outFeatures === room.outFeatures &&
       Number.isInteger(own.outFeatures) &&
       own.outFeatures > 0

@@ -7,7 +7,35 @@ import { statIfExists } from '../containers/files.js';
 import { readJsonFile } from '../containers/json.js';
 import { refuseKnownExtensions } from '../containers/sniff.js';
 import { HUB_PREFIX, HubFolder, type HubOptions, parseHubName } from './hub/hub-folder.js';
-import { localFolder, type ModelFolder, staysInside } from './model-folder.js';
+import { ifDownloaded, localFolder, type ModelFolder, staysInside } from './model-folder.js';
+
+/** All that is ever read beside a model's weights. */
+const SIDE_FILES = [
+  'config.json',
+  'model_index.json',
+  '../model_index.json',
+  'scheduler_config.json',
+  '../scheduler/scheduler_config.json',
+  'tokenizer.json',
+  'tokenizer_config.json',
+  'special_tokens_map.json',
+  'added_tokens.json',
+  'vocab.json',
+  'merges.txt',
+  'chat_template.jinja',
+  'generation_config.json',
+  'adapter_config.json',
+  'quantization_config.json',
+  'quantize_config.json',
+  'quant_config.json',
+  'orbitquant_manifest.json',
+  'orbitquant_codebooks.safetensors',
+  'orbitquant_rotations.safetensors',
+  'model.safetensors',
+  'unquantized_layers.safetensors',
+] as const;
+
+export type SideFile = (typeof SIDE_FILES)[number];
 
 export interface ModelFiles {
   weights: string[];
@@ -16,7 +44,7 @@ export interface ModelFiles {
   /** The text of config.json. */
   readConfig(): Promise<string | undefined>;
   /** The local path of a file beside the weights, which this may download. */
-  beside(name: string): Promise<string | undefined>;
+  beside(name: SideFile): Promise<string | undefined>;
 }
 
 const INDEX_SUFFIX = '.index.json';
@@ -27,7 +55,8 @@ const USUAL_NAMES = ['model.safetensors', 'diffusion_pytorch_model.safetensors']
 ]);
 const MODEL_CONFIG_KEYS = ['model_type', 'architectures', '_class_name'];
 /** Where a diffusers pipeline keeps its denoiser. */
-const [TRANSFORMER_FOLDER, UNET_FOLDER] = ['transformer/', 'unet/'];
+const TRANSFORMER_FOLDER = 'transformer/';
+const UNET_FOLDER = 'unet/';
 /** The models that come with the package. */
 export const BUNDLED = { dit: 'bundled:dit', unet: 'bundled:unet' } as const;
 /** An older Nunchaku model is a folder of these two, with no index. */
@@ -44,20 +73,18 @@ function unbundled(input: string): string {
 }
 
 async function findEntry(folder: ModelFolder, subfolder: string): Promise<string> {
+  const has = async (name: string): Promise<boolean> =>
+    (await ifDownloaded(folder.find(subfolder + name))) !== undefined;
   // An orbitquant artifact has a model_index.json too.
-  if (
-    (await folder.find(`${subfolder}model_index.json`)) &&
-    !(await folder.find(`${subfolder}orbitquant_manifest.json`))
-  ) {
-    const holds = async (own: string): Promise<boolean> =>
-      (await folder.find(`${subfolder}${own}config.json`)) !== undefined;
+  if ((await has('model_index.json')) && !(await has('orbitquant_manifest.json'))) {
+    const holds = (own: string): Promise<boolean> => has(`${own}config.json`);
     if (!(await holds(TRANSFORMER_FOLDER)) && (await holds(UNET_FOLDER)))
       return findEntry(folder, subfolder + UNET_FOLDER);
     // The first DDPM pipelines keep all their files in one folder.
     if ((await holds(TRANSFORMER_FOLDER)) || !(await holds('')))
       return findEntry(folder, subfolder + TRANSFORMER_FOLDER);
   }
-  for (const name of USUAL_NAMES) if (await folder.find(subfolder + name)) return subfolder + name;
+  for (const name of USUAL_NAMES) if (await has(name)) return subfolder + name;
 
   const label = subfolder === '' ? folder.label : `${folder.label}/${subfolder}`;
   const names = (await folder.list(subfolder)).filter((name) => !name.startsWith('.')).sort();
@@ -140,10 +167,29 @@ export async function peekConfig(given: string, options: HubOptions): Promise<Re
     : localFolder(isFile ? dirname(input) : input);
   const start = remote === undefined ? '' : isFile ? posix.dirname(remote.path) : remote.path;
   for (const subfolder of isFile ? [''] : ['', TRANSFORMER_FOLDER, UNET_FOLDER]) {
-    const path = await folder.find(posix.join(start, subfolder, 'config.json'));
+    const path = await ifDownloaded(folder.find(posix.join(start, subfolder, 'config.json')));
     if (path !== undefined) return (await readJsonFile(path).catch(() => undefined))?.value;
   }
   return undefined;
+}
+
+/** The files on this machine that opening a model may read. It downloads nothing, and leaves errors to `locateModel`. */
+export async function localFilesOf(input: string): Promise<string[]> {
+  if (input.startsWith(HUB_PREFIX)) {
+    const { repo, revision } = parseHubName(input);
+    return new HubFolder(repo, revision, {}).cache.allFiles();
+  }
+  try {
+    const [folder, entry] = await resolveInput(unbundled(input), {});
+    // Other weights count only for an orbitquant artifact, whose manifest has their checksum.
+    const isArtifact = await folder.find(posix.join(posix.dirname(entry), 'orbitquant_manifest.json'));
+    const sides = SIDE_FILES.filter((name) => isArtifact || !name.endsWith('.safetensors'));
+    const names = [entry, ...sides.map((name) => posix.join(posix.dirname(entry), name))];
+    const found = await Promise.all(names.map((name) => folder.find(name)));
+    return [...found.filter((path) => path !== undefined), ...(await locateModel(input)).weights];
+  } catch {
+    return [];
+  }
 }
 
 export async function locateModel(input: string, options: HubOptions = {}): Promise<ModelFiles> {

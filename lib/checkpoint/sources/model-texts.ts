@@ -3,58 +3,36 @@ import { DqError } from '../../core/errors.js';
 import { isRecord } from '../../core/options.js';
 import { type ModelTexts, TEXT_NAMES, type TextName } from '../containers/format.js';
 import { parseJsonObject, readJsonFile, readSmallText } from '../containers/json.js';
+import { firstFound } from './model-folder.js';
 import type { SourceModel } from './source-model.js';
-
-const END_OF_TEXT = '<|endoftext|>';
-
-/** GPT-2's two older files, as one tokenizer.json. */
-async function joinByteLevelFiles(vocabularyPath: string, mergesPath: string): Promise<string> {
-  const vocab = (await readJsonFile(vocabularyPath)).value;
-  const merges = (await readSmallText(mergesPath))
-    .split(/\r?\n/)
-    .filter((line) => line !== '' && !line.startsWith('#version'));
-  const byteLevel = { type: 'ByteLevel', add_prefix_space: false, trim_offsets: true, use_regex: true };
-  return JSON.stringify({
-    added_tokens: END_OF_TEXT in vocab ? [{ id: vocab[END_OF_TEXT], content: END_OF_TEXT, special: true }] : [],
-    normalizer: null,
-    pre_tokenizer: byteLevel,
-    post_processor: null,
-    decoder: byteLevel,
-    model: { type: 'BPE', vocab, merges },
-  });
-}
+import { readTokenizer } from './tokenizer-files.js';
 
 async function readJsonText(path: string | undefined): Promise<string | undefined> {
   return path === undefined ? undefined : (await readJsonFile(path)).text;
 }
 
-async function readTokenizer(model: SourceModel, config: Record<string, unknown>): Promise<string | undefined> {
-  const path = await model.beside('tokenizer.json');
-  if (path !== undefined) return readJsonText(path);
-  const vocabulary = config.model_type === 'gpt2' && (await model.beside('vocab.json'));
-  const merges = vocabulary && (await model.beside('merges.txt'));
-  return vocabulary && merges ? joinByteLevelFiles(vocabulary, merges) : undefined;
-}
-
 /** It lies beside a diffusers model, or in the pipeline that the model is a part of. */
 async function readScheduler(model: SourceModel, config: Record<string, unknown>): Promise<string | undefined> {
   if (config._class_name === undefined) return undefined;
-  return readJsonText(
-    (await model.beside('scheduler_config.json')) ??
-      ((await model.beside('../model_index.json')) && (await model.beside('../scheduler/scheduler_config.json'))),
-  );
+  const inPipeline = async (): Promise<string | undefined> =>
+    (await model.beside('../model_index.json')) && model.beside('../scheduler/scheduler_config.json');
+  return readJsonText(await firstFound(() => model.beside('scheduler_config.json'), inPipeline));
 }
 
 /** transformers writes a file of its own today. Before, it was a key of the tokenizer's config, perhaps with several by name. */
-async function readChatTemplate(model: SourceModel): Promise<string | undefined> {
-  const own = await model.beside('chat_template.jinja');
-  if (own !== undefined) return readSmallText(own);
-  const path = await model.beside('tokenizer_config.json');
-  const given = path === undefined ? undefined : (await readJsonFile(path)).value.chat_template;
-  const template = Array.isArray(given)
-    ? given.filter(isRecord).find(({ name }) => name === 'default')?.template
-    : given;
-  return typeof template === 'string' ? template : undefined;
+function readChatTemplate(model: SourceModel): Promise<string | undefined> {
+  const ownFile = async (): Promise<string | undefined> => {
+    const path = await model.beside('chat_template.jinja');
+    return path && readSmallText(path);
+  };
+  return firstFound(ownFile, async () => {
+    const path = await model.beside('tokenizer_config.json');
+    const given = path === undefined ? undefined : (await readJsonFile(path)).value.chat_template;
+    const template = Array.isArray(given)
+      ? given.filter(isRecord).find(({ name }) => name === 'default')?.template
+      : given;
+    return typeof template === 'string' ? template : undefined;
+  });
 }
 
 type TextReader = (model: SourceModel, config: Record<string, unknown>) => Promise<string | undefined>;

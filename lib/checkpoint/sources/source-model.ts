@@ -16,6 +16,24 @@ export interface SourceModel extends Pick<ModelFiles, 'readConfig' | 'beside'> {
   readonly tensors: ReadonlyMap<string, SourceTensor>;
 }
 
+/** torchao stores an FP8 weight as two parts with names of their own. Here they get the usual ones. */
+function renameTorchaoParts(tensors: Map<string, SourceTensor>): void {
+  for (const [name, codes] of [...tensors]) {
+    const layer = /^(.*\.)_weight_qdata$/s.exec(name)?.[1];
+    const scale = tensors.get(`${layer}_weight_scale`);
+    if (!scale || !/^F8_E(4M3|5M2)$/.test(codes.dtype) || tensors.has(`${layer}weight`)) continue;
+    // Its MX tensors have FP8 codes too, with scales in another layout.
+    if (!/^B?F(16|32)$/.test(scale.dtype)) continue;
+    for (const [part, role] of [
+      [codes, 'weight'],
+      [scale, 'weight_scale'],
+    ] as const) {
+      tensors.delete(part.name);
+      tensors.set(layer + role, { ...part, name: layer + role });
+    }
+  }
+}
+
 /** Opens a file, an index, a folder or hf:owner/name for as long as `use` runs. */
 export async function withModel<Result>(
   input: string,
@@ -43,6 +61,7 @@ export async function withModel<Result>(
         `the index of ${show(input)} lists tensor ${show(missing)}, which no shard holds`,
       );
     }
+    renameTorchaoParts(tensors);
     return await use({ label: input, files, tensors, readConfig, beside });
   } finally {
     await Promise.all(files.map((file) => file.close()));

@@ -7,6 +7,7 @@ import { widen } from '../../core/small-floats.js';
 import { Tensor } from '../../core/tensor.js';
 import { filtersAsRows } from '../../ops/linear/window.js';
 import type { TensorInfo } from '../containers/safetensors-header.js';
+import { applyScale, type Block, blocksIn } from './fp8-scales.js';
 import type { SourceTensor } from './source-model.js';
 
 /** Where a float layer lies in a checkpoint, and in what form. */
@@ -16,33 +17,20 @@ export interface FloatWeights<Stored extends TensorInfo = SourceTensor> {
   transposed: boolean;
   /** The weight is a convolution's, in PyTorch's order. */
   window?: Window;
+  /** The tensors are stacks, and this is the layer's place in them. */
+  expert?: number;
   bias: Stored | undefined;
   /** What an FP8 weight is multiplied by. */
   scale: Stored | undefined;
-}
-
-// As compressed-tensors, transformers' fine-grained FP8 and ComfyUI name them.
-export const SCALE_NAMES = ['weight_scale', 'weight_scale_inv', 'scale_weight'];
-
-/** The name of a weight's layer, and the tensors that go with the weight. */
-export function companionsOf<Stored extends TensorInfo>(
-  tensors: ReadonlyMap<string, Stored>,
-  weight: Stored,
-): { name: string } & Pick<FloatWeights<Stored>, 'bias' | 'scale'> {
-  const [, name = weight.name, separator] = /^(.+)([._])weight$/s.exec(weight.name) ?? [];
-  const prefix = separator ? name + separator : name === 'weight' ? '' : undefined;
-  const companion = (role: string): Stored | undefined =>
-    prefix === undefined ? undefined : tensors.get(prefix + role);
-  const scale = weight.dtype.startsWith('F8') ? SCALE_NAMES.map(companion).find(Boolean) : undefined;
-  return { name, bias: companion('bias'), scale };
 }
 
 /** [outFeatures, inFeatures] */
 export function featuresOf({
   weight,
   transposed,
-}: Pick<FloatWeights<TensorInfo>, 'weight' | 'transposed'>): [number, number] {
-  const [rows = 0, ...rest] = weight.shape;
+  expert,
+}: Pick<FloatWeights<TensorInfo>, 'weight' | 'transposed' | 'expert'>): [number, number] {
+  const [rows = 0, ...rest] = weight.shape.slice(expert === undefined ? 0 : 1);
   return transposed ? [elementCount(rest), rows] : [rows, elementCount(rest)];
 }
 
@@ -53,6 +41,7 @@ const READ_AS: Readonly<Record<string, DType>> = {
   BF16: 'bf16',
   F8_E4M3: 'f32',
   F8_E5M2: 'f32',
+  F8_E8M0: 'f32',
   F64: 'f32',
 };
 
@@ -74,6 +63,8 @@ async function readFloats(source: SourceTensor, into: Float32Array | Uint16Array
   const bytes = viewAs('u8', raw.take(source.bytes), 0, source.bytes);
   await source.file.read(source, bytes);
   if (source.dtype === 'F64') into.set(new Float64Array(bytes.buffer, 0, into.length));
+  else if (source.dtype === 'F8_E8M0')
+    into.set(Float32Array.from(bytes, (code) => (code === 255 ? NaN : 2 ** (code - 127))));
   else widen(source.dtype === 'F8_E4M3' ? 'e4m3' : 'e5m2', bytes, into as Float32Array);
 }
 
@@ -96,38 +87,16 @@ export async function readFloatRows(source: SourceTensor, first: number, count: 
   });
 }
 
-/** The extent of each of `blocks` blocks. Only a power of two leaves a short last block. */
-function blockExtent(length: number, blocks: number): number | undefined {
-  const extent = 2 ** Math.ceil(Math.log2(length / blocks));
-  if (Math.ceil(length / extent) === blocks) return extent;
-  return length % blocks === 0 ? length / blocks : undefined;
-}
-
-/** One scale for the tensor, for each row, or for each block. */
-function applyScale(
-  values: Float32Array,
-  [rows = 0, columns = 0]: readonly number[],
-  scale: Tensor,
-  name: string,
-): void {
-  const [scaleRows = 1, scaleColumns = 1] = scale.shape;
-  const height = blockExtent(rows, scaleRows);
-  const width = blockExtent(columns, scaleColumns);
-  if (scale.shape.length > 2 || !height || !width || height < 1 || width < 1) {
+/** One of a stack. A tensor of one number serves them all. */
+function sliceOf(stack: SourceTensor, index: number, count: number): SourceTensor {
+  if (elementCount(stack.shape) === 1) return { ...stack, shape: [] };
+  if (stack.shape[0] !== count)
     throw new DqError(
       'DQ_SHAPE_MISMATCH',
-      `tensor ${show(name)} has shape ${show(scale.shape)}, which does not tile [${rows}, ${columns}]`,
+      `tensor ${show(stack.name)} has shape ${show(stack.shape)}, which is not for ${count} experts`,
     );
-  }
-  const factors = scale.toFloat32Array();
-  for (let row = 0; row < rows; row++) {
-    for (let block = 0; block < scaleColumns; block++) {
-      const factor = factors[Math.floor(row / height) * scaleColumns + block] as number;
-      const end = row * columns + Math.min((block + 1) * width, columns);
-      for (let index = row * columns + block * width; index < end; index++)
-        values[index] = (values[index] as number) * factor;
-    }
-  }
+  const bytes = stack.bytes / count;
+  return { ...stack, shape: stack.shape.slice(1), offset: stack.offset + index * bytes, bytes };
 }
 
 export function transpose<Values extends Float32Array | Uint16Array>(
@@ -149,6 +118,13 @@ export function transpose<Values extends Float32Array | Uint16Array>(
 export class WeightReader {
   readonly #weights = new Workspace();
   readonly #staging = new Workspace();
+  readonly #config: string | undefined;
+  #blocks: readonly Block[] | undefined;
+
+  /** The model's config may give the blocks of its FP8 scales. */
+  constructor(config: string | undefined) {
+    this.#config = config;
+  }
 
   /** Refuses at once what read() would refuse only when that layer's turn came. */
   static check({ weight, bias, scale }: FloatWeights): void {
@@ -157,12 +133,23 @@ export class WeightReader {
 
   /** The weight is [outFeatures, inFeatures], and valid until the next call. */
   async read(layer: FloatWeights): Promise<{ weight: Tensor; bias: Tensor | undefined }> {
-    const { weight: source, scale, transposed, window } = layer;
+    const { expert, transposed, window } = layer;
+    if (expert !== undefined) {
+      const count = layer.weight.shape[0] as number;
+      const [weight, bias, scale] = [layer.weight, layer.bias, layer.scale].map(
+        (stack) => stack && sliceOf(stack, expert, count),
+      );
+      return this.read({ weight: weight as SourceTensor, bias, scale, transposed });
+    }
+    const { weight: source, scale } = layer;
     const dtype = readAs(source);
     const [rows, columns] = featuresOf({ weight: source, transposed: false });
     const values = this.#weights.floats(dtype, rows * columns);
     await readFloats(source, values, this.#staging);
-    if (scale) applyScale(values as Float32Array, [rows, columns], await readFloatTensor(scale), scale.name);
+    if (scale) {
+      this.#blocks ??= blocksIn(this.#config);
+      applyScale(values as Float32Array, [rows, columns], await readFloatTensor(scale), scale.name, this.#blocks);
+    }
     const bias = layer.bias && (await readFloatTensor(layer.bias));
     if (window) return { weight: filtersAsRows(Tensor.from(values, source.shape, dtype)), bias };
     if (!transposed) return { weight: Tensor.from(values, [rows, columns], dtype), bias };

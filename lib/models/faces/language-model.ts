@@ -118,7 +118,9 @@ export abstract class TextModel extends ModelFace<QLinear> {
   async quantizeHead(options: AbortOptions & { weightBits?: number; calibration?: Text } = {}): Promise<void> {
     checkOptionNames(options, ['weightBits', 'calibration', 'signal'], 'quantizeHead');
     const { weightBits = 8, calibration } = options;
-    own(this).add(await quantizeHead(own(this).state, weightBits, calibration, optionalSignal(options.signal)));
+    await own(this).change(options, async (state) => ({
+      parts: await quantizeHead(state, weightBits, calibration, options.signal),
+    }));
   }
 
   /** Trains the quantized model to follow the float one. It changes only once that is done. */

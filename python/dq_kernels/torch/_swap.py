@@ -1,5 +1,6 @@
 import os
 import re
+import warnings
 from collections import defaultdict
 
 import torch
@@ -8,8 +9,9 @@ from .._layers import Checkpoint
 from .._library import DqError
 from ._modules import QEmbedding, QLinear, linear_features
 
-# What tools put in front of a layer's name, as in lib/quantize/layer-rules.ts.
+# What tools put in front of a layer's name, as in lib/checkpoint/names.ts.
 _WRAPPERS = re.compile(r"^((base_model|module|unet|diffusion_model|model|transformer)\.)+")
+_EXPERT = re.compile(r"(.+)\.\d+\.(\w+)")
 
 
 def _match_names(stored: list[str], modules: dict[str, torch.nn.Module]) -> dict[str, str]:
@@ -25,6 +27,17 @@ def _match_names(stored: list[str], modules: dict[str, torch.nn.Module]) -> dict
             f"{unmatched[:5]}. Quantize the files that this model was loaded from",
         )
     return {name: candidates[0] for name, candidates in found.items()}
+
+
+def _keeps_float(name: str, modules: dict[str, torch.nn.Module]) -> bool:
+    """Whether it is a convolution or one of a stack of experts, whose float weight the model holds."""
+    if isinstance(module := modules.get(name), torch.nn.modules.conv._ConvNd):
+        return not module.weight.is_meta
+    if (expert := _EXPERT.fullmatch(name)) is None or name in modules:
+        return False
+    stack = getattr(modules.get(expert[1]), expert[2], None)
+    weight = getattr(stack, "weight", stack)
+    return isinstance(weight, torch.Tensor) and weight.ndim == 3 and not weight.is_meta
 
 
 def _replacement(module: torch.nn.Module, checkpoint: Checkpoint, name: str, device: object) -> QLinear:
@@ -58,7 +71,13 @@ def swap_linears(
     checkpoint = Checkpoint(path)
     modules = {name: module for name, module in model.named_modules(remove_duplicate=False) if name}
     replacements = {}
-    for stored, name in _match_names(checkpoint.names, modules).items():
+    bare = {_WRAPPERS.sub("", name): module for name, module in modules.items()}
+    left = {name for name in checkpoint.names if _keeps_float(_WRAPPERS.sub("", name), bare)}
+    if left:
+        warnings.warn(
+            f"{len(left)} convolutions and stacked experts stay in float, such as {min(left)!r}", stacklevel=2
+        )
+    for stored, name in _match_names([name for name in checkpoint.names if name not in left], modules).items():
         if isinstance(modules.get(name.rpartition(".")[0], model), torch.nn.MultiheadAttention):
             raise DqError("DQ_UNSUPPORTED", f"MultiheadAttention reads the weight of {name!r} itself; --exclude it")
         replacements[name] = _replacement(modules[name], checkpoint, stored, device)

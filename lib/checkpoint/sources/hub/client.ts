@@ -1,8 +1,9 @@
-/** The three requests that we make of the hub. */
-import { createHash } from 'node:crypto';
+/** The three requests that we make of the hub, each tried again after a fault that may pass. */
 import type { FileHandle } from 'node:fs/promises';
-import { DqError, messageOf, show, throwIfAborted } from '../../../core/errors.js';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { codeOf, DqError, messageOf, show, throwIfAborted } from '../../../core/errors.js';
 import { writeFully } from '../../containers/files.js';
+import { fetchThrough, type Request } from './proxy.js';
 import type { HubSettings } from './settings.js';
 
 export interface RemoteFile {
@@ -12,9 +13,39 @@ export interface RemoteFile {
   size: number | undefined;
 }
 
+/** A file that the repository does not have. */
+export interface AbsentFile {
+  commit: string | undefined;
+  etag?: undefined;
+}
+
 export type DownloadProgress = (name: string, bytes: number, total: number | undefined) => void;
 
 const MAX_REDIRECTS = 5;
+/** Between tries in a row that got no further. */
+const WAITS_MS = [250, 500, 1000, 2000, 4000];
+const LONGEST_WAIT_MS = 600_000;
+const PASSING_STATUSES = [408, 429, 500, 502, 503, 504];
+/** Waiting mends neither a name that does not resolve nor a certificate. */
+const LASTING_FAULTS = /^ENOTFOUND$|CERT|^UNABLE_TO_VERIFY/;
+/** Commits and ETags become file names in the cache. */
+const FILE_NAME = /^[\w-]+$/;
+
+/** A fault that may pass. `waitMs` is what the server asked for. */
+class Setback extends Error {
+  constructor(
+    message: string,
+    readonly waitMs = 0,
+  ) {
+    super(message);
+  }
+}
+
+/** Retry-After holds seconds or a date. The hub's own RateLimit header has the seconds as t. */
+function waitAskedFor({ headers }: Response): number {
+  const asked = headers.get('retry-after') ?? /;\s*t=(\d+)/.exec(headers.get('ratelimit') ?? '')?.[1] ?? '0';
+  return (/^[\d.]+$/.test(asked) ? 1000 * Number(asked) : Date.parse(asked) - Date.now()) || 0;
+}
 
 export class HubClient {
   readonly #settings: HubSettings;
@@ -27,49 +58,64 @@ export class HubClient {
     this.#signal = signal;
   }
 
-  /** Undefined if the repository has no such file. */
-  async describe(revision: string, name: string): Promise<RemoteFile | undefined> {
-    const response = await this.#head(this.#fileUrl(revision, name));
-    const { headers } = response;
-    if (response.status === 404 && !/^(Repo|Revision)NotFound$/.test(headers.get('x-error-code') ?? ''))
-      return undefined;
-    if (response.status >= 400) throw this.#refusal(response, revision);
-    const commit = headers.get('x-repo-commit') ?? '';
-    const etag = (headers.get('x-linked-etag') ?? headers.get('etag') ?? '').replace(/^W\/|"/g, '');
-    // Both become file names in the cache.
-    if (!/^[\w-]+$/.test(commit) || !/^[\w-]+$/.test(etag)) {
-      throw this.#failure(`the reply for ${show(name)} has no valid commit and ETag; check HF_ENDPOINT`);
-    }
-    const size = headers.get('x-linked-size') ?? (response.ok ? headers.get('content-length') : null);
-    return { commit, etag, size: size === null ? undefined : Number(size) };
+  /** With `once`, the first fault ends it. */
+  describe(revision: string, name: string, once: boolean): Promise<RemoteFile | AbsentFile> {
+    const attempt = async (signal: AbortSignal): Promise<RemoteFile | AbsentFile> => {
+      const response = await this.#send(this.#fileUrl(revision, name), { method: 'HEAD', headers: {}, signal });
+      const { headers, status } = response;
+      const commit = headers.get('x-repo-commit') ?? '';
+      if (status === 404 && !/^(Repo|Revision)NotFound$/.test(headers.get('x-error-code') ?? ''))
+        return { commit: FILE_NAME.test(commit) ? commit : undefined };
+      if (status >= 400) throw this.#refusal(response, revision);
+      const etag = (headers.get('x-linked-etag') ?? headers.get('etag') ?? '').replace(/^W\/|"/g, '');
+      if (!FILE_NAME.test(commit) || !FILE_NAME.test(etag))
+        throw this.failure(`the reply for ${show(name)} has no valid commit and ETag; check HF_ENDPOINT`);
+      const size = headers.get('x-linked-size') ?? (response.ok ? headers.get('content-length') : null);
+      return { commit, etag, size: size === null ? undefined : Number(size) };
+    };
+    return this.#persist(this.#settings.timeoutMs, attempt, { waits: once ? [] : WAITS_MS });
   }
 
+  /** Completes `file`, which may hold the start already. It is never cut short, so several processes can share it. */
   async download(name: string, remote: RemoteFile, file: FileHandle, onProgress?: DownloadProgress): Promise<void> {
-    const hash = createHash('sha256');
-    let bytes = 0;
-    await this.#overNetwork(async () => {
-      const response = await this.#get(this.#fileUrl(remote.commit, name), remote.commit);
+    let held = (await file.stat()).size;
+    const attempt = async (signal: AbortSignal, noteProgress: () => void): Promise<void> => {
+      if (held > 0 && held >= (remote.size ?? Infinity)) return;
+      const headers: Request['headers'] = held > 0 && remote.size !== undefined ? { range: `bytes=${held}-` } : {};
+      const response = await this.#send(this.#fileUrl(remote.commit, name), { method: 'GET', headers, signal });
+      if (!response.ok) throw this.#refusal(response, remote.commit);
+      // A server may ignore the range, and send the whole file.
+      let position = response.status === 206 ? Number(/\d+/.exec(response.headers.get('content-range') ?? '')?.[0]) : 0;
+      if (!(position <= held)) throw this.failure(`the reply for ${show(name)} is not the part that was asked for`);
       for await (const chunk of response.body ?? []) {
-        hash.update(chunk);
-        await writeFully(file, chunk, bytes);
-        bytes += chunk.length;
-        onProgress?.(name, bytes, remote.size);
+        await writeFully(file, chunk, position);
+        position += chunk.length;
+        held = Math.max(held, position);
+        noteProgress();
+        onProgress?.(name, position, remote.size);
       }
-    });
-    if (bytes !== (remote.size ?? bytes))
-      throw this.#failure(`${show(name)} ended after ${bytes} of ${remote.size} bytes`);
-    if (/^[0-9a-f]{64}$/.test(remote.etag) && hash.digest('hex') !== remote.etag) {
-      throw this.#failure(`${show(name)} does not match its SHA-256`);
-    }
+      if (position < (remote.size ?? 0))
+        throw new Setback(`${show(name)} ended after ${position} of ${remote.size} bytes`);
+    };
+    await this.#persist(this.#settings.stallMs, attempt, { reached: () => held });
   }
 
   /** Every file of the repository. */
   list(revision: string): Promise<string[]> {
-    return this.#overNetwork(async () => {
-      const url = `${this.#settings.endpoint}/api/models/${this.#repo}/revision/${encodeURIComponent(revision)}`;
-      const { siblings } = (await (await this.#get(url, revision)).json()) as { siblings: { rfilename: unknown }[] };
+    const url = `${this.#settings.endpoint}/api/models/${this.#repo}/revision/${encodeURIComponent(revision)}`;
+    return this.#persist(this.#settings.stallMs, async (signal) => {
+      const response = await this.#send(url, { method: 'GET', headers: {}, signal });
+      if (!response.ok) throw this.#refusal(response, revision);
+      const { siblings } = (await response.json()) as { siblings: { rfilename: unknown }[] };
       return siblings.map(({ rfilename }) => String(rfilename));
     });
+  }
+
+  failure(reason: string): DqError {
+    return new DqError(
+      'DQ_DOWNLOAD_FAILED',
+      `cannot download ${this.#repo} from ${new URL(this.#settings.endpoint).origin}: ${reason}`,
+    );
   }
 
   #fileUrl(revision: string, name: string): string {
@@ -77,59 +123,77 @@ export class HubClient {
     return `${this.#settings.endpoint}/${this.#repo}/resolve/${path}`;
   }
 
-  // fetch drops the token when a redirect leaves the endpoint's origin.
-  #headers(): Record<string, string> {
-    const { token } = this.#settings;
-    return { 'accept-encoding': 'identity', ...(token && { authorization: `Bearer ${token}` }) };
-  }
-
-  async #get(url: string, revision: string): Promise<Response> {
-    const response = await fetch(url, { headers: this.#headers(), signal: this.#signal });
-    if (response.ok) return response;
-    await response.body?.cancel();
-    throw this.#refusal(response, revision);
-  }
-
-  /** Follows renames, but stops at the reply that describes the file: the storage behind it does not. */
-  #head(first: string): Promise<Response> {
-    return this.#overNetwork(async () => {
-      const timeout = AbortSignal.timeout(this.#settings.timeoutMs);
-      const signal = this.#signal ? AbortSignal.any([this.#signal, timeout]) : timeout;
-      for (let url = new URL(first), hops = 0; ; hops++) {
-        const response = await fetch(url, { method: 'HEAD', redirect: 'manual', headers: this.#headers(), signal });
-        const next = new URL(response.headers.get('location') ?? url, url);
-        const described = response.headers.has('x-linked-etag');
-        if (described || next.href === url.href || next.origin !== url.origin || hops === MAX_REDIRECTS)
-          return response;
-        url = next;
-      }
-    });
-  }
-
-  async #overNetwork<Result>(work: () => Promise<Result>): Promise<Result> {
-    try {
-      return await work();
-    } catch (error) {
-      throwIfAborted(this.#signal);
-      // Network faults come wrapped by fetch, so a system error here is the disk's.
-      if (error instanceof DqError || (error as NodeJS.ErrnoException).syscall !== undefined) throw error;
-      throw this.#failure(messageOf((error as Error).cause ?? error) || messageOf(error));
+  /** Follows redirects. A HEAD stops at the reply that describes the file, since the storage behind it does not. */
+  async #send(first: string, request: Request): Promise<Response> {
+    const { token, proxyFor } = this.#settings;
+    const { origin } = new URL(first);
+    for (let url = new URL(first), hops = 0; ; hops++) {
+      const headers = { ...request.headers, 'accept-encoding': 'identity' };
+      const own = {
+        ...request,
+        headers: token && url.origin === origin ? { ...headers, authorization: `Bearer ${token}` } : headers,
+      };
+      const proxy = proxyFor(url);
+      const response = await (proxy ? fetchThrough(proxy, url, own) : fetch(url, { ...own, redirect: 'manual' }));
+      if (response.ok) return response;
+      await response.body?.cancel();
+      const next = new URL((response.status < 400 && response.headers.get('location')) || url, url);
+      const isDescribed =
+        request.method === 'HEAD' && (response.headers.has('x-linked-etag') || next.origin !== origin);
+      if (isDescribed || next.href === url.href || hops === MAX_REDIRECTS) return response;
+      url = next;
     }
   }
 
-  #failure(reason: string): DqError {
-    return new DqError(
-      'DQ_DOWNLOAD_FAILED',
-      `cannot download ${this.#repo} from ${new URL(this.#settings.endpoint).origin}: ${reason}`,
-    );
+  /** A try ends if it notes no progress for `patienceMs`. One that has `reached` further starts the waits afresh. */
+  async #persist<Result>(
+    patienceMs: number,
+    attempt: (signal: AbortSignal, noteProgress: () => void) => Promise<Result>,
+    { waits = WAITS_MS, reached = () => 0 }: { waits?: readonly number[]; reached?: () => number } = {},
+  ): Promise<Result> {
+    for (let failures = 0; ; failures++) {
+      const before = reached();
+      const stop = new AbortController();
+      const timer = setTimeout(() => stop.abort(new Setback(`no answer for ${patienceMs / 1000} s`)), patienceMs);
+      let setback: Setback;
+      try {
+        return await attempt(this.#signal ? AbortSignal.any([this.#signal, stop.signal]) : stop.signal, () =>
+          timer.refresh(),
+        );
+      } catch (error) {
+        setback = this.#asSetback(stop.signal.reason ?? error);
+      } finally {
+        clearTimeout(timer);
+        stop.abort();
+      }
+      if (reached() > before) failures = 0;
+      const wait = Math.max(waits[failures] ?? Infinity, setback.waitMs);
+      if (wait > LONGEST_WAIT_MS) throw this.failure(setback.message);
+      await sleep(wait, undefined, { signal: this.#signal }).catch(() => throwIfAborted(this.#signal));
+    }
   }
 
-  #refusal({ status }: Response, revision: string): DqError {
-    if (![401, 403, 404].includes(status)) return this.#failure(`HTTP ${status}`);
+  /** Throws what another try would not mend. */
+  #asSetback(error: unknown): Setback {
+    throwIfAborted(this.#signal);
+    if (error instanceof Setback) return error;
+    const isOfDisk = (error as NodeJS.ErrnoException).syscall === 'write' && !/^E(PIPE|CONN)/.test(codeOf(error) ?? '');
+    if (error instanceof DqError || isOfDisk) throw error;
+    const cause = (error as Error).cause ?? error;
+    const reason = messageOf(cause) || messageOf(error);
+    if (LASTING_FAULTS.test(codeOf(cause) ?? '')) throw this.failure(reason);
+    return new Setback(reason);
+  }
+
+  #refusal(response: Response, revision: string): Error {
+    const { status } = response;
+    if (PASSING_STATUSES.includes(status)) return new Setback(`HTTP ${status}`, waitAskedFor(response));
+    if (![401, 403, 404].includes(status)) return this.failure(`HTTP ${status}`);
     return new DqError(
       'DQ_NOT_FOUND',
       `the hub has no ${this.#repo} at revision ${show(revision)}, or it is private or gated (HTTP ${status}); ` +
         'check the name, accept its terms and set HF_TOKEN',
+      { cause: response.headers.get('x-error-code') },
     );
   }
 }

@@ -1,11 +1,10 @@
 /** A hub repository as a folder, backed by the cache that Hugging Face's own clients use. */
-import { copyFile, mkdir, readFile, rm, symlink } from 'node:fs/promises';
-import { dirname, join, relative } from 'node:path';
-import { codeOf, DqError } from '../../../core/errors.js';
+import { codeOf, DqError, show } from '../../../core/errors.js';
 import { invalid } from '../../../core/options.js';
-import { statIfExists, withFileErrors, writeAtomically } from '../../containers/files.js';
-import { localFolder, type ModelFolder, staysInside } from '../model-folder.js';
-import { type DownloadProgress, HubClient, type RemoteFile } from './client.js';
+import { withFileErrors } from '../../containers/files.js';
+import { type ModelFolder, NotDownloaded, staysInside } from '../model-folder.js';
+import { RepoCache } from './cache.js';
+import { type AbsentFile, type DownloadProgress, HubClient, type RemoteFile } from './client.js';
 import { hubSettings } from './settings.js';
 
 export const HUB_PREFIX = 'hf:';
@@ -25,97 +24,93 @@ export function parseHubName(input: string): { repo: string; path: string; revis
   return { repo, path, revision };
 }
 
+/** As in huggingface_hub, the cache stands in after any refusal but that of a revision which the repository lacks. */
+function allowsCache(error: unknown): error is DqError {
+  return (
+    codeOf(error) === 'DQ_DOWNLOAD_FAILED' ||
+    (codeOf(error) === 'DQ_NOT_FOUND' && (error as Error).cause !== 'RevisionNotFound')
+  );
+}
+
 export class HubFolder implements ModelFolder {
   readonly label: string;
+  readonly cache: RepoCache;
   readonly #client: HubClient;
-  readonly #root: string;
   readonly #revision: string;
-  readonly #onDownload: DownloadProgress | undefined;
-  /** Fixed by the first answer, so that all files come from one commit. */
+  readonly #options: HubOptions;
+  /** Fixed by the first file that is found, so that all come from one commit. */
   #commit: string | undefined;
-  /** Set once the network is ruled out: what to report if the cache does not have the model either. */
+  /** Set once the network is ruled out: why. */
   #offline: DqError | undefined;
 
-  constructor(repo: string, revision: string, { signal, onDownload }: HubOptions) {
+  constructor(repo: string, revision: string, options: HubOptions) {
     const settings = hubSettings(process.env);
     this.label = `${HUB_PREFIX}${repo}`;
-    this.#client = new HubClient(settings, repo, signal);
-    this.#root = join(settings.cache, `models--${repo.replace('/', '--')}`);
+    this.cache = new RepoCache(settings.cache, repo);
+    this.#client = new HubClient(settings, repo, options.signal);
     this.#revision = revision;
-    this.#onDownload = onDownload;
+    this.#options = options;
     if (/^[0-9a-f]{40}$/.test(revision)) this.#commit = revision;
-    if (settings.offline) {
+    if (settings.offline)
       this.#offline = new DqError(
         'DQ_DOWNLOAD_FAILED',
-        `${repo} is not in the cache, and HF_HUB_OFFLINE forbids downloading it`,
+        `HF_HUB_OFFLINE or TRANSFORMERS_OFFLINE forbids downloading ${repo}`,
       );
-    }
   }
 
   async find(name: string): Promise<string | undefined> {
-    const cached = this.#commit && (await this.#snapshot(this.#commit).find(name));
-    if (cached) return cached;
-    if (this.#offline) return (await this.#cachedSnapshot()).find(name);
-    let remote: RemoteFile | undefined;
+    const commit = this.#commit ?? (await this.cache.commitOf(this.#revision));
+    const cached = commit && (await this.cache.snapshot(commit).find(name));
+    const isKnown = Boolean(cached || (commit && (await this.cache.isAbsent(commit, name))));
+    if (isKnown && (this.#commit || this.#offline)) return cached;
+    if (this.#offline && commit === undefined) throw this.#offline;
+    if (this.#offline) throw this.#notDownloaded(show(name));
+    let remote: RemoteFile | AbsentFile;
     try {
-      remote = await this.#client.describe(this.#commit ?? this.#revision, name);
+      // Where the cache has an answer, waiting for the hub gains little.
+      remote = await this.#client.describe(this.#commit ?? this.#revision, name, isKnown);
     } catch (error) {
-      // Without a network, a model that is already here still opens. Midway, that could lose a file unseen.
-      if (codeOf(error) !== 'DQ_DOWNLOAD_FAILED' || this.#commit !== undefined) throw error;
-      this.#offline = error as DqError;
+      if (!allowsCache(error)) throw error;
+      this.#offline = error;
       return this.find(name);
     }
-    return remote && withFileErrors('write', this.#root, () => this.#store(name, remote));
+    if (remote.etag !== undefined) return withFileErrors('write', this.cache.root, () => this.#store(name, remote));
+    const lacking = remote.commit ?? this.#commit;
+    if (lacking) await this.cache.noteAbsent(lacking, name);
+    return undefined;
   }
 
   async list(subfolder: string): Promise<string[]> {
-    if (this.#offline) {
-      const cached = await (await this.#cachedSnapshot()).list(subfolder);
-      if (!cached.some((name) => name.includes('.safetensors'))) throw this.#offline;
-      return cached;
+    try {
+      if (this.#offline === undefined) {
+        const names = await this.#client.list(this.#commit ?? this.#revision);
+        const inside = names.filter((name) => name.startsWith(subfolder) && staysInside(name));
+        return [...new Set(inside.map((name) => name.slice(subfolder.length).split('/')[0] as string))];
+      }
+    } catch (error) {
+      if (!allowsCache(error)) throw error;
+      this.#offline = error;
     }
-    const names = await this.#client.list(this.#commit ?? this.#revision);
-    const inside = names.filter((name) => name.startsWith(subfolder) && staysInside(name));
-    return [...new Set(inside.map((name) => name.slice(subfolder.length).split('/')[0] as string))];
+    const commit = this.#commit ?? (await this.cache.commitOf(this.#revision));
+    const cached = commit === undefined ? [] : await this.cache.snapshot(commit).list(subfolder);
+    if (cached.some((name) => name.includes('.safetensors'))) return cached;
+    throw this.#notDownloaded('a safetensors file');
   }
 
-  #snapshot(commit: string): ModelFolder {
-    return localFolder(join(this.#root, 'snapshots', commit));
-  }
-
-  async #cachedSnapshot(): Promise<ModelFolder> {
-    const commit = this.#commit ?? (await readFile(this.#refPath(), 'utf8').catch(() => '')).trim();
-    if (!staysInside(commit)) throw this.#offline;
-    return this.#snapshot(commit);
-  }
-
-  #refPath(): string {
-    return join(this.#root, 'refs', this.#revision);
+  #notDownloaded(what: string): NotDownloaded {
+    const { code, message } = this.#offline as DqError;
+    return new NotDownloaded(code, `${what} is not in the cache, and ${message}`);
   }
 
   async #store(name: string, remote: RemoteFile): Promise<string> {
-    const blob = join(this.#root, 'blobs', remote.etag);
-    const link = join(this.#root, 'snapshots', remote.commit, name);
-    if (!(await statIfExists(link))) {
-      for (const path of [blob, link]) await mkdir(dirname(path), { recursive: true });
-      if (!(await statIfExists(blob))) {
-        await writeAtomically(blob, (file) => this.#client.download(name, remote, file, this.#onDownload));
-      }
-      await rm(link, { force: true });
-      // Windows allows links only to some users.
-      await symlink(relative(dirname(link), blob), link).catch((error) =>
-        codeOf(error) === 'EEXIST' ? undefined : copyFile(blob, link),
-      );
-    }
-    if (this.#commit === undefined) await this.#rememberCommit(remote.commit);
-    return link;
-  }
-
-  async #rememberCommit(commit: string): Promise<void> {
-    this.#commit = commit;
-    // Left alone when it is current, so that a read-only cache works.
-    if ((await readFile(this.#refPath(), 'utf8').catch(() => '')) === commit) return;
-    await mkdir(dirname(this.#refPath()), { recursive: true });
-    await writeAtomically(this.#refPath(), (file) => file.writeFile(commit));
+    const { signal, onDownload } = this.#options;
+    const store = (): Promise<string | undefined> =>
+      this.cache.store(name, remote, (file) => this.#client.download(name, remote, file, onDownload), signal);
+    // The second try starts from nothing, in case an earlier run left a damaged part.
+    const path = (await store()) ?? (await store());
+    if (path === undefined) throw this.#client.failure(`${show(name)} does not match its size and SHA-256`);
+    if (this.#commit === undefined) await this.cache.noteCommit(this.#revision, remote.commit);
+    this.#commit ??= remote.commit;
+    return path;
   }
 }

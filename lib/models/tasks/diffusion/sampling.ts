@@ -12,7 +12,7 @@ import { Runner } from '../../../sampling/runner.js';
 import { Sampler } from '../../../sampling/sampler.js';
 import { type Schedule, scheduleOf } from '../../../sampling/schedule.js';
 import type { SchedulerConfig } from '../../../sampling/scheduler-config.js';
-import type { Step } from '../../../sampling/solvers.js';
+import type { Step } from '../../../sampling/step.js';
 import { Pass } from '../../pass.js';
 import { bundledAs, loadScorers } from './bundled.js';
 import { type DiffusionState, denoise, type NoisyInput } from './network.js';

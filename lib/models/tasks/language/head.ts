@@ -31,7 +31,7 @@ export async function quantizeHead(
   checkOnCpu(model);
   const float = await layerIn(model, head);
   if (!(float instanceof FloatLayer)) throw new DqError('DQ_NO_LAYERS', "the model's head is already quantized");
-  const { layers = [] } = await quantizeChosen(model, [asChosen(head, float, 'quantize', signal)], {
+  const { layers = [] } = await quantizeChosen(model, [asChosen(head, float, { treatment: 'quantize' }, signal)], {
     layerOptions,
     calibration,
   });

@@ -4,8 +4,28 @@ import { parseJsonObject } from '../../../checkpoint/containers/json.js';
 import { DqError, messageOf, throwIfAborted } from '../../../core/errors.js';
 
 const SLICE_CHARACTERS = 8192;
-/** How much of what went before a slice is encoded with it, and how many tokens are decoded before new ones. */
+/** How much text on each side of a cut must show that no token crosses it. */
+const CUT_CONTEXT = 256;
+const CUTS_TRIED = 16;
+/** How many tokens are decoded before new ones. */
 const CONTEXT = 16;
+
+function startsWith(ids: readonly number[], start: readonly number[]): boolean {
+  return start.every((id, index) => ids[index] === id);
+}
+
+/** The place itself, or the one before it if that would split a character. */
+function whole(text: string, place: number): number {
+  return (text.codePointAt(place - 1) ?? 0) > 0xffff ? place - 1 : place;
+}
+
+/** Places to cut from `first` on. The ends of words come first, since most tokenizers start afresh there. */
+function cutsFrom(text: string, first: number): number[] {
+  const stretch = text.slice(first, first + SLICE_CHARACTERS);
+  const wordEnds = Array.from(stretch.matchAll(/(?<=\S) |(?<=\p{L})[\p{P}\n]/gu), ({ index }) => first + index);
+  const others = Array.from({ length: CUTS_TRIED }, (_, index) => whole(text, first + index));
+  return [...wordEnds.slice(0, CUTS_TRIED), ...others];
+}
 
 /** Text to token ids and back, from the text of a tokenizer.json. */
 export class Tokenizer {
@@ -32,21 +52,15 @@ export class Tokenizer {
     { limit, addsStart, signal }: { limit: number; addsStart: boolean; signal?: AbortSignal },
   ): Promise<number[]> {
     const ids: number[] = [];
-    // No token reaches from a word into the space after it, so cutting there changes nothing.
-    const wordEnd = /(?<=\S) /g;
     for (let start = 0; start < text.length && ids.length < limit; ) {
       if (start > 0) await setImmediate();
       throwIfAborted(signal);
-      wordEnd.lastIndex = start + SLICE_CHARACTERS;
-      const end = wordEnd.exec(text)?.index ?? text.length;
-      // SentencePiece marks the start of a text with a space, which a later slice must not get.
-      const before = text.slice(Math.max(start - CONTEXT, 0), start);
-      for (const id of this.#plain(before + text.slice(start, end)).slice(this.#plain(before).length)) ids.push(id);
-      start = end;
+      const slice = await this.#nextSlice(text, start, signal);
+      for (const id of slice.ids) ids.push(id);
+      start = slice.end;
     }
     // A text from a chat template has its own.
-    const hasStart = this.#start.every((id, index) => ids[index] === id);
-    return (addsStart && !hasStart ? [...this.#start, ...ids] : ids).slice(0, limit);
+    return (addsStart && !startsWith(ids, this.#start) ? [...this.#start, ...ids] : ids).slice(0, limit);
   }
 
   decode(ids: readonly number[]): string {
@@ -59,6 +73,28 @@ export class Tokenizer {
     const before = this.decode(context);
     const both = this.decode([...context, ...ids]);
     return both.startsWith(before) ? both.slice(before.length) : this.decode(ids);
+  }
+
+  /** The tokens from `start`, where one begins, up to a place where the text after it changes none of them. */
+  async #nextSlice(text: string, start: number, signal?: AbortSignal): Promise<{ ids: number[]; end: number }> {
+    // SentencePiece marks the start of a text with a space, so a slice is encoded behind what went before it.
+    const contextOf = (place: number): number => whole(text, Math.max(place - CUT_CONTEXT, 0));
+    const between = (from: number, to: number): number[] => this.#plain(text.slice(from, whole(text, to)));
+    const from = contextOf(start);
+    const skipped = between(from, start).length;
+    for (let length = SLICE_CHARACTERS; start + length + CUT_CONTEXT < text.length; length *= 2) {
+      const end = cutsFrom(text, start + length).find((cut) =>
+        startsWith(between(contextOf(cut), cut + CUT_CONTEXT), between(contextOf(cut), cut)),
+      );
+      if (end !== undefined) {
+        // In a long run of digits, say, the tokens depend on where the run began, and the cut must suit that too.
+        const ids = between(from, end);
+        if (startsWith(between(from, end + CUT_CONTEXT), ids)) return { ids: ids.slice(skipped), end };
+      }
+      await setImmediate();
+      throwIfAborted(signal);
+    }
+    return { ids: between(from, text.length).slice(skipped), end: text.length };
   }
 
   #plain(text: string): number[] {
