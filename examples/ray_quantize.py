@@ -13,6 +13,7 @@ import shlex
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +78,13 @@ def main() -> None:
     task = ray.remote(num_cpus=options.cpus, max_retries=options.attempts - 1, retry_exceptions=[WorthRetrying])(
         run_shard
     )
+    # The model is measured once, and not by every shard.
+    recipe = Path(f"{options.output}.recipe.json")
+    measuring = [*options.command, "quantize", options.model, *flags, "--recipe-only", "-o", str(recipe)]
+    # After a fault here, the shards measure for themselves or report it.
+    with suppress(ray.exceptions.RayError):
+        if ray.get(task.remote(measuring, os.getcwd(), options.cpus)).get("recipe"):
+            flags = [*flags, "--recipe", str(recipe)]
     # A retry finds its slow layers beside its shard, and does not fit them again.
     paths = [f"{options.output}.shard-{index}" for index in range(options.shards)]
     pending = {}
@@ -102,6 +110,7 @@ def main() -> None:
         sys.exit(f"merge failed, and the shards are kept: {error}")
     for path in paths:
         Path(path).unlink()
+    recipe.unlink(missing_ok=True)
     for warning in dict.fromkeys(warnings + merged["warnings"]):
         print("Warning:", json.dumps(warning))
     print(f"Wrote {options.output}: {len(merged['layers'])} layers at {merged['bitsPerWeight']:.2f} bits per weight.")

@@ -30,6 +30,7 @@ export type { DiffusionQuantizeOptions, DiffusionTuneOptions } from './models/ta
 export type { LanguageQuantizeOptions, Perplexity } from './models/tasks/language/options.js';
 export type { ForwardOptions, OutputOptions } from './ops/linear/forward-options.js';
 export * as ops from './public-ops.js';
+export type { QuantizeReport, Recipe } from './quantize/reports.js';
 export { Correction, type CorrectionOptions } from './sampling/corrections/index.js';
 export type { Denoiser, DenoiserStep, Scorer } from './sampling/denoiser.js';
 export { type SampleOptions, Sampler } from './sampling/sampler.js';

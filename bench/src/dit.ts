@@ -42,7 +42,7 @@ interface Greeting {
 /** It keeps the 4.5 GB of weights between runs. */
 const FOLDER = join(BENCH, 'build', 'dit');
 const SETTINGS: Record<string, DiffusionQuantizeOptions> = {
-  'orbitquant W4A4': {},
+  'orbitquant W4A4': { method: 'orbitquant' },
   'rtn W4A4': { method: 'rtn' },
   'svdquant W4A4': { method: 'svdquant', refinements: 1 },
 };

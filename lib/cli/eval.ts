@@ -1,12 +1,14 @@
 import { Command } from 'commander';
+import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
 import { weightCount } from '../core/description.js';
 import { type Device, openGpu } from '../core/devices.js';
 import { DqError, show } from '../core/errors.js';
 import { describeGpu } from '../core/info.js';
 import { sumOf } from '../core/sum.js';
-import { configureQuantizer, missingCalibration } from '../methods/index.js';
+import { configureQuantizer } from '../methods/index.js';
 import { Model } from '../models/model.js';
 import { ofTask } from '../models/registry.js';
+import { readRequest } from '../models/request.js';
 import { isQuantized, type ModelState, packedLayersOf } from '../models/state.js';
 import { headOptions, quantizeHead } from '../models/tasks/language/head.js';
 import { LANGUAGE } from '../models/tasks/language/index.js';
@@ -14,8 +16,11 @@ import type { LanguageNetwork } from '../models/tasks/language/network.js';
 import { perplexityOf } from '../models/tasks/language/scoring.js';
 import type { Selection } from '../quantize/selection.js';
 import {
+  addBudgetFlags,
   addCalibrationTextFlags,
   addSelectionFlags,
+  type BudgetFlags,
+  budgetOptions,
   type CalibrationTextFlags,
   deviceFlag,
   integer,
@@ -28,7 +33,7 @@ import { addMethodFlags, methodOptions } from './method-flags.js';
 import { type JsonFlag, ProgressBar, report } from './terminal.js';
 import { readTextFile } from './text-file.js';
 
-interface Flags extends JsonFlag, CalibrationTextFlags, Selection {
+interface Flags extends BudgetFlags, JsonFlag, CalibrationTextFlags, Selection {
   text: string;
   device: Device;
   float?: string;
@@ -39,8 +44,8 @@ interface Flags extends JsonFlag, CalibrationTextFlags, Selection {
 }
 
 const MORE_HELP = `
-The model may be in float, from "quantize", or from another tool. Any method or
-calibration flag quantizes a float model first. The KL divergence is from the
+The model may be in float, from "quantize", or from another tool. Any method,
+size or calibration flag quantizes a float model first. The KL divergence is from the
 float model, which --float names for a file that is already quantized.
 
 Examples:
@@ -49,16 +54,14 @@ Examples:
   dq-kernels eval ./model --text test.txt --method svdquant --calibration-text valid.txt`;
 
 /** Empty if no flag asks for quantizing. It checks all that can be checked before a download. */
-async function quantizeOptions(flags: Flags): Promise<{ calibration?: string }> {
+async function quantizeOptions(flags: Flags, hub: HubOptions): Promise<{ calibration?: string }> {
   const { include, exclude, calibrationText, calibrationTokens, headBits } = flags;
   const layerOptions = methodOptions(flags);
-  if (configureQuantizer(layerOptions).calibration === 'required' && !calibrationText)
-    throw missingCalibration(layerOptions, 'pass --calibration-text FILE');
-  if (calibrationTokens !== undefined && calibrationText === undefined)
-    throw new DqError('DQ_INVALID_ARGUMENT', '--calibration-tokens needs --calibration-text');
+  const budget = await budgetOptions(flags, hub);
+  readRequest(undefined, { ...layerOptions, ...budget });
   if (headBits !== undefined) headOptions(headBits, calibrationText !== undefined);
   const calibration = calibrationText === undefined ? undefined : await readTextFile(calibrationText);
-  const all = Object.entries({ ...layerOptions, include, exclude, calibration, calibrationTokens });
+  const all = Object.entries({ ...layerOptions, ...budget, include, exclude, calibration, calibrationTokens });
   return Object.fromEntries(all.filter(([, value]) => value !== undefined));
 }
 
@@ -76,7 +79,7 @@ function describeLayers(model: ModelState): { method: string; quantizedLayers: n
 
 async function evaluate(input: string, flags: Flags, bar: ProgressBar, signal: AbortSignal): Promise<void> {
   const { maxTokens, contextLength, tokenizer, device, headBits } = flags;
-  const options = await quantizeOptions(flags);
+  const options = await quantizeOptions(flags, { signal, onDownload: bar.onDownload });
   if (device !== 'cpu') await openGpu(device, signal);
   const simulated = device !== 'cpu' && describeGpu(device).gpu.simulated;
   const text = await readTextFile(flags.text);
@@ -98,11 +101,14 @@ async function evaluate(input: string, flags: Flags, bar: ProgressBar, signal: A
   let quantizeSeconds: number | undefined;
   if (Object.keys(options).length > 0) {
     const started = performance.now();
-    await model.quantize({
-      ...options,
-      signal,
-      onProgress: (fraction: number) => bar.update('quantizing', fraction, ''),
-    });
+    await model.quantize(
+      {
+        ...options,
+        signal,
+        onProgress: (fraction: number) => bar.update('quantizing', fraction, ''),
+      },
+      { skipsQuality: true },
+    );
     quantizeSeconds = (performance.now() - started) / 1000;
   }
   if (headBits !== undefined)
@@ -157,7 +163,7 @@ export function evalCommand(): Command {
     .option('--head-bits <n>', 'Also round the output head, to 2 to 8 bits', integer)
     .addOption(deviceFlag('cpu'))
     .addOption(jsonFlag());
-  return addMethodFlags(addCalibrationTextFlags(addSelectionFlags(command)))
+  return addMethodFlags(addBudgetFlags(addCalibrationTextFlags(addSelectionFlags(command))))
     .addHelpText('after', MORE_HELP)
     .action((input: string, flags: Flags) => {
       const bar = new ProgressBar();

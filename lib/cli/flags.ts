@@ -1,7 +1,12 @@
 /** The flags that several commands share. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { checkPath } from '../checkpoint/containers/files.js';
+import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
 import { checkDevice, type Device } from '../core/devices.js';
 import { ATTENTION_RANGES, type AttentionOptions } from '../quantize/attention-options.js';
+import { checkBudget } from '../quantize/budget.js';
+import { readRecipe } from '../quantize/recipe.js';
+import type { Recipe } from '../quantize/reports.js';
 
 export const MODEL_HELP =
   'A safetensors file or index, a model folder, hf:owner/name[/path][@revision], bundled:dit or bundled:unet';
@@ -55,7 +60,7 @@ export interface CalibrationTextFlags {
 export function calibrationTokensFlag(): Option {
   return new Option(
     '--calibration-tokens <n>',
-    "How many tokens of the text, or of a diffusion model's own runs, to calibrate on (default: 16384)",
+    "How many tokens of the text, or of the model's own runs, to calibrate on (default: 16384; 8192 of its own text)",
   ).argParser(integer);
 }
 
@@ -81,4 +86,33 @@ export function addAttentionFlags(command: Command): Command {
 
 export function attentionOptions({ attentionBits, attentionRanges }: AttentionOptions): AttentionOptions {
   return { ...(attentionBits !== undefined && { attentionBits }), ...(attentionRanges && { attentionRanges }) };
+}
+
+export interface BudgetFlags {
+  bits?: number;
+  maxSize?: string;
+  recipe?: string;
+}
+
+export function addBudgetFlags(command: Command): Command {
+  const flags = [
+    new Option('--bits <n>', 'The most bits for each parameter that the whole file may take').argParser(decimal),
+    new Option('--max-size <size>', 'The most that the file may take, in bytes or as in 90MB or 4GiB'),
+    new Option('--recipe <file>', "Each layer's method and widths, from a quantized model or a .json file"),
+  ];
+  for (const flag of flags) command.addOption(flag.helpGroup('Size options:'));
+  return command;
+}
+
+/** Only those that were given. */
+export async function budgetOptions(
+  { bits, maxSize, recipe }: BudgetFlags,
+  hub: HubOptions,
+): Promise<Omit<BudgetFlags, 'recipe'> & { recipe?: Recipe }> {
+  checkBudget({ bits, maxSize });
+  return {
+    ...(bits !== undefined && { bits }),
+    ...(maxSize !== undefined && { maxSize }),
+    ...(recipe !== undefined && { recipe: await readRecipe(checkPath(recipe), hub) }),
+  };
 }

@@ -10,13 +10,16 @@ import { type SourceModel, withModel } from '../checkpoint/sources/source-model.
 import { callNative } from '../core/native.js';
 import { sumOf } from '../core/sum.js';
 import { tokenCount } from '../methods/calibration/statistics.js';
-import { blueprintOf } from '../models/quantize-file.js';
+import { blueprintOf } from '../models/file-quantizing.js';
 import { planModel } from '../quantize/plan.js';
+import { recipeIn } from '../quantize/recipe.js';
+import type { Recipe } from '../quantize/reports.js';
 import { readManifest, shardName } from '../quantize/shards.js';
 import { type LayerSummary, meanBitsPerWeight, summarizeLayer } from '../quantize/summary.js';
 import { jsonFlag, MODEL_HELP } from './flags.js';
 import { interruptible } from './interrupt.js';
 import { LAYER_COLUMNS } from './layer-columns.js';
+import { describeRecipe } from './recipe-lines.js';
 import { type Column, formatBytes, type JsonFlag, ProgressBar, report, table } from './terminal.js';
 
 const TENSOR_COLUMNS: readonly Column<TensorInfo>[] = [
@@ -34,7 +37,12 @@ function parseConfig(text: string | undefined): unknown {
   return text === undefined ? null : parseJson(text, 'the config');
 }
 
-async function inspectQuantized(model: QuantizedModel, bytes: number, flags: JsonFlag): Promise<void> {
+async function inspectQuantized(
+  model: QuantizedModel,
+  bytes: number,
+  recipe: Recipe | undefined,
+  flags: JsonFlag,
+): Promise<void> {
   const layers: LayerSummary[] = [];
   for (const { name, read } of model.layers) {
     await read((description) => {
@@ -48,7 +56,7 @@ async function inspectQuantized(model: QuantizedModel, bytes: number, flags: Jso
   const tensors = model.otherTensors.map(plainInfo);
   const bitsPerWeight = meanBitsPerWeight(layers);
   const config = parseConfig(await model.readConfig());
-  report(flags, { format, formatVersion, bytes, bitsPerWeight, layers, tensors, config }, () => [
+  report(flags, { format, formatVersion, bytes, bitsPerWeight, layers, tensors, config, recipe }, () => [
     ...table(layers, LAYER_COLUMNS),
     ...(tensors.length > 0 ? ['', ...table(tensors, TENSOR_COLUMNS)] : []),
     '',
@@ -57,6 +65,7 @@ async function inspectQuantized(model: QuantizedModel, bytes: number, flags: Jso
       : `${format} checkpoint, format version ${formatVersion}, ${formatBytes(bytes)}. All checksums match.`,
     `Layers: ${layers.length}, at ${bitsPerWeight.toFixed(2)} bits per weight. ` +
       `Other tensors: ${tensors.length}. Config: ${config === null ? 'none' : 'included'}.`,
+    ...(recipe ? [describeRecipe(recipe)] : []),
   ]);
 }
 
@@ -135,7 +144,9 @@ export function inspectCommand(): Command {
               }
             : await openQuantized(model, { signal });
           const bytes = sumOf(model.files, ({ size }) => size);
-          return quantized ? inspectQuantized(quantized, bytes, flags) : inspectFloat(model, bytes, flags);
+          return quantized
+            ? inspectQuantized(quantized, bytes, recipeIn(model.files), flags)
+            : inspectFloat(model, bytes, flags);
         }),
       );
     });

@@ -39,7 +39,9 @@ function listByMethod(flagOf: (name: string) => string): string {
 export function addMethodFlags(command: Command, renamed: Partial<Record<OptionName, string>> = {}): Command {
   const flagOf = (name: string): string => renamed[name as OptionName] ?? kebabCase(name);
   command.addOption(
-    new Option('--method <name>', 'The method (default: orbitquant)').choices(METHOD_NAMES).helpGroup(GROUP),
+    new Option('--method <name>', 'One method for all layers (default: orbitquant, if a width is given)')
+      .choices(METHOD_NAMES)
+      .helpGroup(GROUP),
   );
   command.addOption(
     new Option('--seed <n>', 'The seed of all that is random (default: 0)').argParser(integer).helpGroup(GROUP),

@@ -1,15 +1,20 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { type FileReport, quantizeFile } from '../models/quantize-file.js';
+import type { FileOptions, FileReport } from '../models/file-job.js';
+import { quantizeFile, writeRecipe } from '../models/quantize-file.js';
 import type { AttentionOptions } from '../quantize/attention-options.js';
 import { FinishedLayers } from '../quantize/finished-layers.js';
 import type { LayerReport } from '../quantize/layer-quantizer.js';
+import type { QuantizeReport } from '../quantize/reports.js';
 import type { Selection } from '../quantize/selection.js';
 import { MAX_SHARDS, type Shard, shardName } from '../quantize/shards.js';
 import {
   addAttentionFlags,
+  addBudgetFlags,
   addCalibrationTextFlags,
   addSelectionFlags,
   attentionOptions,
+  type BudgetFlags,
+  budgetOptions,
   type CalibrationTextFlags,
   collect,
   jsonFlag,
@@ -20,26 +25,30 @@ import { interruptible } from './interrupt.js';
 import { LAYER_COLUMNS } from './layer-columns.js';
 import { addMethodFlags, methodOptions } from './method-flags.js';
 import { checkOutputs } from './output-check.js';
+import { describeChoice, describeQuality } from './recipe-lines.js';
 import { type Column, formatBytes, type JsonFlag, ProgressBar, report, table } from './terminal.js';
 import { readTextFile } from './text-file.js';
 
-interface Flags extends JsonFlag, Selection, CalibrationTextFlags, AttentionOptions {
+interface Flags extends JsonFlag, Selection, CalibrationTextFlags, AttentionOptions, BudgetFlags {
   output: string;
+  recipeOnly?: boolean;
   calibration?: string;
   unsignedLayers?: string[];
   shard?: Shard;
 }
 
 const MORE_HELP = `
-The layers in a model's blocks are quantized, and "inspect" shows which those
-are. A pattern matches whole dot-separated parts of a name, and * matches
-anything. All other tensors, the config and the tokenizer are copied. A model
-that another tool has quantized is converted as it is. A diffusion model is
-calibrated on its own runs, unless --calibration-tokens is 0. If a slow run is
-cut off, the same command goes on from OUTPUT.resume.
+With no method or width, the model is calibrated on its own output, and each
+layer of its blocks gets the widths that it needs, at about 4 bits on average. A
+size option takes in embeddings and the head too. A pattern matches whole
+dot-separated parts of a name, and * matches anything. All other tensors, the
+config and the tokenizer are copied. A model that another tool has quantized is
+converted as it is. If a slow run is cut off, the same command goes on from
+OUTPUT.resume.
 
 Examples:
-  dq-kernels quantize hf:owner/name -o small.safetensors --activation-bits 8
+  dq-kernels quantize hf:owner/name -o small.safetensors
+  dq-kernels quantize hf:owner/name -o small.safetensors --max-size 90MB
   dq-kernels quantize ./model -o small.safetensors --calibration-text text.txt
   dq-kernels quantize ./model -o small.safetensors --method svdquant --calibration inputs.safetensors
   dq-kernels quantize model.safetensors -o small.safetensors --include "encoder.*.dense"`;
@@ -61,41 +70,63 @@ function describe(result: FileReport, { output, shard }: Flags, seconds: number)
   return [
     ...table<LayerReport>(layers, [...LAYER_COLUMNS, ...(importedFrom ? [] : ERROR_COLUMNS)]),
     '',
+    ...describeChoice(result),
     importedFrom
       ? `Layers converted from ${importedFrom}: ${count}.`
       : `Layers quantized: ${count}. Errors are relative; the output error is on calibration tokens, or else Gaussian ones.`,
     ...(result.resumedLayers > 0 ? [`Layers that an earlier run had finished: ${result.resumedLayers}.`] : []),
     `They hold ${(100 * result.coverage).toFixed(1)}% of the parameters. Tensors left alone: ${result.keptTensors} (${formatBytes(result.keptBytes)}).`,
     `Wrote ${output}: ${formatBytes(result.outputBytes)} from ${formatBytes(result.inputBytes)}, in ${seconds.toFixed(1)} s.`,
+    ...describeQuality(result),
     ...(shard ? [`That is shard ${shardName(shard)}. "dq-kernels merge" joins them.`] : []),
     ...result.warnings.map((warning) => `Warning: ${warning}.`),
   ];
 }
 
+function describeRecipeRun(result: QuantizeReport, { output }: Flags): string[] {
+  return [
+    ...describeChoice(result),
+    result.recipe
+      ? `Wrote ${output}.`
+      : 'There is no recipe to write: the flags or the model fix the method and the widths.',
+    ...result.warnings.map((warning) => `Warning: ${warning}.`),
+  ];
+}
+
+async function fileOptions(input: string, flags: Flags, bar: ProgressBar, signal: AbortSignal): Promise<FileOptions> {
+  const { output, include, exclude, calibration, calibrationText, calibrationTokens, unsignedLayers, shard, recipe } =
+    flags;
+  await checkOutputs([output], { models: [input, recipe], files: [calibration, calibrationText] });
+  const hub = { signal, onDownload: bar.onDownload };
+  return {
+    layerOptions: methodOptions(flags),
+    ...attentionOptions(flags),
+    ...(await budgetOptions(flags, hub)),
+    include,
+    exclude,
+    calibrationFile: calibration,
+    calibrationText: calibrationText === undefined ? undefined : await readTextFile(calibrationText),
+    calibrationTokens,
+    unsignedLayers,
+    shard,
+    finished: new FinishedLayers(`${output}.resume`),
+    ...hub,
+    onProgress: (fraction, name) => bar.update('quantizing', fraction, name),
+  };
+}
+
 async function run(input: string, flags: Flags): Promise<void> {
-  const { output, include, exclude, calibration, calibrationText, calibrationTokens, unsignedLayers, shard } = flags;
+  const { output } = flags;
   const started = performance.now();
   const bar = new ProgressBar();
-  const result = await interruptible(async (signal) => {
-    await checkOutputs([output], { models: [input], files: [calibration, calibrationText] });
-    return quantizeFile(input, output, {
-      layerOptions: methodOptions(flags),
-      ...attentionOptions(flags),
-      include,
-      exclude,
-      calibrationFile: calibration,
-      calibrationText: calibrationText === undefined ? undefined : await readTextFile(calibrationText),
-      calibrationTokens,
-      unsignedLayers,
-      shard,
-      finished: new FinishedLayers(`${output}.resume`),
-      signal,
-      onDownload: bar.onDownload,
-      onProgress: (fraction, name) => bar.update('quantizing', fraction, name),
-    });
-  }).finally(() => bar.clear());
+  const write = flags.recipeOnly ? writeRecipe : quantizeFile;
+  const result = await interruptible(async (signal) =>
+    write(input, output, await fileOptions(input, flags, bar, signal)),
+  ).finally(() => bar.clear());
   const seconds = (performance.now() - started) / 1000;
-  report(flags, { input, output, seconds, ...result }, () => describe(result, flags, seconds));
+  report(flags, { input, output, seconds, ...result }, () =>
+    flags.recipeOnly ? describeRecipeRun(result, flags) : describe(result as FileReport, flags, seconds),
+  );
 }
 
 export function quantizeCommand(): Command {
@@ -117,5 +148,7 @@ export function quantizeCommand(): Command {
     )
     .option('--shard <i/n>', 'Do one of n shares of the layers, for "merge". Count from 0 or from 1', parseShard)
     .addOption(jsonFlag());
+  const recipeOnly = new Option('--recipe-only', 'Measure, and write the recipe as JSON in place of a model');
+  addBudgetFlags(command).addOption(recipeOnly.conflicts('shard').helpGroup('Size options:'));
   return addAttentionFlags(addMethodFlags(command)).addHelpText('after', MORE_HELP).action(run);
 }

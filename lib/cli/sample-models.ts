@@ -17,12 +17,12 @@ import type { Selection } from '../quantize/selection.js';
 import { Correction, type CorrectionOptions } from '../sampling/corrections/index.js';
 import { Sampler } from '../sampling/sampler.js';
 import type { Solver } from '../sampling/scheduler-config.js';
-import { attentionOptions } from './flags.js';
+import { attentionOptions, type BudgetFlags, budgetOptions } from './flags.js';
 import { methodOptions } from './method-flags.js';
 
 export type Drawer = Model<DiffusionNetwork>;
 
-export interface ModelFlags extends AttentionOptions, Selection {
+export interface ModelFlags extends AttentionOptions, BudgetFlags, Selection {
   nearestTimestep?: boolean;
   float?: string;
   calibrationTokens?: number;
@@ -46,7 +46,11 @@ export interface Pair {
 
 export async function openPair(input: string | undefined, flags: ModelFlags, hub: HubOptions): Promise<Pair> {
   const { include, exclude, calibrationTokens, nearestTimestep } = flags;
-  const { seed, ...method } = { ...methodOptions(flags), ...attentionOptions(flags) };
+  const { seed, ...method } = {
+    ...methodOptions(flags),
+    ...attentionOptions(flags),
+    ...(await budgetOptions(flags, hub)),
+  };
   const open = (source: string): Promise<Drawer> => Model.load(source, { ...hub, wanted: ofTask(DIFFUSION) });
   const quantized = await open(input ?? BUNDLED.dit);
   if (!isQuantized(quantized.state)) {
@@ -62,7 +66,7 @@ export async function openPair(input: string | undefined, flags: ModelFlags, hub
   if (Object.keys(method).length > 0 || include || exclude || calibrationTokens !== undefined)
     throw new DqError(
       'DQ_INVALID_ARGUMENT',
-      `${show(input)} is already quantized; leave out the method, calibration and layer options`,
+      `${show(input)} is already quantized; leave out the method, budget, calibration and layer options`,
     );
   const source = flags.float ?? bundledAs(quantized.state.network);
   const float = source === undefined ? undefined : await open(source);

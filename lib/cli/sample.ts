@@ -1,6 +1,7 @@
 import { Command, Option } from 'commander';
 import { writeAtomically } from '../checkpoint/containers/files.js';
 import { BUNDLED } from '../checkpoint/sources/locate-model.js';
+import { weightCount } from '../core/description.js';
 import { type Device, openGpu } from '../core/devices.js';
 import { DqError, throwIfAborted } from '../core/errors.js';
 import { describeGpu } from '../core/info.js';
@@ -22,6 +23,7 @@ import { scheduleOf } from '../sampling/schedule.js';
 import { SOLVERS } from '../sampling/scheduler-config.js';
 import {
   addAttentionFlags,
+  addBudgetFlags,
   addSelectionFlags,
   calibrationTokensFlag,
   collect,
@@ -72,7 +74,11 @@ function usualSamples(model: Drawer): number {
 
 function methodOf({ state }: Drawer): string {
   const layers = packedLayersOf(state).filter(([name]) => state.layout.layers.get(name)?.treatment === 'quantize');
-  return [...new Set(layers.map(([, { attributes }]) => formatMethod(attributes)))].join(', ') || 'quantized';
+  const methods = [...new Set(layers.map(([, { attributes }]) => formatMethod(attributes)))];
+  if (methods.length <= 1) return methods[0] ?? 'quantized';
+  const bits =
+    (8 * sumOf(layers, ([, layer]) => layer.storedBytes)) / sumOf(layers, ([, layer]) => weightCount(layer.attributes));
+  return `mixed, ${bits.toFixed(1)} bits`;
 }
 
 function compare(samples: Tensor, exact: Tensor): { psnr: number; frechetDistance: number | undefined } {
@@ -120,7 +126,10 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
   if (kind === undefined && (saveCorrection ?? calibrationSamples) !== undefined)
     throw new DqError('DQ_INVALID_ARGUMENT', '--save-correction and --calibration-samples need --correction');
   for (const name of ['samples', 'calibrationSamples'] as const) wholeNumber(name, flags[name] ?? 1, 1, MOST_SAMPLES);
-  const inputs = { models: [input ?? BUNDLED.dit, flags.float], files: [flags.scheduler, flags.loadCorrection] };
+  const inputs = {
+    models: [input ?? BUNDLED.dit, flags.float, flags.recipe],
+    files: [flags.scheduler, flags.loadCorrection],
+  };
   await checkOutputs([flags.output, saveCorrection], inputs);
   if (device !== 'cpu') await openGpu(device, signal);
   const simulated = device !== 'cpu' && describeGpu(device).gpu.simulated;
@@ -143,7 +152,8 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
   for (const label of labels) wholeNumber('--label', label, 0, classes);
   const names = bundledAs(network) ? CLASS_NAMES : [];
 
-  if (pair.options) await quantized.quantize({ ...pair.options, sampler, ...job('quantizing') });
+  if (pair.options)
+    await quantized.quantize({ ...pair.options, sampler, ...job('quantizing') }, { skipsQuality: true });
   if (kind)
     correction = await calibrate(
       kind,
@@ -215,7 +225,7 @@ export function sampleCommand(): Command {
     .option('--calibration-samples <n>', 'Samples to calibrate the correction on (default: up to 20)', integer)
     .option('--save-correction <file>', 'Save the correction')
     .addOption(new Option('--load-correction <file>', 'Use a saved correction').conflicts('correction'));
-  return addAttentionFlags(addMethodFlags(command))
+  return addAttentionFlags(addMethodFlags(addBudgetFlags(command)))
     .addHelpText('after', MORE_HELP)
     .action((input: string | undefined, flags: Flags) => {
       const bar = new ProgressBar();

@@ -186,6 +186,14 @@ export interface Addon extends TrainingJobs {
   gramJob(tokens: StoredTensor, earlier: Float32Array | undefined, out: Float32Array): Job<void>;
   /** drift += (exact - tokens)^T tokens */
   driftJob(tokens: StoredTensor, exact: StoredTensor, drift: Float32Array): Job<void>;
+  retargetJob(
+    weight: StoredTensor,
+    gram: Float32Array,
+    drift: Float32Array,
+    damping: number,
+    strength: number,
+    out: Floats,
+  ): Job<void>;
   /** Takes rows through the tokens' transform. Those of `out` are padded to a multiple of 64. */
   transformJob(unfitted: Description, rows: StoredTensor, out: Floats): Job<void>;
   /** native/fit/low_rank.h explains the arguments. */

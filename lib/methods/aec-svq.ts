@@ -1,7 +1,6 @@
 /** AEC-SVQ: an INT4 codebook over rotated weights, rounded so as to cancel the errors that the inputs already have. */
 import type { Attributes } from '../core/description.js';
 import { numberBetween, oneOf, trueOrFalse } from '../core/options.js';
-import type { Tensor } from '../core/tensor.js';
 import type { Transform } from './basis.js';
 import { stackSample } from './calibration/statistics.js';
 import { balancingFactors } from './channel-scales.js';
@@ -31,10 +30,6 @@ export interface AecSvqOptions extends CommonOptions, ColumnOptions, TransformOp
   activationBits?: 4 | 5 | 6 | 7 | 8 | 16;
   /** No zero point for the tokens, which lets 4 bits run on INT4 tensor cores. Default false, and always true at 8 bits. */
   symmetric?: boolean;
-  /** The float model's inputs for the tokens of `calibration`, which must then be a Tensor of the quantized model's. */
-  floatCalibration?: Tensor;
-  /** How much of the inputs' error to cancel, from 0 to 1. Default 'adaptive', which chooses for each column. */
-  compensation?: number | 'adaptive';
   /** 'exact' (the default) is the paper's Eq. 26, and 'published' its main update, which drops a term of that. */
   update?: (typeof UPDATES)[number];
 }
@@ -65,6 +60,7 @@ async function transformFor(
 }
 
 export const aecSvq: Method<AecSvqOptions> = {
+  usualBits: 2,
   options: [...COLUMN_OPTIONS, 'symmetric', 'floatCalibration', 'compensation', 'update', 'transformIterations'],
   configure(options) {
     const {

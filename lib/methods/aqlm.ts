@@ -77,6 +77,7 @@ export function configureSearch({
 }
 
 export const aqlm: Method<AqlmOptions> = {
+  usualBits: 2,
   options: ['weightBits', 'activationBits', 'codebooks', 'codeBits', 'vectorLength', ...SEARCH_OPTIONS],
   configure(options) {
     const activationBits = vectorActivationBits(options);

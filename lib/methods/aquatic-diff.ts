@@ -20,6 +20,7 @@ export interface AquaticDiffOptions
 }
 
 export const aquaticDiff: Method<AquaticDiffOptions> = {
+  usualBits: 2,
   options: ['weightBits', 'activationBits', ...SEARCH_OPTIONS],
   configure(options) {
     const { weightBits = 2, activationBits: given = 8 } = options;

@@ -34,6 +34,7 @@ export interface GlvqOptions extends CommonOptions, VectorOptions, FeedbackOptio
 }
 
 export const glvq: Method<GlvqOptions> = {
+  usualBits: 2,
   options: [
     'weightBits',
     'activationBits',

@@ -20,6 +20,7 @@ import {
   type StatisticsNeeded,
   tokenCount,
 } from './calibration/statistics.js';
+import { COMPENSATION_OPTIONS, checkCompensation, retarget } from './compensation.js';
 import { type DilateQuantOptions, dilatequant } from './dilatequant.js';
 import { type GlvqOptions, glvq } from './glvq.js';
 import { type LiftUqOptions, liftuq } from './liftuq/index.js';
@@ -68,7 +69,13 @@ export const METHOD_NAMES = Object.keys(METHODS) as (keyof typeof METHODS)[];
 
 /** The names of a method's own options. */
 export function optionsOf(method: keyof typeof METHODS): readonly string[] {
-  return METHODS[method].options;
+  const { options } = METHODS[method];
+  // Whatever is damped feeds errors back, and so can cancel those of its inputs too.
+  return options.includes('damping') ? [...new Set([...options, ...COMPENSATION_OPTIONS])] : options;
+}
+
+export function weightBitsOf({ method = 'orbitquant', weightBits }: QuantizeOptions): number {
+  return weightBits ?? METHODS[method].usualBits ?? 4;
 }
 
 const COMMON_OPTIONS = ['method', 'bias', 'calibration', 'seed', 'signal', 'onProgress'];
@@ -121,7 +128,7 @@ function takeInputs(name: string, inputs: Tensor, window: Window | undefined): T
 }
 
 function takeFloatCalibration(options: QuantizeOptions, window: Window | undefined): Tensor | undefined {
-  const { calibration, floatCalibration } = options as AecSvqOptions;
+  const { calibration, floatCalibration } = options;
   if (floatCalibration === undefined) return undefined;
   const { shape } = checkTensor('floatCalibration', floatCalibration);
   if (!(calibration instanceof Tensor)) throw invalid('calibration, with floatCalibration,', 'a Tensor', calibration);
@@ -200,19 +207,23 @@ export function configureQuantizer(options: QuantizeOptions, window?: Window): Q
   if (!isRecord(options)) throw invalid('the options of quantize', 'an object', options);
   const { method: name = 'orbitquant', seed = 0, onProgress } = options as QuantizeOptions;
   const paper = METHODS[oneOf('method', name, METHOD_NAMES)] as Method<QuantizeOptions>;
-  checkOptionNames(options, [...COMMON_OPTIONS, ...paper.options], `method ${show(name)}`);
+  checkOptionNames(options, [...COMMON_OPTIONS, ...optionsOf(name)], `method ${show(name)}`);
   checkSeed(seed);
   optionalCallback('onProgress', onProgress);
   const signal = optionalSignal(options.signal);
+  checkCompensation(options);
   const method = paper.configure(options);
   const bias = options.bias === undefined ? undefined : snapshot(checkTensor('bias', options.bias));
+  // A method that knows of the drift cancels it in its own way.
+  const compensation =
+    method.usesDrift === undefined && method.gram !== 'unused' && !method.usesSteps ? checkCompensation(options) : 0;
   const ownSource = takeCalibration(options, window);
 
   return {
     calibration: method.tokens,
     needs: statisticsNeededBy(method),
     usesSteps: method.usesSteps ?? false,
-    usesDrift: method.usesDrift ?? false,
+    usesDrift: method.usesDrift ?? compensation !== 0,
     async quantize(weight, given) {
       const features = checkWeightShape(weight.shape);
       if (bias) checkBias(bias, features.outFeatures);
@@ -223,7 +234,7 @@ export function configureQuantizer(options: QuantizeOptions, window?: Window): Q
       const statistics =
         source && method.tokens !== 'unused' ? await gatherStatistics(method, source, features.inFeatures) : undefined;
       const description = await method.fit({
-        weight,
+        weight: await retarget(weight, statistics, compensation, signal),
         ...features,
         taps: tapsOf(window ?? {}),
         seed,

@@ -4,10 +4,11 @@ import { type AbortOptions, wholeNumber } from '../core/options.js';
 import type { Tensor } from '../core/tensor.js';
 import type { Calibration } from './calibration/index.js';
 import type { Statistics } from './calibration/statistics.js';
+import type { CompensationOptions } from './compensation.js';
 import type { OptionName } from './option-table.js';
 
 /** The options that every method takes. */
-export interface CommonOptions extends AbortOptions {
+export interface CommonOptions extends AbortOptions, CompensationOptions {
   /** Shape [outFeatures]. */
   bias?: Tensor;
   /** The layer's inputs, of shape [..., inFeatures], or statistics of them. */
@@ -48,6 +49,8 @@ export interface ConfiguredMethod {
 export interface Method<Options> {
   /** The names of its own options. */
   readonly options: readonly OptionName[];
+  /** Its default for `weightBits`, if that is not 4. */
+  readonly usualBits?: number;
   /** Checks the options, before any weight is read. */
   configure(options: Options): ConfiguredMethod;
 }

@@ -69,7 +69,7 @@ export const OPTION_TABLE = {
   compensation: {
     type: 'number',
     or: 'adaptive',
-    help: "The share of the inputs' error to cancel (default: adaptive)",
+    help: "The share of the inputs' error to cancel (default: adaptive; 0 from 3.5 bits on)",
   },
   update: { type: UPDATES, help: 'How the weights make up for that error (default: exact)' },
   floatCalibration: { type: 'tensor', help: "The float model's inputs to the layer" },

@@ -87,6 +87,7 @@ function weightGrid(bits: number): WeightGrid {
 }
 
 export const robuq: Method<RobuQOptions> = {
+  usualBits: TERNARY,
   options: ['weightBits', 'activationBits', 'grid', 'rank', ...FEEDBACK_OPTIONS],
 
   configure(options) {

@@ -53,6 +53,7 @@ function outlierShape(
 }
 
 export const vptq: Method<VptqOptions> = {
+  usualBits: 2,
   options: [...COLUMN_OPTIONS, 'residualBits', 'columnGroups', 'outliers', 'normalize'],
   configure(options) {
     const { columnGroups = 1, outliers = 0, normalize = true } = options;

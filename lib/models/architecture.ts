@@ -1,6 +1,8 @@
 /** What a model file provides. docs/adding-a-model.md walks through one. */
 import type { JobOptions } from '../core/jobs.js';
+import type { Random } from '../core/random.js';
 import type { Tensor } from '../core/tensor.js';
+import type { Quality } from '../quantize/reports.js';
 import type { Presets, Settings } from '../tuning/options.js';
 import type { TrainingTask } from '../tuning/training-task.js';
 import type { ConfigFields } from './config-fields.js';
@@ -45,10 +47,26 @@ export interface CalibrationData {
   tokensEach?: number;
 }
 
+/** Unless the user gives another number. */
+export const CALIBRATION_TOKENS = 16384;
+
+export interface CalibrationNeed {
+  /** Undefined unless the user gave it. */
+  tokens: number | undefined;
+  /** The layers' widths are to be chosen, by an amount of work that suits the model. */
+  isChoosing: boolean;
+  /** The method cannot do without data. */
+  isRequired: boolean;
+}
+
 export interface CalibrationPlan<Built extends Network = Network> {
   /** The share of quantizing's time that `gather` takes. */
   share: number;
+  /** Whether `gather` needs all of the model in memory. */
+  needsWholeModel?: boolean;
   gather(model: ModelState<Built>, job: JobOptions & { seed: number }): Promise<CalibrationData>;
+  /** Other inputs, to measure sensitivity on. Each is small enough for a backward pass. */
+  heldOut(model: ModelState<Built>, job: JobOptions & { seed: number }): Promise<PassInput[]>;
 }
 
 export interface TuningPlan<Built extends Network = Network> {
@@ -76,6 +94,15 @@ export interface Task<Built extends Network = Network> {
   /** What to do when a method needs calibration and the options give none. */
   readonly calibrationAdvice: string;
   /** Checks the options. Undefined if they give nothing to run the model on. */
-  planCalibration(options: object, tokens: number): CalibrationPlan<Built> | undefined;
+  planCalibration(options: object, need: CalibrationNeed): CalibrationPlan<Built> | undefined;
+  /** A loss that no user would notice, in the units of `seedGradient`. */
+  readonly harmlessLoss: number;
+  /**
+   * Fills the output's gradient with random values, so that its product with a small change of the output has a mean
+   * square that is the loss from that change times the result.
+   */
+  seedGradient(output: Tensor, gradient: Tensor, random: Random): number;
+  /** A short comparison, on inputs that no calibration has. Either model may be streamed. */
+  qualityOf(quantized: ModelState<Built>, float: ModelState<Built>, signal?: AbortSignal): Promise<Quality>;
   planTuning(model: ModelState<Built>, options: object): TuningPlan<Built>;
 }

@@ -3,17 +3,21 @@
  * what the quantized layers before it give, and only one block's weights need be in memory.
  */
 import { Buffers } from '../core/buffers.js';
+import { weightCount } from '../core/description.js';
 import { elementCount } from '../core/dtype.js';
 import { runJob } from '../core/jobs.js';
+import { sumOf } from '../core/sum.js';
 import { type Tensor, viewOf } from '../core/tensor.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { inPatches } from '../methods/calibration/patches.js';
 import { type Batch, type CalibrationSource, gatherFrom, type Statistics } from '../methods/calibration/statistics.js';
-import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
+import { configureQuantizer, type QuantizeOptions, weightBitsOf } from '../methods/index.js';
 import type { Operand } from '../ops/attention.js';
 import { type InputOptions, prologueOf } from '../ops/linear/input-options.js';
 import type { ChosenLayer, LayerInputs } from '../quantize/driver.js';
+import { optionsFor } from '../quantize/layer-quantizer.js';
 import type { CalibrationData } from './architecture.js';
+import { isWithinEffort } from './effort.js';
 import type { AttentionRef, LayerRef } from './layout.js';
 import { Pass, type PassInput } from './pass.js';
 import type { QuantizedAttention } from './quantized-attention.js';
@@ -103,15 +107,16 @@ function shared(source: CalibrationSource): CalibrationSource {
   return (needs) => (statistics ??= source(needs));
 }
 
-/** `attention` is measured on the way, if it has static ranges. */
-export function inputsFromRun(
+/** Runs the passes in step, and calls `visit` at each stop until that returns false. It may change `layers` and `tensors`. */
+async function runInStep(
+  float: ModelState,
   model: ModelState,
   { inputs, tokensEach }: CalibrationData,
-  layerOptions: QuantizeOptions,
-  attention?: QuantizedAttention,
-): LayerInputs {
+  { layerOptions, usesDrift }: { layerOptions: QuantizeOptions; usesDrift: boolean },
+  visit: (stop: Stop, source: () => CalibrationSource) => Promise<boolean>,
+): Promise<void> {
   const { signal } = layerOptions;
-  const { usesDrift, usesSteps } = configureQuantizer(layerOptions);
+  const { usesSteps } = configureQuantizer(layerOptions);
   const scratch = new Buffers('cpu');
 
   async function* batchesOf(stops: readonly Stop[], floatStops: readonly Stop[]): AsyncGenerator<Batch> {
@@ -125,7 +130,54 @@ export function inputsFromRun(
     }
   }
 
+  const passes = inputs.map((input) => stepThrough(model, input, scratch, signal));
+  const floatPasses = usesDrift ? inputs.map((input) => stepThrough(float, input, scratch, signal)) : [];
+  for (;;) {
+    const stops = await advance(passes);
+    const floatStops = await advance(floatPasses);
+    const stop = stops[0] as Stop;
+    const first = stop.kind === 'layers' ? (stop.layers[0] as LayerRef) : undefined;
+    const source = (): CalibrationSource =>
+      shared(gatherFrom(first?.inFeatures as number, () => batchesOf(stops, floatStops), layerOptions));
+    if (stop.kind === 'end' || !(await visit(stop, source)) || (first && first === model.network.head)) return;
+  }
+}
+
+/** Shows `visit` the layers that read each input, and that input's statistics. The model stays as it is. */
+export function visitLayers(
+  model: ModelState,
+  data: CalibrationData,
+  layerOptions: QuantizeOptions,
+  visit: (layers: readonly LayerRef[], source: CalibrationSource) => Promise<void>,
+): Promise<void> {
+  return runInStep(model, model, data, { layerOptions, usesDrift: false }, async (stop, source) => {
+    if (stop.kind === 'layers') await visit(stop.layers, source());
+    return true;
+  });
+}
+
+/** It takes the float model's passes too, which double the time and the memory. From 4 bits on it gains next to nothing. */
+function isWorthCompensating(
+  { layout }: ModelState,
+  chosen: readonly ChosenLayer[],
+  options: QuantizeOptions,
+): boolean {
+  if (options.compensation !== undefined || options.method === 'aec-svq') return true;
+  const coded = chosen.filter(({ treatment }) => treatment === 'quantize');
+  const bits =
+    sumOf(coded, (layer) => weightCount(layer) * weightBitsOf(optionsFor(layer, options))) / sumOf(coded, weightCount);
+  return bits < 3.5 && isWithinEffort(layout);
+}
+
+/** `attention` is measured on the way, if it has static ranges. */
+export function inputsFromRun(
+  model: ModelState,
+  data: CalibrationData,
+  layerOptions: QuantizeOptions,
+  attention?: QuantizedAttention,
+): LayerInputs {
   return async (chosen, quantize) => {
+    const usesDrift = configureQuantizer(layerOptions).usesDrift && isWorthCompensating(model, chosen, layerOptions);
     const isRun = ({ name }: ChosenLayer): boolean => model.layout.layers.has(name);
     const waiting = new Map(chosen.filter(isRun).map((layer) => [layer.name, layer]));
     const layers = new Map(model.layers);
@@ -139,33 +191,32 @@ export function inputsFromRun(
       made.clear();
       model.streamed?.release();
     };
-    const passes = inputs.map((input) => stepThrough({ ...model, layers, tensors }, input, scratch, signal));
-    const floatPasses = usesDrift ? inputs.map((input) => stepThrough(model, input, scratch, signal)) : [];
-
-    try {
-      while (waiting.size > 0 || attention?.isWaiting) {
-        const stops = await advance(passes);
-        const floatStops = await advance(floatPasses);
-        const stop = stops[0] as Stop;
-        if (stop.kind === 'end') return;
-        if (stop.kind === 'stage') release();
-        if (stop.kind === 'attention') {
-          await attention?.measure(stop.attention, stop.operands, inputs[0]?.timesteps ?? []);
-          for (const [name, tensor] of attention?.tensors ?? []) tensors.set(name, tensor);
-        }
-        if (stop.kind !== 'layers') continue;
-        const { inFeatures } = stop.layers[0] as LayerRef;
-        const source = shared(gatherFrom(inFeatures, () => batchesOf(stops, floatStops), layerOptions));
-        for (const own of stop.layers) {
-          const layer = waiting.get(own.name) ?? waiting.get(own.tiedTo?.name ?? own.name);
-          if (layer === undefined) continue;
-          waiting.delete(layer.name);
-          const packed = await PackedLayer.pack(await quantize(layer, source), signal);
-          made.set(layer.name, packed);
-          layers.set(layer.name, packed);
-        }
-        if (stop.layers[0] === model.network.head) return;
+    const isWaiting = (): boolean => waiting.size > 0 || Boolean(attention?.isWaiting);
+    const visit = async (stop: Stop, gather: () => CalibrationSource): Promise<boolean> => {
+      if (stop.kind === 'stage') release();
+      if (stop.kind === 'attention') {
+        await attention?.measure(stop.attention, stop.operands, data.inputs[0]?.timesteps ?? []);
+        for (const [name, tensor] of attention?.tensors ?? []) tensors.set(name, tensor);
       }
+      if (stop.kind !== 'layers') return isWaiting();
+      const source = gather();
+      for (const own of stop.layers) {
+        const layer = waiting.get(own.name) ?? waiting.get(own.tiedTo?.name ?? own.name);
+        if (layer === undefined) continue;
+        waiting.delete(layer.name);
+        // A table's rows are read too, and must not move to suit the head.
+        const isTable = [...model.layout.layers.values()].some(({ tiedTo }) => tiedTo?.name === layer.name);
+        const ownSource: CalibrationSource = isTable
+          ? async (needs) => ({ ...(await source(needs)), drift: undefined })
+          : source;
+        const packed = await PackedLayer.pack(await quantize(layer, ownSource), layerOptions.signal);
+        made.set(layer.name, packed);
+        layers.set(layer.name, packed);
+      }
+      return isWaiting();
+    };
+    try {
+      if (isWaiting()) await runInStep(model, { ...model, layers, tensors }, data, { layerOptions, usesDrift }, visit);
     } finally {
       release();
     }

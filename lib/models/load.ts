@@ -2,7 +2,7 @@
 import { foreignMetadata } from '../checkpoint/containers/format.js';
 import { parseJsonObject } from '../checkpoint/containers/json.js';
 import { packLayers } from '../checkpoint/layer-files.js';
-import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
+import { openQuantized, type QuantizedLayer, type QuantizedModel } from '../checkpoint/quantized-model.js';
 import { companionsOf } from '../checkpoint/sources/companions.js';
 import { readTextBeside, readTexts } from '../checkpoint/sources/model-texts.js';
 import type { SourceModel, SourceTensor } from '../checkpoint/sources/source-model.js';
@@ -11,13 +11,14 @@ import { corrupt, DqError, show, throwIfAborted, unsupported, within } from '../
 import { floatsOf, Tensor } from '../core/tensor.js';
 import { FloatLayer } from '../layers/float-layer.js';
 import type { Linear } from '../layers/linear.js';
+import { PackedLayer } from '../layers/packed-layer.js';
 import { isValidSite, siteIn } from '../ops/attention-site.js';
 import { checkMatrixFinite } from '../ops/matrices.js';
 import type { Architecture } from './architecture.js';
 import { ConfigFields } from './config-fields.js';
 import { type LayerRef, type Layout, LayoutBuilder } from './layout.js';
 import { architectureOf, type Wanted } from './registry.js';
-import { type Blueprint, disposeState, type ModelState, type StreamedLayers } from './state.js';
+import { type Blueprint, disposeState, layerIn, type ModelState, type StreamedLayers } from './state.js';
 
 /** The tensors of a file that belong to no quantized layer. */
 class FloatParts {
@@ -40,6 +41,13 @@ class FloatParts {
       if (bias) await checkMatrixFinite('bias', bias, this.#signal);
       return FloatLayer.pack(weight, bias, this.#signal, window);
     });
+  }
+
+  /** Adds those that `layers` lacks. */
+  async addLayers({ layout, config }: Blueprint, layers: Map<string, Linear>): Promise<void> {
+    const reader = new WeightReader(config);
+    for (const layer of layout.layers.values())
+      if (!layers.has(layer.name) && !layer.tiedTo) layers.set(layer.name, await this.layer(layer, reader));
   }
 
   async tensors(layout: Layout): Promise<Map<string, Tensor>> {
@@ -99,15 +107,28 @@ export async function loadState(
       const parts = new FloatParts(source, quantized, signal);
       const blueprint = layOut(new LayoutBuilder(parts.stored, layers));
       const tensors = await parts.tensors(blueprint.layout);
-      const reader = new WeightReader(config);
-      for (const layer of blueprint.layout.layers.values())
-        if (!layers.has(layer.name) && !layer.tiedTo) layers.set(layer.name, await parts.layer(layer, reader));
+      await parts.addLayers(blueprint, layers);
       return { ...blueprint, device: 'cpu', layers, tensors, texts, metadata: foreignMetadata(source.files) };
     });
   } catch (error) {
     disposeState({ layers });
     throw error;
   }
+}
+
+function streamOf(load: (layer: LayerRef) => Promise<Linear>): StreamedLayers {
+  const held = new Map<string, Linear>();
+  return {
+    async get(layer) {
+      const loaded = held.get(layer.name) ?? (await load(layer));
+      held.set(layer.name, loaded);
+      return loaded;
+    },
+    release() {
+      disposeState({ layers: held });
+      held.clear();
+    },
+  };
 }
 
 /** A float model whose layers stay in its file, which must stay open. */
@@ -118,18 +139,41 @@ export async function streamState(
   signal?: AbortSignal,
 ): Promise<ModelState> {
   const parts = new FloatParts(source, undefined, signal);
-  const held = new Map<string, Linear>();
-  const streamed: StreamedLayers = {
-    async get(layer) {
-      const loaded = held.get(layer.name) ?? (await parts.layer(layer, new WeightReader(blueprint.config)));
-      held.set(layer.name, loaded);
-      return loaded;
-    },
-    release() {
-      disposeState({ layers: held });
-      held.clear();
-    },
-  };
+  const streamed = streamOf((layer) => parts.layer(layer, new WeightReader(blueprint.config)));
   const tensors = await within(show(source.label), () => parts.tensors(blueprint.layout));
   return { ...blueprint, device: 'cpu', layers: new Map(), streamed, tensors, texts, metadata: new Map() };
+}
+
+/** The same with all of its layers in memory. */
+export async function loadFloatState(
+  source: SourceModel,
+  blueprint: Blueprint,
+  texts: ModelState['texts'],
+  signal?: AbortSignal,
+): Promise<ModelState> {
+  const { streamed: _streamed, ...state } = await streamState(source, blueprint, texts, signal);
+  const layers = new Map<string, Linear>();
+  try {
+    await within(show(source.label), () => new FloatParts(source, undefined, signal).addLayers(blueprint, layers));
+  } catch (error) {
+    disposeState({ layers });
+    throw error;
+  }
+  return { ...state, layers };
+}
+
+/** A float model with the layers of an open file in place of its own, one block at a time. */
+export function streamQuantized(float: ModelState, file: QuantizedModel, signal?: AbortSignal): ModelState {
+  const stored = new Map(file.layers.map((layer) => [layer.name, layer]));
+  const own = streamOf(({ name }) =>
+    (stored.get(name) as QuantizedLayer).read((description) => PackedLayer.pack(description, signal)),
+  );
+  const streamed: StreamedLayers = {
+    get: async (layer) => (stored.has(layer.name) ? own.get(layer) : layerIn(float, layer)),
+    release() {
+      own.release();
+      float.streamed?.release();
+    },
+  };
+  return { ...float, layers: new Map(), streamed };
 }

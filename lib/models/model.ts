@@ -6,11 +6,12 @@ import type { Device } from '../core/devices.js';
 import { aborted, DqError, throwIfAborted } from '../core/errors.js';
 import { onAbort } from '../core/jobs.js';
 import { type AbortOptions, optionalSignal } from '../core/options.js';
+import type { QuantizeReport } from '../quantize/reports.js';
 import type { TuneReport } from '../tuning/index.js';
 import type { TuneOptions } from '../tuning/options.js';
 import type { Network } from './architecture.js';
 import { loadState } from './load.js';
-import { quantizeState } from './quantize.js';
+import { type QuantizeExtras, quantizeState } from './quantize.js';
 import type { Wanted } from './registry.js';
 import { saveState } from './save.js';
 import { copyState, disposeState, type ModelState, type NewParts, withParts } from './state.js';
@@ -87,8 +88,8 @@ export class Model<Built extends Network = Network> {
     }
   }
 
-  async quantize(options: object): Promise<void> {
-    await this.change(options, async (state) => ({ parts: await quantizeState(state, options) }));
+  async quantize(options: object, extras?: QuantizeExtras): Promise<QuantizeReport> {
+    return (await this.change(options, (state) => quantizeState(state, options, extras))).report;
   }
 
   async tune(

@@ -254,7 +254,13 @@ export class Pass extends Buffers {
       if (this.#recorder && layer instanceof PackedLayer && layer.ranges?.timesteps) this.#recorder.isReusable = false;
     }
     // Weight-only layers keep their float activations at every step.
-    const precision = layers[0]?.treatment === 'quantize' ? this.#precision : {};
+    const { treatment } = layers[0] as LayerRef;
+    const { layer: first } = targets[0] as NamedTarget;
+    const isCoded =
+      treatment === 'shortcut'
+        ? first instanceof PackedLayer && first.attributes.activationBits < 16
+        : treatment === 'quantize';
+    const precision = isCoded ? this.#precision : {};
     if (this.tape) await this.tape.linear({ targets, input, options });
     else await runLayers(this.ops, targets, input, options, precision, this.signal);
     return targets.map(({ out }) => out);

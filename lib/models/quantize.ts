@@ -1,75 +1,37 @@
-/** Reads the options for quantizing a model, and quantizes one that is in memory. */
+/** Quantizes a model that is in memory. */
+import { RECIPE_KEY } from '../checkpoint/containers/format.js';
+import { byName } from '../checkpoint/names.js';
+import { weightCount } from '../core/description.js';
 import { wrongDevice } from '../core/devices.js';
-import { DqError, show, translate } from '../core/errors.js';
-import { invalid, isRecord, optionalPatterns, wholeNumber } from '../core/options.js';
+import { DqError } from '../core/errors.js';
+import { sumOf } from '../core/sum.js';
 import { FloatLayer } from '../layers/float-layer.js';
 import { PackedLayer } from '../layers/packed-layer.js';
-import { configureQuantizer, missingCalibration, type QuantizeOptions } from '../methods/index.js';
-import { type Demand, stageOf } from '../methods/method.js';
-import { type AttentionCoding, checkAttention } from '../quantize/attention-ranges.js';
+import { missingCalibration, type QuantizeOptions } from '../methods/index.js';
+import { stageOf } from '../methods/method.js';
+import type { Candidate } from '../quantize/allocation.js';
 import { type ChosenLayer, type LayerInputs, quantizeLayers } from '../quantize/driver.js';
+import { frameBytes, tensorBytes } from '../quantize/file-size.js';
 import type { FinishedLayers } from '../quantize/finished-layers.js';
-import { optionsFor } from '../quantize/layer-quantizer.js';
-import { applySelection, type LayerSetting, parseInclude, type Selection } from '../quantize/selection.js';
-import type { CalibrationPlan, Task } from './architecture.js';
+import { isWorthABudget } from '../quantize/layer-rules.js';
+import { settingOf } from '../quantize/recipe.js';
+import type { QuantizeReport } from '../quantize/reports.js';
+import { applySelection, type LayerSetting } from '../quantize/selection.js';
+import type { CalibrationPlan } from './architecture.js';
 import { inputsFromRun } from './calibration-run.js';
 import type { LayerRef } from './layout.js';
+import { type Inventory, judge, planLayers, takesAllLayers, withinEffort } from './planning.js';
 import { QuantizedAttention } from './quantized-attention.js';
-import type { ModelState, NewParts } from './state.js';
+import { type QuantizeRequest, readRequest } from './request.js';
+import { disposeState, isQuantized, type ModelState, type NewParts, storedTensorsOf, withParts } from './state.js';
 
-const CALIBRATION_TOKENS = 16384;
+/** A quantized layer's tensors and attributes take less of a header than this. */
+const PACKED_HEADER_BYTES = 4096;
 
-/** A model's options for quantizing, checked and sorted. */
-export interface QuantizeRequest {
-  /** The method's, with the signal and the progress callback. */
-  layerOptions: QuantizeOptions;
-  selection: Selection;
-  attention: AttentionCoding | undefined;
-  /** What the method and the attention do with calibration data. */
-  demand: Demand;
-  /** Undefined if the model need not run. */
-  calibration: CalibrationPlan | undefined;
-}
-
-/** Without a task, the options can ask for no run. */
-export function readRequest(task: Task | undefined, options: object): QuantizeRequest {
-  if (!isRecord(options)) throw invalid('the options of quantize', 'an object', options);
-  const { include, exclude, attentionBits, attentionRanges, calibrationTokens = CALIBRATION_TOKENS, ...rest } = options;
-  const layerOptions = Object.fromEntries(
-    Object.entries(rest).filter(([name, value]) => value !== undefined && !task?.quantizeOptions.includes(name)),
-  );
-  const own = ['bias', 'calibration', 'floatCalibration'].find((name) => name in layerOptions);
-  if (own)
-    throw new DqError(
-      'DQ_UNKNOWN_OPTION',
-      `a model has its own biases and layer inputs, so it takes no option "${own}"`,
-    );
-
-  const attention = checkAttention({ attentionBits, attentionRanges });
-  const ofLayers = configureQuantizer(layerOptions).calibration;
-  const demand = attention && attention.kind !== 'dynamic' ? 'required' : ofLayers;
-  const tokens = wholeNumber('calibrationTokens', calibrationTokens, 0, Number.MAX_SAFE_INTEGER);
-  const plan = task?.planCalibration(options, tokens);
-  const selection = {
-    include: optionalPatterns('include', include as string[] | undefined),
-    exclude: optionalPatterns('exclude', exclude as string[] | undefined),
-  };
-  for (const text of selection.include ?? []) {
-    try {
-      configureQuantizer(optionsFor({ treatment: 'quantize', ...parseInclude(text).setting }, layerOptions));
-    } catch (error) {
-      throw translate(error, `include ${show(text)}`);
-    }
-  }
-  return { layerOptions, selection, attention, demand, calibration: demand === 'unused' ? undefined : plan };
-}
-
-/** The same for a model in memory, which has no other source of calibration than a run. */
-export function readModelRequest(task: Task, options: object): QuantizeRequest {
-  const request = readRequest(task, options);
-  if (request.demand === 'required' && !request.calibration)
-    throw missingCalibration(request.layerOptions, task.calibrationAdvice);
-  return request;
+export interface QuantizeExtras {
+  finished?: FinishedLayers;
+  /** For a caller that goes on to measure the result itself. */
+  skipsQuality?: boolean;
 }
 
 /** Gathers the data for the run that a request asks for. */
@@ -91,16 +53,53 @@ export function asChosen(own: LayerRef, layer: FloatLayer, setting: LayerSetting
   return { ...own, ...setting, read: async () => ({ weight: await layer.weight(signal), bias: layer.bias }) };
 }
 
-function chooseLayers(model: ModelState, { selection, layerOptions }: QuantizeRequest): ChosenLayer[] {
+function candidatesOf(model: ModelState, request: QuantizeRequest): Candidate[] {
   const all = [...model.layout.layers.values()].filter(({ savedShape, window }) => savedShape.length === 2 || window);
-  const { settingOf } = applySelection(new Map(all.map(({ name }) => [name, `${name}.weight`])), selection);
-  const chosen = all.flatMap((own) => {
-    const layer = model.layers.get(own.name);
-    const setting = settingOf(own.name, own.treatment);
-    return layer instanceof FloatLayer && setting ? [asChosen(own, layer, setting, layerOptions.signal)] : [];
+  const { settingOf: selected, isExcluded } = applySelection(
+    new Map(all.map(({ name }) => [name, `${name}.weight`])),
+    request.selection,
+  );
+  const candidates = all.flatMap(({ name, outFeatures, inFeatures, window, treatment, savedShape }) => {
+    const layer = model.layers.get(name);
+    const usual = selected(name, treatment);
+    const isOptional = !usual && takesAllLayers(request) && !isExcluded(name) && isWorthABudget(savedShape);
+    const setting = isOptional ? ({ treatment: 'embedding' } as const) : usual;
+    if (!(layer instanceof FloatLayer && setting)) return [];
+    return [
+      { name, outFeatures, inFeatures, window, ...setting, isOptional, floatBytes: floatWeightBytes(name, layer) },
+    ];
   });
-  if (chosen.length > 0) return chosen;
+  if (candidates.some(({ isOptional }) => !isOptional)) return candidates.sort(byName);
   throw new DqError('DQ_NO_LAYERS', 'every layer of the model is excluded or already quantized');
+}
+
+function floatWeightBytes(name: string, { attributes, dtype }: FloatLayer): number {
+  const { outFeatures, inFeatures } = attributes;
+  return tensorBytes({
+    name: `${name}.weight`,
+    shape: [outFeatures, inFeatures, 10, 10],
+    bytes: weightCount(attributes) * (dtype === 'f32' ? 4 : 2),
+  });
+}
+
+/** Of the file that `save` writes. */
+function inventoryOf(model: ModelState, candidates: readonly Candidate[]): Inventory {
+  const names = new Set(candidates.map(({ name }) => name));
+  const tensors = storedTensorsOf(model);
+  let otherBytes = frameBytes(model.config, model.texts, model.metadata);
+  for (const [name, layer] of model.layers) {
+    if (layer instanceof PackedLayer) otherBytes += layer.storedBytes + PACKED_HEADER_BYTES;
+    else if (!names.has(name)) otherBytes += floatWeightBytes(name, layer);
+    if (layer instanceof FloatLayer && layer.bias) tensors.push([`${name}.bias`, layer.bias]);
+  }
+  return {
+    candidates,
+    otherBytes:
+      otherBytes + sumOf(tensors, ([name, { shape, data }]) => tensorBytes({ name, shape, bytes: data.byteLength })),
+    parameters:
+      sumOf([...model.layers.values()], ({ attributes }) => weightCount(attributes)) +
+      sumOf(tensors, ([, { data }]) => data.length),
+  };
 }
 
 /** Returns what is new. The model stays as it is. */
@@ -121,8 +120,57 @@ export async function quantizeChosen(
   return { layers, tensors: attention?.tensors };
 }
 
-export function quantizeState(model: ModelState, options: object, finished?: FinishedLayers): Promise<NewParts> {
-  const request = readModelRequest(model.architecture.task, options);
+export async function quantizeState(
+  model: ModelState,
+  options: object,
+  { finished, skipsQuality }: QuantizeExtras = {},
+): Promise<{ parts: NewParts; report: QuantizeReport }> {
+  const { task } = model.architecture;
+  const request = withinEffort(readRequest(task, options), model);
+  const { layerOptions } = request;
+  if (request.demand === 'required' && !request.calibration)
+    throw missingCalibration(layerOptions, task.calibrationAdvice);
   checkOnCpu(model);
-  return quantizeChosen(model, chooseLayers(model, request), request, finished);
+  const candidates = candidatesOf(model, request);
+  const planned =
+    request.choosing && (await planLayers(inventoryOf(model, candidates), request, model, async () => model));
+  const { calibration = request.calibration, done = 0, ...report } = planned ?? { warnings: [] };
+
+  const settings =
+    planned?.recipe.layers.map((entry) => [entry.name, settingOf(entry)] as const) ??
+    candidates.map((each) => [each.name, each] as const);
+  const chosen = settings.flatMap(([name, setting]) =>
+    setting
+      ? [
+          asChosen(
+            model.layout.layers.get(name) as LayerRef,
+            model.layers.get(name) as FloatLayer,
+            setting,
+            layerOptions.signal,
+          ),
+        ]
+      : [],
+  );
+  const parts = await quantizeChosen(
+    model,
+    chosen,
+    { ...request, calibration, layerOptions: stageOf(layerOptions, done, 1) },
+    finished,
+  );
+  // What was quantized before is in no recipe, and has no float model here to compare with.
+  if (isQuantized(model)) return { parts, report };
+  if (planned) parts.metadata = [[RECIPE_KEY, JSON.stringify(planned.recipe)]];
+  if (skipsQuality) return { parts, report };
+  try {
+    return {
+      parts,
+      report: {
+        ...report,
+        ...(await judge(request, () => task.qualityOf(withParts(model, parts), model, layerOptions.signal))),
+      },
+    };
+  } catch (error) {
+    disposeState({ layers: new Map(parts.layers) });
+    throw error;
+  }
 }

@@ -45,13 +45,19 @@ export interface ModelState<Built extends Network = Network> extends Blueprint<B
 export interface NewParts {
   layers?: Iterable<readonly [string, Linear]>;
   tensors?: Iterable<readonly [string, Tensor]>;
+  metadata?: Iterable<readonly [string, string]>;
 }
 
 export function withParts<Built extends Network>(
   model: ModelState<Built>,
-  { layers = [], tensors = [] }: NewParts,
+  { layers = [], tensors = [], metadata = [] }: NewParts,
 ): ModelState<Built> {
-  return { ...model, layers: new Map([...model.layers, ...layers]), tensors: new Map([...model.tensors, ...tensors]) };
+  return {
+    ...model,
+    layers: new Map([...model.layers, ...layers]),
+    tensors: new Map([...model.tensors, ...tensors]),
+    metadata: new Map([...model.metadata, ...metadata]),
+  };
 }
 
 /** The same model with some of its tensors replaced. */

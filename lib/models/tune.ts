@@ -4,12 +4,14 @@ import { wrongDevice } from '../core/devices.js';
 import { DqError, throwIfAborted } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
 import { invalid, isRecord } from '../core/options.js';
+import { optionsOf } from '../methods/index.js';
 import { stageOf } from '../methods/method.js';
 import { FinishedLayers } from '../quantize/finished-layers.js';
 import { type TuneReport, tune } from '../tuning/index.js';
 import { checkTuneNames, configureTuning, recipeOf, type TuneOptions } from '../tuning/options.js';
 import { quantizingFor } from '../tuning/recipes.js';
-import { quantizeState, readRequest } from './quantize.js';
+import { quantizeState } from './quantize.js';
+import { readRequest } from './request.js';
 import { isQuantized, type ModelState, packedLayersOf, withParts, withTensors } from './state.js';
 
 /** What only the command and the tests set. */
@@ -61,8 +63,17 @@ export async function tuneState(
   const job = { signal, onProgress };
   const start = isFloat ? 0.2 : 0.05;
   const { calibration, trainingTaskFor } = await plan.prepare(teacher ?? model, settings, stageOf(job, 0, 0.05));
-  const quantizing = { ...calibration, ...quantize, ...stageOf(job, 0.05, start) };
-  const student = isFloat ? withParts(model, await quantizeState(model, quantizing, finished)) : model;
+  // Training cancels the inputs' errors itself, and from the whole model's loss.
+  const leavesErrors = quantize.method !== 'aec-svq' && optionsOf(quantize.method as never).includes('compensation');
+  const quantizing = {
+    ...calibration,
+    ...(leavesErrors && { compensation: 0 }),
+    ...quantize,
+    ...stageOf(job, 0.05, start),
+  };
+  const student = isFloat
+    ? withParts(model, (await quantizeState(model, quantizing, { finished, skipsQuality: true })).parts)
+    : model;
   let kept: ReadonlyMap<string, unknown> | undefined;
   try {
     const training = { ...stageOf(job, start, 1), folder, saveSeconds };

@@ -31,7 +31,7 @@ export interface FloatLayer extends LayerSetting {
 const GAUSSIAN_TOKENS = 16;
 const SAMPLED_TOKENS = 256;
 
-const LEAST_BITS = { 'weight-only': 4, embedding: 6 };
+export const LEAST_BITS = { 'weight-only': 4, embedding: 6, shortcut: 8 };
 
 /** A weight-only layer has SVDQuant's setting for modulation, but is never coarser than the layers around it. */
 export function optionsFor(

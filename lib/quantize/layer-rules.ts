@@ -1,6 +1,7 @@
 /** Which layers of a model with no architecture here are quantized: by name in the known families, and else by structure. */
 
-export type Treatment = 'quantize' | 'weight-only' | 'embedding';
+/** All but the first keep float activations. A `shortcut` carries a UNet's whole signal, with no residual path around it. */
+export type Treatment = 'quantize' | 'weight-only' | 'embedding' | 'shortcut';
 
 /** `layers` are regular expressions for what follows "<block>.<number>.", in which a dot is literal. */
 function rule(treatment: Treatment, block: string, ...layers: string[]): [RegExp, Treatment] {
@@ -23,6 +24,7 @@ const RULES = [
   rule('embedding', 'transformer_blocks', 'norm1.emb.(timestep_embedder.linear_[12]|class_embedder.embedding_table)'),
   // Diffusers' UNets.
   rule('weight-only', 'resnets', 'time_emb_proj'),
+  rule('shortcut', 'resnets|(in|out)put_blocks', 'conv_shortcut', '\\d+.skip_connection'),
   // FLUX, as its authors name it.
   rule('quantize', '(double|single)_blocks', '(img|txt)_attn.(qkv|proj)', '(img|txt)_mlp.[02]', 'linear[12]'),
   rule('weight-only', '(double|single)_blocks', '(img_mod|txt_mod|modulation).lin'),
@@ -123,6 +125,11 @@ export class Structure {
     if (isRead || ADAPTER.test(`${layer}.`) || (this.#hasMainModel && SIDE_MODELS.test(layer))) return undefined;
     return MODULATION.test(layer) ? 'weight-only' : 'quantize';
   }
+}
+
+/** Whether a budget may take a weight of this shape from outside the blocks. */
+export function isWorthABudget(shape: readonly number[]): boolean {
+  return shape.length === 2 && Math.min(...shape) >= LEAST_SIDE;
 }
 
 /** As diffusers and Stability name the convolutions that have a stride of 1 and keep the image's size. */

@@ -7,7 +7,7 @@ import { elementCount } from '../core/dtype.js';
 import { show } from '../core/errors.js';
 import { sumOf } from '../core/sum.js';
 import { checkWindow } from '../ops/linear/window.js';
-import { isClassTable, keepsImageSize, Structure, type Treatment } from './layer-rules.js';
+import { isClassTable, isWorthABudget, keepsImageSize, Structure, type Treatment } from './layer-rules.js';
 import { applySelection, type LayerSetting, type Selection } from './selection.js';
 
 /** What an architecture says of one of its layers. One with no treatment is quantized only if it is included. */
@@ -15,6 +15,8 @@ export type KnownLayer = Pick<FloatWeights, 'transposed' | 'window'> & { treatme
 
 export interface PlannedLayer<Stored extends TensorInfo> extends FloatWeights<Stored>, LayerSetting {
   name: string;
+  /** It is outside the blocks, and is there only for a budget to take. */
+  isOptional: boolean;
 }
 
 export interface Plan<Stored extends TensorInfo> {
@@ -112,6 +114,7 @@ export function planModel<Stored extends TensorInfo>(
   tensors: ReadonlyMap<string, Stored>,
   selection: Selection,
   known: ReadonlyMap<string, KnownLayer> = new Map(),
+  takesAll = false,
 ): Plan<Stored> {
   const structure = new Structure(tensors.keys());
   const conv1d = usesConv1d(tensors);
@@ -140,9 +143,14 @@ export function planModel<Stored extends TensorInfo>(
   const partlyLeft = new Set(
     candidates.filter(({ name, treatment }) => !settingOf(name, treatment)).map(({ weight }) => weight),
   );
-  const layers = candidates.flatMap((candidate) => {
-    const setting = settingOf(candidate.name, candidate.treatment);
-    return setting && !partlyLeft.has(candidate.weight) ? [{ ...candidate, ...setting }] : [];
+  const layers = candidates.flatMap((candidate): PlannedLayer<Stored>[] => {
+    const { name, weight, treatment } = candidate;
+    const setting = settingOf(name, treatment);
+    if (setting) return partlyLeft.has(weight) ? [] : [{ ...candidate, ...setting, isOptional: false }];
+    const isOutside =
+      known.size > 0 ? known.has(name) : weight.name.endsWith('.weight') && !structure.isInBlock(weight.name);
+    const isOptional = takesAll && isOutside && !isExcluded(name) && isWorthABudget(weight.shape);
+    return isOptional ? [{ ...candidate, treatment: 'embedding', isOptional }] : [];
   });
   const inLayers = new Set(layers.flatMap(({ weight, bias, scale }) => [weight, bias, scale]));
   const onPurpose = new Set(
@@ -161,11 +169,36 @@ export function planModel<Stored extends TensorInfo>(
   };
 }
 
-/** Scales, index tables and the causal masks that GPT-2 stores as a bias are not parameters. */
+/** The same plan with each layer's own setting. One that has none stays in float. */
+export function withSettings<Stored extends TensorInfo>(
+  plan: Plan<Stored>,
+  settings: ReadonlyMap<string, LayerSetting | undefined>,
+): Plan<Stored> {
+  const weightsOf = (layers: readonly PlannedLayer<Stored>[]): number =>
+    sumOf(layers, (layer) => elementCount(featuresOf(layer)));
+  const layers = plan.layers.flatMap((layer) => {
+    const setting = settings.get(layer.name);
+    return setting ? [{ ...layer, activationBits: undefined, ...setting }] : [];
+  });
+  const left = plan.layers
+    .filter(({ name }) => !settings.get(name))
+    .flatMap(({ weight, bias, scale }) => [weight, bias, scale]);
+  return {
+    ...plan,
+    layers,
+    kept: [...plan.kept, ...left.filter((tensor) => tensor !== undefined)].sort(byName),
+    coverage: (plan.coverage * weightsOf(layers)) / weightsOf(plan.layers),
+  };
+}
+
+/** The causal masks that GPT-2's files store as a bias, and that no reader needs. */
+export function isMask({ name, shape }: TensorInfo): boolean {
+  return name.endsWith('.attn.bias') && shape.length === 4;
+}
+
+/** Scales, index tables and masks are not parameters. */
 export function parameterCount(tensors: ReadonlyMap<string, TensorInfo>): number {
   const counts = (tensor: TensorInfo): boolean =>
-    /^B?F/.test(tensor.dtype) &&
-    !isScale(tensors, tensor) &&
-    !(tensor.name.endsWith('.bias') && tensor.shape.length === 4);
+    /^B?F/.test(tensor.dtype) && !isScale(tensors, tensor) && !isMask(tensor);
   return sumOf([...tensors.values()].filter(counts), ({ shape }) => elementCount(shape));
 }

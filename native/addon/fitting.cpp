@@ -8,6 +8,7 @@
 #include "cpu/dense.h"
 #include "fit/haar.h"
 #include "fit/low_rank.h"
+#include "fit/retarget.h"
 #include "fit/scalar_codes.h"
 #include "fit/statistics.h"
 
@@ -79,6 +80,16 @@ Napi::Value driftJob(const Napi::CallbackInfo& call) {
   expectShape(exact.rows == tokens.rows && exact.columns == tokens.columns);
   float* drift = elementsOf<float>(call[2], tokens.columns * tokens.columns, "the drift");
   return makeJob(call, [=](const cpu::Context& context) { fit::addDrift(context, tokens, exact, drift); });
+}
+
+Napi::Value retargetJob(const Napi::CallbackInfo& call) {
+  const Matrix weight = matrixFrom(call[0], "the weight");
+  const float* gram = elementsOf<float>(call[1], weight.columns * weight.columns, "the Gram matrix");
+  const float* drift = elementsOf<float>(call[2], weight.columns * weight.columns, "the drift");
+  const double damping = call[3].As<Napi::Number>().DoubleValue();
+  const float strength = call[4].As<Napi::Number>().FloatValue();
+  float* out = elementsOf<float>(call[5], weight.rows * weight.columns, "out");
+  return makeJob(call, [=](const cpu::Context& context) { fit::retarget(context, weight, gram, drift, damping, strength, out); });
 }
 
 Napi::Value transformJob(const Napi::CallbackInfo& call) {

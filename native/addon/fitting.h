@@ -9,6 +9,7 @@ Napi::Value checkFiniteJob(const Napi::CallbackInfo& call);
 Napi::Value measureColumnsJob(const Napi::CallbackInfo& call);
 Napi::Value gramJob(const Napi::CallbackInfo& call);
 Napi::Value driftJob(const Napi::CallbackInfo& call);
+Napi::Value retargetJob(const Napi::CallbackInfo& call);
 Napi::Value transformJob(const Napi::CallbackInfo& call);
 Napi::Value lowRankJob(const Napi::CallbackInfo& call);
 Napi::Value fitScalarJob(const Napi::CallbackInfo& call);

@@ -55,6 +55,7 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<fitColumnsJob>(exports, "fitColumnsJob");
   define<fitLatticesJob>(exports, "fitLatticesJob");
   define<driftJob>(exports, "driftJob");
+  define<retargetJob>(exports, "retargetJob");
   define<outputDistanceJob>(exports, "outputDistanceJob");
   define<weightDistanceJob>(exports, "weightDistanceJob");
   define<haarJob>(exports, "haarJob");

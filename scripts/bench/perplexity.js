@@ -64,5 +64,12 @@ console.log('| --- | --- | --: | --: | --: | --: |');
 printRow('float', [MODEL]);
 if (peer) printRow("ggml's Q4_0", [peer]);
 for (const [flags, calibrated] of ROWS) {
-  printRow(`\`${flags}\``, [MODEL, ...flags.split(' '), ...(calibrated ? ['--calibration-text', calibration] : [])]);
+  // The table compares the papers as they are, and only AEC-SVQ's has compensation.
+  const own = flags.includes('aec-svq') ? [] : ['--compensation', '0'];
+  printRow(`\`${flags}\``, [
+    MODEL,
+    ...flags.split(' '),
+    ...own,
+    ...(calibrated ? ['--calibration-text', calibration] : []),
+  ]);
 }

@@ -29,7 +29,14 @@ const common = ['--json', '--samples', '100', '--output', join(folder, 'samples.
 
 /** @param {string} flags */
 function printRows(flags) {
-  const command = [join(__dirname, '..', '..', 'dist', 'cli', 'main.js'), 'sample', ...flags.split(' '), ...common];
+  // The table compares the papers as they are, and only AEC-SVQ's has compensation.
+  const own = [
+    '--method',
+    'orbitquant',
+    ...(flags.includes('aec-svq') ? [] : ['--compensation', '0']),
+    ...flags.split(' '),
+  ];
+  const command = [join(__dirname, '..', '..', 'dist', 'cli', 'main.js'), 'sample', ...own, ...common];
   const { quantized, corrected } = JSON.parse(
     execFileSync(process.execPath, command, { encoding: 'utf8', stdio: 'pipe' }),
   );

@@ -43,7 +43,7 @@ test('quantize shows progress on standard error, then each layer and the size', 
   const { stdout, stderr } = await cli(['quantize', '.', '-o', 'out'], { cwd });
   expect(stderr).toMatch(/\[#+\] 100%/);
   expect(stdout).toMatch(
-    /model\.layers\.1\.mlp\.up_proj +128 x 64 +orbitquant W4A4 +4\.8 kB +4\.67 +0\.09\d\d +0\.1\d{3}\n/,
+    /model\.layers\.1\.mlp\.up_proj +128 x 64 +orbitquant W4A8 +4\.8 kB +4\.65 +0\.09\d\d +0\.09\d\d\n/,
   );
   expect(stdout).toMatch(/Wrote out: [\d.]+ kB from/);
 });

@@ -19,7 +19,7 @@ async function quantize(files, input = '.', flags = []) {
   return { output, report: await cliJson(['quantize', input, '-o', output, ...flags], { cwd }) };
 }
 
-async function expectLayer({ output }, name, weight, options = {}) {
+async function expectLayer({ output }, name, weight, options = { activationBits: 8 }) {
   const x = normal([2, weight.shape[1]], 9);
   expectSameBits(
     (await loadLayers(output))[name].forwardSync(x),
@@ -50,12 +50,12 @@ describe('a model', () => {
   });
 
   test('gets the layers that the API would make, and a report of them', async () => {
-    await expectLayer(plain, Q_PROJ, model[`${Q_PROJ}.weight`], { bias: model[`${Q_PROJ}.bias`] });
+    await expectLayer(plain, Q_PROJ, model[`${Q_PROJ}.weight`], { activationBits: 8, bias: model[`${Q_PROJ}.bias`] });
     expect(plain.report).toMatchObject({ keptTensors: 2, outputBytes: readFileSync(plain.output).length });
     expect(plain.report.layers).toHaveLength(4);
     for (const { weightError, outputError } of plain.report.layers) {
       expectWithin(weightError, 0.096, 0.06);
-      expectWithin(outputError, 0.136, 0.15);
+      expectWithin(outputError, 0.096, 0.15);
     }
   });
 
@@ -99,7 +99,12 @@ describe('a model', () => {
     'in a loose file does not get a stray config: %s',
     async (config) => {
       const { output } = await quantize({ 'm.safetensors': encode(model), 'config.json': config }, 'm.safetensors');
-      expect(Object.keys(decode(output).metadata)).toEqual(['dq.format_version', 'dq.layers', 'dq.checksums']);
+      expect(Object.keys(decode(output).metadata)).toEqual([
+        'dq.recipe',
+        'dq.format_version',
+        'dq.layers',
+        'dq.checksums',
+      ]);
     },
   );
 

@@ -15,7 +15,7 @@ test('the bundled model needs no argument', async () => {
   const cwd = newFolder();
   const { status, stdout } = await cli(['sample', ...QUICK], { cwd, env: { HF_HUB_OFFLINE: '1' } });
   expect([status, readdirSync(cwd)]).toEqual([0, ['samples.png']]);
-  expect(stdout).toMatch(/\nfloat +[\d.]+ +6\.2 MB\norbitquant W4A4 +\d\d\.\d +[\d.]+ +[\d.]+ +1\.9 MB\n/);
+  expect(stdout).toMatch(/\nfloat +[\d.]+ +6\.2 MB\norbitquant W4A8 +\d\d\.\d +[\d.]+ +[\d.]+ +1\.9 MB\n/);
 });
 
 test("the picture holds the samples' pixels", async () => {
@@ -65,7 +65,7 @@ test.each(['dns', 'ptqd', 'q-sched', 'tmpdiff', 'pcr'])(
       { cwd },
     );
     const loaded = await cliJson(['sample', ...QUICK, '--load-correction', 'table.json'], { cwd });
-    expect(loaded.corrected).toMatchObject({ title: `orbitquant W4A4 + ${kind}`, psnr: made.corrected.psnr });
+    expect(loaded.corrected).toMatchObject({ title: `orbitquant W4A8 + ${kind}`, psnr: made.corrected.psnr });
     const { error } = await cliJson(['sample', '--load-correction', 'table.json'], { cwd });
     expect(error).toEqual({ code: 'DQ_SCHEDULE_MISMATCH', message: expect.stringMatching(/3 steps.*20 steps/) });
   },

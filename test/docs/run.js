@@ -20,6 +20,7 @@ const SHORTENINGS = [
   [/^(dq-kernels tune.*)/, '$1 --iterations 1 --tokens 400 --calibration-tokens 100'],
   [/^(dq-kernels tune(?!.*--text).*)/, '$1 --steps 2 --batch-size 2'],
   [/^(dq-kernels quantize .\/DiT.*)/, '$1 --calibration-tokens 100'],
+  [/^(dq-kernels quantize .\/model -o small.*)/, '$1 --calibration-tokens 100'],
   [/--shape \w+/, '--shape 32x128x128'],
   [/--label 207/, '--label 2'],
   [/\$TASK\/16/, '$TASK/1 --exclude attn1'],

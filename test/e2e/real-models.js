@@ -28,6 +28,7 @@ function quantize(output) {
     join(__dirname, '..', '..', 'dist', 'cli', 'main.js'),
     'quantize',
     MODEL,
+    '--method=orbitquant',
     '-o',
     output,
   ];

@@ -185,7 +185,7 @@ describe('bad input', () => {
     [quantize({ weightbits: 4 }), 'DQ_UNKNOWN_OPTION', '"weightbits"'],
     [quantize({ groupSize: 64 }), 'DQ_UNKNOWN_OPTION', 'method "orbitquant" has no option "groupSize"'],
     [quantize({ method: 'constructor' }), 'DQ_INVALID_ARGUMENT', '"orbitquant", "rtn"'],
-    [quantize({ weightBits: 5 }), 'DQ_INVALID_ARGUMENT', 'weightBits'],
+    [quantize({ weightBits: 9 }), 'DQ_INVALID_ARGUMENT', 'weightBits'],
     [quantize({ activationBits: '4' }), 'DQ_INVALID_ARGUMENT', 'activationBits'],
     [quantize({ method: 'rtn', groupSize: 20 }), 'DQ_INVALID_ARGUMENT', 'multiple of 16'],
     [quantize({ rotation: 'haar', rounds: 2 }), 'DQ_INVALID_ARGUMENT', 'rpbh'],

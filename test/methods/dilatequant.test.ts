@@ -142,7 +142,11 @@ describe('ranges for each timestep', () => {
       async () => QLinear.forwardShared([layer, await quantize({ clip: false })], x, { timestep }),
       'DQ_INCOMPATIBLE_LAYERS',
     );
-    await expectError(() => quantize({ activationBits: 16 }), 'DQ_INVALID_ARGUMENT', 'activationRanges');
+    await expectError(
+      () => quantize({ activationBits: 16, activationRanges: 'per-step' }),
+      'DQ_INVALID_ARGUMENT',
+      'activationRanges',
+    );
     await expectError(() => quantize({ calibration: undefined }), 'DQ_INVALID_ARGUMENT', 'calibration');
   });
 

@@ -108,10 +108,10 @@ describe('in float', () => {
     [(model) => model.perplexity('A'), 'DQ_INVALID_ARGUMENT', 'at least 2'],
     [(model) => model.perplexity(TEXT, { contextLength: 73 }), 'DQ_INVALID_ARGUMENT', 'contextLength'],
     [(model) => model.perplexity(TEXT, { signal: AbortSignal.abort() }), 'DQ_ABORTED', ''],
-    [(model) => model.quantize({ method: 'gptq' }), 'DQ_INVALID_ARGUMENT', 'needs calibration'],
+    [(model) => model.quantize({ method: 'gptq', calibrationTokens: 0 }), 'DQ_INVALID_ARGUMENT', 'needs calibration'],
     [(model) => model.quantize({ method: 'gptq', calibration: '' }), 'DQ_EMPTY_CALIBRATION', ''],
     [(model) => model.quantize({ exclude: ['h'] }), 'DQ_NO_LAYERS', ''],
-    [(model) => model.quantize({ bits: 4 }), 'DQ_UNKNOWN_OPTION', 'bits'],
+    [(model) => model.quantize({ width: 4 }), 'DQ_UNKNOWN_OPTION', 'width'],
     [(model) => model.dispose() ?? model.logits(WINDOW), 'DQ_DISPOSED', 'model'],
   ])('a bad call is named, case %#', (call, code, words) =>
     expectError(async () => call(await Gpt2.load(FOLDER)), code, words),
@@ -306,9 +306,13 @@ describe('eval', () => {
     [['--text', textFile('ab\0c')], 'DQ_WRONG_FORMAT', 'zero bytes'],
     [['--text', join(FOLDER, 'absent.txt')], 'DQ_NOT_FOUND', 'absent.txt'],
     [['--text', clean, '--max-tokens', '1'], 'DQ_INVALID_ARGUMENT', '--max-tokens'],
-    [['--text', clean, '--method', 'permuquant'], 'DQ_INVALID_ARGUMENT', '--calibration-text'],
+    [
+      ['--text', clean, '--method', 'permuquant', '--calibration-tokens', '0'],
+      'DQ_INVALID_ARGUMENT',
+      'needs calibration',
+    ],
     [['--text', clean, '--method', 'gptq', '--calibration-text', textFile('')], 'DQ_EMPTY_CALIBRATION', 'no tokens'],
-    [['--text', clean, '--calibration-tokens', '5'], 'DQ_INVALID_ARGUMENT', '--calibration-text'],
+    [['--text', clean, '--max-size', '5'], 'DQ_INVALID_ARGUMENT', 'smallest file'],
     [[], 'DQ_INVALID_ARGUMENT', '--text'],
   ])('names bad input, case %#', async (flags, code, words) => {
     expect((await cliJson(['eval', FOLDER, ...flags])).error).toEqual({

@@ -231,7 +231,7 @@ describe('quantize', () => {
       return layers.at(-1);
     });
     await quantizeFile(folder, join(folder, 'out'), {
-      layerOptions: {},
+      layerOptions: { method: 'orbitquant' },
       calibrationText: TEXT,
       exclude: ['self_attn'],
     });
@@ -266,7 +266,7 @@ describe('quantize', () => {
 test('the KL divergence is that of the logits, from the API and from eval', async () => {
   const folder = variant('qwen2');
   const output = join(folder, 'out');
-  await cliJson(['quantize', folder, '-o', output]);
+  await cliJson(['quantize', folder, '-o', output, '--method', 'orbitquant']);
   const [float, model] = await Promise.all([folder, output].map((source) => LanguageModel.load(source)));
   const logSoftmax = (logits, token) => {
     const row = Float64Array.from(logits.subarray(100 * token, 100 * token + 100));

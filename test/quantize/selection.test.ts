@@ -35,7 +35,7 @@ test.each(MODELS)('%s has 97%% of its blocks chosen, and nothing else', (_, tens
   for (const { name, treatment } of layers)
     expect([name, treatment]).toEqual([
       name,
-      /_mod\.|norm.*linear|adaLN|time_emb/.test(name) ? 'weight-only' : 'quantize',
+      /_mod\.|norm.*linear|adaLN|time_emb/.test(name) ? 'weight-only' : /shortcut/.test(name) ? 'shortcut' : 'quantize',
     ]);
 });
 
@@ -123,7 +123,7 @@ test('--include sets widths, and the last pattern wins', async () => {
 
 test('a model in memory takes widths too, and runs with layers of one input coded apart', async () => {
   using model = await Dit.load();
-  await model.quantize({ include: ['to_q=w8a8'], calibrationTokens: 0 });
+  await model.quantize({ method: 'rtn', include: ['to_q=w8a8'], calibrationTokens: 0 });
   expect(['q', 'k'].map((part) => model.layers[`transformer_blocks.0.attn1.to_${part}`].activationBits)).toEqual([
     8, 4,
   ]);

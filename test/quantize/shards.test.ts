@@ -77,7 +77,7 @@ test.each([
 });
 
 test('a model that is calibrated by running it says what sharding changes, and merges into one that loads', async () => {
-  const args = [fixture('diffusion/rgb'), '--calibration-tokens', '64'];
+  const args = [fixture('diffusion/rgb'), '--method', 'orbitquant', '--calibration-tokens', '64'];
   const [whole, ...shards] = await Promise.all([undefined, '0/2', '1/2'].map((shard) => quantize(args, shard)));
   for (const { warnings } of shards)
     expect(warnings).toEqual([expect.stringContaining("other shards' layers in float")]);

@@ -75,14 +75,17 @@ async function main() {
   writeFileSync(TEXT_FILE, text);
   await writeStatistics();
   const few = '--calibration-tokens 300';
+  // These two give the first release's defaults: one method for all layers, and for a UNet's shortcuts too.
+  const plain = '--method orbitquant';
+  const shortcuts = '--include conv_shortcut=w4a4';
   const sampler = new Sampler({ solver: 'ddim', steps: 4 });
   const own = { sampler, calibrationTokens: 200 };
   const score = (...flags) => cli('eval', GPT2, '--text', TEXT_FILE, ...flags).perplexity.toPrecision(12);
   const digests = {
     'quantize, with no data': [
-      command('quantize', GPT2),
+      command('quantize', GPT2, plain),
       command('quantize', GPT2, '--include * --exclude h.1.attn --activation-bits 8'),
-      command('quantize', DIT, '--calibration-tokens 0'),
+      command('quantize', DIT, `${plain} --calibration-tokens 0`),
       inShards(GPT2, '--method rtn'),
     ],
     'quantize --calibration': [command('quantize', GPT2, '--method gptq --calibration', STATISTICS)],
@@ -93,31 +96,35 @@ async function main() {
       inShards(GPT2, '--method gptq --calibration-text', TEXT_FILE),
     ],
     "quantize, on a DiT's own runs": [
-      command('quantize', DIT, few),
+      command('quantize', DIT, `${few} ${plain}`),
       command('quantize', DIT, `${few} --method dilatequant --exclude ff`),
     ],
     'quantize, a UNet or attention': [
-      command('quantize', UNET, few),
-      command('quantize', UNET, '--method rtn --attention-bits 8'),
-      command('quantize', DIT, `${few} --attention-bits 6 --attention-ranges per-step`),
+      command('quantize', UNET, `${few} ${plain} ${shortcuts}`),
+      command('quantize', UNET, `--method rtn --attention-bits 8 ${shortcuts}`),
+      command('quantize', DIT, `${few} ${plain} --attention-bits 6 --attention-ranges per-step`),
     ],
     'Gpt2.quantize': [
-      await saved(Gpt2, GPT2, (model) => model.quantize({ calibration: text, exclude: ['h.0.mlp'] })),
+      await saved(Gpt2, GPT2, (model) =>
+        model.quantize({ method: 'orbitquant', calibration: text, exclude: ['h.0.mlp'] }),
+      ),
       await saved(Gpt2, GPT2, (model) => model.quantizeHead({ weightBits: 4, calibration: text })),
     ],
     'Dit.quantize and Unet.quantize': [
       await saved(Dit, DIT, (model) => model.quantize({ ...own, method: 'svdquant', rank: 2 })),
-      await saved(Unet, UNET, (model) => model.quantize({ ...own, method: 'dilatequant', attentionBits: 8 })),
+      await saved(Unet, UNET, (model) =>
+        model.quantize({ ...own, method: 'dilatequant', attentionBits: 8, include: ['conv_shortcut=w4a4'] }),
+      ),
     ],
     'eval and sample': [
       score('--method', 'gptq', '--calibration-text', TEXT_FILE, '--head-bits', '8'),
-      command('sample', DIT, `${few} --samples 2 --steps 4 --correction pcr --calibration-samples 2`),
-      command('sample', UNET, `${few} --samples 2 --steps 4 --method dilatequant`),
+      command('sample', DIT, `${few} ${plain} --samples 2 --steps 4 --correction pcr --calibration-samples 2`),
+      command('sample', UNET, `${few} --samples 2 --steps 4 --method dilatequant ${shortcuts}`),
     ],
     tune: [
       command('tune', GPT2, '--iterations 6 --context-length 16 --batch-size 2 --weight-bits 2 --text', TEXT_FILE),
       command('tune', DIT, `${few} --iterations 4 --steps 4 --tokens 2000 --recipe q-dm`),
-      command('tune', UNET, `${few} --iterations 3 --steps 4 --tokens 400 --recipe blockwise`),
+      command('tune', UNET, `${few} --iterations 3 --steps 4 --tokens 400 --recipe blockwise ${shortcuts}`),
     ],
   };
   console.log(JSON.stringify(digests, null, 2));

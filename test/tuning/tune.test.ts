@@ -114,7 +114,7 @@ describe('a DiT', () => {
     const onProgress = jest.fn();
     for (const [model, options, code, words] of [
       [float, { quantize: { method: 'glvq' } }, 'DQ_UNSUPPORTED', 'lattices'],
-      [float, { quantize: { weightBits: 5 } }, 'DQ_INVALID_ARGUMENT', 'weightBits'],
+      [float, { quantize: { weightBits: 9 } }, 'DQ_INVALID_ARGUMENT', 'weightBits'],
       [float, { recipe: 'robuq', quantize: TWO_BITS }, 'DQ_UNSUPPORTED', 'got ["rtn"]'],
       [float, { meanActivationBits: 2 }, 'DQ_INVALID_ARGUMENT', 'robuq'],
       [float, { recipe: 'magic' }, 'DQ_INVALID_ARGUMENT', 'recipe'],

@@ -13,6 +13,7 @@ export const CHECKSUMS_KEY = 'dq.checksums';
 export const CONTENT_KEY = 'dq.content';
 export type Content = 'layers' | 'calibration' | 'shard' | 'tuning';
 export const SHARD_KEY = 'dq.shard';
+export const RECIPE_KEY = 'dq.recipe';
 /** The U8 tensors that hold the files which came with a model's weights. */
 export const TEXT_TENSORS = {
   tokenizer: 'dq.tokenizer',
@@ -35,7 +36,9 @@ export function metadataChecksum(metadata: ReadonlyMap<string, string>): number 
   return crc32(`${metadata.get(LAYERS_KEY) ?? ''}${metadata.get(CONFIG_KEY) ?? ''}`);
 }
 
-/** The entries that came with a model. */
+/** The entries that came with a model, and the recipe that it was quantized by. */
 export function foreignMetadata(files: readonly { metadata: ReadonlyMap<string, string> }[]): Map<string, string> {
-  return new Map(files.flatMap((file) => [...file.metadata]).filter(([key]) => !key.startsWith(KEY_PREFIX)));
+  return new Map(
+    files.flatMap((file) => [...file.metadata]).filter(([key]) => key === RECIPE_KEY || !key.startsWith(KEY_PREFIX)),
+  );
 }

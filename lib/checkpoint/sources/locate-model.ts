@@ -186,7 +186,8 @@ export async function localFilesOf(input: string): Promise<string[]> {
     const sides = SIDE_FILES.filter((name) => isArtifact || !name.endsWith('.safetensors'));
     const names = [entry, ...sides.map((name) => posix.join(posix.dirname(entry), name))];
     const found = await Promise.all(names.map((name) => folder.find(name)));
-    return [...found.filter((path) => path !== undefined), ...(await locateModel(input)).weights];
+    const { weights = [] } = await locateModel(input).catch(() => ({}) as Partial<ModelFiles>);
+    return [...found.filter((path) => path !== undefined), ...weights];
   } catch {
     return [];
   }

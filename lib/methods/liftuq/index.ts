@@ -59,6 +59,7 @@ export function describeLifted(
 }
 
 export const liftuq: Method<LiftUqOptions> = {
+  usualBits: 2,
   options: ['weightBits', 'activationBits', 'search', 'transformIterations', ...FEEDBACK_OPTIONS],
   configure(options) {
     const { weightBits = 2, transformIterations = 0 } = options;

@@ -11,17 +11,17 @@ import { haarRotation, hadamardRotation, MAX_ROUNDS } from '../rotations.js';
 import { fitScalar, plainActivations, type WeightGrid } from '../scalar.js';
 import { codebook } from './codebook.js';
 
-const BITS = [2, 3, 4, 6, 8] as const;
-// 256 distinct int8 levels can only be uniform, so 8 bits use a uniform grid over each vector's range.
+const BITS = [2, 3, 4, 5, 6, 7, 8] as const;
+// So many distinct int8 levels can hardly be anything but uniform, so 7 and 8 bits use a uniform grid over each vector's range.
 export const MAX_CODEBOOK_BITS = 6;
 
 export const ROTATIONS = ['rpbh', 'block-hadamard', 'hadamard', 'haar'] as const;
 
 export interface OrbitQuantOptions extends CommonOptions, FeedbackOptions {
   method?: 'orbitquant';
-  /** 2, 3, 4, 6 or 8. Default 4. */
+  /** 2 to 8. Default 4. */
   weightBits?: number;
-  /** 2, 3, 4, 6 or 8, or 16 for float activations. Default 4. */
+  /** 2 to 8, or 16 for float activations. Default 4. */
   activationBits?: number;
   /** Default `rpbh`, the randomized permuted block Hadamard transform. */
   rotation?: (typeof ROTATIONS)[number];

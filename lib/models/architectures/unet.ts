@@ -59,7 +59,14 @@ function resnet(layout: LayoutBuilder, { epsilon, timeWidth, modulates }: UnetCo
   const timeForm = { ...BIASED, treatment: 'weight-only' } as const;
   const time = layout.linear(`${name}.time_emb_proj`, (modulates ? 2 : 1) * channels, timeWidth, timeForm);
   const shortcut =
-    inChannels === channels ? undefined : convolution(layout, `${name}.conv_shortcut`, channels, inChannels, 1);
+    inChannels === channels
+      ? undefined
+      : layout.convolution(
+          `${name}.conv_shortcut`,
+          [channels, inChannels, 1, 1],
+          {},
+          { ...BIASED, treatment: 'shortcut' },
+        );
   const second = convolution(layout, `${name}.conv2`, channels, channels);
   const firstNorm = groupNorm(layout, `${name}.norm1`, inChannels, { groups, epsilon, activation: 'silu' });
   const secondNorm = groupNorm(layout, `${name}.norm2`, channels, { groups, epsilon, activation: 'silu' });

@@ -4,6 +4,7 @@ import { type AbortOptions, invalid, isRecord, readAbortOptions, wholeNumber } f
 import { checkTensor, type Tensor } from '../../core/tensor.js';
 import type { QConv2d } from '../../layers/qconv2d.js';
 import type { QLinear } from '../../layers/qlinear.js';
+import type { QuantizeReport } from '../../quantize/reports.js';
 import type { Denoiser } from '../../sampling/denoiser.js';
 import type { SchedulerConfig } from '../../sampling/scheduler-config.js';
 import type { TuneReport } from '../../tuning/index.js';
@@ -56,9 +57,9 @@ export abstract class DiffusionModel<Layer extends QLinear | QConv2d> extends Mo
     return schedulerConfigOf(own(this).state);
   }
 
-  /** Quantizes the blocks' layers with any method, calibrated on the model's own runs. It changes only once all are done. */
-  async quantize(options: DiffusionQuantizeOptions = {}): Promise<void> {
-    await own(this).quantize(options);
+  /** With no method or width, each layer gets its own by measurement. The model changes only once all are done. */
+  async quantize(options: DiffusionQuantizeOptions = {}): Promise<QuantizeReport> {
+    return own(this).quantize(options);
   }
 
   /** Trains the quantized model to follow the float one, on that one's own runs. It changes only once that is done. */

@@ -10,6 +10,7 @@ import {
 } from '../../core/options.js';
 import type { Tensor } from '../../core/tensor.js';
 import type { QLinear } from '../../layers/qlinear.js';
+import type { QuantizeReport } from '../../quantize/reports.js';
 import type { TuneReport } from '../../tuning/index.js';
 import { GPT2 } from '../architectures/gpt2.js';
 import { Model } from '../model.js';
@@ -109,9 +110,9 @@ export abstract class TextModel extends ModelFace<QLinear> {
     return perplexityOf(own(this).state, text, float ? { ...options, float } : (options as PerplexityOptions<never>));
   }
 
-  /** Quantizes the blocks' layers with any method. The model changes only once all of them are done. */
-  async quantize(options: LanguageQuantizeOptions = {}): Promise<void> {
-    await own(this).quantize(options);
+  /** With no method or width, each layer gets its own by measurement. The model changes only once all are done. */
+  async quantize(options: LanguageQuantizeOptions = {}): Promise<QuantizeReport> {
+    return own(this).quantize(options);
   }
 
   /** Rounds the output head, which in float takes most of a generated token's time. Below 8 bits it wants a text to calibrate on. */

@@ -30,8 +30,8 @@ export function schedulerConfigOf({ texts }: DiffusionState): SchedulerConfig {
   return parseJsonObject(texts.scheduler ?? USUAL_SCHEDULER, 'scheduler_config.json');
 }
 
-export function usualSchedule(model: DiffusionState): Schedule {
-  return scheduleOf(new Sampler({ config: schedulerConfigOf(model), guidance: usualGuidance(model) }));
+export function usualSchedule(model: DiffusionState, steps?: number): Schedule {
+  return scheduleOf(new Sampler({ steps, config: schedulerConfigOf(model), guidance: usualGuidance(model) }));
 }
 
 /** Labels for so many samples, spread over the classes. */

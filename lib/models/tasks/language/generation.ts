@@ -48,7 +48,7 @@ export class Sequence implements Disposable {
 }
 
 /** The generation config's, or else the config's. Either may name one or several. */
-function endTokensOf({ texts, config }: LanguageState): unknown[] {
+export function endTokensOf({ texts, config }: LanguageState): unknown[] {
   const own = parseJsonObject(texts.generationConfig ?? '{}', 'generation_config.json').eos_token_id;
   return [own ?? parseJsonObject(config, 'config.json').eos_token_id].flat();
 }

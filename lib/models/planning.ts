@@ -1,0 +1,184 @@
+/** Makes a model's recipe, by measurement where it can, and judges the result. */
+import { DqError } from '../core/errors.js';
+import { sumOf } from '../core/sum.js';
+import { stageOf } from '../methods/method.js';
+import {
+  allocate,
+  type Candidate,
+  entryBytes,
+  leastBytes,
+  type Measurement,
+  menusFor,
+  safeEntries,
+  usualBytes,
+} from '../quantize/allocation.js';
+import { bytesOf, tooSmall } from '../quantize/budget.js';
+import { jsonBytes, LayerSizes } from '../quantize/file-size.js';
+import { fitRecipe, recipeOf } from '../quantize/recipe.js';
+import type { Quality, QuantizeReport, Recipe } from '../quantize/reports.js';
+import type { CalibrationPlan } from './architecture.js';
+import { isWithinEffort, MOST_MEASURED_WEIGHTS } from './effort.js';
+import type { Choosing, QuantizeRequest } from './request.js';
+import { measureSensitivities } from './sensitivity.js';
+import type { Blueprint, ModelState } from './state.js';
+
+/** All that goes into a file. */
+export interface Inventory {
+  candidates: readonly Candidate[];
+  /** What it takes besides the candidates' weights. */
+  otherBytes: number;
+  parameters: number;
+}
+
+export interface Planned extends QuantizeReport {
+  recipe: Recipe;
+  /** It has its data already, if measuring gathered that. */
+  calibration: CalibrationPlan | undefined;
+  /** The share of all progress that has been reported. */
+  done: number;
+}
+
+/** Of the whole run's time. */
+const SHARES = { gathered: 0.15, heldOut: 0.2, measured: 0.5 };
+/** Past these, text goes wrong often and pictures show it. */
+const POOR = { klDivergence: 0.25, psnr: 18 };
+/** The ranges of an attention for a hundred timesteps, with their header. */
+const ATTENTION_BYTES = 8192;
+
+/** A model that is too large does not write its own text unasked. */
+export function withinEffort(request: QuantizeRequest, blueprint: Blueprint | undefined): QuantizeRequest {
+  const canRun = blueprint && (!request.calibration?.needsWholeModel || isWithinEffort(blueprint.layout));
+  return canRun || request.mustCalibrate ? request : { ...request, calibration: undefined };
+}
+
+/** Why the layers cannot be measured, or undefined if they can. */
+export function whyUnmeasured({ calibration }: QuantizeRequest, blueprint: Blueprint | undefined): string | undefined {
+  if (blueprint === undefined) return 'the model does not run here';
+  if (!isWithinEffort(blueprint.layout)) return `the model has over ${MOST_MEASURED_WEIGHTS / 1e6} million weights`;
+  return calibration ? undefined : 'the options leave the model no run to calibrate on';
+}
+
+/** Whether the layers outside the blocks are candidates too. */
+export function takesAllLayers({ choosing }: QuantizeRequest): boolean {
+  return (choosing?.budget ?? choosing?.recipe) !== undefined;
+}
+
+/** A measurement shows what a shortcut or a language model's head needs. Without one, they keep float activations. */
+function withTreatment(
+  candidate: Candidate,
+  { layerOptions }: QuantizeRequest,
+  measured: Blueprint | undefined,
+): Candidate {
+  const isFree = candidate.isOptional
+    ? measured?.architecture.task.hasTimesteps === false
+    : measured && candidate.treatment === 'shortcut';
+  return {
+    ...candidate,
+    treatment: isFree ? 'quantize' : candidate.treatment,
+    activationBits: candidate.activationBits ?? layerOptions.activationBits,
+  };
+}
+
+async function checkFits(
+  recipe: Recipe,
+  { candidates, parameters }: Inventory,
+  fixed: number,
+  request: QuantizeRequest,
+): Promise<void> {
+  const budget = request.choosing?.budget;
+  if (budget === undefined) return;
+  const entries = new Map(recipe.layers.map((entry) => [entry.name, entry]));
+  const sizes = new LayerSizes();
+  let total = fixed;
+  for (const candidate of candidates) {
+    const entry = entries.get(candidate.name);
+    total += entry ? await entryBytes(entry, candidate, request.layerOptions, sizes) : (candidate.floatBytes as number);
+  }
+  if (total > bytesOf(budget, parameters)) throw tooSmall(total, parameters, "the recipe's file");
+}
+
+/** `open` gives the float model in memory, and is called only to measure it. */
+export async function planLayers(
+  inventory: Inventory,
+  request: QuantizeRequest,
+  blueprint: Blueprint | undefined,
+  open: () => Promise<ModelState>,
+): Promise<Planned> {
+  const { layerOptions, selection, calibration } = request;
+  const { budget, recipe: given } = request.choosing as Choosing;
+  const attentions = request.attention ? sumOf(blueprint?.layout.blocks ?? [], (block) => block.attentions.length) : 0;
+  const fixed = inventory.otherBytes + jsonBytes(recipeOf([], false, selection.exclude)) + ATTENTION_BYTES * attentions;
+  if (given) {
+    const recipe = fitRecipe(given, inventory.candidates);
+    await checkFits(recipe, inventory, fixed, request);
+    return { recipe, calibration, done: 0, warnings: [] };
+  }
+
+  const reason = whyUnmeasured(request, blueprint);
+  const candidates = inventory.candidates.map((candidate) =>
+    withTreatment(candidate, request, reason ? undefined : blueprint),
+  );
+  const unmeasured = { calibration, done: 0, warnings: [] };
+  if (reason && !budget)
+    return {
+      ...unmeasured,
+      recipe: recipeOf(safeEntries(candidates), false, selection.exclude),
+      whyUnmeasured: reason,
+    };
+  const menus = await menusFor(candidates, layerOptions, budget !== undefined);
+  const room = budget ? bytesOf(budget, inventory.parameters) - fixed : usualBytes(menus);
+  if (room < leastBytes(menus)) throw tooSmall(leastBytes(menus) + fixed, inventory.parameters);
+  if (reason || !calibration)
+    return { ...unmeasured, recipe: recipeOf(allocate(menus, room), false, selection.exclude), whyUnmeasured: reason };
+
+  const model = await open();
+  const { seed = 0, signal, onProgress } = layerOptions;
+  const job = { seed, signal, onProgress };
+  const data = await calibration.gather(model, stageOf(job, 0, SHARES.gathered));
+  const heldOut = await calibration.heldOut(model, stageOf(job, SHARES.gathered, SHARES.heldOut));
+  const measurements = await measureSensitivities(
+    model,
+    candidates,
+    data,
+    heldOut,
+    stageOf(layerOptions, SHARES.heldOut, SHARES.measured),
+  );
+  const byName = new Map(measurements.map((measurement) => [measurement.name, measurement]));
+  // Whoever sets a size wants the best model of that size, and not the fastest.
+  const harmlessLoss = budget ? 0 : model.architecture.task.harmlessLoss;
+  const worth = ({ weights, activations }: Measurement): number => weights + activations;
+  return {
+    recipe: recipeOf(allocate(menus, room, byName, harmlessLoss), true, selection.exclude),
+    sensitivities: measurements
+      .sort((a, b) => worth(b) - worth(a))
+      .map(({ input: _input, ...sensitivity }) => sensitivity),
+    calibration: { ...calibration, share: 0, gather: async () => data },
+    done: SHARES.measured,
+    warnings: [],
+  };
+}
+
+function remedyFor({ choosing }: QuantizeRequest): string {
+  if (choosing === undefined)
+    return 'give wider weights or activations, or leave out the method and the widths so that they are chosen for each layer';
+  return choosing.budget ? 'give it a larger budget' : 'give it a budget of 6 bits or more';
+}
+
+/** The work is done by now, so a comparison that fails is only a warning. */
+export async function judge(
+  request: QuantizeRequest,
+  compare: () => Promise<Quality>,
+): Promise<Pick<QuantizeReport, 'quality' | 'warnings'>> {
+  let quality: Quality;
+  try {
+    quality = await compare();
+  } catch (error) {
+    if (!(error instanceof DqError) || error.code === 'DQ_ABORTED') throw error;
+    return { warnings: [`its quality could not be measured: ${error.message}`] };
+  }
+  const { klDivergence = 0, psnr = Infinity } = quality;
+  if (klDivergence <= POOR.klDivergence && psnr >= POOR.psnr) return { quality, warnings: [] };
+  const figure =
+    quality.psnr === undefined ? `a KL divergence of ${klDivergence.toFixed(2)}` : `a PSNR of ${psnr.toFixed(1)} dB`;
+  return { quality, warnings: [`the quality is poor, with ${figure} against the float model; ${remedyFor(request)}`] };
+}
