@@ -63,7 +63,7 @@ const SUITE_SETTINGS: Record<string, QuantizeOptions[]> = {
   formats: FORMAT_SETTINGS,
   rotations: [
     { method: 'rtn', groupSize: 128, symmetric: false },
-    TCA_DIT,
+    { ...TCA_DIT, blockSize: 'dense' as const },
     { ...TCA_DIT, blockSize: 128 as const },
     { ...TCA_DIT, blockSize: 64 as const },
   ],

@@ -3,7 +3,6 @@ import type { Attributes } from '../core/description.js';
 import { numberBetween, oneOf, trueOrFalse } from '../core/options.js';
 import type { Transform } from './basis.js';
 import { stackSample } from './calibration/statistics.js';
-import { balancingFactors } from './channel-scales.js';
 import {
   COLUMN_OPTIONS,
   type ColumnOptions,
@@ -17,8 +16,8 @@ import { configureFeedback } from './feedback.js';
 import { checkTransformIterations, gridOf, LEARNING_SAMPLE_TOKENS } from './learning/reconstruction.js';
 import { learnWhitening, startingWhitening, type TransformOptions } from './learning/whitening.js';
 import { type CommonOptions, type FitInput, type Method, stageOf, UNQUANTIZED } from './method.js';
-import { hadamardRotation } from './rotations.js';
 import { plainActivations } from './scalar.js';
+import { spread } from './spreading.js';
 
 export const UPDATES = ['exact', 'published'] as const;
 
@@ -47,10 +46,7 @@ async function transformFor(
   { weightBits, activationBits, activationFormat }: Attributes,
   iterations: number,
 ): Promise<Transform> {
-  if (iterations === 0) {
-    const { attributes, tensors } = hadamardRotation('rpbh', input.inFeatures, input.seed);
-    return { attributes, tensors: { ...tensors, ...(await balancingFactors(input)) } };
-  }
+  if (iterations === 0) return spread(input);
   const start = await startingWhitening(input);
   const tokenGrid =
     activationBits === UNQUANTIZED

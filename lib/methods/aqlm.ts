@@ -5,9 +5,10 @@ import { oneOf, wholeNumber } from '../core/options.js';
 import { additiveAttributes, checkCodebookShape, fitAdditive } from './additive.js';
 import { configureFeedback } from './feedback.js';
 import type { CommonOptions, Method } from './method.js';
+import { configureSpreading, type SpreadingOptions, spread } from './spreading.js';
 import { explicitShape, unfillable, type VectorOptions, vectorActivationBits } from './vectors.js';
 
-export interface AqlmOptions extends CommonOptions, VectorOptions, Partial<CodebookShape> {
+export interface AqlmOptions extends CommonOptions, VectorOptions, SpreadingOptions, Partial<CodebookShape> {
   method: 'aqlm';
   /** Picks codebooks of 8 bits, which have the fast kernels. Default 2. Not with `codebooks`, `codeBits` or `vectorLength`. */
   weightBits?: 1 | 1.5 | 2 | 2.5 | 3 | 4;
@@ -78,11 +79,12 @@ export function configureSearch({
 
 export const aqlm: Method<AqlmOptions> = {
   usualBits: 2,
-  options: ['weightBits', 'activationBits', 'codebooks', 'codeBits', 'vectorLength', ...SEARCH_OPTIONS],
+  options: ['weightBits', 'activationBits', 'codebooks', 'codeBits', 'vectorLength', 'rotation', ...SEARCH_OPTIONS],
   configure(options) {
     const activationBits = vectorActivationBits(options);
     const search = configureSearch(options);
     const shapeFor = configureShape(options);
+    const rotates = configureSpreading(options);
     const hessian = configureFeedback(options, 'optional');
     return {
       tokens: 'optional',
@@ -90,8 +92,9 @@ export const aqlm: Method<AqlmOptions> = {
       async fit(input) {
         const shape = shapeFor(input);
         checkFillable(shape, input);
-        const unfitted = { attributes: additiveAttributes('aqlm', input, shape, activationBits), tensors: {} };
-        return fitAdditive(input, unfitted, search, hessian.of(input));
+        const transform = rotates(input) ? await spread(input) : undefined;
+        const attributes = { ...additiveAttributes('aqlm', input, shape, activationBits), ...transform?.attributes };
+        return fitAdditive(input, { attributes, tensors: transform?.tensors ?? {} }, search, hessian.of(input));
       },
     };
   },

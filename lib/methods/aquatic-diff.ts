@@ -13,7 +13,7 @@ const [FILTER_TAPS, OTHER_LENGTH, CODE_BITS] = [9, 8, 8];
 const LEAST_VECTORS_PER_WORD = 2;
 
 export interface AquaticDiffOptions
-  extends Omit<AqlmOptions, 'method' | 'weightBits' | 'codebooks' | 'codeBits' | 'vectorLength'> {
+  extends Omit<AqlmOptions, 'method' | 'weightBits' | 'codebooks' | 'codeBits' | 'vectorLength' | 'rotation'> {
   method: 'aquatic-diff';
   /** The count of codebooks. With 1.5, 3x3 convolutions get one and other layers two. Default 2. */
   weightBits?: 1.5 | 2 | 3 | 4;

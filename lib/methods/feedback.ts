@@ -1,5 +1,6 @@
 /** GPTQ's error feedback, as an option of every method with scalar codes. */
 import { numberBetween, trueOrFalse } from '../core/options.js';
+import { warnOnce } from '../core/warnings.js';
 import { type Statistics, tokenCount } from './calibration/statistics.js';
 import type { Demand, FitInput } from './method.js';
 
@@ -33,16 +34,13 @@ export function configureFeedback({ errorFeedback, damping = 0.01 }: FeedbackOpt
   };
 }
 
-let hasWarned = false;
-
-/** Once in a process, since a model's layers are usually all alike in this. */
 export function warnIfSingular(statistics: Statistics): void {
   const { inFeatures } = statistics;
   const tokens = tokenCount(statistics);
-  if (hasWarned || tokens >= inFeatures) return;
-  hasWarned = true;
+  if (tokens >= inFeatures) return;
   const cause = `${tokens} tokens for ${inFeatures} channels`;
-  process.emitWarning(`a layer's Hessian is singular (${cause}), and was damped. More calibration data fits better.`, {
-    code: 'DQ_SINGULAR_HESSIAN',
-  });
+  warnOnce(
+    'DQ_SINGULAR_HESSIAN',
+    `a layer's Hessian is singular (${cause}), and was damped. More calibration data fits better.`,
+  );
 }

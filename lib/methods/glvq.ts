@@ -1,9 +1,11 @@
 /** GLVQ: each group of columns gets its own width, lattice and mu-law compander. */
 import { indexVector, vector } from '../core/description.js';
 import { invalid, numberBetween, oneOf, trueOrFalse, wholeNumber } from '../core/options.js';
+import { floatsOf } from '../core/tensor.js';
 import { channelsByCost, equalizingFactors, smoothTensor } from './channel-scales.js';
 import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackOptions } from './feedback.js';
 import { type CommonOptions, MAX_FEATURES, type Method } from './method.js';
+import { configureSpreading, type SpreadingOptions, spread } from './spreading.js';
 import {
   fitVectors,
   rateOf,
@@ -13,7 +15,7 @@ import {
   zeroTensor,
 } from './vectors.js';
 
-export interface GlvqOptions extends CommonOptions, VectorOptions, FeedbackOptions {
+export interface GlvqOptions extends CommonOptions, VectorOptions, SpreadingOptions, FeedbackOptions {
   method: 'glvq';
   /** The mean width, from 1 to 4. A fraction mixes two widths. Default 2. */
   weightBits?: number;
@@ -44,6 +46,7 @@ export const glvq: Method<GlvqOptions> = {
     'companding',
     'normalize',
     'iterations',
+    'rotation',
     ...FEEDBACK_OPTIONS,
   ],
   configure(options) {
@@ -72,12 +75,14 @@ export const glvq: Method<GlvqOptions> = {
       allocates: trueOrFalse('bitAllocation', bitAllocation),
       iterations: wholeNumber('iterations', iterations, 0, 1000),
     };
+    const rotates = configureSpreading(options);
     const needs = demand === 'required' ? demand : 'optional';
     return {
       tokens: needs,
       gram: needs,
       async fit(input) {
-        const columns = Math.ceil(input.inFeatures / vectorLength) * vectorLength;
+        const transform = rotates(input) ? await spread(input, normalize) : undefined;
+        const columns = Math.ceil((transform?.attributes.width ?? input.inFeatures) / vectorLength) * vectorLength;
         const groups = Math.ceil(columns / groupSize);
         // The native loop moves the wider groups to where they matter most.
         const wider = Math.round((weightBits % 1) * groups);
@@ -95,14 +100,19 @@ export const glvq: Method<GlvqOptions> = {
           vectorLength,
           latticeColumns: groupSize,
         } as const;
-        const attributes = vectorAttributes('glvq', input, format, activationBits);
-        const factors = normalize ? await equalizingFactors(input) : new Float64Array(input.inFeatures).fill(1);
+        const attributes = { ...vectorAttributes('glvq', input, format, activationBits), ...transform?.attributes };
+        const { smooth, ...rotation } = transform?.tensors ?? {};
+        const factors =
+          normalize && !transform
+            ? await equalizingFactors(input)
+            : Float64Array.from(smooth ? floatsOf(smooth) : new Float32Array(input.inFeatures).fill(1));
         // Error feedback starts from the last column, and does best if that is the costliest.
-        const order =
-          settings.errorFeedback && hessian.of(input) ? (await channelsByCost(input, factors)).reverse() : undefined;
+        const sorts = !transform && settings.errorFeedback && hessian.of(input);
+        const order = sorts ? (await channelsByCost(input, factors)).reverse() : undefined;
         const unfitted = {
           attributes,
           tensors: {
+            ...rotation,
             widths: vector('u8', widths),
             smooth: vector('f32', Float32Array.from(factors)),
             ...(order && { order: indexVector(order) }),
@@ -115,7 +125,7 @@ export const glvq: Method<GlvqOptions> = {
           mu: zeroTensor('f16', groups),
           gains: zeroTensor('f32', groups),
         });
-        // A group's scale goes to the tokens, so that a row's sum needs only one.
+        // A group's scale goes to the tokens, so that a row's sum needs only one. Behind a rotation all have the same.
         const { gains, ...tensors } = fitted.tensors;
         for (const [column, channel] of (order ?? [...factors.keys()]).entries()) {
           factors[channel] = (factors[channel] as number) * (gains?.data[Math.floor(column / groupSize)] as number);

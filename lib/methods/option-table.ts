@@ -51,7 +51,11 @@ export const OPTION_TABLE = {
   metric: { type: METRICS, help: 'The error that orders are judged by (default: absolute)' },
   grid: { type: GRIDS, help: "The activations' levels (default: uniform)" },
   transformIterations: { type: 'integer', help: 'Steps that train the transform (default: 0; 400 for tca-dit)' },
-  blockSize: { type: 'integer', help: 'Make the rotation block-diagonal, 64 to 512 wide (default: dense)' },
+  blockSize: {
+    type: 'integer',
+    or: 'dense',
+    help: "The side of the rotation's blocks, 64 to 512, or dense (default: 64)",
+  },
   stepGroups: { type: 'integer', help: 'How many groups the timesteps form (default: 10)' },
   alignment: { type: 'number', help: "The weight of the loss that aligns the groups' channels (default: 0.05)" },
   generations: { type: 'integer', help: 'Generations of the search for a channel order (default: 20)' },
@@ -74,7 +78,7 @@ export const OPTION_TABLE = {
   update: { type: UPDATES, help: 'How the weights make up for that error (default: exact)' },
   floatCalibration: { type: 'tensor', help: "The float model's inputs to the layer" },
   search: { type: SEARCHES, help: 'How codes are searched for (default: exact; heuristic at 3 bits)' },
-  rotation: { type: ROTATIONS, help: 'The rotation (default: rpbh)' },
+  rotation: { type: [...ROTATIONS, 'none'], help: 'The rotation; codebooks take rpbh or none (default: rpbh)' },
   rounds: { type: 'integer', help: 'Rounds of RPBH; the paper uses 1 (default: by width)' },
   unbiased: { type: 'boolean', help: "Undo the codebook's shrinkage" },
 } satisfies Record<string, OptionSpec>;

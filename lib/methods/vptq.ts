@@ -1,7 +1,7 @@
 /** VPTQ: GPTQ's error feedback, with each column cut into vectors that take their nearest codeword. */
 import { type ColumnShape, indexVector } from '../core/description.js';
 import { DqError } from '../core/errors.js';
-import { numberBetween, trueOrFalse, wholeNumber } from '../core/options.js';
+import { invalid, numberBetween, trueOrFalse, wholeNumber } from '../core/options.js';
 import { channelsByCost, equalizingFactors, smoothTensor } from './channel-scales.js';
 import {
   COLUMN_OPTIONS,
@@ -15,9 +15,10 @@ import {
 } from './columns.js';
 import { configureFeedback } from './feedback.js';
 import type { CommonOptions, Method } from './method.js';
+import { configureSpreading, type SpreadingOptions, spread } from './spreading.js';
 import { type VectorOptions, vectorActivationBits } from './vectors.js';
 
-export interface VptqOptions extends CommonOptions, VectorOptions, ColumnOptions {
+export interface VptqOptions extends CommonOptions, VectorOptions, SpreadingOptions, ColumnOptions {
   method: 'vptq';
   /** Picks the longest vectors whose codebook is small beside the layer. Default 2. Not with `vectorLength`, `codeBits` or `residualBits`. */
   weightBits?: 1.5 | 2 | 2.5 | 3 | 4;
@@ -54,7 +55,7 @@ function outlierShape(
 
 export const vptq: Method<VptqOptions> = {
   usualBits: 2,
-  options: [...COLUMN_OPTIONS, 'residualBits', 'columnGroups', 'outliers', 'normalize'],
+  options: [...COLUMN_OPTIONS, 'residualBits', 'columnGroups', 'outliers', 'normalize', 'rotation'],
   configure(options) {
     const { columnGroups = 1, outliers = 0, normalize = true } = options;
     const activationBits = vectorActivationBits(options);
@@ -62,6 +63,11 @@ export const vptq: Method<VptqOptions> = {
     numberBetween('outliers', outliers, 0, 0.5);
     const settings = { scalesEachRow: trueOrFalse('normalize', normalize), iterations: checkIterations(options) };
     const shapeFor = configureColumns(options, PRESETS, 16);
+    const rotates = configureSpreading(options);
+    // After a rotation all columns are alike, so there would be nothing to sort them by.
+    const sorts = outliers > 0 || columnGroups > 1;
+    if (sorts && options.rotation === 'rpbh')
+      throw invalid('rotation, with outliers or columnGroups,', '"none"', 'rpbh');
     const hessian = configureFeedback(options, 'optional');
     return {
       tokens: 'optional',
@@ -80,17 +86,18 @@ export const vptq: Method<VptqOptions> = {
           ...(columnGroups > 1 && { columnGroups }),
           ...(outlierColumns > 0 && outlierShape(outlierColumns, input.outFeatures, main)),
         };
+        const attributes = columnAttributes('vptq', input, shape, activationBits);
+        if (!sorts && rotates(input)) {
+          const transform = await spread(input, normalize);
+          const unfitted = { ...transform, attributes: { ...attributes, ...transform.attributes } };
+          return fitColumns(input, unfitted, settings, hessian.of(input));
+        }
         const factors = normalize ? await equalizingFactors(input) : undefined;
         const tensors = {
           ...(factors && { smooth: smoothTensor(factors) }),
           ...((outlierColumns > 0 || columnGroups > 1) && { order: indexVector(await channelsByCost(input, factors)) }),
         };
-        return fitColumns(
-          input,
-          { attributes: columnAttributes('vptq', input, shape, activationBits), tensors },
-          settings,
-          hessian.of(input),
-        );
+        return fitColumns(input, { attributes, tensors }, settings, hessian.of(input));
       },
     };
   },

@@ -89,7 +89,8 @@ Napi::Value retargetJob(const Napi::CallbackInfo& call) {
   const double damping = call[3].As<Napi::Number>().DoubleValue();
   const float strength = call[4].As<Napi::Number>().FloatValue();
   float* out = elementsOf<float>(call[5], weight.rows * weight.columns, "out");
-  return makeJob(call, [=](const cpu::Context& context) { fit::retarget(context, weight, gram, drift, damping, strength, out); });
+  return makeJob(
+      call, [=](const cpu::Context& context) { fit::retarget(context, weight, gram, drift, damping, strength, out); });
 }
 
 Napi::Value transformJob(const Napi::CallbackInfo& call) {

@@ -24,6 +24,8 @@ constexpr size_t kSampleVectors = size_t{1} << 16;
 constexpr size_t kGradientSteps = 5;
 // An iteration that gains less than this share is the last.
 constexpr double kTolerance = 0.003;
+// Rounding the codewords is worth another search if it costs more than this share.
+constexpr double kGridTolerance = 0.02;
 
 // The Hessian, damped and padded to whole vectors, and L with H = L L^T. Both are empty for the identity.
 struct Curvature {
@@ -158,9 +160,23 @@ class Fit {
     }
   }
 
-  // Rounds the codebooks, and gives each row the scale that is then best.
+  // The 8-bit kernels round the codewords to one step. With large outliers it is coarse, and other codes are then best.
+  void storeCodebooks(const WeightSpec& spec, const AdditiveCodes& out) {
+    storeAsHalves(entries_, out.codebooks);
+    if (!spec.rounded) return;
+    const double exact = measure();
+    const float unit = unitFor(reachOf(summandsOf(shape_, entries_)), shape_.count);
+    for (float& entry : entries_) entry = unit * static_cast<float>(levelOf(entry, unit));
+    const double rounded = measure();
+    if (!(rounded > (1 + kGridTolerance) * exact)) return;
+    const std::vector<uint16_t> earlier = indices_;
+    search(Sweep::Feedback);
+    if (!(measure() < rounded)) indices_ = earlier;
+    search(Sweep::Descent);
+  }
+
+  // Gives each row the scale that is best.
   void write(const WeightSpec& spec, const AdditiveCodes& out) {
-    if (!shape_.projection) storeAsHalves(entries_, out.codebooks);
     forRows([&](size_t row) { decodeRow(entries_, row, &errors_[row * width_]); });
     applyHessian(errors_);
     forRows([&](size_t row) {
@@ -335,6 +351,7 @@ std::vector<double> fitAdditive(const cpu::Context& context, const Matrix& weigh
     losses.push_back(fit.measure());
     if (!(losses.back() < (1 - kTolerance) * losses[iteration])) break;
   }
+  if (learns) fit.storeCodebooks(spec.weight, out);
   fit.write(spec.weight, out);
   return losses;
 }

@@ -21,6 +21,7 @@ class Fit {
         out_(out),
         shape_(spec.weight.lattices),
         rowBytes_(spec.weight.rowBytes()),
+        rotated_(spec.transform.rotation != RotationKind::None),
         targets_(context, weight, spec.transform, settings.scalesEachRow),
         lattices_(shape_.groups()) {
     if (settings.gram == nullptr) return;
@@ -46,9 +47,10 @@ class Fit {
       context_.control.advance(1);
     });
     // A group's peak becomes level 127, and multiplies its tokens. Peaks far apart would cost 8-bit tokens more than
-    // they save the weights.
-    const double least = std::ranges::max(peaks) / 2;
+    // they save the weights. Tokens are scaled before any rotation, so behind one all groups share a peak.
+    const double least = std::ranges::max(peaks) / (rotated_ ? 1 : 2);
     for (size_t group = 0; group < shape_.groups(); ++group) store(group, std::max(peaks[group], least));
+    if (rotated_) std::fill_n(out_.gains, shape_.groups(), float{out_.gains[0]});
     code();
     std::ranges::copy(targets_.scales, out_.scales);
   }
@@ -205,6 +207,7 @@ class Fit {
   const LatticeCodes& out_;
   const LatticeSpec& shape_;
   size_t rowBytes_;
+  bool rotated_;
   Columns targets_;
   std::optional<ErrorFeedback> feedback_;
   Buffer hessian_;

@@ -14,15 +14,18 @@ constexpr size_t kBlockRows = 96;
 void solveTriangle(const cpu::Context& context, const float* factor, size_t side, bool upper, float* values,
                    size_t columns) {
   const cpu::Strided triangle = upper ? cpu::strided(factor, side) : cpu::strided(factor, side).transposed();
-  const auto entry = [&](size_t row, size_t column) { return factor[row * triangle.rowStride + column * triangle.columnStride]; };
+  const auto entry = [&](size_t row, size_t column) {
+    return factor[row * triangle.rowStride + column * triangle.columnStride];
+  };
   for (size_t done = 0; done < side; done += kBlockRows) {
     const size_t count = std::min(kBlockRows, side - done);
     const size_t first = upper ? side - done - count : done;
     const size_t solved = upper ? first + count : 0;
     float* block = values + first * columns;
     if (done > 0) {
-      cpu::multiplyDense(context, {count, columns, done, triangle.from(first, solved), cpu::strided(values + solved * columns, columns),
-                                   block, columns, 1, cpu::strided(block, columns), -1});
+      cpu::multiplyDense(context, {count, columns, done, triangle.from(first, solved),
+                                   cpu::strided(values + solved * columns, columns), block, columns, 1,
+                                   cpu::strided(block, columns), -1});
     }
     context.forRanges(columns, 128, [&](size_t begin, size_t end) {
       const auto rowAt = [&](size_t step) { return upper ? first + count - 1 - step : first + step; };
@@ -57,10 +60,12 @@ void retarget(const cpu::Context& context, const Matrix& weight, const float* gr
 
   // The change is held transposed, so that each step of the solves works on whole rows.
   std::vector<float> change(side * rows);
-  cpu::multiplyDense(context, {side, rows, side, cpu::strided(drift, side).transposed(), cpu::strided(weight).transposed(), change.data(), rows});
+  cpu::multiplyDense(context, {side, rows, side, cpu::strided(drift, side).transposed(),
+                               cpu::strided(weight).transposed(), change.data(), rows});
   for (const bool upper : {false, true}) solveTriangle(context, factor.data(), side, upper, change.data(), rows);
   context.forRanges(rows, cpu::kPanelRows, [&](size_t begin, size_t end) {
-    cpu::copyAsFloats(cpu::strided(change.data(), rows).transposed().from(begin, 0), end - begin, side, out + begin * side, side);
+    cpu::copyAsFloats(cpu::strided(change.data(), rows).transposed().from(begin, 0), end - begin, side,
+                      out + begin * side, side);
     for (size_t index = begin * side; index < end * side; ++index)
       out[index] = floatAt(weight.dtype, weight.data, index) + strength * out[index];
   });

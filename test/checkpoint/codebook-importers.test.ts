@@ -1,9 +1,9 @@
 /** Checkpoints that the packages aqlm and vptq packed and ran. fixtures/make_codebook_fixtures.py writes them. */
 import { join } from 'node:path';
-import { loadLayers } from '../../lib/index.js';
+import { loadLayers, Tensor } from '../../lib/index.js';
 import { asTensor, decode, encode, fixture, stored, temporaryFolders, writeFiles } from '../support/files.js';
 import { describeOnGpus, GPUS } from '../support/gpus.js';
-import { cliJson } from '../support/processes.js';
+import { cli, cliJson } from '../support/processes.js';
 import { expectError, relativeError } from '../support/tensors.js';
 
 const newFolder = temporaryFolders();
@@ -44,6 +44,30 @@ describe('AQLM', () => {
     ]) {
       expect(await stored((await loadLayers(path))['model.fc'])).toEqual(usual);
     }
+  });
+
+  test('one huge codeword makes the integer grid coarse, which raises a warning', async () => {
+    const warnsWith = async (factor) => {
+      const folder = folderOf(AQLM[0], undefined, (tensors) => {
+        const codebooks = asTensor(tensors['model.fc.codebooks']);
+        const data = codebooks.toFloat32Array();
+        data[0] = factor * Math.max(...data);
+        return { 'model.fc.codebooks': Tensor.from(data, codebooks.shape) };
+      });
+      const { status, stderr } = await cli([
+        'quantize',
+        folder,
+        '-o',
+        join(newFolder(), 'out'),
+        '--activation-bits',
+        '8',
+      ]);
+      return [status, stderr.includes('DQ_COARSE_CODEWORDS')];
+    };
+    expect([await warnsWith(1), await warnsWith(50)]).toEqual([
+      [0, false],
+      [0, true],
+    ]);
   });
 
   test('they convert for the integer kernels, which scalar checkpoints do not', async () => {

@@ -50,7 +50,7 @@ const options = fc.oneof(
   }),
   fc.record({
     method: fc.constant('tca-dit'),
-    blockSize: fc.constantFrom(undefined, 64, 128),
+    blockSize: fc.constantFrom('dense', 64, 128),
     groupSize: fc.constantFrom(32, 128),
     transformIterations: fc.constant(1),
     generations: fc.constant(0),

@@ -148,7 +148,64 @@ describe.each(METHODS)('$method', (options) => {
   });
 });
 
+/** A few weights are hundreds of times the others, as in GPT-2's projections. */
+const spiked = Tensor.from(
+  weight.data.map((value, index) => (index % 1013 === 0 ? 150 * value : value)),
+  weight.shape,
+);
+
+describe.each(['aqlm', 'vptq', 'glvq'])('the rotation in front of %s', (method) => {
+  const rotationOf = async (inFeatures, options) =>
+    (await stored(await QLinear.quantize(normal([64, inFeatures]), { method, iterations: 0, ...options }))).rotation;
+
+  test('is there unless its padding would weigh, or as asked', async () => {
+    const cases = [[128], [124], [100], [100, { rotation: 'rpbh' }], [128, { rotation: 'none' }]];
+    expect(await Promise.all(cases.map((each) => rotationOf(...each)))).toEqual([
+      'hadamard',
+      'hadamard',
+      'none',
+      'hadamard',
+      'none',
+    ]);
+    await expectError(() => rotationOf(128, { rotation: 'haar' }), 'DQ_INVALID_ARGUMENT', 'rotation');
+  });
+
+  test.each([8, 16])(
+    'keeps heavy tails near the error of Gaussian weights, at %d-bit activations',
+    async (activationBits) => {
+      const matrix = withOutliers([256, 500]);
+      using layer = await QLinear.quantize(matrix, {
+        method,
+        activationBits,
+        calibration: withOutliers([2000, 500], 2),
+      });
+      // The best uniform grid leaves 0.119 of a Gaussian's energy.
+      expect(errorOf(layer, withOutliers([64, 500], 3), matrix) ** 2).toBeLessThan(0.125);
+    },
+  );
+});
+
 describe('aqlm', () => {
+  test('with 8-bit activations its codes are chosen for the rounded codewords', async () => {
+    const options = { method: 'aqlm', rotation: 'none' };
+    const [exact, fitted] = await Promise.all(
+      [16, 8].map((activationBits) => QLinear.quantize(spiked, { ...options, activationBits })),
+    );
+    const [before, after] = [await stored(exact), await stored(fitted)];
+    expect(after.codebooks).toEqual(before.codebooks);
+    const books = asTensor(before.codebooks).toFloat32Array();
+    const peakOf = (book) => Math.max(...books.subarray(book * 2048, (book + 1) * 2048).map(Math.abs));
+    const unit = (peakOf(0) + peakOf(1)) / 126;
+    const errorOnGrid = ({ codes, scales }) => {
+      const levelAt = (at, book) =>
+        Math.round(books[(book * 256 + codes.data[(at >> 3) * 2 + book]) * 8 + (at % 8)] / unit);
+      const decoded = spiked.data.map((_, at) => scales.data[at >> 9] * unit * (levelAt(at, 0) + levelAt(at, 1)));
+      return relativeError(decoded, spiked.data);
+    };
+    expectWithin(errorOnGrid(after), Math.sqrt(squaredError(fitted, spiked)), 1e-3);
+    expect(errorOnGrid(after)).toBeLessThan(0.99 * errorOnGrid(before));
+  });
+
   test('on Gaussian weights, 2x8 is below 0.11, and more bits, a wider beam or more rounds each do better', async () => {
     const errorWith = async (options) => squaredError(await QLinear.quantize(weight, { method: 'aqlm', ...options }));
     const usual = await errorWith({});
@@ -164,6 +221,7 @@ describe('aqlm', () => {
       codebooks: 1,
       codeBits: 12,
       vectorLength: 16,
+      rotation: 'none',
       iterations: 0,
     });
     expect([layer.weightBits, layer.bitsPerWeight]).toEqual([
@@ -230,8 +288,9 @@ describe('liftuq', () => {
   });
 });
 
-describe('vptq', () => {
-  const coded = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'vptq', ...options });
+describe('vptq, as published', () => {
+  const coded = (options, matrix = weight) =>
+    QLinear.quantize(matrix, { method: 'vptq', rotation: 'none', ...options });
 
   test('on Gaussian weights, 2 bits are below 0.11, and each higher rate is better', async () => {
     const errors = await Promise.all(
@@ -304,13 +363,15 @@ describe('vptq', () => {
     [{ vectorLength: 17 }, 'vectorLength'],
     [{ columnGroups: 101 }, '100 columns'],
     [{ outliers: 0.9 }, 'outliers'],
+    [{ outliers: 0.1, rotation: 'rpbh' }, 'with outliers'],
   ])('%j is refused with the remedy', (options, words) =>
     expectError(() => coded(options, small), 'DQ_INVALID_ARGUMENT', words),
   );
 });
 
-describe('glvq', () => {
-  const coded = (options, matrix = weight) => QLinear.quantize(matrix, { method: 'glvq', ...options });
+describe('glvq, as published', () => {
+  const coded = (options, matrix = weight) =>
+    QLinear.quantize(matrix, { method: 'glvq', rotation: 'none', ...options });
 
   test.each([8, 16, 32])('on Gaussian weights, 2 bits in %d dimensions are at most 0.125', async (vectorLength) => {
     expect(squaredError(await coded({ vectorLength }))).toBeLessThan(0.125);

@@ -5,7 +5,7 @@ import { Calibration, loadLayers, QLinear, Tensor } from '../../lib/index.js';
 import { crossOver, searchOrders } from '../../lib/methods/tca-dit/genetic.js';
 import { alignmentLoss, groupSteps, SmoothMaxima } from '../../lib/methods/tca-dit/steps.js';
 import { encode, stored, temporaryFolders, writeFiles } from '../support/files.js';
-import { cliJson } from '../support/processes.js';
+import { cliJson, node } from '../support/processes.js';
 import { errorOf, expectError, normal, product, relativeError, withOutliers } from '../support/tensors.js';
 import { expectGradient } from '../support/training.js';
 
@@ -123,7 +123,7 @@ describe('the genetic search', () => {
   });
 });
 
-describe.each([undefined, 64])('a layer with blockSize %s', (blockSize) => {
+describe.each(['dense', 64])('a layer with blockSize %s', (blockSize) => {
   const [weight, calibration, x] = [normal([48, 120]), withOutliers([1000, 120], 2), withOutliers([200, 120], 3)];
   const quantize = (options = {}) =>
     QLinear.quantize(weight, {
@@ -196,6 +196,17 @@ test('timesteps come from a Calibration or from the names of recorded inputs, an
   expect(await stored((await loadLayers(join(cwd, 'out')))[name])).toEqual(await quantize());
   for (const options of [{ alignment: 0 }, { stepGroups: 2 }])
     expect(await quantize(options)).not.toEqual(await quantize());
+});
+
+test('by default it is far smaller than float, and says when it has no timesteps to align', async () => {
+  const script = `
+    const { QLinear, Tensor } = require('./dist');
+    const wave = (rows) => Tensor.from(Float32Array.from({ length: rows * 256 }, (_, at) => Math.sin(at * at)), [rows, 256]);
+    QLinear.quantize(wave(256), { method: 'tca-dit', calibration: wave(300), transformIterations: 1, generations: 0 })
+      .then((layer) => console.log(layer.bitsPerWeight));`;
+  const { stdout, stderr } = await node(['-e', script]);
+  expect(Number(stdout)).toBeLessThan(9);
+  expect(stderr).toContain('DQ_NO_TIMESTEPS');
 });
 
 test.each([

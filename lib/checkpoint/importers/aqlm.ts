@@ -1,6 +1,8 @@
 /** AQLM and PV-Tuning, as their converter writes them for transformers. */
 import type { CodebookShape, Description, StoredTensor } from '../../core/description.js';
 import { corrupt, DqError, show, unsupported } from '../../core/errors.js';
+import { floatsOf } from '../../core/tensor.js';
+import { warnOnce } from '../../core/warnings.js';
 import { additiveAttributes, checkCodebookShape } from '../../methods/additive.js';
 import { UNQUANTIZED } from '../../methods/method.js';
 import { parseJsonObject } from '../containers/json.js';
@@ -22,6 +24,11 @@ const FIELDS: KnownFields = {
   quant_method: ['aqlm'],
   out_group_size: [1],
 };
+
+/** Of a standard normal's magnitude. */
+const NORMAL_MEDIAN = 0.6745;
+/** A third of what two bits cost, so it adds a tenth to their squared error. */
+const MAX_GRID_ERROR = 0.1;
 
 /** The codebooks' shape says it all. The settings, if there are any, must agree. */
 function shapeOf(layer: ForeignLayer, settings: Record<string, unknown>): CodebookShape {
@@ -69,6 +76,27 @@ async function readCodes(
   });
 }
 
+/** The 8-bit kernels round all codewords to one step, as native/formats/vector_codes.cpp does, and a few large ones make it coarse. */
+function warnIfGridIsCoarse(name: string, entries: Float32Array, codebooks: number): void {
+  const each = entries.length / codebooks;
+  let [reach, typical] = [0, 0];
+  for (let book = 0; book < codebooks; book++) {
+    const sizes = entries
+      .subarray(book * each, (book + 1) * each)
+      .map(Math.abs)
+      .sort();
+    reach += sizes.at(-1) as number;
+    typical += ((sizes[each >> 1] as number) / NORMAL_MEDIAN) ** 2;
+  }
+  const error = (reach / (127 - codebooks / 2)) * Math.sqrt(codebooks / 12 / typical);
+  if (error > MAX_GRID_ERROR) {
+    warnOnce(
+      'DQ_COARSE_CODEWORDS',
+      `8-bit activations round the codewords of ${show(name)} by ${Math.round(100 * Math.min(error, 1))}% of their usual size. Leave out activationBits to keep them exact.`,
+    );
+  }
+}
+
 async function convert(layer: ForeignLayer, settings: Record<string, unknown>): Promise<Description> {
   const shape = shapeOf(layer, settings);
   const { codebooks, codeBits, vectorLength } = shape;
@@ -76,13 +104,10 @@ async function convert(layer: ForeignLayer, settings: Record<string, unknown>): 
   const [, vectors = 0] = layer.get('codes').shape;
   const scales = await layer.floats(layer.get('scales'), [outFeatures, 1, 1, 1]);
   const entries = await layer.floats(layer.get('codebooks'), [codebooks, 2 ** codeBits, 1, vectorLength]);
+  const { activationBits = UNQUANTIZED } = layer.options;
+  if (activationBits !== UNQUANTIZED) warnIfGridIsCoarse(layer.get('codebooks').name, floatsOf(entries), codebooks);
   return {
-    attributes: additiveAttributes(
-      'aqlm',
-      { inFeatures: vectors * vectorLength, outFeatures },
-      shape,
-      layer.options.activationBits ?? UNQUANTIZED,
-    ),
+    attributes: additiveAttributes('aqlm', { inFeatures: vectors * vectorLength, outFeatures }, shape, activationBits),
     tensors: {
       codes: await readCodes(layer, shape, outFeatures, vectors),
       scales: { dtype: scales.dtype, shape: [outFeatures, 1], data: scales.data },

@@ -6,6 +6,7 @@ import { type Description, indexVector } from '../../core/description.js';
 import { numberBetween, oneOf, wholeNumber } from '../../core/options.js';
 import { Random } from '../../core/random.js';
 import type { Tensor } from '../../core/tensor.js';
+import { warnOnce } from '../../core/warnings.js';
 import { measureColumns } from '../../ops/matrices.js';
 import { type Basis, fitInBasis, transformRows } from '../basis.js';
 import { type SampledToken, type Statistics, stackSample } from '../calibration/statistics.js';
@@ -29,7 +30,7 @@ import { type Order, searchOrders } from './genetic.js';
 import { Rotation } from './rotation.js';
 import { alignmentLoss, channelMaxima, groupSteps } from './steps.js';
 
-const BLOCK_SIZES = [64, 128, 256, 512] as const;
+const BLOCK_SIZES = [64, 128, 256, 512, 'dense'] as const;
 /** That the genetic search scores each order on. */
 const SEARCH_TOKENS = 2048;
 /** The furthest that a smoothing factor is from their geometric mean. Blocks hold them in f16. */
@@ -37,7 +38,7 @@ const FACTOR_RANGE = 64;
 
 export interface TcaDitOptions extends CommonOptions, Omit<UniformOptions, 'format'>, FeedbackOptions {
   method: 'tca-dit';
-  /** The rotation is block-diagonal, with blocks of this side. By default it is dense, as published, which is slow and large. */
+  /** The rotation is block-diagonal, with blocks of this side. Default 64. 'dense' is as published, and larger than the float layer. */
   blockSize?: (typeof BLOCK_SIZES)[number];
   /** Steps that train the rotation. Default 400. */
   transformIterations?: number;
@@ -170,7 +171,7 @@ export const tcaDit: Method<TcaDitOptions> = {
   configure(options) {
     const {
       symmetric = options.weightBits === TERNARY,
-      blockSize,
+      blockSize = 64,
       transformIterations = 400,
       stepGroups = 10,
       alignment = 0.05,
@@ -179,7 +180,7 @@ export const tcaDit: Method<TcaDitOptions> = {
     } = options;
     const grids = configureUniform({ ...options, symmetric }, { activationBits: 4, groupSize: 128 });
     const feedback = configureFeedback(options, 'unused');
-    if (blockSize !== undefined) oneOf('blockSize', blockSize, BLOCK_SIZES);
+    oneOf('blockSize', blockSize, BLOCK_SIZES);
     if (smoothing !== undefined && smoothing !== false) numberBetween('smoothing, if not false,', smoothing, 0, 1);
     checkTransformIterations(transformIterations);
     wholeNumber('stepGroups', stepGroups, 1, 2 ** 16);
@@ -196,9 +197,14 @@ export const tcaDit: Method<TcaDitOptions> = {
         const { training, heldOut } = splitSample(statistics);
         const random = new Random(input.seed);
         const groups = representatives(statistics, training, stepGroups, random);
+        if (stepGroups > 1 && alignment > 0 && statistics.steps.every(({ step }) => step === undefined))
+          warnOnce(
+            'DQ_NO_TIMESTEPS',
+            'tca-dit aligns no timesteps, since its calibration data has none. Tag the data with its steps.',
+          );
         const each = Math.ceil(TOKENS_PER_STEP / groups.length);
         const counts = groups.map(({ length }) => Math.min(length, each));
-        const rotation = await Rotation.start(input, blockSize);
+        const rotation = await Rotation.start(input, blockSize === 'dense' ? undefined : blockSize);
         await learnTransform(stageOf(input, 0, 0.6), rotation, {
           iterations: transformIterations,
           grids: gridsOf(grids, rotation.width),
