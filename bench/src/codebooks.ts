@@ -11,17 +11,17 @@ import { type Result, race } from './race.js';
 const SHAPES = ['1x4096x11008', '16x4096x4096', '1024x3072x3072'];
 const GGML_BLOCKS = { iq2_xxs: 256, q2_K: 256 };
 
-/** With the shortest fits, since the speed does not depend on how good the codes are. */
+/** With the shortest fits, since the speed does not depend on how good the codes are. Imported layers have no rotation. */
 export const CODEBOOK_SETTINGS: QuantizeOptions[] = [
-  { method: 'aqlm', activationBits: 8, iterations: 0, beamWidth: 2 },
+  { method: 'aqlm', rotation: 'none', activationBits: 8, iterations: 0, beamWidth: 2 },
   { method: 'liftuq', activationBits: 8 },
-  { method: 'vptq', activationBits: 8, iterations: 2 },
-  { method: 'glvq', activationBits: 8 },
+  { method: 'vptq', rotation: 'none', activationBits: 8, iterations: 2 },
+  { method: 'glvq', rotation: 'none', activationBits: 8 },
   { method: 'aec-svq', iterations: 2 },
   {},
-  { method: 'aqlm', iterations: 0, beamWidth: 2 },
-  { method: 'vptq', iterations: 2 },
-  { method: 'glvq' },
+  { method: 'aqlm', rotation: 'none', iterations: 0, beamWidth: 2 },
+  { method: 'vptq', rotation: 'none', iterations: 2 },
+  { method: 'glvq', rotation: 'none' },
 ];
 
 export async function* codebookRaces(

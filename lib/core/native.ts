@@ -68,6 +68,8 @@ export interface ColumnSettings {
   sample?: StoredTensor;
   drift?: Float32Array;
   strength?: number;
+  /** Multiplies the adaptive strength. */
+  trust?: number;
   exact?: boolean;
 }
 

@@ -12,6 +12,7 @@ import {
   fitColumns,
   type Presets,
 } from './columns.js';
+import { trustIn } from './compensation.js';
 import { configureFeedback } from './feedback.js';
 import { checkTransformIterations, gridOf, LEARNING_SAMPLE_TOKENS } from './learning/reconstruction.js';
 import { learnWhitening, startingWhitening, type TransformOptions } from './learning/whitening.js';
@@ -95,7 +96,10 @@ export const aecSvq: Method<AecSvqOptions> = {
         return fitColumns(
           stageOf(input, learning, 1),
           { attributes: { ...attributes, ...transform.attributes }, tensors: transform.tensors },
-          { ...settings, sample: statistics && stackSample(statistics), drift: statistics?.drift },
+          {
+            ...settings,
+            ...(statistics && { sample: stackSample(statistics), drift: statistics.drift, trust: trustIn(statistics) }),
+          },
           hessian.of(input),
         );
       },

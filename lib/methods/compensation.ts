@@ -23,6 +23,11 @@ export function checkCompensation({ compensation = 'adaptive' }: CompensationOpt
     : numberBetween('compensation, if not "adaptive",', compensation, 0, 1);
 }
 
+/** The share of a correction that holds on other data. A fit of K channels to T tokens also learns about K / T of their noise. */
+export function trustIn(statistics: Statistics): number {
+  return USUAL_STRENGTH * Math.min(1, tokenCount(statistics) / (4 * statistics.inFeatures));
+}
+
 /** The weight as it is, without both models' inputs. */
 export async function retarget(
   weight: Tensor,
@@ -30,13 +35,9 @@ export async function retarget(
   compensation: number | 'adaptive',
   signal?: AbortSignal,
 ): Promise<Tensor> {
-  const { gram, drift, inFeatures = 0 } = statistics ?? {};
+  const { gram, drift } = statistics ?? {};
   if (!statistics || !gram || !drift || compensation === 0) return weight;
-  // A least-squares fit of K channels to T tokens also learns about K / T of their noise.
-  const strength =
-    compensation === 'adaptive'
-      ? USUAL_STRENGTH * Math.min(1, tokenCount(statistics) / (4 * inFeatures))
-      : compensation;
+  const strength = compensation === 'adaptive' ? trustIn(statistics) : compensation;
   const aimed = emptyTensor(weight.shape, 'f32');
   await runJob((addon) => addon.retargetJob(weight, gram, drift, DAMPING, strength, aimed.data), { signal });
   return aimed;

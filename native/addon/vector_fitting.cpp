@@ -77,7 +77,8 @@ Napi::Value fitColumnsJob(const Napi::CallbackInfo& call) {
   if (given.flag("sample")) {
     settings.sample = matrixFrom(given.given.Get("sample"), "the sample");
     expectShape(settings.sample.columns == given.weight.columns);
-    settings.compensation = {given.squareMatrix("drift"), std::nullopt, given.flag("exact")};
+    settings.compensation = {given.squareMatrix("drift"), std::nullopt, given.flag("exact"),
+                             static_cast<float>(given.number("trust"))};
     if (given.given.Get("strength").IsNumber())
       settings.compensation->strength = static_cast<float>(given.number("strength"));
   }

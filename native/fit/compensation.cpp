@@ -70,7 +70,7 @@ void Compensation::adjust(size_t position, float* goal, float* pulls) const {
     const double* energies = errorEnergies_.data() + position + 1;
     const double passedOn = sumOver(feedback_.width() - position - 1,
                                     [&](size_t later) { return energies[later] * shares[later] * shares[later]; });
-    strength = adaptiveStrength(own, pulls, rows_, recentNoise_ + passedOn);
+    strength = settings_.trust * adaptiveStrength(own, pulls, rows_, recentNoise_ + passedOn);
   }
   float* adjusted = settings_.exact ? goal : pulls;
   for (size_t row = 0; row < rows_; ++row) adjusted[row] += strength * own[row];

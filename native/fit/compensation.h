@@ -16,6 +16,7 @@ struct CompensationSettings {
   std::optional<float> strength;  // how much of V to take; adaptive without it
   // Later columns see the errors against W + strength * V, as the paper's Eq. 26 has it, and not against W.
   bool exact = true;
+  float trust = 1;  // multiplies an adaptive strength, which takes the calibration data for the whole truth
 };
 
 // The energy that rounding adds to these tokens, as a share of theirs. It is taken to be white.

@@ -42,12 +42,12 @@ function printRows(flags) {
   );
   const rows = [[flags, corrected ?? quantized]];
   if (flags === WITH_NOISE[0]) rows.unshift(['--eta 1', quantized]);
-  for (const [label, { psnr, frechetDistance, bytes }] of rows)
-    console.log(`| \`${label}\` | ${psnr.toFixed(1)} | ${frechetDistance.toFixed(2)} | ${(bytes / 1e6).toFixed(2)} |`);
+  for (const [label, { psnr, bytes }] of rows)
+    console.log(`| \`${label}\` | ${psnr.toFixed(1)} | ${(bytes / 1e6).toFixed(2)} |`);
 }
 
 try {
-  console.log('| Flags | PSNR, dB | Frechet | MB |\n| --- | --: | --: | --: |');
+  console.log('| Flags | PSNR, dB | MB |\n| --- | --: | --: |');
   for (const flags of [...METHODS, ...CORRECTIONS, ...WITH_NOISE]) printRows(flags);
 } finally {
   rmSync(folder, { recursive: true });

@@ -6,13 +6,13 @@ const SHORT = '--recipe distill --iterations 30';
 exports.RUNS = {
   distilgpt2: [
     [
-      '--method aqlm --activation-bits 8',
+      '--method aqlm --activation-bits 8 --rotation none',
       '--recipe blockwise',
       '--recipe distill',
       '--recipe pv-tuning',
       ...['distill', 'pv-tuning'].map((next) => `--recipe distill then --recipe ${next} --iterations 100 --seed 1`),
     ],
-    ['--method vptq --activation-bits 8', '--recipe blockwise', SHORT],
+    ['--method vptq --activation-bits 8 --rotation none', '--recipe blockwise', SHORT],
     ['--method liftuq --activation-bits 8', '--recipe blockwise', SHORT],
     ['--method liftuq --activation-bits 8 --no-error-feedback'],
     ['--method liftuq --activation-bits 8 --no-error-feedback --transform-iterations 50'],
@@ -28,9 +28,9 @@ exports.RUNS = {
     ],
     ...[3, 2].map((bits) => [`--method robuq --activation-bits ${bits}`, '--recipe robuq --iterations 200']),
     ['--method rtn --group-size 128 --no-symmetric'],
-    ['--method tca-dit --transform-iterations 0'],
+    ['--method tca-dit --block-size dense --transform-iterations 0'],
+    ['--method tca-dit --block-size dense'],
     ['--method tca-dit'],
-    ['--method tca-dit --block-size 64'],
     ['--method orbitquant', '--recipe pv-tuning'],
   ],
   unet: [
@@ -51,4 +51,10 @@ exports.RUNS = {
     ['--method rtn --no-symmetric --clip --activation-ranges static --activation-bits 8 --weight-bits 2'],
     ['--method aquatic-diff', '--recipe aquatic-diff', '--recipe aquatic-diff --no-resets'],
   ],
+};
+
+/** The widths of a UNet's run, as `--include` takes them. @param {string} flags */
+exports.shortcutWidths = (flags) => {
+  if (/--weight-bits 2|aquatic-diff/.test(flags)) return 'w2a8';
+  return /--activation-bits 8|adaround|gradient-aligned/.test(flags) ? 'w4a8' : 'w4a4';
 };

@@ -1,4 +1,4 @@
-// Prints the tables of tuned models in docs/performance.md. Each run has one thread, and as many run at once as there
+// Prints the tables of docs/tuned-models.md. Each run has one thread, and as many run at once as there
 // are cores. With --folder the results stay there, and the next call runs only what is missing.
 const { execFile } = require('node:child_process');
 const { createHash } = require('node:crypto');
@@ -7,7 +7,7 @@ const { availableParallelism, tmpdir } = require('node:os');
 const { join } = require('node:path');
 const { parseArgs, promisify } = require('node:util');
 const { root } = require('../run.js');
-const { RUNS } = require('./tuning-runs.js');
+const { RUNS, shortcutWidths } = require('./tuning-runs.js');
 
 const text = /** @type {const} */ ({ type: 'string' });
 const { values: flags } = parseArgs({
@@ -68,13 +68,18 @@ function diffusion(float, samples) {
   return {
     float,
     data: [],
-    columns: 'PSNR, dB | Frechet | MB',
+    columns: 'PSNR, dB | MB',
     async score(path) {
       const { quantized } = await dq('sample', path, '--float', float, '--samples', `${samples}`, '-o', `${path}.png`);
-      const { psnr, frechetDistance, bytes } = quantized;
-      return `${psnr.toFixed(1)} | ${frechetDistance.toFixed(2)} | ${(bytes / 1e6).toFixed(2)}`;
+      const { psnr, bytes } = quantized;
+      return `${psnr.toFixed(1)} | ${(bytes / 1e6).toFixed(2)}`;
     },
   };
+}
+
+/** The papers quantize a UNet's shortcuts like its other layers. @param {string} flags @param {string} float */
+function shortcutsLike(flags, float) {
+  return float === 'bundled:unet' ? ` --include conv_shortcut=${shortcutWidths(flags)}` : '';
 }
 
 /** @param {Subject} subject @param {string[]} run */
@@ -86,7 +91,7 @@ async function rowsOf({ float, data, score }, [first = '', ...recipes]) {
     return { path, ...(await dq(...args, '-o', path)) };
   };
   const untuned = ` --recipe distill --iterations 0 --tokens ${data.length === 0 ? 1000 : 32768}`;
-  const start = await tune(first.includes('--recipe') ? first : first + untuned, float);
+  const start = await tune((first.includes('--recipe') ? first : first + untuned) + shortcutsLike(first, float), float);
   /** @param {string[]} stages */
   const rowOf = async (stages) => {
     let last = start;
