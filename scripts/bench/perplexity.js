@@ -1,10 +1,10 @@
-// Prints the table of GPT-2's perplexity in docs/performance.md, by running `dq-kernels eval` once for each row.
+// Prints the tables of perplexity in docs/performance.md, by running `dq-kernels eval` once for each row.
 const { execFileSync } = require('node:child_process');
 const { join } = require('node:path');
 const { parseArgs } = require('node:util');
 
-const MODEL = 'hf:openai-community/gpt2';
-const USAGE = 'npm run bench:perplexity -- --text FILE --calibration-text FILE [--q4-0 FOLDER] [--max-tokens N]';
+const USAGE =
+  'npm run bench:perplexity -- --text FILE --calibration-text FILE [--q4-0 FOLDER] [--max-tokens N] [--model MODEL] [--codebooks]';
 
 /** Each row's flags, and whether it is calibrated. @type {[string, boolean][]} */
 const ROWS = [
@@ -27,18 +27,27 @@ const ROWS = [
   ['--method orbitquant --weight-bits 8 --activation-bits 8', false],
   ['--method gptq --weight-bits 3 --group-size 64 --activation-bits 8 --no-symmetric --clip', true],
   ['--method robuq', true],
-  ['--method gptq --weight-bits 2 --group-size 128 --activation-bits 8 --no-symmetric --clip', true],
-  ['--method gptq --weight-bits 3 --group-size 128 --activation-bits 8 --no-symmetric --clip', true],
 ];
-for (const bits of [2, 3]) {
-  for (const method of ['aqlm', 'liftuq', 'vptq', 'glvq'])
-    ROWS.push([`--method ${method} --weight-bits ${bits} --activation-bits 8`, true]);
-  ROWS.push([`--method aec-svq --weight-bits ${bits}`, true]);
-}
+/** All have 8-bit activations, so that only their weights differ. @type {[string, boolean][]} */
+const CODEBOOK_ROWS = [2, 3].flatMap((bits) =>
+  ['gptq --group-size 128 --no-symmetric --clip', 'orbitquant', 'aqlm', 'liftuq', 'vptq', 'glvq', 'aec-svq'].map(
+    (method) => [`--method ${method} --weight-bits ${bits} --activation-bits 8 --calibration-tokens 4096`, true],
+  ),
+);
 
 const text = /** @type {const} */ ({ type: 'string' });
-const { values } = parseArgs({ options: { text, 'calibration-text': text, 'q4-0': text, 'max-tokens': text } });
+const { values } = parseArgs({
+  options: {
+    text,
+    'calibration-text': text,
+    'q4-0': text,
+    'max-tokens': text,
+    model: text,
+    codebooks: { type: 'boolean' },
+  },
+});
 const { text: scored, 'calibration-text': calibration, 'q4-0': peer, 'max-tokens': maxTokens } = values;
+const { model = 'hf:openai-community/gpt2', codebooks } = values;
 if (!scored || !calibration) throw new Error(`usage: ${USAGE}`);
 const common = ['--json', '--text', scored, ...(maxTokens ? ['--max-tokens', maxTokens] : [])];
 
@@ -61,13 +70,13 @@ function printRow(label, args) {
 
 console.log('| Setting | Calibrated | Perplexity | Bits per weight | Quantization, s | Tokens/s |');
 console.log('| --- | --- | --: | --: | --: | --: |');
-printRow('float', [MODEL]);
+printRow('float', [model]);
 if (peer) printRow("ggml's Q4_0", [peer]);
-for (const [flags, calibrated] of ROWS) {
+for (const [flags, calibrated] of codebooks ? CODEBOOK_ROWS : ROWS) {
   // The table compares the papers as they are, and only AEC-SVQ's has compensation.
   const own = flags.includes('aec-svq') ? [] : ['--compensation', '0'];
   printRow(`\`${flags}\``, [
-    MODEL,
+    model,
     ...flags.split(' '),
     ...own,
     ...(calibrated ? ['--calibration-text', calibration] : []),
