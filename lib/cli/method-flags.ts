@@ -18,7 +18,9 @@ function flagsFor(flag: string, { type, or, help }: OptionSpec): Option[] {
   if (type === 'boolean') return [new Option(`--${flag}`, help), negation];
   if (typeof type !== 'string') return [new Option(`--${flag} <name>`, help).choices(type)];
   const parse = type === 'integer' ? integer : decimal;
-  const option = new Option(`--${flag} <n>`, help).argParser((text) => (text === or ? text : parse(text)));
+  const option = new Option(`--${flag} <n>`, help).argParser((text) =>
+    Array.isArray(or) && or.includes(text) ? text : parse(text),
+  );
   return or === false ? [option, negation] : [option];
 }
 

@@ -134,9 +134,12 @@ async function openAndTune(
 
 function describe({ stages, lossBefore, lossAfter, resumedSteps, recipe }: TuneReport): string[] {
   const loss = (value: number): string => value.toPrecision(4);
+  const { byBlock, learnsTransforms } = TRAITS[recipe];
+  const nameOf = (index: number): string =>
+    byBlock ? `block ${index}` : learnsTransforms && index === 0 ? 'transforms' : recipe;
   return [
     ...table<StageReport>(stages, [
-      ['stage', 'left', (stage) => (TRAITS[recipe].byBlock ? `block ${stages.indexOf(stage)}` : recipe)],
+      ['stage', 'left', (stage) => nameOf(stages.indexOf(stage))],
       ['steps', 'right', ({ steps }) => String(steps)],
       ['best', 'right', ({ bestStep }) => String(bestStep)],
       ['loss before', 'right', (stage) => loss(stage.lossBefore)],

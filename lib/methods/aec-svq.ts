@@ -1,6 +1,6 @@
 /** AEC-SVQ: an INT4 codebook over rotated weights, rounded so as to cancel the errors that the inputs already have. */
 import type { Attributes } from '../core/description.js';
-import { numberBetween, oneOf, trueOrFalse } from '../core/options.js';
+import { oneOf, trueOrFalse } from '../core/options.js';
 import type { Transform } from './basis.js';
 import { stackSample } from './calibration/statistics.js';
 import {
@@ -12,7 +12,7 @@ import {
   fitColumns,
   type Presets,
 } from './columns.js';
-import { trustIn } from './compensation.js';
+import { checkCompensation, trustIn } from './compensation.js';
 import { configureFeedback } from './feedback.js';
 import { checkTransformIterations, gridOf, LEARNING_SAMPLE_TOKENS } from './learning/reconstruction.js';
 import { learnWhitening, startingWhitening, type TransformOptions } from './learning/whitening.js';
@@ -47,6 +47,7 @@ async function transformFor(
   { weightBits, activationBits, activationFormat }: Attributes,
   iterations: number,
 ): Promise<Transform> {
+  if (input.transform) return input.transform;
   if (iterations === 0) return spread(input);
   const start = await startingWhitening(input);
   const tokenGrid =
@@ -63,7 +64,7 @@ export const aecSvq: Method<AecSvqOptions> = {
     const {
       activationBits = 4,
       symmetric = false,
-      compensation = 'adaptive',
+      compensation = 'auto',
       update = 'exact',
       transformIterations = 0,
     } = options;
@@ -73,11 +74,11 @@ export const aecSvq: Method<AecSvqOptions> = {
       activationBits,
       trueOrFalse('symmetric', symmetric) || activationBits === 8 ? 'int' : 'int-zero-point',
     );
+    const strength = compensation === 'adaptive' ? compensation : checkCompensation(options);
     const settings = {
       scalesEachRow: true,
       iterations: checkIterations(options),
-      strength:
-        compensation === 'adaptive' ? undefined : numberBetween('compensation, if not "adaptive",', compensation, 0, 1),
+      strength: typeof strength === 'number' ? strength : undefined,
       exact: oneOf('update', update, UPDATES) === 'exact',
     };
     const shapeFor = configureColumns(options, PRESETS, 4);
@@ -98,7 +99,8 @@ export const aecSvq: Method<AecSvqOptions> = {
           { attributes: { ...attributes, ...transform.attributes }, tensors: transform.tensors },
           {
             ...settings,
-            ...(statistics && { sample: stackSample(statistics), drift: statistics.drift, trust: trustIn(statistics) }),
+            ...(statistics && { sample: stackSample(statistics), drift: statistics.drift }),
+            trust: statistics && strength === 'auto' ? trustIn(statistics) : 1,
           },
           hessian.of(input),
         );

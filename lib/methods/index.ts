@@ -8,6 +8,7 @@ import { checkMatrixFinite } from '../ops/matrices.js';
 import { type AecSvqOptions, aecSvq } from './aec-svq.js';
 import { type AqlmOptions, aqlm } from './aqlm.js';
 import { type AquaticDiffOptions, aquaticDiff } from './aquatic-diff.js';
+import type { Transform } from './basis.js';
 import { withDeadChannelsRevived } from './calibration/dead-channels.js';
 import { Calibration, statisticsOf } from './calibration/index.js';
 import { inPatches } from './calibration/patches.js';
@@ -199,7 +200,7 @@ export interface Quantizer {
   readonly usesDrift: boolean;
   readonly usesSteps: boolean;
   /** No user code may reach the weight. `source` stands in for the option `calibration`. */
-  quantize(weight: Tensor, source?: CalibrationSource): Promise<Description>;
+  quantize(weight: Tensor, source?: CalibrationSource, transform?: Transform): Promise<Description>;
 }
 
 /** Checks the options, and takes a copy of the bias and the calibration data. With a window, it makes convolutions. */
@@ -211,8 +212,8 @@ export function configureQuantizer(options: QuantizeOptions, window?: Window): Q
   checkSeed(seed);
   optionalCallback('onProgress', onProgress);
   const signal = optionalSignal(options.signal);
-  checkCompensation(options);
   const method = paper.configure(options);
+  if (method.usesDrift === undefined) checkCompensation(options);
   const bias = options.bias === undefined ? undefined : snapshot(checkTensor('bias', options.bias));
   // A method that knows of the drift cancels it in its own way.
   const compensation =
@@ -224,7 +225,7 @@ export function configureQuantizer(options: QuantizeOptions, window?: Window): Q
     needs: statisticsNeededBy(method),
     usesSteps: method.usesSteps ?? false,
     usesDrift: method.usesDrift ?? compensation !== 0,
-    async quantize(weight, given) {
+    async quantize(weight, given, transform) {
       const features = checkWeightShape(weight.shape);
       if (bias) checkBias(bias, features.outFeatures);
       const source = given ?? (await ownSource(features.inFeatures));
@@ -239,6 +240,7 @@ export function configureQuantizer(options: QuantizeOptions, window?: Window): Q
         taps: tapsOf(window ?? {}),
         seed,
         statistics,
+        transform,
         signal,
         onProgress,
       });

@@ -2,6 +2,7 @@ import type { Description, Features } from '../core/description.js';
 import type { JobOptions } from '../core/jobs.js';
 import { type AbortOptions, wholeNumber } from '../core/options.js';
 import type { Tensor } from '../core/tensor.js';
+import type { Transform } from './basis.js';
 import type { Calibration } from './calibration/index.js';
 import type { Statistics } from './calibration/statistics.js';
 import type { CompensationOptions } from './compensation.js';
@@ -27,6 +28,8 @@ export interface FitInput extends Features, JobOptions {
   seed: number;
   /** Present if the method can use it and there is any. It has tokens, and a Gram matrix if that is needed. */
   statistics: Statistics | undefined;
+  /** For `aec-svq`: one that was trained beforehand, on the whole model's loss. */
+  transform?: Transform;
 }
 
 export type Demand = 'unused' | 'optional' | 'required';

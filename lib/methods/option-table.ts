@@ -10,8 +10,8 @@ import { FORMATS } from './uniform.js';
 export interface OptionSpec {
   /** A list is of its choices. An option that takes a tensor has no flag. */
   readonly type: 'integer' | 'number' | 'boolean' | 'tensor' | readonly string[];
-  /** A value that it takes besides numbers. */
-  readonly or?: string | false;
+  /** The values that it takes besides numbers. */
+  readonly or?: readonly string[] | false;
   readonly help: string;
 }
 
@@ -53,7 +53,7 @@ export const OPTION_TABLE = {
   transformIterations: { type: 'integer', help: 'Steps that train the transform (default: 0; 400 for tca-dit)' },
   blockSize: {
     type: 'integer',
-    or: 'dense',
+    or: ['dense'],
     help: "The side of the rotation's blocks, 64 to 512, or dense (default: 64)",
   },
   stepGroups: { type: 'integer', help: 'How many groups the timesteps form (default: 10)' },
@@ -72,8 +72,8 @@ export const OPTION_TABLE = {
   companding: { type: 'boolean', help: 'Learn a mu-law compander (default: on)' },
   compensation: {
     type: 'number',
-    or: 'adaptive',
-    help: "The share of the inputs' error to cancel (default: adaptive; 0 from 3.5 bits on)",
+    or: ['auto', 'adaptive'],
+    help: "The share of the inputs' error to cancel (default: auto; 0 from 3.5 bits on). adaptive is aec-svq's published rule",
   },
   update: { type: UPDATES, help: 'How the weights make up for that error (default: exact)' },
   floatCalibration: { type: 'tensor', help: "The float model's inputs to the layer" },

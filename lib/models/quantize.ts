@@ -7,6 +7,7 @@ import { DqError } from '../core/errors.js';
 import { sumOf } from '../core/sum.js';
 import { FloatLayer } from '../layers/float-layer.js';
 import { PackedLayer } from '../layers/packed-layer.js';
+import type { Transform } from '../methods/basis.js';
 import { missingCalibration, type QuantizeOptions } from '../methods/index.js';
 import { stageOf } from '../methods/method.js';
 import type { Candidate } from '../quantize/allocation.js';
@@ -32,6 +33,8 @@ export interface QuantizeExtras {
   finished?: FinishedLayers;
   /** For a caller that goes on to measure the result itself. */
   skipsQuality?: boolean;
+  /** By layer: those that were trained beforehand. */
+  transforms?: ReadonlyMap<string, Transform>;
 }
 
 /** Gathers the data for the run that a request asks for. */
@@ -123,7 +126,7 @@ export async function quantizeChosen(
 export async function quantizeState(
   model: ModelState,
   options: object,
-  { finished, skipsQuality }: QuantizeExtras = {},
+  { finished, skipsQuality, transforms }: QuantizeExtras = {},
 ): Promise<{ parts: NewParts; report: QuantizeReport }> {
   const { task } = model.architecture;
   const request = withinEffort(readRequest(task, options), model);
@@ -139,18 +142,12 @@ export async function quantizeState(
   const settings =
     planned?.recipe.layers.map((entry) => [entry.name, settingOf(entry)] as const) ??
     candidates.map((each) => [each.name, each] as const);
-  const chosen = settings.flatMap(([name, setting]) =>
-    setting
-      ? [
-          asChosen(
-            model.layout.layers.get(name) as LayerRef,
-            model.layers.get(name) as FloatLayer,
-            setting,
-            layerOptions.signal,
-          ),
-        ]
-      : [],
-  );
+  const chosen = settings.flatMap(([name, setting]) => {
+    if (!setting) return [];
+    const own = model.layout.layers.get(name) as LayerRef;
+    const layer = asChosen(own, model.layers.get(name) as FloatLayer, setting, layerOptions.signal);
+    return [{ ...layer, transform: transforms?.get(name) }];
+  });
   const parts = await quantizeChosen(
     model,
     chosen,

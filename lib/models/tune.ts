@@ -1,7 +1,7 @@
 /** What `tune` does for every model: checks, quantization, training, and the result as a model. */
 import { checkPath } from '../checkpoint/containers/files.js';
 import { wrongDevice } from '../core/devices.js';
-import { DqError, throwIfAborted } from '../core/errors.js';
+import { DqError, show, throwIfAborted } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
 import { invalid, isRecord } from '../core/options.js';
 import { optionsOf } from '../methods/index.js';
@@ -9,10 +9,11 @@ import { stageOf } from '../methods/method.js';
 import { FinishedLayers } from '../quantize/finished-layers.js';
 import { type TuneReport, tune } from '../tuning/index.js';
 import { checkTuneNames, configureTuning, recipeOf, type TuneOptions } from '../tuning/options.js';
-import { quantizingFor } from '../tuning/recipes.js';
+import { quantizingFor, TRAITS } from '../tuning/recipes.js';
+import { learnTransforms, standInsFor } from '../tuning/transforms.js';
 import { quantizeState } from './quantize.js';
 import { readRequest } from './request.js';
-import { isQuantized, type ModelState, packedLayersOf, withParts, withTensors } from './state.js';
+import { disposeState, isQuantized, type ModelState, packedLayersOf, withParts, withTensors } from './state.js';
 
 /** What only the command and the tests set. */
 export interface TuneExtras {
@@ -53,31 +54,48 @@ export async function tuneState(
   checkRoles(model, teacher, options.quantize);
   const quantize = quantizingFor(recipeOf(options), options.quantize ?? {}, task.hasTimesteps);
   const isFloat = teacher === undefined;
+  const { learnsTransforms } = TRAITS[recipeOf(options)];
+  if (learnsTransforms && !isFloat)
+    throw new DqError(
+      'DQ_UNSUPPORTED',
+      `recipe ${show(options.recipe)} starts from the float model; use "distill" here`,
+    );
   const methods = isFloat ? [quantize.method] : packedLayersOf(model).map(([, { attributes }]) => attributes.method);
-  const settings = configureTuning(options, plan.presets, methods);
+  const asked = configureTuning(options, plan.presets, methods);
+  // The transforms and the distillation share the time.
+  const settings = learnsTransforms ? { ...asked, seconds: asked.seconds / 2 } : asked;
   const folder = options.resume === undefined ? undefined : checkPath(options.resume);
   const finished = folder === undefined ? undefined : new FinishedLayers(folder);
   throwIfAborted(signal);
 
   if (isFloat) readRequest(task, quantize);
   const job = { signal, onProgress };
-  const start = isFloat ? 0.2 : 0.05;
+  const start = learnsTransforms ? 0.65 : isFloat ? 0.2 : 0.05;
   const { calibration, trainingTaskFor } = await plan.prepare(teacher ?? model, settings, stageOf(job, 0, 0.05));
   // Training cancels the inputs' errors itself, and from the whole model's loss.
   const leavesErrors = quantize.method !== 'aec-svq' && optionsOf(quantize.method as never).includes('compensation');
-  const quantizing = {
-    ...calibration,
-    ...(leavesErrors && { compensation: 0 }),
-    ...quantize,
-    ...stageOf(job, 0.05, start),
+  const quantizing = { ...calibration, ...(leavesErrors && { compensation: 0 }), ...quantize };
+  const learn = async (): ReturnType<typeof learnTransforms> => {
+    const standIns = { ...standInsFor(quantizing), ...stageOf(job, 0.05, 0.15) };
+    const { parts } = await quantizeState(model, standIns, { finished, skipsQuality: true });
+    const standIn = withParts(model, parts);
+    const training = { ...stageOf(job, 0.15, 0.5), folder, saveSeconds };
+    return learnTransforms(trainingTaskFor(standIn), standIn.layers, settings, training).finally(() =>
+      disposeState({ layers: new Map(parts.layers) }),
+    );
   };
-  const student = isFloat
-    ? withParts(model, (await quantizeState(model, quantizing, { finished, skipsQuality: true })).parts)
-    : model;
+  const learned = learnsTransforms ? await learn() : undefined;
+  const extras = { finished, skipsQuality: true, transforms: learned?.transforms };
+  const coding = { ...quantizing, ...stageOf(job, learned ? 0.5 : 0.05, start) };
+  const student = isFloat ? withParts(model, (await quantizeState(model, coding, extras)).parts) : model;
   let kept: ReadonlyMap<string, unknown> | undefined;
   try {
     const training = { ...stageOf(job, start, 1), folder, saveSeconds };
     const { report, layers, tensors } = await tune(trainingTaskFor(student), student.layers, settings, training);
+    if (learned) {
+      report.stages.unshift(learned.stage);
+      report.resumedSteps += learned.resumedSteps;
+    }
     if (!keepsState) await finished?.remove();
     onProgress?.(1);
     kept = layers;

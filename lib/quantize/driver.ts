@@ -4,6 +4,7 @@ import { weightCount } from '../core/description.js';
 import { show, throwIfAborted, within } from '../core/errors.js';
 import { sumOf } from '../core/sum.js';
 import type { Tensor } from '../core/tensor.js';
+import type { Transform } from '../methods/basis.js';
 import type { CalibrationSource } from '../methods/calibration/statistics.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import type { FinishedLayers } from './finished-layers.js';
@@ -14,6 +15,8 @@ import type { LayerSetting } from './selection.js';
 export interface ChosenLayer extends Features, LayerSetting {
   name: string;
   window?: Window;
+  /** One that was trained beforehand. */
+  transform?: Transform;
   /** The weight is [outFeatures, inFeatures]. It is out of users' reach, and need last only until the next layer is read. */
   read(): Promise<{ weight: Tensor; bias: Tensor | undefined }>;
 }
@@ -49,13 +52,13 @@ export async function quantizeLayers(
     source?: CalibrationSource,
     treatment = layer.treatment,
   ): Promise<Description> => {
-    const { name, window, weightBits, activationBits } = layer;
+    const { name, window, transform, weightBits, activationBits } = layer;
     const progress = (fraction: number): void => onProgress?.((done + fraction * weightCount(layer)) / total, name);
     throwIfAborted(signal);
     const weights = await within(`layer ${show(name)}`, layer.read);
     const options = { ...layerOptions, signal, onProgress: onProgress && progress };
     const { description, report } = await quantizeLayer(
-      { name, treatment, window, weightBits, activationBits, ...weights },
+      { name, treatment, window, transform, weightBits, activationBits, ...weights },
       options,
       source,
       finished,

@@ -3,6 +3,7 @@ import type { Description, Window } from '../core/description.js';
 import { show, within } from '../core/errors.js';
 import { Random } from '../core/random.js';
 import { sliceRows, Tensor } from '../core/tensor.js';
+import type { Transform } from '../methods/basis.js';
 import { type CalibrationSource, type Statistics, stackSample } from '../methods/calibration/statistics.js';
 import { addBias, configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import { relativeErrors } from '../methods/measure.js';
@@ -26,6 +27,7 @@ export interface FloatLayer extends LayerSetting {
   weight: Tensor;
   bias: Tensor | undefined;
   window?: Window;
+  transform?: Transform;
 }
 
 const GAUSSIAN_TOKENS = 16;
@@ -68,7 +70,7 @@ function probeTokens(inFeatures: number, statistics: Statistics | undefined): Te
 }
 
 export function quantizeLayer(
-  { name, weight, bias, window, ...setting }: FloatLayer,
+  { name, weight, bias, window, transform, ...setting }: FloatLayer,
   modelOptions: QuantizeOptions,
   source: CalibrationSource | undefined,
   finished?: FinishedLayers,
@@ -80,9 +82,9 @@ export function quantizeLayer(
     const statistics = calibration === 'unused' ? undefined : await source?.(needs);
     const own = withUnsigned(options, name, statistics);
     const make = (): Promise<Description> =>
-      configureQuantizer(own, window).quantize(weight, statistics && (async () => statistics));
+      configureQuantizer(own, window).quantize(weight, statistics && (async () => statistics), transform);
     const fitted = await (finished
-      ? finished.through([own, weight, statistics, ...(window ? [window] : [])], signal, make)
+      ? finished.through([own, weight, statistics, ...[window, transform].filter(Boolean)], signal, make)
       : make());
     const errors = await relativeErrors(fitted, weight, probeTokens(fitted.attributes.inFeatures, statistics), signal);
     const description = addBias(fitted, bias);

@@ -13,7 +13,7 @@ import { type Recipe, TRAITS } from './recipes.js';
 import { mixWidths } from './robuq.js';
 import { SavedState } from './saved-state.js';
 import { Student } from './student.js';
-import { type Progress, type Stage, type StageReport, Trainer, type TrainerOptions } from './trainer.js';
+import { type Progress, type Stage, type StageReport, Trainer, type TuningJob } from './trainer.js';
 import type { TrainingTask } from './training-task.js';
 
 export interface TuneReport {
@@ -21,7 +21,7 @@ export interface TuneReport {
   /** The whole model's distance from the teacher on held-out data: KL divergence for text, mean squared error for images. */
   lossBefore: number;
   lossAfter: number;
-  /** One, or one for each block. */
+  /** One, or one for each block. For `aec-svq` the transforms' comes first, with the losses of its stand-in model. */
   stages: StageReport[];
   /** Those that an earlier run had taken. */
   resumedSteps: number;
@@ -56,13 +56,11 @@ function blockStages(trainer: Trainer): (task: BlockTask) => Stage {
   return (task) => adaRound(trainer, block, task, weights);
 }
 
-type Options = Omit<TrainerOptions, 'saved'> & { folder?: string };
-
 async function train(
   trainingTask: TrainingTask,
   layers: ReadonlyMap<string, Linear>,
   settings: Settings,
-  { folder, ...options }: Options,
+  { folder, ...options }: TuningJob,
 ): Promise<Tuned> {
   const student = await Student.of(trainingTask, layers, settings);
   let saved: SavedState<Progress> | undefined;
@@ -116,7 +114,7 @@ export async function tune(
   trainingTask: TrainingTask,
   layers: ReadonlyMap<string, Linear>,
   settings: Settings,
-  options: Options,
+  options: TuningJob,
 ): Promise<Tuned> {
   const { meanActivationBits } = settings;
   if (meanActivationBits === undefined) return train(trainingTask, layers, settings, options);

@@ -10,6 +10,7 @@ export const RECIPES = [
   'adaround',
   'gradient-aligned',
   'aquatic-diff',
+  'aec-svq',
 ] as const;
 export type Recipe = (typeof RECIPES)[number];
 
@@ -17,6 +18,8 @@ interface Traits {
   byBlock?: boolean;
   /** It starts from the float weights, so every layer must have scalar codes in an orthogonal basis, and no branch. */
   fromFloat?: boolean;
+  /** It trains the layers' transforms before any weight is coded, so it needs the float model. */
+  learnsTransforms?: boolean;
   /** Some layer must have one of these. */
   methods?: readonly string[];
   /** How it quantizes unless another method is named. The last two are for quantized activations in a diffusion model. */
@@ -53,6 +56,7 @@ export const TRAITS: Record<Recipe, Traits> = {
   adaround: ROUNDING,
   'gradient-aligned': ROUNDING,
   'aquatic-diff': { methods: ['aquatic-diff', 'aqlm'], quantize: { method: 'aquatic-diff' } },
+  'aec-svq': { learnsTransforms: true, methods: ['aec-svq'], quantize: { method: 'aec-svq' } },
 };
 
 export const FROM_FLOAT_METHODS = ['rtn', 'gptq', 'orbitquant', 'permuquant', 'dilatequant'];

@@ -8,7 +8,7 @@ import type { FloatLayer } from '../layers/float-layer.js';
 import type { Linear } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { transformRows } from '../methods/basis.js';
-import { continuousRoles, frozenBackward } from './autodiff/layer.js';
+import { continuousRoles, frozenBackward, type LayerGradients } from './autodiff/layer.js';
 import { Tape } from './autodiff/tape.js';
 import type { Settings } from './options.js';
 import { Parameter } from './parameter.js';
@@ -20,6 +20,17 @@ import type { Part, Passes, TrainingTask } from './training-task.js';
 const LEAST_NORM_UNIT = 0.05;
 
 export type Memory = StoredTensor['data'];
+
+/** What trains one layer. It changes the layer's description in place. */
+export interface Tuner {
+  readonly gradients: LayerGradients;
+  readonly state: Float32Array[];
+  /** Follows the layer's backward passes. Returns how many codes changed. */
+  step(step: Step): Promise<number>;
+}
+
+/** Layers with the same `slot` share their dense matrices in `memory`. */
+export type OpenTuner = (layer: { name: string; description: Description; memory: Buffers; slot: string }) => Tuner;
 
 function changingRoles(description: Description): string[] {
   return ['codes', 'outlier_codes', ...continuousRoles(description)].filter((role) => description.tensors[role]);
@@ -48,7 +59,8 @@ export class Student {
   /** The layers that it packed itself. */
   readonly #names = new Map<Linear, string>();
   readonly #memory = new Buffers('cpu');
-  readonly #tuners = new Map<string, LayerTuner>();
+  readonly #tuners = new Map<string, Tuner>();
+  #ownTuner: OpenTuner | undefined;
   readonly #parameters = new Map<Tensor, Parameter>();
 
   private constructor(trainingTask: TrainingTask, layers: ReadonlyMap<string, Linear>, settings: Settings) {
@@ -66,12 +78,15 @@ export class Student {
     });
   }
 
+  /** Without `ownTuner`, each layer takes PV-Tuning's steps. */
   static async of(
     trainingTask: TrainingTask,
     layers: ReadonlyMap<string, Linear>,
     settings: Settings,
+    ownTuner?: OpenTuner,
   ): Promise<Student> {
     const student = new Student(trainingTask, layers, settings);
+    student.#ownTuner = ownTuner;
     for (const name of trainingTask.blocks.flatMap((block) => block.layers)) {
       const layer = layers.get(name);
       if (layer instanceof PackedLayer) student.#descriptions.set(name, ownCopy(await layer.describe()));
@@ -127,7 +142,8 @@ export class Student {
         const float = TRAITS[this.#settings.recipe].fromFloat ? await this.floatWeightOf(name) : undefined;
         this.#tuners.set(
           name,
-          await LayerTuner.open(description, layer, this.#settings, this.#memory, String(slot), float),
+          this.#ownTuner?.({ name, description, memory: this.#memory, slot: String(slot) }) ??
+            (await LayerTuner.open(description, layer, this.#settings, this.#memory, String(slot), float)),
         );
       }
       for (const tensor of tensors)

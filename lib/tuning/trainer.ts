@@ -58,6 +58,9 @@ export interface TrainerOptions extends JobOptions {
   saveSeconds?: number;
 }
 
+/** `folder` is where the state is saved. */
+export type TuningJob = Omit<TrainerOptions, 'saved'> & { folder?: string };
+
 export function inBatches(first: number, count: number, batchSize: number): number[][] {
   return Array.from({ length: Math.ceil(count / batchSize) }, (_, batch) =>
     Array.from(

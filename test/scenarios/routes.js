@@ -75,8 +75,9 @@ async function main() {
   writeFileSync(TEXT_FILE, text);
   await writeStatistics();
   const few = '--calibration-tokens 300';
-  // These two give the first release's defaults: one method for all layers, and for a UNet's shortcuts too.
+  // These three spell out the first release's defaults, which did harm on real models.
   const plain = '--method orbitquant';
+  const aecSvq = '--method aec-svq --compensation adaptive';
   const shortcuts = '--include conv_shortcut=w4a4';
   const sampler = new Sampler({ solver: 'ddim', steps: 4 });
   const own = { sampler, calibrationTokens: 200 };
@@ -92,7 +93,7 @@ async function main() {
     "quantize, another tool's file": [command('quantize', fixture('imports/gptq-4.safetensors'))],
     'quantize --calibration-text': [
       command('quantize', GPT2, '--method svdquant --rank 4 --calibration-text', TEXT_FILE),
-      command('quantize', GPT2, '--method aec-svq --code-bits 6 --vector-length 4 --calibration-text', TEXT_FILE),
+      command('quantize', GPT2, `${aecSvq} --code-bits 6 --vector-length 4 --calibration-text`, TEXT_FILE),
       inShards(GPT2, '--method gptq --calibration-text', TEXT_FILE),
     ],
     "quantize, on a DiT's own runs": [

@@ -12,6 +12,7 @@ import { bytes, expectError, normal, relativeError } from '../support/tensors.js
 const newFolder = temporaryFolders();
 const [DIT, GPT2] = [fixture('diffusion/latent'), fixture('gpt2')];
 const TWO_BITS = { method: 'rtn', weightBits: 2, activationBits: 8, groupSize: 16 };
+const AEC_SVQ = { vectorLength: 2, codeBits: 5 };
 const SHORT = { sampler: new Sampler({ steps: 4 }), tokens: 2000, iterations: 30, batchSize: 4, learningRate: 0.01 };
 const IDS = Array.from(normal([2400]).data, (value) => Math.floor(Math.abs(value) * 997) % 290);
 
@@ -64,6 +65,24 @@ describe('a DiT', () => {
     },
   );
 
+  test('is coded by aec-svq under the transforms that its own loss chose', async () => {
+    const fractions = [];
+    const onProgress = (fraction) => fractions.push(fraction);
+    // With no steps on the codebooks and factors afterwards, only the first stage can have moved them.
+    const options = { recipe: 'aec-svq', quantize: AEC_SVQ, learningRate: 0 };
+    const { report, path } = await tunedDit({ ...options, onProgress });
+    const unlearned = await tunedDit({ ...options, iterations: 0 });
+    expect(report.stages).toHaveLength(2);
+    expect(report.stages[0].lossAfter).toBeLessThan(report.stages[0].lossBefore);
+    expect(layoutOf(path)).toEqual(layoutOf(unlearned.path));
+    const [tensors, others] = [path, unlearned.path].map((each) => decode(each).tensors);
+    const factors = Object.keys(tensors).filter((name) => name.endsWith('.kronecker_right'));
+    expect(factors.length).toBeGreaterThan(0);
+    for (const name of factors) expect(tensors[name]).not.toEqual(others[name]);
+    expect(await errorOf(path)).toBeLessThan(await errorOf(untuned));
+    expect([fractions.at(-1), fractions.toSorted((a, b) => a - b)]).toEqual([1, fractions]);
+  });
+
   test('gets the same bytes from the same seed, also when it was quantized before', async () => {
     const [first, other] = [await tunedDit({}), await tunedDit({ seed: 1 })];
     const model = await Dit.load(untuned);
@@ -78,23 +97,27 @@ describe('a DiT', () => {
   });
 
   test.each([
-    ['pv-tuning', 0.8],
-    ['blockwise', 0.8],
-  ])('stays as it was when %s is cut off, and then resumes to the bytes of an unbroken run', async (recipe, cut) => {
-    const resume = join(newFolder(), 'state');
-    const [model, controller] = [await Dit.load(DIT), new AbortController()];
-    const onProgress = (fraction) => fraction > cut && controller.abort();
-    const options = { ...SHORT, quantize: TWO_BITS, recipe, resume, signal: controller.signal, onProgress };
-    await expectError(() => modelOf(model).tune(options, { saveSeconds: 0 }), 'DQ_ABORTED');
-    expect([model.layers, readdirSync(resume).length]).toEqual([{}, 1]);
-    expect((await tunedDit({ recipe, resume, seed: 1, iterations: 1 }, { keepsState: true })).report.resumedSteps).toBe(
-      0,
-    );
-    const [resumed, unbroken] = [await tunedDit({ recipe, resume }), await tunedDit({ recipe })];
-    expect(resumed.report.resumedSteps).toBeGreaterThan(10);
-    expect(resumed.report.stages).toEqual(unbroken.report.stages);
-    expect([sameBytes(resumed.path, unbroken.path), existsSync(resume)]).toEqual([true, false]);
-  });
+    ['pv-tuning', 0.8, TWO_BITS, 1],
+    ['blockwise', 0.8, TWO_BITS, 1],
+    ['aec-svq', 0.45, AEC_SVQ, 1],
+    ['aec-svq', 0.95, AEC_SVQ, 2],
+  ])(
+    'stays as it was when %s is cut off at %d, and resumes to the same bytes',
+    async (recipe, cut, quantize, states) => {
+      const resume = join(newFolder(), 'state');
+      const [model, controller] = [await Dit.load(DIT), new AbortController()];
+      const onProgress = (fraction) => fraction > cut && controller.abort();
+      const options = { ...SHORT, quantize, recipe, resume, signal: controller.signal, onProgress };
+      await expectError(() => modelOf(model).tune(options, { saveSeconds: 0 }), 'DQ_ABORTED');
+      expect([model.layers, readdirSync(resume).length]).toEqual([{}, states]);
+      const other = await tunedDit({ recipe, quantize, resume, seed: 1, iterations: 1 }, { keepsState: true });
+      expect(other.report.resumedSteps).toBe(0);
+      const [resumed, unbroken] = [await tunedDit({ recipe, quantize, resume }), await tunedDit({ recipe, quantize })];
+      expect(resumed.report.resumedSteps).toBeGreaterThan(10);
+      expect(resumed.report.stages).toEqual(unbroken.report.stages);
+      expect([sameBytes(resumed.path, unbroken.path), existsSync(resume)]).toEqual([true, false]);
+    },
+  );
 
   test.each(['distill', 'blockwise'])('stops when %s diverges, says so, and keeps the best', async (recipe) => {
     const { report, path } = await tunedDit({ recipe, learningRate: 1e4 });
@@ -123,6 +146,7 @@ describe('a DiT', () => {
       [float, { learningRate: Number.NaN }, 'DQ_INVALID_ARGUMENT', 'learningRate'],
       [float, { method: 'rtn' }, 'DQ_UNKNOWN_OPTION', 'quantize'],
       [float, { teacher: float }, 'DQ_INVALID_ARGUMENT', 'its own teacher'],
+      [quantized, { recipe: 'aec-svq', teacher: float }, 'DQ_UNSUPPORTED', 'starts from the float model'],
       [quantized, {}, 'DQ_INVALID_ARGUMENT', 'teacher'],
       [quantized, { teacher: quantized }, 'DQ_INVALID_ARGUMENT', 'float one'],
       [quantized, { teacher: await Dit.load(fixture('diffusion/rgb')) }, 'DQ_INVALID_ARGUMENT', 'another model'],

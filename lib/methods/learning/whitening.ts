@@ -90,6 +90,9 @@ export function basisOf(tokens: Transform): Basis {
   return { tokens, weights: { attributes: tokens.attributes, tensors } };
 }
 
+/** Of the channel factors' logarithms, and of the two Kronecker factors. */
+export type WhiteningGradients = [logs: Tensor, left: Tensor, right: Tensor];
+
 export class Whitening implements LearnedTransform {
   readonly width: number;
   readonly #start: Transform;
@@ -118,6 +121,11 @@ export class Whitening implements LearnedTransform {
     return [this.#logFactors.values, ...NAMES.map((name) => this.#factors[name].data as Float32Array)];
   }
 
+  /** All that a resumed run needs, if the factors stay orthogonal. */
+  get state(): Float32Array[] {
+    return [...this.#logFactors.state, ...this.parameters.slice(1)];
+  }
+
   /** As a layer stores it. */
   get transform(): Transform {
     const { attributes, tensors } = this.#start;
@@ -134,22 +142,19 @@ export class Whitening implements LearnedTransform {
     await this.#product(side).apply(await this.#scaled(side, rows), out);
   }
 
-  /** Of the parameters, in their order. It overwrites the pulls' gradients. */
-  async gradients(pulls: Pulls): Promise<[Tensor, Tensor, Tensor]> {
+  /** It overwrites the pulls' gradients. */
+  async gradients({ tokens, weights }: Pulls): Promise<WhiteningGradients> {
     const logs = Tensor.zeros([this.width]);
-    const back = async (side: Side): Promise<Factors> => {
-      const { rows, gradient } = pulls[side];
-      const [scaled, sums] = [
-        await this.#scaled(side, rows),
-        eachFactor((name) => Tensor.zeros(this.#factors[name].shape)),
-      ];
-      await this.#product(side).backward(scaled, gradient, sums, gradient);
-      await sumRows(gradient, scaled, logs);
-      return sums;
-    };
-    const own = await back('tokens');
+    const { left, right } = await this.#backward('tokens', tokens, logs);
     await combine(logs, { offset: -1 }, logs);
-    const ofInverses = await back('weights');
+    return this.withWeights([logs, left, right], weights);
+  }
+
+  /** Adds the weights' part to the gradients that came through the tokens. */
+  async withWeights([logs, left, right]: WhiteningGradients, pull: Pulls['weights']): Promise<WhiteningGradients> {
+    const own = { left, right };
+    this.#inverses = eachFactor((name) => inverseTransposed(this.#factors[name]));
+    const ofInverses = await this.#backward('weights', pull, logs);
     // M = P^-T moves by -M dP^T M.
     for (const name of NAMES) {
       const inverse = this.#inverses[name];
@@ -157,11 +162,14 @@ export class Whitening implements LearnedTransform {
       await combine(product, { offset: -1 }, product);
       await addProduct(product, inverse, own[name]);
     }
-    return [logs, own.left, own.right];
+    return [logs, left, right];
   }
 
   async step(pulls: Pulls, rateShare: number, count: number): Promise<void> {
-    const [logs, left, right] = await this.gradients(pulls);
+    await this.descend(await this.gradients(pulls), rateShare, count);
+  }
+
+  async descend([logs, left, right]: WhiteningGradients, rateShare: number, count: number): Promise<void> {
     await this.#logFactors.step(logs.data as Float32Array, rateShare * RATES.logFactors, count);
     for (const [name, gradient] of [
       ['left', left],
@@ -171,6 +179,15 @@ export class Whitening implements LearnedTransform {
         await this.#optimizers[name].step(gradient.data as Float32Array, rateShare * RATES.free, count);
       else await cayleyStep(this.#factors[name], gradient, rateShare * RATES.orthogonal, this.#memory);
     }
+  }
+
+  /** Returns the gradients of that side's Kronecker factors, and adds to `logs` that of its scaling. */
+  async #backward(side: Side, { rows, gradient }: Pulls[Side], logs: Tensor): Promise<Factors> {
+    const scaled = await this.#scaled(side, rows);
+    const sums = eachFactor((name) => Tensor.zeros(this.#factors[name].shape));
+    await this.#product(side).backward(scaled, gradient, sums, gradient);
+    await sumRows(gradient, scaled, logs);
+    return sums;
   }
 
   #product(side: Side): KroneckerProduct {

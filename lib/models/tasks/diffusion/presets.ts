@@ -11,6 +11,7 @@ export function presetsFor({
   const rounding = { ...distill, ...byBlock, codeRate: 0.3 };
   return {
     distill,
+    'aec-svq': distill,
     'pv-tuning': moving,
     blockwise: { ...moving, ...byBlock },
     robuq: straightThrough,

@@ -25,6 +25,7 @@ const BY_BLOCK = { iterations: 30, tokens: 2 ** 15 };
 /** The other recipes need timesteps. */
 export const PRESETS: Presets = {
   distill: DISTILL,
+  'aec-svq': DISTILL,
   'pv-tuning': { ...DISTILL, codeRate: 0.06 },
   robuq: STRAIGHT_THROUGH,
   blockwise: { ...DISTILL, ...BY_BLOCK, codeRate: 0.06 },
