@@ -4,7 +4,7 @@ const { join } = require('node:path');
 const { parseArgs } = require('node:util');
 
 const USAGE =
-  'npm run bench:perplexity -- --text FILE --calibration-text FILE [--q4-0 FOLDER] [--max-tokens N] [--model MODEL] [--codebooks]';
+  'npm run bench:perplexity -- --text FILE --calibration-text FILE [--q4-0 FOLDER] [--max-tokens N] [--model MODEL]';
 
 /** Each row's flags, and whether it is calibrated. @type {[string, boolean][]} */
 const ROWS = [
@@ -28,12 +28,6 @@ const ROWS = [
   ['--method gptq --weight-bits 3 --group-size 64 --activation-bits 8 --no-symmetric --clip', true],
   ['--method robuq', true],
 ];
-/** All have 8-bit activations, so that only their weights differ. @type {[string, boolean][]} */
-const CODEBOOK_ROWS = [2, 3].flatMap((bits) =>
-  ['gptq --group-size 128 --no-symmetric --clip', 'orbitquant', 'aqlm', 'liftuq', 'vptq', 'glvq', 'aec-svq'].map(
-    (method) => [`--method ${method} --weight-bits ${bits} --activation-bits 8 --calibration-tokens 4096`, true],
-  ),
-);
 
 const text = /** @type {const} */ ({ type: 'string' });
 const { values } = parseArgs({
@@ -43,11 +37,10 @@ const { values } = parseArgs({
     'q4-0': text,
     'max-tokens': text,
     model: text,
-    codebooks: { type: 'boolean' },
   },
 });
 const { text: scored, 'calibration-text': calibration, 'q4-0': peer, 'max-tokens': maxTokens } = values;
-const { model = 'hf:openai-community/gpt2', codebooks } = values;
+const { model = 'hf:openai-community/gpt2' } = values;
 if (!scored || !calibration) throw new Error(`usage: ${USAGE}`);
 const common = ['--json', '--text', scored, ...(maxTokens ? ['--max-tokens', maxTokens] : [])];
 
@@ -72,13 +65,8 @@ console.log('| Setting | Calibrated | Perplexity | Bits per weight | Quantizatio
 console.log('| --- | --- | --: | --: | --: | --: |');
 printRow('float', [model]);
 if (peer) printRow("ggml's Q4_0", [peer]);
-for (const [flags, calibrated] of codebooks ? CODEBOOK_ROWS : ROWS) {
-  // The table compares the papers as they are, and only AEC-SVQ's has compensation.
-  const own = flags.includes('aec-svq') ? [] : ['--compensation', '0'];
-  printRow(`\`${flags}\``, [
-    model,
-    ...flags.split(' '),
-    ...own,
-    ...(calibrated ? ['--calibration-text', calibration] : []),
-  ]);
+for (const [flags, calibrated] of ROWS) {
+  // The table compares the papers as they are, without compensation.
+  const own = `${flags} --compensation 0`.split(' ');
+  printRow(`\`${flags}\``, [model, ...own, ...(calibrated ? ['--calibration-text', calibration] : [])]);
 }

@@ -1,54 +1,93 @@
-// Prints the table of the bundled model's methods and corrections in docs/performance.md, by `dq-kernels sample`.
-const { execFileSync } = require('node:child_process');
-const { mkdtempSync, rmSync } = require('node:fs');
-const { tmpdir } = require('node:os');
-const { join } = require('node:path');
+// Prints the tables of methods, rotations and corrections on diffusion models in docs/quality.md.
+const { parseArgs } = require('node:util');
+const { printTable, Runner, spreadOf } = require('./runner.js');
 
-const METHODS = [
-  '--method orbitquant --weight-bits 8 --activation-bits 8',
-  '--method gptq --group-size 64 --activation-bits 8',
-  '--method orbitquant --activation-bits 8',
-  '--method svdquant',
-  '--method svdquant --format nvfp4',
-  '--method robuq --weight-bits 4',
-  '--method permuquant',
-  '--method rtn --group-size 64',
-  '--method orbitquant',
-  '--method orbitquant --calibration-tokens 0',
-  '--method rtn',
-  ...['aqlm', 'liftuq', 'vptq', 'glvq'].map((method) => `--method ${method} --activation-bits 8`),
-  '--method aec-svq',
-  '--method robuq',
+const SEEDS = [0, 1, 2];
+const ROTATIONS = ['haar', 'hadamard', 'block-hadamard', 'rpbh'].map(
+  (rotation) => `--method orbitquant --weight-bits 2 --calibration-tokens 0 --rotation ${rotation}`,
+);
+const ORBITQUANT = '--method orbitquant';
+const STATIC = '--method rtn --no-symmetric --clip --activation-bits 8 --activation-ranges static';
+/** Only a sampler that adds noise gives PTQD any to take away, and PCR's rival is one range for all steps. */
+const CORRECTIONS = [
+  ...['dns', 'ptqd', 'tmpdiff'].map((kind) => [ORBITQUANT, `--correction ${kind}`]),
+  ...['dns', 'ptqd'].map((kind) => [ORBITQUANT, `--eta 1 --correction ${kind}`]),
+  [STATIC, '--correction pcr'],
 ];
-const CORRECTIONS = ['dns', 'ptqd', 'q-sched', 'tmpdiff', 'pcr'].map((kind) => `--correction ${kind}`);
-/** Only a sampler that adds noise gives PTQD any to take away. */
-const WITH_NOISE = ['dns', 'ptqd'].map((kind) => `--eta 1 --correction ${kind}`);
 
-const folder = mkdtempSync(join(tmpdir(), 'dq-samples-'));
-const common = ['--json', '--samples', '100', '--output', join(folder, 'samples.png'), ...process.argv.slice(2)];
+/** @type {Record<string, { float: string, sampling: string, methods: string[], corrections: string[][] }>} */
+const SUBJECTS = {
+  dit: {
+    float: 'bundled:dit',
+    sampling: '--samples 100',
+    methods: [
+      '--method orbitquant --weight-bits 8 --activation-bits 8',
+      '--method gptq --group-size 64 --activation-bits 8',
+      '--method orbitquant --activation-bits 8',
+      '--method svdquant',
+      '--method svdquant --format nvfp4',
+      '--method robuq --weight-bits 4',
+      '--method permuquant',
+      '--method rtn --group-size 64',
+      ORBITQUANT,
+      '--method orbitquant --calibration-tokens 0',
+      '--method rtn',
+      ...['aqlm', 'liftuq', 'vptq', 'glvq', 'aec-svq'].map((method) => `--method ${method} --activation-bits 8`),
+      '--method robuq',
+      ...ROTATIONS,
+    ],
+    corrections: [...CORRECTIONS, [ORBITQUANT, '--steps 4 --correction q-sched']],
+  },
+  cifar: {
+    float: 'hf:google/ddpm-cifar10-32',
+    sampling: '--solver ddim --samples 8',
+    methods: [],
+    corrections: CORRECTIONS.filter(([, flags]) => !flags?.includes('--eta')).map(([method = '', flags]) => [
+      method,
+      `${flags} --calibration-samples 2`,
+    ]),
+  },
+};
 
-/** @param {string} flags */
-function printRows(flags) {
-  // The table compares the papers as they are, and only AEC-SVQ's has compensation.
-  const own = [
-    '--method',
-    'orbitquant',
-    ...(flags.includes('aec-svq') ? [] : ['--compensation', '0']),
-    ...flags.split(' '),
-  ];
-  const command = [join(__dirname, '..', '..', 'dist', 'cli', 'main.js'), 'sample', ...own, ...common];
-  const { quantized, corrected } = JSON.parse(
-    execFileSync(process.execPath, command, { encoding: 'utf8', stdio: 'pipe' }),
-  );
-  const rows = [[flags, corrected ?? quantized]];
-  if (flags === WITH_NOISE[0]) rows.unshift(['--eta 1', quantized]);
-  for (const [label, { psnr, bytes }] of rows)
-    console.log(`| \`${label}\` | ${psnr.toFixed(1)} | ${(bytes / 1e6).toFixed(2)} |`);
+const { values: flags } = parseArgs({
+  options: { model: { type: 'string', multiple: true }, folder: { type: 'string' } },
+});
+const runner = new Runner(flags.folder);
+
+/** @param {string} name */
+async function tablesOf(name) {
+  const subject = SUBJECTS[name];
+  if (!subject) throw new Error(`--model is one of ${Object.keys(SUBJECTS).join(', ')}`);
+  const { float, sampling, methods, corrections } = subject;
+
+  /** The tables compare the papers as they are, and only AEC-SVQ's has compensation. @param {string} method */
+  const published = (method) => (method.includes('aec-svq') ? method : `${method} --compensation 0`);
+  /** @param {string} method @param {number} seed @param {string} drawing */
+  const draw = async (method, seed, drawing) => {
+    const own = `${published(method)} --seed ${seed}`.split(' ');
+    const { path } = await runner.write('safetensors', 'quantize', float, ...own);
+    return runner.write('png', 'sample', path, '--float', float, ...drawing.split(' '));
+  };
+  /** The seed is the method's, and the noise stays. @param {string} method */
+  const methodRow = async (method) => {
+    const runs = await Promise.all(SEEDS.map((seed) => draw(method, seed, sampling)));
+    const scores = runs.map(({ quantized }) => quantized.psnr);
+    return [`\`${method}\``, spreadOf(scores, 1), (runs[0].quantized.bytes / 1e6).toFixed(2)];
+  };
+  /** The seed is the noise's, and the model stays. @param {string[]} row */
+  const correctionRow = async ([method = '', correction]) => {
+    const runs = await Promise.all(SEEDS.map((seed) => draw(method, 0, `${sampling} ${correction} --seed ${seed}`)));
+    const before = runs.reduce((sum, { quantized }) => sum + quantized.psnr, 0) / runs.length;
+    const gains = runs.map(({ quantized, corrected }) => corrected.psnr - quantized.psnr);
+    return [`\`${method}\``, `\`${correction}\``, before.toFixed(1), spreadOf(gains, 1)];
+  };
+
+  const [byMethod, byCorrection] = await Promise.all([
+    Promise.all(methods.map(methodRow)),
+    Promise.all(corrections.map(correctionRow)),
+  ]);
+  if (byMethod.length > 0) printTable([float, 'PSNR, dB', 'MB'], byMethod);
+  printTable([float, 'Correction', 'PSNR without, dB', 'Gain, dB'], byCorrection);
 }
 
-try {
-  console.log('| Flags | PSNR, dB | MB |\n| --- | --: | --: |');
-  for (const flags of [...METHODS, ...CORRECTIONS, ...WITH_NOISE]) printRows(flags);
-} finally {
-  rmSync(folder, { recursive: true });
-}
+Promise.all((flags.model ?? ['dit']).map(tablesOf));

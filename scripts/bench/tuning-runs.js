@@ -58,3 +58,7 @@ exports.shortcutWidths = (flags) => {
   if (/--weight-bits 2|aquatic-diff/.test(flags)) return 'w2a8';
   return /--activation-bits 8|adaround|gradient-aligned/.test(flags) ? 'w4a8' : 'w4a4';
 };
+
+/** Three for the rows that differ little from their neighbours. @param {string} flags */
+exports.seedsOf = (flags) =>
+  /^--recipe (adaround|gradient-aligned|q-dm|q-dm --attention-ranges static)$/.test(flags) ? [0, 1, 2] : [0];

@@ -1,81 +1,57 @@
-// Prints the tables of docs/tuned-models.md. Each run has one thread, and as many run at once as there
-// are cores. With --folder the results stay there, and the next call runs only what is missing.
-const { execFile } = require('node:child_process');
-const { createHash } = require('node:crypto');
-const { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } = require('node:fs');
-const { availableParallelism, tmpdir } = require('node:os');
-const { join } = require('node:path');
-const { parseArgs, promisify } = require('node:util');
-const { root } = require('../run.js');
-const { RUNS, shortcutWidths } = require('./tuning-runs.js');
+// Prints the tables of docs/tuned-models.md.
+const { parseArgs } = require('node:util');
+const { printTable, Runner, spreadOf } = require('./runner.js');
+const { RUNS, seedsOf, shortcutWidths } = require('./tuning-runs.js');
 
 const text = /** @type {const} */ ({ type: 'string' });
 const { values: flags } = parseArgs({
-  options: { model: { ...text, multiple: true }, folder: text, text, 'test-text': text },
+  options: { model: { ...text, multiple: true }, only: text, folder: text, text, 'test-text': text },
 });
-const folder = flags.folder ?? mkdtempSync(join(tmpdir(), 'dq-tuning-'));
-const TELL_TIME = 'data:text/javascript,process.on("exit",()=>console.error(JSON.stringify(process.cpuUsage())))';
-/** @type {(() => void)[]} */
-const waiting = [];
-const started = new Map();
-let idle = availableParallelism();
+const runner = new Runner(flags.folder);
 
-/** @param {string[]} args */
-function pathFor(args) {
-  return join(folder, createHash('sha256').update(args.join(' ')).digest('hex').slice(0, 16));
-}
-
-/** The command's report, with the processor's time. @param {string[]} args */
-function dq(...args) {
-  const saved = `${pathFor(args)}.json`;
-  if (!started.has(saved)) started.set(saved, runOnce(args, saved));
-  return started.get(saved);
-}
-
-/** @param {string[]} args @param {string} saved */
-async function runOnce(args, saved) {
-  if (existsSync(saved)) return JSON.parse(readFileSync(saved, 'utf8'));
-  if (idle-- <= 0) await new Promise((resolve) => waiting.push(() => resolve(undefined)));
-  const command = ['--import', TELL_TIME, join(root, 'dist', 'cli', 'main.js'), ...args, '--json'];
-  const { stdout, stderr } = await promisify(execFile)(process.execPath, command, {
-    env: { ...process.env, DQ_THREADS: '1' },
-  }).finally(() => {
-    idle++;
-    waiting.shift()?.();
-  });
-  const { user, system } = JSON.parse(stderr.trim().split('\n').at(-1) ?? '');
-  const report = { ...JSON.parse(stdout), minutes: (user + system) / 6e7 };
-  writeFileSync(saved, JSON.stringify(report));
-  return report;
-}
-
-/** @typedef {{ float: string, data: string[], columns: string, score: (path: string) => Promise<string> }} Subject */
+/**
+ * @typedef {object} Subject
+ * @property {string} float
+ * @property {string[]} data
+ * @property {[name: string, digits: number][]} columns
+ * @property {(path: string) => Promise<number[]>} score
+ */
 
 /** @returns {Subject} */
 function gpt2() {
   const { text, 'test-text': testText } = flags;
   if (!text || !testText) throw new Error('distilgpt2 needs --text to train on, and --test-text');
+  const scoring = ['--text', testText, '--max-tokens', '32768'];
   return {
     float: 'hf:distilbert/distilgpt2',
     data: ['--text', text],
-    columns: 'Perplexity',
-    score: async (path) => (await dq('eval', path, '--text', testText, '--max-tokens', '32768')).perplexity.toFixed(2),
+    columns: [['Perplexity', 2]],
+    score: async (path) => [(await runner.run('eval', path, ...scoring)).perplexity],
   };
 }
 
-/** @param {string} float @param {number} samples @returns {Subject} */
-function diffusion(float, samples) {
+/** @param {string} float @param {string} sampling @returns {Subject} */
+function diffusion(float, sampling) {
   return {
     float,
     data: [],
-    columns: 'PSNR, dB | MB',
+    columns: [
+      ['PSNR, dB', 1],
+      ['MB', 2],
+    ],
     async score(path) {
-      const { quantized } = await dq('sample', path, '--float', float, '--samples', `${samples}`, '-o', `${path}.png`);
-      const { psnr, bytes } = quantized;
-      return `${psnr.toFixed(1)} | ${(bytes / 1e6).toFixed(2)}`;
+      const { quantized } = await runner.write('png', 'sample', path, '--float', float, ...sampling.split(' '));
+      return [quantized.psnr, quantized.bytes / 1e6];
     },
   };
 }
+
+/** @type {Record<string, () => Subject>} */
+const SUBJECTS = {
+  distilgpt2: gpt2,
+  dit: () => diffusion('bundled:dit', '--samples 100'),
+  unet: () => diffusion('bundled:unet', '--samples 50'),
+};
 
 /** The papers quantize a UNet's shortcuts like its other layers. @param {string} flags @param {string} float */
 function shortcutsLike(flags, float) {
@@ -83,41 +59,46 @@ function shortcutsLike(flags, float) {
 }
 
 /** @param {Subject} subject @param {string[]} run */
-async function rowsOf({ float, data, score }, [first = '', ...recipes]) {
+function rowsOf({ float, data, columns, score }, [first = '', ...recipes]) {
   /** @param {string} words @param {string[]} model */
-  const tune = async (words, ...model) => {
-    const args = ['tune', ...model, ...data, ...words.split(' ')];
-    const path = `${pathFor(args)}.safetensors`;
-    return { path, ...(await dq(...args, '-o', path)) };
-  };
+  const tune = (words, ...model) => runner.write('safetensors', 'tune', ...model, ...data, ...words.split(' '));
   const untuned = ` --recipe distill --iterations 0 --tokens ${data.length === 0 ? 1000 : 32768}`;
-  const start = await tune((first.includes('--recipe') ? first : first + untuned) + shortcutsLike(first, float), float);
+  const start = (first.includes('--recipe') ? first : first + untuned) + shortcutsLike(first, float);
+
+  /** The seed is the last stage's. @param {string[]} stages @param {number} seed */
+  const measure = async (stages, seed) => {
+    const [opening = '', ...later] = [start, ...stages].map((words, index) =>
+      seed > 0 && index === stages.length ? `${words} --seed ${seed}` : words,
+    );
+    let last = await tune(opening, float);
+    for (const stage of later) last = await tune(stage, last.path, '--float', float);
+    return { ...last, scores: await score(last.path) };
+  };
   /** @param {string[]} stages */
   const rowOf = async (stages) => {
-    let last = start;
-    for (const stage of stages) last = await tune(stage, last.path, '--float', float);
+    const runs = await Promise.all(seedsOf(stages.at(-1) ?? first).map((seed) => measure(stages, seed)));
     const label = stages.length === 0 ? `\`${first}\`` : stages.map((stage) => `then \`${stage}\``).join(', ');
-    const row = `| ${label} | ${await score(last.path)} | ${last.minutes.toFixed(1)} | ${(last.peakBytes / 1e6).toFixed(0)} |`;
-    console.error(`${first}: ${row}`);
-    return row;
+    const cells = columns.map(([, digits], column) =>
+      spreadOf(
+        runs.map(({ scores }) => scores[column]),
+        digits,
+      ),
+    );
+    return [label, ...cells, runs[0].minutes.toFixed(1), (runs[0].peakBytes / 1e6).toFixed(0)];
   };
-  return Promise.all([[], ...recipes.map((recipe) => recipe.split(' then '))].map(rowOf));
+  return [[], ...recipes.map((recipe) => recipe.split(' then '))].map(rowOf);
 }
 
 /** @param {string} name */
 async function tableOf(name) {
-  const runs = RUNS[name];
-  if (runs === undefined) throw new Error(`--model is one of ${Object.keys(RUNS).join(', ')}`);
-  const subject = name === 'distilgpt2' ? gpt2() : diffusion(`bundled:${name}`, name === 'dit' ? 100 : 50);
+  const [runs, subject] = [RUNS[name], SUBJECTS[name]?.()];
+  if (!runs || !subject) throw new Error(`--model is one of ${Object.keys(RUNS).join(', ')}`);
+  const exact = name === 'distilgpt2' ? [subject.score(subject.float)] : [];
   const rows = await Promise.all([
-    name === 'distilgpt2' ? subject.score(subject.float).then((score) => [`| float | ${score} | | |`]) : [],
-    ...runs.map((run) => rowsOf(subject, run)),
+    ...exact.map(async (scores) => ['float', spreadOf(await scores, 2), '', '']),
+    ...runs.filter(([first]) => first?.includes(flags.only ?? '')).flatMap((run) => rowsOf(subject, run)),
   ]);
-  const head = `| Flags | ${subject.columns} | Minutes | Memory, MB |`;
-  console.log([head, head.replace(/[^|]+/g, ' --: ').replace('--:', '---'), ...rows.flat(), ''].join('\n'));
+  printTable(['Flags', ...subject.columns.map(([title]) => title), 'Minutes', 'Memory, MB'], rows);
 }
 
-mkdirSync(folder, { recursive: true });
-Promise.all((flags.model ?? ['dit', 'unet']).map(tableOf)).finally(() => {
-  if (flags.folder === undefined) rmSync(folder, { recursive: true });
-});
+Promise.all((flags.model ?? ['dit', 'unet']).map(tableOf));
