@@ -38,7 +38,7 @@ interface Bridge {
 
 const LIBRARIES = join(__dirname, '../node_modules/@node-llama-cpp/linux-x64/bins/linux-x64');
 /** ggml's back end for the instruction set that DQ_ISA holds us to. Otherwise it gets its best. */
-const MATCHING_BACK_END: Partial<Record<Isa, string>> = { avx2: 'haswell', portable: 'x64' };
+const MATCHING_BACK_END: Partial<Record<Isa, string>> = { avx2: 'haswell', avxvnni: 'alderlake', portable: 'x64' };
 const BLOCK_OF_TYPE = { q4_0: 32, q4_K: 256, iq4_nl: 32, mxfp4: 32 };
 
 export class Ggml {

@@ -4,12 +4,15 @@ import { parseArgs } from 'node:util';
 import { formatMs, formatShare, report, table } from '../../dist/cli/terminal.js';
 import { formatLimits, parseShape, Workload } from '../../dist/cli/workload.js';
 import { info, type QuantizeOptions } from '../../dist/index.js';
+import { attentionRaces } from './attention.js';
+import { bf16Races } from './bf16.js';
 import { calibrationPeaks, describeCalibration } from './calibration.js';
 import { drawChart } from './chart.js';
 import { codebookRaces, codebookTable } from './codebooks.js';
 import type { Contender } from './contender.js';
 import { convolutionRace, describeConvolution } from './convolution.js';
 import { describeDit, ditRace } from './dit.js';
+import { describeFloatRace, floatRace } from './float-race.js';
 import { describeFormats, FORMAT_SETTINGS, formatFigures } from './formats.js';
 import { Ggml } from './ggml.js';
 import { describeGrowth, growthSweep } from './growth.js';
@@ -29,6 +32,8 @@ const SUITES: Record<string, string[]> = {
   // DiT-XL/2's attention, and its second MLP layer.
   rotations: ['512x1152x1152', '512x4608x1152'],
   // These have shapes and peers of their own.
+  attention: [],
+  bf16: [],
   codebooks: [],
   convolution: [],
   dit: [],
@@ -46,7 +51,7 @@ const SUITES: Record<string, string[]> = {
 };
 
 /** They need Python, a download, 3 GB of disk, or many minutes. */
-const ONLY_IF_NAMED = ['dit', 'tuning', 'language', 'growth', 'calibration', 'soak'];
+const ONLY_IF_NAMED = ['attention', 'dit', 'tuning', 'language', 'growth', 'calibration', 'soak'];
 
 /** The first is the headline setting. */
 const SETTINGS: QuantizeOptions[] = [
@@ -151,6 +156,15 @@ async function main(): Promise<void> {
     say(each.shape, ...codebookTable(each.results));
   }
 
+  const floatRaces = [];
+  for (const [suite, races] of Object.entries({ attention: attentionRaces, bf16: bf16Races })) {
+    for await (const each of suites.includes(suite) ? races() : []) {
+      const results = await floatRace(each, threads, rounds, !forcedIsa);
+      floatRaces.push(results);
+      say(...describeFloatRace(results));
+    }
+  }
+
   // Many tokens and one are the two ends.
   if (flags.chart)
     writeFileSync(flags.chart, drawChart(shapes.filter((_, index) => index === 0 || index === shapes.length - 1)));
@@ -198,6 +212,7 @@ async function main(): Promise<void> {
         ggml: ggml?.backEnd,
         openVino,
         shapes,
+        floatRaces,
         language,
         scaling,
         growth,

@@ -1,9 +1,13 @@
-import { spawn } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 
 export const BENCH = join(__dirname, '..');
 export const PYTHON = process.env.PYTHON ?? 'python3';
+
+export function hasPackage(name: string): boolean {
+  return spawnSync(PYTHON, ['-c', `import ${name}`]).status === 0;
+}
 
 /** Peers in a script of this folder, which answers each line that it is asked with a line of JSON. */
 export function startPeers(

@@ -14,11 +14,14 @@ import { headOptions, quantizeHead } from '../models/tasks/language/head.js';
 import { LANGUAGE } from '../models/tasks/language/index.js';
 import type { LanguageNetwork } from '../models/tasks/language/network.js';
 import { perplexityOf } from '../models/tasks/language/scoring.js';
+import type { AttentionOptions } from '../quantize/attention-options.js';
 import type { Selection } from '../quantize/selection.js';
 import {
+  addAttentionFlags,
   addBudgetFlags,
   addCalibrationTextFlags,
   addSelectionFlags,
+  attentionOptions,
   type BudgetFlags,
   budgetOptions,
   type CalibrationTextFlags,
@@ -33,7 +36,7 @@ import { addMethodFlags, methodOptions } from './method-flags.js';
 import { type JsonFlag, ProgressBar, report } from './terminal.js';
 import { readTextFile } from './text-file.js';
 
-interface Flags extends BudgetFlags, JsonFlag, CalibrationTextFlags, Selection {
+interface Flags extends AttentionOptions, BudgetFlags, JsonFlag, CalibrationTextFlags, Selection {
   text: string;
   device: Device;
   float?: string;
@@ -56,7 +59,7 @@ Examples:
 /** Empty if no flag asks for quantizing. It checks all that can be checked before a download. */
 async function quantizeOptions(flags: Flags, hub: HubOptions): Promise<{ calibration?: string }> {
   const { include, exclude, calibrationText, calibrationTokens, headBits } = flags;
-  const layerOptions = methodOptions(flags);
+  const layerOptions = { ...methodOptions(flags), ...attentionOptions(flags) };
   const budget = await budgetOptions(flags, hub);
   readRequest(undefined, { ...layerOptions, ...budget });
   if (headBits !== undefined) headOptions(headBits, calibrationText !== undefined);
@@ -163,7 +166,7 @@ export function evalCommand(): Command {
     .option('--head-bits <n>', 'Also round the output head, to 2 to 8 bits', integer)
     .addOption(deviceFlag('cpu'))
     .addOption(jsonFlag());
-  return addMethodFlags(addBudgetFlags(addCalibrationTextFlags(addSelectionFlags(command))))
+  return addAttentionFlags(addMethodFlags(addBudgetFlags(addCalibrationTextFlags(addSelectionFlags(command)))))
     .addHelpText('after', MORE_HELP)
     .action((input: string, flags: Flags) => {
       const bar = new ProgressBar();

@@ -74,11 +74,12 @@ export function addAttentionFlags(command: Command): Command {
   const flags = [
     new Option(
       '--attention-bits <n>',
-      "Bits for a diffusion model's attention: 2 to 8, or 16 for float (default: 16)",
+      'Bits for attention: 2 to 8, or 16 for float (default: 8 where it is measured to be harmless)',
     ).argParser(integer),
-    new Option('--attention-ranges <name>', "When attention's ranges are measured (default: dynamic)").choices(
-      ATTENTION_RANGES,
-    ),
+    new Option(
+      '--attention-ranges <name>',
+      "When attention's ranges are measured; tiles is the fast kernel (default: dynamic)",
+    ).choices(ATTENTION_RANGES),
   ];
   for (const flag of flags) command.addOption(flag.helpGroup('Method options:'));
   return command;

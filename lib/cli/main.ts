@@ -19,7 +19,7 @@ import { tuneCommand } from './tune.js';
 const ENVIRONMENT_HELP = `
 Environment:
   DQ_THREADS       threads per call (default: the CPUs this process may use)
-  DQ_ISA           portable, avx2, avx512 or neon (default: the fastest available)
+  DQ_ISA           portable, avx2, avxvnni, avx512 or neon (default: the fastest available)
   DQ_ADDON_PATH    the native addon to load
   DQ_CUDA_DRIVER   the CUDA driver's library (default: the system's)
   DQ_CUDA_KERNELS  the .fatbin file of CUDA kernels (default: the package's)

@@ -3,7 +3,7 @@ import { messageOf } from './errors.js';
 import { addonPath, callCuda, callNative } from './native.js';
 import type { NativeGpu } from './native-cuda.js';
 
-export type Isa = 'portable' | 'avx2' | 'avx512' | 'neon';
+export type Isa = 'portable' | 'avx2' | 'avxvnni' | 'avx512' | 'neon';
 
 export interface Gpu {
   device: Device;

@@ -174,7 +174,7 @@ export interface Addon extends TrainingJobs {
     range: Float32Array,
   ): Job<void>;
   /** The size of one sequence's keys and values. */
-  cacheFloats(heads: number, headWidth: number, capacity: number): number;
+  cacheFloats(heads: number, headWidth: number, capacity: number, bits: number): number;
   logProbabilitiesJob(logits: StoredTensor, targets: Uint32Array, out: Float64Array): Job<void>;
 
   checkFiniteJob(matrix: StoredTensor, name: string): Job<void>;

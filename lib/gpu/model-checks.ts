@@ -22,7 +22,10 @@ const TOKENS = 290;
 async function attendInTwoParts(qkv: Tensor, place: (tensor: Tensor) => Promise<Tensor>): Promise<Tensor> {
   const width = HEADS * HEAD_WIDTH;
   const mixed = await place(Tensor.zeros([TOKENS, width]));
-  const store = allocateKv({ sequences: 1, kvHeads: HEADS / 2, headWidth: HEAD_WIDTH, capacity: TOKENS }, qkv.device);
+  const store = allocateKv(
+    { sequences: 1, kvHeads: HEADS / 2, headWidth: HEAD_WIDTH, capacity: TOKENS, bits: 32 },
+    qkv.device,
+  );
   using _ = store.memory;
   for (const [first, count] of [
     [0, TOKENS - 1],

@@ -9,6 +9,7 @@ import { DqError, show, translate } from '../core/errors.js';
 import { sumOf } from '../core/sum.js';
 import { floatsOf, Tensor } from '../core/tensor.js';
 import { missingCalibration } from '../methods/index.js';
+import { isCalibrated } from '../quantize/attention-ranges.js';
 import { inputsFromFile } from '../quantize/calibration-source.js';
 import { type ChosenLayer, quantizeLayers } from '../quantize/driver.js';
 import { frameBytes, tensorBytes } from '../quantize/file-size.js';
@@ -68,7 +69,7 @@ export function requestFor(label: string, config: string | undefined, options: F
       task?.calibrationAdvice ?? 'pass --calibration FILE, or for a language model --calibration-text FILE';
     throw missingCalibration(layerOptions, remedy);
   }
-  if (request.attention && request.attention.kind !== 'dynamic')
+  if (isCalibrated(request.attention))
     throw new DqError(
       'DQ_INVALID_ARGUMENT',
       "static attentionRanges come from the model's own runs; leave out --calibration",
@@ -215,7 +216,7 @@ function workFor(
     file && request.demand !== 'unused'
       ? inputsFromFile(file, all, { seed: layerOptions.seed, signal }, warn)
       : undefined;
-  const attention = blueprint && request.attention && new QuantizedAttention(blueprint.layout, all, request.attention);
+  const attention = blueprint && new QuantizedAttention(blueprint.layout, all, request.attention, planned?.recipe);
   // A layer is calibrated behind the quantized ones before it. A shard of a small model therefore makes them all, and
   // every run writes them by name, so that the merged file is a single run's.
   const makesAll = Boolean(planned && calibration && blueprint && isWithinEffort(blueprint.layout));

@@ -5,7 +5,7 @@ import type { Features, Window } from '../core/description.js';
 import { elementCount } from '../core/dtype.js';
 import { corrupt, DqError, show } from '../core/errors.js';
 import type { Tensor } from '../core/tensor.js';
-import { OPERANDS, type SITE_PARTS, siteTensorName } from '../ops/attention-site.js';
+import { integerMarkOf, OPERANDS, type SITE_PARTS, siteTensorName } from '../ops/attention-site.js';
 import type { Norm } from '../ops/linear/input-options.js';
 import { checkWindow, type WindowOptions, windowOf } from '../ops/linear/window.js';
 import type { Treatment } from '../quantize/layer-rules.js';
@@ -34,7 +34,8 @@ export interface TensorRef {
   readonly make?: () => Tensor;
 }
 
-export interface NormRef extends Pick<Norm, 'kind' | 'epsilon'> {
+export interface NormRef extends Pick<Norm, 'kind'> {
+  readonly epsilon: number;
   readonly weight?: TensorRef;
   readonly bias?: TensorRef;
 }
@@ -42,7 +43,7 @@ export interface NormRef extends Pick<Norm, 'kind' | 'epsilon'> {
 export interface AttentionRef {
   readonly name: string;
   readonly headWidth: number;
-  /** Whether `attentionBits` applies to it. */
+  /** Whether it can have codes other than those of integer flash attention. */
   readonly isQuantizable: boolean;
 }
 
@@ -180,10 +181,11 @@ export class LayoutBuilder implements Layout {
     return { kind: 'rms', epsilon, weight: this.tensor(`${name}.weight`, [width]) };
   }
 
-  /** Its layers' names must start with `name`. Only one that takes no mask and no cache can be quantized. */
+  /** Its layers' names must start with `name`. Only one that takes no mask and no cache can have the papers' codes. */
   attention(name: string, headWidth: number, isQuantizable = false): AttentionRef {
     const attention = { name, headWidth, isQuantizable };
     this.#part.attentions.push(attention);
+    if (this.#stored.has(integerMarkOf(name))) this.#tensor(integerMarkOf(name), [1], true);
     if (!isQuantizable) return attention;
     const rows = this.#stored.get(siteTensorName(name, 'timesteps'))?.shape[0] ?? 1;
     const shapes = { bits: [1], factors: [undefined, OPERANDS], ranges: [rows, OPERANDS, 3], timesteps: [undefined] };

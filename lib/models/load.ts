@@ -12,7 +12,7 @@ import { floatsOf, Tensor } from '../core/tensor.js';
 import { FloatLayer } from '../layers/float-layer.js';
 import type { Linear } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
-import { isValidSite, siteIn } from '../ops/attention-site.js';
+import { integerMarkOf, isValidSite, siteIn } from '../ops/attention-site.js';
 import { checkMatrixFinite } from '../ops/matrices.js';
 import type { Architecture } from './architecture.js';
 import { ConfigFields } from './config-fields.js';
@@ -58,7 +58,7 @@ class FloatParts {
     }
     for (const { name } of layout.blocks.flatMap(({ attentions }) => attentions)) {
       const site = siteIn((part) => tensors.get(part), name);
-      if (site && !isValidSite(site))
+      if ((site && !isValidSite(site)) || (tensors.get(integerMarkOf(name))?.data[0] ?? 8) !== 8)
         throw corrupt(`the bits, timesteps or factors of attention ${show(name)} are invalid`);
     }
     return tensors;

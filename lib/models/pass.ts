@@ -1,19 +1,22 @@
 /** What an architecture's forward pass is written over: a model's weights, memory for activations, and the operations. */
 import { Buffers } from '../core/buffers.js';
+import { elementCount } from '../core/dtype.js';
 import { show, within } from '../core/errors.js';
 import type { LayerHandle } from '../core/native.js';
-import { Tensor } from '../core/tensor.js';
+import { Tensor, viewOf } from '../core/tensor.js';
 import { type Linear, lookUpRows } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import {
   type AttentionArguments,
+  type AttentionSettings,
   allocateKv,
   columnsOf,
   type KvStore,
   kvShapeOf,
   type Operand,
+  type Turn,
 } from '../ops/attention.js';
-import { type AttentionSite, gridsOf, OPERANDS, type SiteCodes, siteIn } from '../ops/attention-site.js';
+import { type AttentionSite, gridsOf, integerMarkOf, OPERANDS, type SiteCodes, siteIn } from '../ops/attention-site.js';
 import type { Activation } from '../ops/elementwise.js';
 import type { Launch } from '../ops/launch.js';
 import { type OutputOptions, resultShapeOf } from '../ops/linear/forward-options.js';
@@ -22,6 +25,7 @@ import { type StepOptions, tableRows } from '../ops/linear/step-ranges.js';
 import { indexTensor } from '../ops/lookup.js';
 import type { Axis } from '../ops/rearrange.js';
 import { Recording } from '../ops/recording.js';
+import type { Angles } from '../ops/rope.js';
 import { eagerOps, type Ops, opsWith } from '../ops/table.js';
 import type { Precision } from '../sampling/denoiser.js';
 import { type NamedTarget, runLayers } from './layer-groups.js';
@@ -40,6 +44,13 @@ export interface PassInput {
 export interface LayerInput {
   norm?: NormRef;
   modulation?: Modulation;
+}
+
+export interface AttentionInput
+  extends Pick<AttentionArguments, 'queries' | 'keys' | 'values'>,
+    Omit<AttentionSettings, 'headWidth'> {
+  /** For queries and keys that are whole tensors, which it may overwrite. The norms are RMS norms. */
+  turn?: Angles & { queryNorm?: NormRef; keyNorm?: NormRef };
 }
 
 /** Calibration waits in these, and may put new layers and attention codes into the model meanwhile. */
@@ -142,18 +153,18 @@ export class Pass extends Buffers {
   }
 
   /** It keeps a cache if the pass has one, and runs on integer codes if the model has those for it. */
-  async attention(
-    attention: AttentionRef,
-    args: Omit<AttentionArguments, 'headWidth' | 'cache' | 'codes' | 'out'>,
-  ): Promise<Tensor> {
+  async attention(attention: AttentionRef, { turn: wanted, ...args }: AttentionInput): Promise<Tensor> {
     const { name, headWidth } = attention;
+    const turn = wanted && (await this.#turn(attention, args, wanted));
     await this.#settings.hooks?.beforeAttention(attention, [args.queries, args.keys, args.values]);
     const { of, count } = columnsOf(args.queries);
     const out = this.take('attention', of.shape.with(-1, count));
     const site = attention.isQuantizable ? siteIn((part) => this.#model.tensors.get(part), name) : undefined;
     const codes =
       site && (await within(`attention ${show(name)}`, () => this.#codesFor(name, site, of.shape[0] as number)));
-    await this.ops.attention({ ...args, headWidth, codes, cache: this.#cacheFor(attention, args.keys), out });
+    const isInteger = this.#model.tensors.has(integerMarkOf(name));
+    const cache = this.#cacheFor(attention, args.keys, isInteger);
+    await this.ops.attention({ ...args, headWidth, isInteger, turn, codes, cache, out });
     return out;
   }
 
@@ -266,11 +277,35 @@ export class Pass extends Buffers {
     return targets.map(({ out }) => out);
   }
 
-  #cacheFor(attention: AttentionRef, keys: Operand): AttentionArguments['cache'] {
+  /** Returns what the kernel is to do as it reads the operands, or else does that to them now. */
+  async #turn(
+    { headWidth, isQuantizable }: AttentionRef,
+    { queries, keys }: AttentionInput,
+    { queryNorm, keyNorm, ...angles }: NonNullable<AttentionInput['turn']>,
+  ): Promise<Turn | undefined> {
+    if (this.device === 'cpu' && !this.tape && !isQuantizable) {
+      const [ofQueries, ofKeys] = [queryNorm, keyNorm].map(
+        (norm) => norm && { weight: this.tensor(norm.weight as TensorRef), epsilon: norm.epsilon },
+      );
+      return { ...angles, queryNorm: ofQueries, keyNorm: ofKeys };
+    }
+    for (const [values, norm] of [
+      [queries as Tensor, queryNorm],
+      [keys as Tensor, keyNorm],
+    ] as const) {
+      const heads = viewOf(values, 0, [elementCount(values.shape) / headWidth, headWidth]);
+      if (norm) await this.ops.rowNorm({ input: heads, norm: this.norm(norm), out: heads });
+      await this.ops.rope({ values, headWidth, ...angles });
+    }
+    return undefined;
+  }
+
+  #cacheFor(attention: AttentionRef, keys: Operand, isInteger: boolean): AttentionArguments['cache'] {
     const { cacheTokens } = this.#settings;
     if (cacheTokens === undefined) return undefined;
     const store =
-      this.#stores.get(attention) ?? allocateKv(kvShapeOf(keys, attention.headWidth, cacheTokens), this.device);
+      this.#stores.get(attention) ??
+      allocateKv(kvShapeOf(keys, attention.headWidth, cacheTokens, isInteger ? 8 : 32), this.device);
     this.#stores.set(attention, store);
     return { store, past: this.take('past', [1]) };
   }

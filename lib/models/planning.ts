@@ -1,11 +1,12 @@
 /** Makes a model's recipe, by measurement where it can, and judges the result. */
-import { DqError } from '../core/errors.js';
-import { sumOf } from '../core/sum.js';
+import { bareName } from '../checkpoint/names.js';
+import { DqError, show } from '../core/errors.js';
 import { stageOf } from '../methods/method.js';
 import {
   allocate,
   type Candidate,
   entryBytes,
+  harmlessAttentions,
   leastBytes,
   type Measurement,
   menusFor,
@@ -18,6 +19,7 @@ import { fitRecipe, recipeOf } from '../quantize/recipe.js';
 import type { Quality, QuantizeReport, Recipe } from '../quantize/reports.js';
 import type { CalibrationPlan } from './architecture.js';
 import { isWithinEffort, MOST_MEASURED_WEIGHTS } from './effort.js';
+import { attentionsOf, holdsAny } from './quantized-attention.js';
 import type { Choosing, QuantizeRequest } from './request.js';
 import { measureSensitivities } from './sensitivity.js';
 import type { Blueprint, ModelState } from './state.js';
@@ -44,6 +46,8 @@ const SHARES = { gathered: 0.15, heldOut: 0.2, measured: 0.5 };
 const POOR = { klDivergence: 0.25, psnr: 18 };
 /** The ranges of an attention for a hundred timesteps, with their header. */
 const ATTENTION_BYTES = 8192;
+/** An integer attention's tensor, and its name in the recipe. */
+const MARK_BYTES = 512;
 
 /** A model that is too large does not write its own text unasked. */
 export function withinEffort(request: QuantizeRequest, blueprint: Blueprint | undefined): QuantizeRequest {
@@ -97,6 +101,20 @@ async function checkFits(
   if (total > bytesOf(budget, parameters)) throw tooSmall(total, parameters, "the recipe's file");
 }
 
+function withAttention(recipe: Recipe, integerAttention: readonly string[] = []): Recipe {
+  return integerAttention.length > 0 ? { ...recipe, integerAttention } : recipe;
+}
+
+function checkAttentionNames({ integerAttention = [] }: Recipe, blueprint: Blueprint | undefined): void {
+  const names = new Set(blueprint && attentionsOf(blueprint.layout).map(({ name }) => bareName(name)));
+  const missing = integerAttention.find((name) => !names.has(bareName(name)));
+  if (blueprint && missing !== undefined)
+    throw new DqError(
+      'DQ_UNMATCHED_KEYS',
+      `the recipe is for another model: attention ${show(missing)} is not in this one`,
+    );
+}
+
 /** `open` gives the float model in memory, and is called only to measure it. */
 export async function planLayers(
   inventory: Inventory,
@@ -106,11 +124,13 @@ export async function planLayers(
 ): Promise<Planned> {
   const { layerOptions, selection, calibration } = request;
   const { budget, recipe: given } = request.choosing as Choosing;
-  const attentions = request.attention ? sumOf(blueprint?.layout.blocks ?? [], (block) => block.attentions.length) : 0;
-  const fixed = inventory.otherBytes + jsonBytes(recipeOf([], false, selection.exclude)) + ATTENTION_BYTES * attentions;
+  const coded = request.attention && blueprint ? attentionsOf(blueprint.layout).length : 0;
+  const fixed = inventory.otherBytes + jsonBytes(recipeOf([], false, selection.exclude)) + ATTENTION_BYTES * coded;
   if (given) {
-    const recipe = fitRecipe(given, inventory.candidates);
-    await checkFits(recipe, inventory, fixed, request);
+    const { integerAttention, ...layers } = fitRecipe(given, inventory.candidates);
+    const recipe = withAttention(layers, request.isAttentionFree ? integerAttention : undefined);
+    checkAttentionNames(recipe, blueprint);
+    await checkFits(recipe, inventory, fixed + MARK_BYTES * (recipe.integerAttention?.length ?? 0), request);
     return { recipe, calibration, done: 0, warnings: [] };
   }
 
@@ -136,7 +156,7 @@ export async function planLayers(
   const job = { seed, signal, onProgress };
   const data = await calibration.gather(model, stageOf(job, 0, SHARES.gathered));
   const heldOut = await calibration.heldOut(model, stageOf(job, SHARES.gathered, SHARES.heldOut));
-  const measurements = await measureSensitivities(
+  const { layers: measurements, attentions } = await measureSensitivities(
     model,
     candidates,
     data,
@@ -147,8 +167,12 @@ export async function planLayers(
   // Whoever sets a size wants the best model of that size, and not the fastest.
   const harmlessLoss = budget ? 0 : model.architecture.task.harmlessLoss;
   const worth = ({ weights, activations }: Measurement): number => weights + activations;
+  const free = request.isAttentionFree && !budget ? attentions.filter((each) => holdsAny(each, candidates)) : [];
   return {
-    recipe: recipeOf(allocate(menus, room, byName, harmlessLoss), true, selection.exclude),
+    recipe: withAttention(
+      recipeOf(allocate(menus, room, byName, harmlessLoss), true, selection.exclude),
+      harmlessAttentions(free, measurements, harmlessLoss),
+    ),
     sensitivities: measurements
       .sort((a, b) => worth(b) - worth(a))
       .map(({ input: _input, ...sensitivity }) => sensitivity),

@@ -16,7 +16,7 @@ import { frameBytes, tensorBytes } from '../quantize/file-size.js';
 import type { FinishedLayers } from '../quantize/finished-layers.js';
 import { isWorthABudget } from '../quantize/layer-rules.js';
 import { settingOf } from '../quantize/recipe.js';
-import type { QuantizeReport } from '../quantize/reports.js';
+import type { QuantizeReport, Recipe } from '../quantize/reports.js';
 import { applySelection, type LayerSetting } from '../quantize/selection.js';
 import type { CalibrationPlan } from './architecture.js';
 import { inputsFromRun } from './calibration-run.js';
@@ -109,18 +109,18 @@ function inventoryOf(model: ModelState, candidates: readonly Candidate[]): Inven
 export async function quantizeChosen(
   model: ModelState,
   chosen: readonly ChosenLayer[],
-  request: Pick<QuantizeRequest, 'layerOptions' | 'calibration'> & Partial<QuantizeRequest>,
+  request: Pick<QuantizeRequest, 'layerOptions' | 'calibration'> & Partial<QuantizeRequest> & { recipe?: Recipe },
   finished?: FinishedLayers,
 ): Promise<NewParts> {
   const { layerOptions, calibration } = request;
-  const attention = request.attention && new QuantizedAttention(model.layout, chosen, request.attention);
+  const attention = new QuantizedAttention(model.layout, chosen, request.attention, request.recipe);
   const inputs = calibration && (await prepareRun(model, calibration, layerOptions, attention));
   const { signal, onProgress } = stageOf(layerOptions, calibration?.share ?? 0, 1);
   const layers = new Map<string, PackedLayer>();
   await quantizeLayers(chosen, { layerOptions, inputs, finished, signal, onProgress }, async (name, description) => {
     layers.set(name, await PackedLayer.pack(description, signal));
   });
-  return { layers, tensors: attention?.tensors };
+  return { layers, tensors: attention.tensors };
 }
 
 export async function quantizeState(
@@ -151,7 +151,7 @@ export async function quantizeState(
   const parts = await quantizeChosen(
     model,
     chosen,
-    { ...request, calibration, layerOptions: stageOf(layerOptions, done, 1) },
+    { ...request, recipe: planned?.recipe, calibration, layerOptions: stageOf(layerOptions, done, 1) },
     finished,
   );
   // What was quantized before is in no recipe, and has no float model here to compare with.

@@ -3,7 +3,7 @@ import { DqError, show, translate } from '../core/errors.js';
 import { invalid, isRecord, optionalPatterns, wholeNumber } from '../core/options.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import type { Demand } from '../methods/method.js';
-import { type AttentionCoding, checkAttention } from '../quantize/attention-ranges.js';
+import { type AttentionCoding, checkAttention, isCalibrated } from '../quantize/attention-ranges.js';
 import { type Budget, checkBudget } from '../quantize/budget.js';
 import { optionsFor } from '../quantize/layer-quantizer.js';
 import { checkRecipe } from '../quantize/recipe.js';
@@ -24,6 +24,8 @@ export interface QuantizeRequest {
   layerOptions: QuantizeOptions;
   selection: Selection;
   attention: AttentionCoding | undefined;
+  /** Whether the options leave attention to the recipe. */
+  isAttentionFree: boolean;
   /** What the method and the attention do with calibration data. */
   demand: Demand;
   /** Undefined if the model need not run. */
@@ -80,7 +82,7 @@ export function readRequest(task: Task | undefined, options: object): QuantizeRe
 
   const attention = checkAttention({ attentionBits, attentionRanges });
   const ofLayers = configureQuantizer(layerOptions).calibration;
-  const demand = attention && attention.kind !== 'dynamic' ? 'required' : ofLayers;
+  const demand = isCalibrated(attention) ? 'required' : ofLayers;
   const choosing = readChoosing(options);
   const tokens =
     calibrationTokens === undefined
@@ -108,6 +110,7 @@ export function readRequest(task: Task | undefined, options: object): QuantizeRe
     layerOptions,
     selection,
     attention,
+    isAttentionFree: attentionBits === undefined,
     demand,
     calibration: demand === 'unused' ? undefined : plan,
     mustCalibrate,

@@ -8,24 +8,28 @@
 import { Buffers } from '../core/buffers.js';
 import { DqError, show, throwIfAborted } from '../core/errors.js';
 import { Random } from '../core/random.js';
-import { floatsOf, Tensor } from '../core/tensor.js';
+import { emptyTensor, floatsOf, Tensor } from '../core/tensor.js';
 import type { FloatLayer } from '../layers/float-layer.js';
 import type { Linear } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import { stageOf } from '../methods/method.js';
+import { columnsOf } from '../ops/attention.js';
 import { rowCount } from '../ops/matrices.js';
+import { eagerOps } from '../ops/table.js';
 import { addProduct, flip, multiply } from '../optim/kernels.js';
-import type { Candidate, Measurement } from '../quantize/allocation.js';
+import type { AttentionLoss, Candidate, Measurement } from '../quantize/allocation.js';
 import { optionsFor } from '../quantize/layer-quantizer.js';
 import { Tape } from '../tuning/autodiff/tape.js';
 import type { CalibrationData } from './architecture.js';
 import { visitLayers } from './calibration-run.js';
-import type { LayerRef } from './layout.js';
-import { Pass, type PassInput } from './pass.js';
+import type { AttentionRef, LayerRef } from './layout.js';
+import { type AttentionInput, Pass, type PassInput } from './pass.js';
 import { layerIn, type ModelState } from './state.js';
 
 const PROBES = 32;
+/** With fewer, coding the operands takes longer than integer products save. A language model's keys grow in number. */
+const FEWEST_INTEGER_KEYS = 256;
 /** The squared error of 16 Lloyd-Max levels on Gaussian values of variance 1. */
 const FOUR_BIT_NOISE = 0.0095;
 
@@ -111,13 +115,37 @@ function addLookup(meter: Meter, ids: ArrayLike<number>, gradient: Tensor): void
     meter.weights += FOUR_BIT_NOISE * (meter.rowEnergies[id] as number) * sumOfSquares(sum, 0, width);
 }
 
-/** Remembers its lookups, which no tape sees. */
+/** Remembers its lookups, which no tape sees, and sets each attention against the same one in integers. */
 class WatchedPass extends Pass {
+  readonly attentionLosses = new Map<string, number>();
   lookups: { table: LayerRef; ids: ArrayLike<number>; out: Tensor }[] = [];
 
   override lookup(table: LayerRef, ids: ArrayLike<number>, out: Tensor, adds = false): Promise<void> {
     this.lookups.push({ table, ids, out });
     return super.lookup(table, ids, out, adds);
+  }
+
+  override async attention(attention: AttentionRef, input: AttentionInput): Promise<Tensor> {
+    const { name, headWidth } = attention;
+    // On a tape, this leaves the queries and keys turned.
+    const out = await super.attention(attention, input);
+    if (!input.causal && (columnsOf(input.keys).of.shape[1] as number) < FEWEST_INTEGER_KEYS) return out;
+    // Entered now, so that the map has the order of the forward pass.
+    if (!this.attentionLosses.has(name)) this.attentionLosses.set(name, 0);
+    const rounded = emptyTensor(out.shape, 'f32');
+    await eagerOps(this.signal).attention({ ...input, turn: undefined, headWidth, isInteger: true, out: rounded });
+    const errors = rounded.data.map((value, index) => value - (out.data[index] as number));
+    (this.tape as Tape).watch(out, ({ data, shape }) => {
+      let loss = this.attentionLosses.get(name) as number;
+      for (let first = 0, each = data.length / (shape[0] as number); first < data.length; first += each) {
+        let sum = 0;
+        for (let index = first; index < first + each; index++)
+          sum += (data[index] as number) * (errors[index] as number);
+        loss += sum * sum;
+      }
+      this.attentionLosses.set(name, loss);
+    });
+    return out;
   }
 }
 
@@ -162,7 +190,7 @@ export async function measureSensitivities(
   data: CalibrationData,
   heldOut: readonly PassInput[],
   options: QuantizeOptions,
-): Promise<Measurement[]> {
+): Promise<{ layers: Measurement[]; attentions: AttentionLoss[] }> {
   const { signal, seed = 0 } = options;
   const random = new Random(seed ^ 1);
   const byLayer = new Map<Linear, Meter>();
@@ -203,7 +231,7 @@ export async function measureSensitivities(
     tape.clear();
     options.onProgress?.(0.5 + (0.5 * (index + 1)) / heldOut.length);
   }
-  return Array.from(meters.values(), ({ name, input, weights, activations }) => {
+  const layers = Array.from(meters.values(), ({ name, input, weights, activations }) => {
     if (!Number.isFinite(weights + activations))
       throw new DqError(
         'DQ_NON_FINITE',
@@ -211,4 +239,8 @@ export async function measureSensitivities(
       );
     return { name, input, weights: weights / (scale || 1), activations: activations / (scale || 1) };
   });
+  return {
+    layers,
+    attentions: Array.from(pass.attentionLosses, ([name, loss]) => ({ name, loss: loss / (scale || 1) })),
+  };
 }

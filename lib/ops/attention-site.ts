@@ -33,6 +33,11 @@ export function siteTensorName(attention: string, part: keyof AttentionSite): st
   return `${attention}.dq_${part}`;
 }
 
+/** A tensor of this name, whose one value is 8, has the attention run as flash attention in integers. */
+export function integerMarkOf(attention: string): string {
+  return `${attention}.dq_integer`;
+}
+
 export function siteIn(tensorFor: (name: string) => Tensor | undefined, attention: string): AttentionSite | undefined {
   const [bits, ranges, timesteps, factors] = SITE_PARTS.map((part) => tensorFor(siteTensorName(attention, part)));
   return bits && { bits, ranges, timesteps, factors };

@@ -1,10 +1,12 @@
 /** The one attention: grouped queries, keys of any length, masks, a cache, and integer codes. */
 import type { Device } from '../core/devices.js';
+import { nativeIndex } from '../core/dtype.js';
 import { DqError, show } from '../core/errors.js';
 import { callNative, type KernelArguments } from '../core/native.js';
 import { emptyTensor, storageOf, Tensor } from '../core/tensor.js';
 import type { SiteCodes } from './attention-site.js';
 import { type KernelLaunch, launchOf, storagesOf } from './launch.js';
+import { type Angles, fieldsOfAngles } from './rope.js';
 
 /** Some of a tensor's last axis, such as the keys in the output of a fused q, k, v layer. */
 export interface Columns {
@@ -20,12 +22,17 @@ export function columnsOf(operand: Operand): Columns {
   return operand instanceof Tensor ? { of: operand, first: 0, count: operand.shape.at(-1) as number } : operand;
 }
 
+/** Of keys and values. With 8, both products run on integers. */
+export const KV_BITS = [8, 16, 32] as const;
+export type KvBits = (typeof KV_BITS)[number];
+
 export interface KvShape {
   sequences: number;
   kvHeads: number;
   headWidth: number;
   /** In tokens. */
   capacity: number;
+  bits: KvBits;
 }
 
 /** The memory for one attention's keys and values. */
@@ -33,11 +40,27 @@ export interface KvStore extends KvShape {
   memory: Tensor;
 }
 
+/** A GPU has only the f32 kernel, whose result the others approximate. */
+function bitsOn(device: Device, bits: KvBits): KvBits {
+  return device === 'cpu' ? bits : 32;
+}
+
 export function allocateKv(shape: KvShape, device: Device): KvStore {
-  const { sequences, kvHeads, headWidth, capacity } = shape;
-  const size = [sequences, callNative((addon) => addon.cacheFloats(kvHeads, headWidth, capacity))];
-  // The CPU multiplies a panel's unused columns too, and leftovers there could be slow denormals.
-  return { ...shape, memory: device === 'cpu' ? Tensor.zeros(size) : emptyTensor(size, 'f32', device) };
+  const { sequences, kvHeads, headWidth, capacity, bits } = shape;
+  const floats = callNative((addon) => addon.cacheFloats(kvHeads, headWidth, capacity, bitsOn(device, bits)));
+  return { ...shape, memory: emptyTensor([sequences, floats], 'f32', device) };
+}
+
+/** An RMS norm for each head. */
+interface HeadNorm {
+  weight: Tensor;
+  epsilon: number;
+}
+
+/** What queries and keys go through first: their norms, and then RoPE. */
+export interface Turn extends Angles {
+  queryNorm?: HeadNorm;
+  keyNorm?: HeadNorm;
 }
 
 export interface AttentionSettings {
@@ -60,23 +83,36 @@ export interface AttentionArguments extends AttentionSettings {
   values: Operand;
   /** The keys and values are appended to it, after the first `past`, which is one index on the device. They must fit. */
   cache?: { store: KvStore; past: Tensor };
-  /** Runs both products on integer codes. It takes no mask or cache. */
+  /** Runs flash attention in 8-bit integers. With a cache, the cache's bits decide. */
+  isInteger?: boolean;
+  /** The operands were bf16, so the products may be too. */
+  holdsBf16?: boolean;
+  /** Applied as the operands are read, and leaves them as they are. It is for the CPU, without `codes`. */
+  turn?: Turn;
+  /** Runs both products on the codes that the papers on quantized attention use. It takes no mask or cache. */
   codes?: SiteCodes;
   out: Tensor;
 }
 
 /** What a cache for these keys must hold. */
-export function kvShapeOf(keys: Operand, headWidth: number, capacity: number): KvShape {
+export function kvShapeOf(keys: Operand, headWidth: number, capacity: number, bits: KvBits): KvShape {
   const { of, count } = columnsOf(keys);
-  return { sequences: of.shape[0] as number, kvHeads: count / headWidth, headWidth, capacity };
+  return { sequences: of.shape[0] as number, kvHeads: count / headWidth, headWidth, capacity, bits };
 }
 
 function fieldsOf(name: string, { of, first }: Columns): KernelArguments[1] {
   return { [name]: storageOf(of), [`${name}First`]: first, [`${name}Stride`]: of.shape.at(-1) };
 }
 
+function fieldsOfNorm(name: string, norm: HeadNorm | undefined): KernelArguments[1] {
+  if (norm === undefined) return {};
+  const { weight, epsilon } = norm;
+  return { [name]: storageOf(weight), [`${name}Type`]: nativeIndex(weight.dtype), [`${name}Epsilon`]: epsilon };
+}
+
 export function attention(args: AttentionArguments): KernelLaunch {
   const { headWidth, scale = headWidth ** -0.5, causal = false, window = 0, keyMask, bias, cache, codes, out } = args;
+  const { isInteger, holdsBf16, turn } = args;
   const queries = columnsOf(args.queries);
   const keys = columnsOf(args.keys);
   const [sequences, queryCount] = queries.of.shape;
@@ -101,6 +137,11 @@ export function attention(args: AttentionArguments): KernelLaunch {
     biasShape: bias?.shape,
     capacity: cache?.store.capacity,
     bits: codes?.bits,
+    kvBits: bitsOn(out.device, cache?.store.bits ?? (isInteger ? 8 : 32)),
+    holdsBf16,
+    ...(turn && fieldsOfAngles(turn)),
+    ...fieldsOfNorm('queryNorm', turn?.queryNorm),
+    ...fieldsOfNorm('keyNorm', turn?.keyNorm),
     ...fieldsOf('queries', queries),
     ...fieldsOf('keys', keys),
     ...fieldsOf('values', columnsOf(args.values)),

@@ -8,6 +8,7 @@ import { runJob } from '../core/jobs.js';
 import {
   type Addon,
   callCuda,
+  callNative,
   type ForwardArguments,
   type Job,
   type KernelArguments,
@@ -41,6 +42,12 @@ export function queueOnGpu(launch: Launch): void {
   callCuda((cuda) =>
     launch.kernel === 'linear' ? cuda.forward(...launch.call) : cuda.ops[launch.kernel](...launch.call),
   );
+}
+
+/** It has read its inputs when it returns, so users' tensors may take part. A GPU only queues it. */
+export function runNow(launch: Launch): void {
+  if (launch.device === 'cpu') callNative((addon) => addon.runJobNow(jobOf(addon, launch)));
+  else queueOnGpu(launch);
 }
 
 /** On the CPU it waits for them, off the event loop. On a GPU it only queues them. */

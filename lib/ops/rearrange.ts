@@ -1,8 +1,7 @@
 /** Copies of strided views: transpositions, slices, repetitions and concatenations. */
 import { elementCount, nativeIndex } from '../core/dtype.js';
-import { callNative } from '../core/native.js';
 import { storageOf, type Tensor, viewOf } from '../core/tensor.js';
-import { jobOf, type KernelLaunch, launchOf, queueOnGpu, runLaunches } from './launch.js';
+import { type KernelLaunch, launchOf, runLaunches, runNow } from './launch.js';
 import { rowCount } from './matrices.js';
 
 export type Axis = readonly [extent: number, stride: number];
@@ -61,8 +60,6 @@ export async function copyView(
 
 /** The same before it returns, so users' tensors may take part. */
 export function copyViewSync(source: Tensor, axes: readonly Axis[], out: Tensor): Tensor {
-  const launch = rearrange({ source, axes, out });
-  if (out.device === 'cpu') callNative((addon) => addon.runJobNow(jobOf(addon, launch)));
-  else queueOnGpu(launch);
+  runNow(rearrange({ source, axes, out }));
   return out;
 }

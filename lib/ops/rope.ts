@@ -1,6 +1,8 @@
 /** Rotary position embedding. The host works out the angles in f64, so one kernel serves every scaling and any axes. */
+
 import { elementCount } from '../core/dtype.js';
 import { inSlices } from '../core/jobs.js';
+import type { KernelArguments } from '../core/native.js';
 import { sumOf } from '../core/sum.js';
 import { emptyTensor, storageOf, type Tensor } from '../core/tensor.js';
 import { type KernelLaunch, launchOf } from './launch.js';
@@ -81,10 +83,7 @@ export async function ropeTable(
   return table;
 }
 
-export interface RopeArguments {
-  /** f32, [sequences, tokens, heads * headWidth]. It is turned in place. */
-  values: Tensor;
-  headWidth: number;
+export interface Angles {
   /** From ropeTable(), on the device: a row for each token of a sequence, or for each of all. */
   table: Tensor;
   /** A pair is two neighbouring channels. By default it is one from each half of those that turn. */
@@ -93,15 +92,21 @@ export interface RopeArguments {
   inverse?: boolean;
 }
 
-export function rope({ values, headWidth, table, interleaved = false, inverse = false }: RopeArguments): KernelLaunch {
+export interface RopeArguments extends Angles {
+  /** f32, [sequences, tokens, heads * headWidth]. It is turned in place. */
+  values: Tensor;
+  headWidth: number;
+}
+
+export function fieldsOfAngles({ table, interleaved = false, inverse = false }: Angles): KernelArguments[1] {
+  return { pairs: table.shape[2], tableRows: table.shape[0], interleaved, inverse, table: storageOf(table) };
+}
+
+export function rope({ values, headWidth, ...angles }: RopeArguments): KernelLaunch {
   return launchOf('rope', values, {
     tokens: elementCount(values.shape.slice(0, -1)),
     heads: (values.shape.at(-1) as number) / headWidth,
     headWidth,
-    pairs: table.shape[2],
-    tableRows: table.shape[0],
-    interleaved,
-    inverse,
-    table: storageOf(table),
+    ...fieldsOfAngles(angles),
   });
 }

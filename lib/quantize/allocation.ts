@@ -208,3 +208,24 @@ export function allocate(
     byName.has(entry.name) ? { ...entry, activationBits: byName.get(entry.name) } : entry,
   );
 }
+
+/** How far the model's output moves if this attention alone runs in integers. */
+export interface AttentionLoss {
+  name: string;
+  loss: number;
+}
+
+/** The attentions that together cost no more than 4-bit activations may. They stay in their order. */
+export function harmlessAttentions(
+  attentions: readonly AttentionLoss[],
+  layers: readonly Measurement[],
+  harmlessLoss: number,
+): string[] {
+  let allowance = NARROW_INPUTS_SHARE * sumOf(layers, ({ weights }) => weights) + harmlessLoss;
+  const harmless = new Set<AttentionLoss>();
+  for (const each of attentions.filter(({ loss }) => loss <= allowance).sort((a, b) => a.loss - b.loss)) {
+    allowance -= each.loss;
+    if (allowance >= 0) harmless.add(each);
+  }
+  return attentions.filter((each) => harmless.has(each)).map(({ name }) => name);
+}

@@ -23,11 +23,16 @@ const MOST_SCORES = 2 ** 16;
 const MOST_QUERIES = 64;
 const VARIANCE_FLOOR = 1e-5;
 
+export function isCalibrated(coding: AttentionCoding | undefined): boolean {
+  return coding !== undefined && coding.kind !== 'dynamic' && coding.kind !== 'tiles';
+}
+
 export function checkAttention({
   attentionBits = UNQUANTIZED,
   attentionRanges,
 }: Partial<Record<keyof AttentionOptions, unknown>>): AttentionCoding | undefined {
   const bits = oneOf('attentionBits', attentionBits, [2, 3, 4, 5, 6, 7, 8, UNQUANTIZED]);
+  if (attentionRanges === 'tiles' && bits !== 8) throw invalid('attentionBits, with tiles,', '8', attentionBits);
   if (bits !== UNQUANTIZED)
     return { bits, kind: oneOf('attentionRanges', attentionRanges ?? 'dynamic', ATTENTION_RANGES) };
   if (attentionRanges === undefined) return undefined;

@@ -38,17 +38,23 @@ function checkLayer(entry: unknown, index: number): RecipeLayer {
   return { ...own, method, weightBits: weightBits as number, activationBits: activationBits as number };
 }
 
+function isTexts(value: unknown): value is string[] {
+  return Array.isArray(value) && value.every((text) => typeof text === 'string');
+}
+
 /** The result is a copy. */
 export function checkRecipe(value: unknown): Recipe {
   if (!isRecord(value) || value.format !== 'dq-kernels recipe')
     throw new DqError('DQ_WRONG_FORMAT', 'it is not a recipe: its format must be "dq-kernels recipe"');
-  const { version, measured, exclude, layers } = value;
+  const { version, measured, exclude, layers, integerAttention } = value;
   if (typeof version === 'number' && version > 1)
     throw new DqError('DQ_NEWER_FORMAT', `the recipe has version ${version}; upgrade dq-kernels to read it`);
-  const isPatterns = Array.isArray(exclude) && exclude.every((pattern) => typeof pattern === 'string');
-  if (version !== 1 || typeof measured !== 'boolean' || !isPatterns || !Array.isArray(layers))
+  if (version !== 1 || typeof measured !== 'boolean' || !isTexts(exclude) || !Array.isArray(layers))
     throw corrupt('a recipe needs version 1, measured as true or false, and the lists exclude and layers');
-  return recipeOf(Array.from(layers, checkLayer), measured, [...exclude]);
+  const recipe = recipeOf(Array.from(layers, checkLayer), measured, [...exclude]);
+  if (integerAttention === undefined) return recipe;
+  if (!isTexts(integerAttention)) throw corrupt("a recipe's integerAttention must be a list of names");
+  return { ...recipe, integerAttention: [...integerAttention] };
 }
 
 export function recipeIn(files: readonly { metadata: ReadonlyMap<string, string> }[]): Recipe | undefined {

@@ -9,6 +9,8 @@ export interface Recipe {
   /** The patterns that left layers out. */
   exclude: readonly string[];
   layers: readonly RecipeLayer[];
+  /** The attentions that run in 8-bit integers. */
+  integerAttention?: readonly string[];
 }
 
 export interface RecipeLayer {

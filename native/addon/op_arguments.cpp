@@ -33,6 +33,23 @@ void readMasks(const OpArguments& arguments, Attention& op) {
   op.bias = arguments.floats("bias", elements);
 }
 
+HeadNorm readHeadNorm(const OpArguments& arguments, const std::string& name, size_t width) {
+  if (arguments[name.c_str()].IsUndefined()) return {};
+  const DType type = arguments.dtype((name + "Type").c_str());
+  return {arguments.array(name.c_str(), width, type), type, arguments[(name + "Epsilon").c_str()].As<Napi::Number>()};
+}
+
+Rope readAngles(const OpArguments& arguments, uint32_t headWidth, bool hasTokens) {
+  Rope op{};
+  op.pairs = arguments.count("pairs");
+  op.tableRows = arguments.count("tableRows");
+  expectShape(op.pairs > 0 && op.pairs <= headWidth / 2 && (op.tableRows > 0 || !hasTokens));
+  op.interleaved = arguments.flag("interleaved");
+  op.inverse = arguments.flag("inverse");
+  op.table = arguments.floats("table", checkElementCount(2.0 * op.tableRows * op.pairs));
+  return op;
+}
+
 }  // namespace
 
 OpArguments::OpArguments(const Napi::CallbackInfo& call, UseArray use)
@@ -80,10 +97,18 @@ Attention readAttention(const OpArguments& arguments) {
   op.values = readTokenRows(arguments, "values", keys, 1.0 * op.kvHeads * op.headWidth);
   op.out = static_cast<float*>(arguments.out(checkElementCount(queries * op.heads * op.headWidth)));
   readMasks(arguments, op);
+  op.bits = arguments.count("kvBits");
+  expectShape(op.bits == 32 || (op.bits == 16 && !arguments["cache"].IsUndefined()) || op.bits == 8);
+  if (op.bits == 8 && op.headWidth > Attention::kWidestIntegerHead)
+    fail(code::kLimitExceeded, "integer attention takes heads of at most ", Attention::kWidestIntegerHead, " channels");
+  op.holdsBf16 = arguments.flag("holdsBf16");
+  op.queryNorm = readHeadNorm(arguments, "queryNorm", op.headWidth);
+  op.keyNorm = readHeadNorm(arguments, "keyNorm", op.headWidth);
+  if (!arguments["table"].IsUndefined()) op.rope = readAngles(arguments, op.headWidth, true);
   if (arguments["cache"].IsUndefined()) return op;
   op.capacity = arguments.count("capacity");
   expectShape(op.maxKeys <= op.capacity);
-  op.cache = arguments.floats("cache", op.sequences * KvShape{op.kvHeads, op.headWidth, op.capacity}.floats());
+  op.cache = arguments.floats("cache", op.sequences * KvShape{op.kvHeads, op.headWidth, op.capacity, op.bits}.floats());
   op.past = static_cast<const uint32_t*>(arguments.array("past", 1, DType::U32));
   return op;
 }
@@ -171,16 +196,11 @@ Rearrangement readRearrangement(const OpArguments& arguments) {
 }
 
 Rope readRope(const OpArguments& arguments) {
-  Rope op{};
+  Rope op = readAngles(arguments, arguments.count("headWidth"), arguments.count("tokens") > 0);
   op.tokens = arguments.count("tokens");
   op.heads = arguments.count("heads");
   op.headWidth = arguments.count("headWidth");
-  op.pairs = arguments.count("pairs");
-  op.tableRows = arguments.count("tableRows");
-  expectShape(op.heads > 0 && op.pairs > 0 && op.pairs <= op.headWidth / 2 && (op.tableRows > 0 || op.tokens == 0));
-  op.interleaved = arguments.flag("interleaved");
-  op.inverse = arguments.flag("inverse");
-  op.table = arguments.floats("table", checkElementCount(2.0 * op.tableRows * op.pairs));
+  expectShape(op.heads > 0);
   op.values = static_cast<float*>(arguments.out(checkElementCount(1.0 * op.tokens * op.heads * op.headWidth)));
   return op;
 }

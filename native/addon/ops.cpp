@@ -36,9 +36,10 @@ Napi::Value prologueJob(const Napi::CallbackInfo& call) {
   return makeJob(call, [=](const cpu::Context& context) { cpu::applyPrologue(context, prologue, input, out); });
 }
 
-// (heads, headWidth, capacity)
+// (heads, headWidth, capacity, bits)
 Napi::Value cacheFloats(const Napi::CallbackInfo& call) {
-  const KvShape shape{narrow32(sizeFrom(call[0])), narrow32(sizeFrom(call[1])), narrow32(sizeFrom(call[2]))};
+  const KvShape shape{narrow32(sizeFrom(call[0])), narrow32(sizeFrom(call[1])), narrow32(sizeFrom(call[2])),
+                      narrow32(sizeFrom(call[3]))};
   return Napi::Number::New(call.Env(), static_cast<double>(shape.floats()));
 }
 

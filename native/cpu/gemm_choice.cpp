@@ -23,6 +23,11 @@ const VectorsView* vectorsOf(const GemmProblem& problem) { return problem.weight
 
 namespace fits {
 
+bool bf16Tokens(const GemmProblem& problem) {
+  return problem.areBf16 && problem.kernels.bf16Dots && floatTokens(problem) &&
+         (floatWeights(problem) || vectorsOf(problem) == nullptr);
+}
+
 bool floatWeights(const GemmProblem& problem) { return problem.weights == nullptr; }
 
 bool floatLookups(const GemmProblem& problem) { return floatTokens(problem) && lookups(problem); }
@@ -62,7 +67,8 @@ bool fewTokens(const GemmProblem& problem) {
 }
 
 bool oneScale(const GemmProblem& problem) {
-  return problem.encoding.spans() == 1 && !problem.encoding.keepsZeroPoint();
+  return problem.encoding.spans() == 1 && !problem.encoding.keepsZeroPoint() &&
+         problem.weights->view().offsets == nullptr;
 }
 
 bool anything(const GemmProblem&) { return true; }
@@ -72,7 +78,7 @@ bool anything(const GemmProblem&) { return true; }
 GemmPlan planGemm(const GemmProblem& problem) {
   const Kernels& kernels = problem.kernels;
   GemmPlan plan{&*std::ranges::find_if(kernels.gemms, [&](const Gemm& gemm) { return gemm.fits(problem); })};
-  if (plan.gemm->dots == Dots::None) return plan;
+  if (plan.gemm->dots == Dots::None || plan.gemm->dots == Dots::Bf16) return plan;
 
   const WeightView& weights = problem.weights->view();
   const auto [least, greatest] = problem.weights->levelRange();

@@ -19,10 +19,11 @@ struct GemmProblem {
   const PackedWeights* weights;  // null for a float layer
   const TokenEncoding& encoding;
   size_t tokens;
+  bool areBf16 = false;  // whether the tokens are bf16 numbers when they reach the product
 };
 
-// The variants of the byte dot product that a kernel has.
-enum class Dots { None, Bytes, PairedRows, PairedGroups };
+// The variants of the dot product that a kernel has.
+enum class Dots { None, Bf16, Bytes, PairedRows, PairedGroups };
 
 // One row of an instruction set's list.
 struct Gemm {
@@ -35,6 +36,7 @@ struct Gemm {
 
 // Each condition may assume that the rows above its own did not fit.
 namespace fits {
+bool bf16Tokens(const GemmProblem&);
 bool floatWeights(const GemmProblem&);
 bool floatLookups(const GemmProblem&);
 bool planeLookups(const GemmProblem&);

@@ -3,6 +3,7 @@
 
 #include <span>
 
+#include "cpu/attention_operands.h"
 #include "cpu/gemm_choice.h"
 #include "cpu/operands.h"
 
@@ -72,6 +73,15 @@ struct OpKernels {
   void (*activateAll)(Activation, float* values, size_t count);
 };
 
+struct AttentionFormats {
+  // Writes headFloats() values, and returns the largest magnitude, which is NaN or infinite if any of them is.
+  float (*readHead)(const HeadSource&, size_t token, size_t head, float* values);
+  AttentionKernels f32;
+  AttentionKernels f16;
+  AttentionKernels bf16;  // only for Kernels::bf16Dots
+  AttentionKernels int8;
+};
+
 // Only fitting and training use these.
 struct OfflineKernels {
   // Turns each y into expm1(rate * min(|y|, limit)) * gain, with y's sign. `count` is a multiple of kColumnMultiple.
@@ -100,6 +110,7 @@ struct Kernels {
   bool tablesInRegisters;
   bool splitTables;   // int16 tables are kept as two planes of bytes: on AVX2, and on AVX-512 with VBMI
   bool bytePermutes;  // AVX-512 with VBMI
+  bool bf16Dots;      // AVX-512 with bf16 dot products that are faster than f32
 
   // Best first. A layer takes the first that fits it.
   std::span<const Gemm> gemms;
@@ -107,6 +118,7 @@ struct Kernels {
   ScalarKernels scalar;
   CodebookKernels codebooks;
   OpKernels ops;
+  AttentionFormats attention;
   OfflineKernels offline;
   ProbeKernels probes;
 };

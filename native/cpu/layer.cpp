@@ -31,9 +31,15 @@ Layer::Body::Body(const Context& context, const LayerSpec& spec)
   };
   for (size_t tokens = 1; tokens <= plans.size(); ++tokens) plans[tokens - 1] = choosePlan(tokens);
   planForMany = choosePlan(kManyTokens);
+  const FloatPanelsView& floats = floatWeights.view();
+  if (!transform.onlyReorders() || !(weights || (floats.dtype == DType::BF16 && floats.panelRows == kPanelRows)))
+    return;
+  const GemmPlan plan = planGemm({kernels, weights ? &*weights : nullptr, encoding, kManyTokens, true});
+  if (plan.gemm->dots == Dots::Bf16) planForBf16 = plan;
 }
 
-const GemmPlan& Layer::Body::planFor(size_t tokens) const {
+const GemmPlan& Layer::Body::planFor(size_t tokens, bool areBf16) const {
+  if (areBf16 && tokens >= kSeveralTokens && planForBf16.gemm != nullptr) return planForBf16;
   return tokens >= kManyTokens ? planForMany : plans[std::clamp<size_t>(tokens, 1, plans.size()) - 1];
 }
 
@@ -58,8 +64,8 @@ size_t Layer::bytes() const {
          body_->floatWeights.bytes() + body_->bias.size() * sizeof(float) + down_.bytes() + up_.bytes();
 }
 
-std::string Layer::describeKernel(size_t tokens) const {
-  const GemmPlan& plan = body_->planFor(tokens);
+std::string Layer::describeKernel(size_t tokens, DType input) const {
+  const GemmPlan& plan = body_->planFor(tokens, input == DType::BF16);
   const char* variant = plan.dot == Dot::Paired || plan.pairsCapped ? ", paired"
                         : plan.dot == Dot::Wide                     ? ", wide"
                                                                     : "";
@@ -80,15 +86,25 @@ Tokens Layer::encode(const Context& context, std::span<const Layer* const> layer
   const Body& body = *layers.front()->body_;
   Prologue own = prologue;
   if (own.grids.empty()) own.grids = body.ranges.widest();
-  const bool capped = std::ranges::all_of(
-      layers, [tokens = own.tokensOf(input)](const Layer* layer) { return layer->body_->planFor(tokens).pairsCapped; });
-  return Tokens(context, body.transform, body.encoding, input, own, downs, capped);
+  const bool areBf16 = input.dtype == DType::BF16 && own.empty();
+  const auto allPlans = [&](const auto& holds) {
+    return std::ranges::all_of(
+        layers, [&](const Layer* layer) { return holds(layer->body_->planFor(own.tokensOf(input), areBf16)); });
+  };
+  const auto hasOffsets = [](const Layer* layer) {
+    return layer->body_->weights && layer->weights().view().offsets != nullptr;
+  };
+  TokenForm form = TokenForm::Plain;
+  if (allPlans([](const GemmPlan& plan) { return plan.pairsCapped; })) form = TokenForm::Capped;
+  if (allPlans([](const GemmPlan& plan) { return plan.gemm->dots == Dots::Bf16; }))
+    form = std::ranges::any_of(layers, hasOffsets) ? TokenForm::Bf16WithSums : TokenForm::Bf16;
+  return Tokens(context, body.transform, body.encoding, input, own, downs, form);
 }
 
 void Layer::multiply(const Context& context, const Tokens& tokens, const Output& output) const {
   if (tokens.view().count == 0) return;
   const Body& body = *body_;
-  const GemmPlan& plan = body.planFor(tokens.view().count);
+  const GemmPlan& plan = body.planFor(tokens.view().count, tokens.view().areBf16);
   Product product{body.weights ? &body.weights->view() : nullptr,
                   body.floatWeights.view(),
                   &body.encoding,

@@ -49,7 +49,7 @@ class Layer {
   }
 
   // The kernel that multiply() uses for this many tokens, in words.
-  std::string describeKernel(size_t tokens) const;
+  std::string describeKernel(size_t tokens, DType input = DType::F32) const;
 
   // Writes `count` rows of the weight that the layer stands for, branch included, in the original basis.
   void dequantize(const Context& context, size_t first, size_t count, float* out) const;
@@ -59,7 +59,7 @@ class Layer {
  private:
   struct Body {
     Body(const Context& context, const LayerSpec& spec);
-    const GemmPlan& planFor(size_t tokens) const;
+    const GemmPlan& planFor(size_t tokens, bool areBf16 = false) const;
 
     const Kernels& kernels;
     size_t outFeatures;
@@ -72,6 +72,7 @@ class Layer {
     std::vector<float> bias;
     std::array<GemmPlan, kSeveralTokens> plans;  // by token count; the last serves larger ones too
     GemmPlan planForMany;
+    GemmPlan planForBf16;  // from kSeveralTokens on, if it has a kernel
   };
 
   // Row `index` of `out` is the weight's row rowOf(index).

@@ -27,7 +27,7 @@ struct SpanTerms {
   int32_t* sums = nullptr;      // of the integer values
   int32_t* zeros = nullptr;     // only if the encoding keeps its zero point
   int32_t* pairSums = nullptr;  // the token's own term in Winograd's identity; only if it may be paired
-  float* floatSums = nullptr;   // of the float values; only for the GEMV
+  float* floatSums = nullptr;   // of the float values; only for the GEMV, and for bf16 values that meet offsets
 
   SpanTerms from(size_t index) const {
     const auto advance = [index](auto* array) { return array == nullptr ? array : array + index; };
@@ -45,6 +45,7 @@ struct TokensView {
   // a bit for each quad that has any. Other quads of the excess may be left unwritten.
   uint8_t* excess = nullptr;
   uint64_t* excessQuads = nullptr;
+  bool areBf16 = false;  // in place of f32
 
   uint8_t* chunk(size_t index, size_t token) const { return values + (index * count + token) * kChunkBytes; }
   SpanTerms termsOf(size_t token, size_t span = 0) const { return terms.from(token * spans + span); }

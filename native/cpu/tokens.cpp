@@ -135,7 +135,8 @@ std::pair<float, float> measureTokens(const Context& context, const Transform& t
   return all;
 }
 
-void Tokens::allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count, bool capped) {
+void Tokens::allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count, TokenForm form) {
+  const bool capped = form == TokenForm::Capped;
   const bool floats = encoding.format == ActivationFormat::Float;
   const size_t valueBytes = count * roundUp(encoding.width * (floats ? sizeof(float) : 1), kChunkBytes);
   const size_t terms = count * encoding.spans();
@@ -143,8 +144,9 @@ void Tokens::allocate(const Kernels& kernels, const TokenEncoding& encoding, siz
   view_ = {count, encoding.spans(), memory_.data(), {}, nullptr};
   view_.terms.scales = reinterpret_cast<float*>(memory_.data() + valueBytes);
   if (floats) {
-    // Only the GEMV reads these; the GEMM applies zero points and offsets as it expands the weights.
-    if (count <= kGemvTokens) view_.terms.floatSums = view_.terms.scales + terms;
+    view_.areBf16 = form != TokenForm::Plain;
+    // The f32 GEMM does without these, since it applies zero points and offsets as it expands the weights.
+    if (count <= kGemvTokens || form == TokenForm::Bf16WithSums) view_.terms.floatSums = view_.terms.scales + terms;
     return;
   }
   view_.terms.sums = reinterpret_cast<int32_t*>(view_.terms.scales + terms);
@@ -196,9 +198,9 @@ void Tokens::codeFromPixels(const Context& context, const TokenEncoding& encodin
 }
 
 Tokens::Tokens(const Context& context, const Transform& transform, const TokenEncoding& encoding, const Matrix& input,
-               const Prologue& prologue, std::span<const FloatPanels* const> downs, bool capped) {
+               const Prologue& prologue, std::span<const FloatPanels* const> downs, TokenForm form) {
   const size_t tokens = prologue.tokensOf(input);
-  allocate(context.kernels, encoding, tokens, capped);
+  allocate(context.kernels, encoding, tokens, form);
   if (downs.empty() && codesByPixel(transform, encoding, prologue)) {
     gatherCodedPixels(context, encoding, input, prologue.patches);
     return;

@@ -30,12 +30,20 @@ void applyPrologue(const Context& context, const Prologue& prologue, const Matri
 std::pair<float, float> measureTokens(const Context& context, const Transform& transform, const Matrix& input,
                                       const Prologue& prologue);
 
+// Forms of the same tokens that only some kernels take.
+enum class TokenForm {
+  Plain,
+  Capped,  // at kTokenCap, with the excess apart
+  Bf16,
+  Bf16WithSums,
+};
+
 // A batch of tokens, made in one pass over the input: the prologue, the down projections, the transform and the
 // coding. Any number of layers with that transform and encoding can read it.
 class Tokens {
  public:
   Tokens(const Context& context, const Transform& transform, const TokenEncoding& encoding, const Matrix& input,
-         const Prologue& prologue, std::span<const FloatPanels* const> downs, bool capped = false);
+         const Prologue& prologue, std::span<const FloatPanels* const> downs, TokenForm form = TokenForm::Plain);
 
   const TokensView& view() const { return view_; }
   // The product with one of the `downs`, [token][down.paddedRows()].
@@ -47,7 +55,7 @@ class Tokens {
     Buffer hidden;
   };
 
-  void allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count, bool capped);
+  void allocate(const Kernels& kernels, const TokenEncoding& encoding, size_t count, TokenForm form);
   void codeFromPixels(const Context& context, const TokenEncoding& encoding, const Matrix& input,
                       const Patches& patches);
   void gatherCodedPixels(const Context& context, TokenEncoding encoding, const Matrix& input, const Patches& patches);

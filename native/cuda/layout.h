@@ -95,7 +95,7 @@ constexpr WeightBlock largestBlock(Scheme scheme) {
   const uint32_t lines = mostLinesOf(scheme.codes);
   const bool any = scheme.scales == Scales::Any;
   const uint32_t scaleBytes = any ? 4 : scheme.scales == Scales::Halves ? 2 : scheme.scales == Scales::None ? 0 : 1;
-  return {lines, scheme.spans(), scaleBytes, any && scheme.mma == Mma::F16 && scheme.codes == Codes::Any, any};
+  return {lines, scheme.spans(), scaleBytes, any && scheme.codes == Codes::Any, any};
 }
 
 // One octet's part of one block.

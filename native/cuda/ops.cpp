@@ -19,6 +19,8 @@ void launchThreads(Work& work, const char* kernel, size_t threads, const Params&
 }  // namespace
 
 void run(Work& work, const Attention& op) {
+  if (op.bits != 32 || op.queryNorm.weight != nullptr || op.keyNorm.weight != nullptr || op.rope.pairs > 0)
+    fail(code::kInternal, "a GPU's attention takes f32 keys and values as they are");
   if (op.sequences == 0) return;
   const KvShape shape = op.kvShape();
   const size_t bytes = op.sequences * shape.floats() * sizeof(float);

@@ -215,7 +215,7 @@ void readWeightCodes(Fields& fields, const ActivationSpec& activation, WeightSpe
   readWeightScales(fields, spec);
   if (spec.inVectors()) readVectorTables(fields, spec);
   if (spec.format != WeightFormat::Int) return;
-  if (activation.format == ActivationFormat::Float) {
+  if (activation.format == ActivationFormat::Float || spec.groupSize != 0) {
     spec.offsets = fields.optionalTensor("offsets", {spec.scales.dtype}, spec.scales.shape);
   }
   if (!spec.levels) spec.zeros = fields.optionalTensor("zeros", {DType::U8}, spec.scales.shape);

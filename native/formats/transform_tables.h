@@ -42,6 +42,7 @@ class TransformTables {
 
   size_t bytes() const;
   bool isIdentity() const { return bytes() == 0; }
+  bool onlyReorders() const { return bytes() == order_.size() * sizeof(uint32_t); }
   bool operator==(const TransformTables&) const = default;
 
  protected:

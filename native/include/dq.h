@@ -116,7 +116,7 @@ typedef struct dq_context_options {
   size_t threads;               /* for each call, the caller's included; by default one pool serves all contexts */
   dq_parallel_for parallel_for; /* your threads in place of ours; `threads` then says how many they are */
   void* user;                   /* must outlive the context and its layers */
-  const char* isa;              /* "portable", "avx2", "avx512" or "neon"; default: DQ_ISA, or the fastest */
+  const char* isa;              /* "portable", "avx2", "avxvnni", "avx512" or "neon"; default: DQ_ISA, or the fastest */
   const char* cuda_kernels;     /* default: DQ_CUDA_KERNELS, or dq-kernels.fatbin beside the library */
 } dq_context_options;
 

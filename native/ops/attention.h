@@ -1,6 +1,7 @@
-// The one float attention. Both back ends and the backward pass take this description of it.
+// The one attention. Both back ends and the backward pass take this description of it.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <cstddef>
 #include <cstdint>
@@ -8,6 +9,7 @@
 #include "core/everywhere.h"
 #include "core/numbers.h"
 #include "formats/panel_layout.h"
+#include "ops/rope.h"
 
 namespace dq {
 
@@ -19,13 +21,32 @@ struct TokenRows {
 
 // The size of one sequence's keys and values. Each back end arranges them in its own way.
 struct KvShape {
+  static constexpr size_t kTileKeys = 128;
+  // The CPU keeps these besides: so many vectors for each head, and with 8 bits so many floats for each tile.
+  static constexpr size_t kBasisVectors = 7;
+  static constexpr size_t kTermFloats = 4 * kTileKeys;
+
   uint32_t heads;
   uint32_t headWidth;
   uint32_t capacity;  // in tokens
+  uint32_t bits = 32;
 
-  constexpr size_t paddedCapacity() const { return roundUp(capacity, panel::kPanelRows); }
+  constexpr size_t paddedCapacity() const { return roundUp(capacity, kTileKeys); }
   constexpr size_t paddedHeadWidth() const { return roundUp(headWidth, panel::kColumnMultiple); }
-  constexpr size_t floats() const { return 2 * size_t{heads} * paddedCapacity() * paddedHeadWidth(); }
+  constexpr size_t tileFloats() const {
+    return 2 * kTileKeys * paddedHeadWidth() * bits / 32 + (bits == 8 ? kTermFloats : 0);
+  }
+  constexpr size_t headFloats() const {
+    return kBasisVectors * paddedHeadWidth() + divideUp(capacity, kTileKeys) * tileFloats();
+  }
+  constexpr size_t floats() const { return heads * headFloats(); }
+};
+
+// An RMS norm over each head. There is none without a weight.
+struct HeadNorm {
+  const void* weight;
+  DType weightType;
+  double epsilon;
 };
 
 struct KeyRange {
@@ -35,6 +56,13 @@ struct KeyRange {
 
 // out = softmax(scale * queries keys^T + bias) values. A query that sees no key gets zeros.
 struct Attention {
+  // Some masks hold the lowest float in place of -Infinity. Raised to this, a score stays above those of hidden keys.
+  static constexpr float kLeastMask = -1e38f;
+  // A mask at or below this is meant to hide its key.
+  static constexpr float kPaddingMask = -1e4f;
+  // A score's sum must fit an int32.
+  static constexpr uint32_t kWidestIntegerHead = 65536;
+
   uint32_t sequences;
   uint32_t heads;
   uint32_t kvHeads;  // each serves an equal run of the heads
@@ -47,7 +75,7 @@ struct Attention {
   TokenRows queries;
   TokenRows keys;
   TokenRows values;
-  float* out;  // [sequences][queryCount][heads][headWidth]
+  float* out;  // [sequences][queryCount][heads][headWidth]; on the CPU it may be the queries
 
   // The call appends its keys and values to the cache, if there is one. It has a KvShape for each sequence.
   float* cache;
@@ -62,7 +90,15 @@ struct Attention {
   const float* bias;
   uint32_t biasStrides[3];  // for a sequence, a head and a query; 0 repeats
 
-  constexpr KvShape kvShape() const { return {kvHeads, headWidth, cache == nullptr ? keyCount : capacity}; }
+  // Only the CPU takes these.
+  uint32_t bits = 32;  // of keys and values: 16 holds them in f16, and 8 runs both products on integers
+  bool holdsBf16;      // all three operands are bf16 numbers, so the products may be too
+  // Queries and keys go through these as they are read. Only the table and the pairs of `rope` count.
+  HeadNorm queryNorm;
+  HeadNorm keyNorm;
+  Rope rope;
+
+  constexpr KvShape kvShape() const { return {kvHeads, headWidth, cache == nullptr ? keyCount : capacity, bits}; }
   constexpr uint32_t kvHeadOf(uint32_t head) const { return head / (heads / kvHeads); }
   constexpr bool hasMask() const { return keyMask != nullptr || bias != nullptr; }
 
@@ -87,10 +123,20 @@ struct Attention {
     return padding + bias[sequence * biasStrides[0] + head * biasStrides[1] + query * biasStrides[2] + key];
   }
 
-  // Some masks hold the lowest float in place of -Infinity. This keeps such a score above those of hidden keys.
+  // maskAt() for `count` keys from `first`, in loops that the compiler vectorizes.
+  void writeMask(uint32_t sequence, uint32_t head, uint32_t query, size_t first, size_t count, float* mask) const {
+    if (keyMask == nullptr) std::fill_n(mask, count, 0.0f);
+    if (keyMask != nullptr) std::copy_n(keyMask + sequence * maxKeys + first, count, mask);
+    if (bias == nullptr) return;
+    const float* own = bias + sequence * biasStrides[0] + head * biasStrides[1] + query * biasStrides[2] + first;
+    for (size_t key = 0; key < count; ++key) {
+      const float sum = mask[key] + own[key];
+      mask[key] = mask[key] == -INFINITY ? -INFINITY : sum;
+    }
+  }
+
   DQ_EVERYWHERE float maskedScore(float product, float mask) const {
-    constexpr float kLeast = -1e38f;
-    return product * scale + (mask < kLeast ? kLeast : mask);
+    return product * scale + (mask < kLeastMask ? kLeastMask : mask);
   }
 };
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 
 #include "core/everywhere.h"
@@ -24,6 +25,18 @@ struct Rope {
     const float turned = first * cosine - second * sine;
     second = second * cosine + first * sine;
     first = turned;
+  }
+
+  void turnHead(float* head, uint32_t token) const {
+    interleaved ? turnPairs<2>(head, head + 1, cosinesOf(token)) : turnPairs<1>(head, head + pairs, cosinesOf(token));
+  }
+
+  // With a constant step, the compiler vectorizes both layouts.
+  template <size_t Step>
+  void turnPairs(float* __restrict first, float* __restrict second, const float* cosines) const {
+    const float direction = inverse ? -1.0f : 1.0f;
+    for (size_t pair = 0, count = pairs; pair < count; ++pair)
+      turn(first[Step * pair], second[Step * pair], cosines[pair], direction * cosines[count + pair]);
   }
 };
 

@@ -1,14 +1,45 @@
 #include "train/attention.h"
 
+#include <limits>
+
 #include "core/buffer.h"
 #include "cpu/dense.h"
-#include "cpu/ops/attention.h"
 #include "train/sums.h"
 
 namespace dq::train {
 namespace {
 
 constexpr uint32_t kQueries = 48;
+
+// One query's products with `padded` keys, which is a multiple of kWidthMultiple.
+struct ScoreRow {
+  uint32_t sequence;
+  uint32_t head;
+  uint32_t query;
+  KeyRange seen;
+  size_t padded;
+  float* scores;
+};
+
+// Turns the row into the numerators of its softmax, and returns their sum. That is 0 if the query sees no key.
+float exponentiateScores(const cpu::Kernels& kernels, const Attention& attention, const ScoreRow& row) {
+  const size_t count = row.seen.end;
+  if (count > 0 && row.seen.begin == 0 && !attention.hasMask() && attention.scale > 0)
+    return kernels.ops.exponentiate(row.scores, count, row.padded, attention.scale).sum;
+
+  // The kernel takes an infinity for a fault, so a hidden key gets the lowest finite score, whose exponential is 0.
+  bool seesAny = false;
+  for (size_t index = 0; index < count; ++index) {
+    const uint32_t key = narrow32(index);
+    const float mask = key < row.seen.begin ? -INFINITY : attention.maskAt(row.sequence, row.head, row.query, key);
+    const bool isSeen = mask != -INFINITY;
+    row.scores[index] = isSeen ? attention.maskedScore(row.scores[index], mask) : std::numeric_limits<float>::lowest();
+    seesAny |= isSeen;
+  }
+  if (seesAny) return kernels.ops.exponentiate(row.scores, count, row.padded, 1).sum;
+  std::fill_n(row.scores, row.padded, 0.0f);
+  return 0;
+}
 
 // One head of one sequence, padded to what OpKernels::multiplyBlock takes.
 class Head {
@@ -53,9 +84,8 @@ class Head {
       float* p = probabilities + (query - first) * visible;
       float* dp = slopes + (query - first) * visible;
       const float scale = attention_.scale;
-      const float sum = cpu::exponentiateScores(
-          kernels_, attention_,
-          {sequence_, head_, query, attention_.keysOf(query, attention_.keyCount), 0, visible, p});
+      const float sum = exponentiateScores(
+          kernels_, attention_, {sequence_, head_, query, attention_.keysOf(query, attention_.keyCount), visible, p});
       const float inverse = sum == 0 ? 0 : 1 / sum;
       for (size_t at = 0; at < visible; ++at) p[at] *= inverse;
       const float* exact =

@@ -6,6 +6,7 @@ const SEEDS = [0, 1, 2];
 const ROTATIONS = ['haar', 'hadamard', 'block-hadamard', 'rpbh'].map(
   (rotation) => `--method orbitquant --weight-bits 2 --calibration-tokens 0 --rotation ${rotation}`,
 );
+const VECTORS = ['aqlm', 'liftuq', 'vptq', 'glvq', 'aec-svq'].map((method) => `--method ${method} --activation-bits 8`);
 const ORBITQUANT = '--method orbitquant';
 const STATIC = '--method rtn --no-symmetric --clip --activation-bits 8 --activation-ranges static';
 /** Only a sampler that adds noise gives PTQD any to take away, and PCR's rival is one range for all steps. */
@@ -32,7 +33,7 @@ const SUBJECTS = {
       ORBITQUANT,
       '--method orbitquant --calibration-tokens 0',
       '--method rtn',
-      ...['aqlm', 'liftuq', 'vptq', 'glvq', 'aec-svq'].map((method) => `--method ${method} --activation-bits 8`),
+      ...VECTORS,
       '--method robuq',
       ...ROTATIONS,
     ],
@@ -40,7 +41,7 @@ const SUBJECTS = {
   },
   cifar: {
     float: 'hf:google/ddpm-cifar10-32',
-    sampling: '--solver ddim --samples 8',
+    sampling: '--solver ddim --samples 4',
     methods: [],
     corrections: CORRECTIONS.filter(([, flags]) => !flags?.includes('--eta')).map(([method = '', flags]) => [
       method,
@@ -70,7 +71,8 @@ async function tablesOf(name) {
   };
   /** The seed is the method's, and the noise stays. @param {string} method */
   const methodRow = async (method) => {
-    const runs = await Promise.all(SEEDS.map((seed) => draw(method, seed, sampling)));
+    const seeds = [...VECTORS, ...ROTATIONS].includes(method) ? SEEDS : [0];
+    const runs = await Promise.all(seeds.map((seed) => draw(method, seed, sampling)));
     const scores = runs.map(({ quantized }) => quantized.psnr);
     return [`\`${method}\``, spreadOf(scores, 1), (runs[0].quantized.bytes / 1e6).toFixed(2)];
   };

@@ -51,6 +51,17 @@ exports.RUNS = {
     ['--method rtn --no-symmetric --clip --activation-ranges static --activation-bits 8 --weight-bits 2'],
     ['--method aquatic-diff', '--recipe aquatic-diff', '--recipe aquatic-diff --no-resets'],
   ],
+  cifar: [
+    ['--method rtn --no-symmetric --clip --activation-ranges static --attention-bits 4 --attention-ranges static'],
+    ['--recipe dilatequant --iterations 60'],
+    ['--recipe q-dm --iterations 60'],
+    ['--method orbitquant'],
+    ['--recipe adaround --iterations 0'],
+    ['--recipe adaround --iterations 60'],
+    ['--recipe gradient-aligned --iterations 60 --meta-iterations 5'],
+    ['--method rtn --no-symmetric --clip --activation-bits 8 --weight-bits 2'],
+    ['--method aquatic-diff', '--recipe aquatic-diff --iterations 60'],
+  ],
 };
 
 /** The widths of a UNet's run, as `--include` takes them. @param {string} flags */

@@ -30,11 +30,11 @@ function gpt2() {
   };
 }
 
-/** @param {string} float @param {string} sampling @returns {Subject} */
-function diffusion(float, sampling) {
+/** @param {string} float @param {string} sampling @param {string[]} data @returns {Subject} */
+function diffusion(float, sampling, data = []) {
   return {
     float,
-    data: [],
+    data,
     columns: [
       ['PSNR, dB', 1],
       ['MB', 2],
@@ -51,9 +51,13 @@ const SUBJECTS = {
   distilgpt2: gpt2,
   dit: () => diffusion('bundled:dit', '--samples 100'),
   unet: () => diffusion('bundled:unet', '--samples 50'),
+  cifar: () =>
+    diffusion('hf:google/ddpm-cifar10-32', '--solver ddim --samples 8', [
+      ...['--tokens', '7680', '--calibration-tokens', '2560', '--batch-size', '2'],
+    ]),
 };
 
-/** The papers quantize a UNet's shortcuts like its other layers. @param {string} flags @param {string} float */
+/** The papers quantize a UNet's shortcuts like its other layers, which the real one does not survive. @param {string} flags @param {string} float */
 function shortcutsLike(flags, float) {
   return float === 'bundled:unet' ? ` --include conv_shortcut=${shortcutWidths(flags)}` : '';
 }
@@ -62,7 +66,7 @@ function shortcutsLike(flags, float) {
 function rowsOf({ float, data, columns, score }, [first = '', ...recipes]) {
   /** @param {string} words @param {string[]} model */
   const tune = (words, ...model) => runner.write('safetensors', 'tune', ...model, ...data, ...words.split(' '));
-  const untuned = ` --recipe distill --iterations 0 --tokens ${data.length === 0 ? 1000 : 32768}`;
+  const untuned = ` --recipe distill --iterations 0 --tokens ${data.includes('--text') ? 32768 : 1000}`;
   const start = (first.includes('--recipe') ? first : first + untuned) + shortcutsLike(first, float);
 
   /** The seed is the last stage's. @param {string[]} stages @param {number} seed */

@@ -8,6 +8,10 @@ const CLANG = process.env.CLANG ?? 'clang++-19';
 const INSTRUMENTED = '(core|formats|cpu/ops)/.*|cpu/isa/(isa|portable)|cpu/[^/]*';
 const QUICK_TESTS = [
   'random layers agree with float64 on batches',
+  'flash attention',
+  'a cache of any bits',
+  'bf16 tokens',
+  'group offsets',
   'sixty-four',
   'concurrent callers',
   'helpers',

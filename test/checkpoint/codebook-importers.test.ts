@@ -85,7 +85,7 @@ describe('AQLM', () => {
     const { x, y } = expectedOf(AQLM[0]);
     // Steps of about 1/18 of a weight, twice, and 1/50 of an input.
     expect(relativeError(layer.forwardSync(asTensor(x)).data, y.data)).toBeLessThan(0.03);
-    for (const path of [output, fixture('imports/awq.safetensors')]) {
+    for (const path of [output, fixture('imports/orbitquant-w4a4')]) {
       await expectError(() => loadLayers(path, { activationBits: 8 }), 'DQ_UNKNOWN_OPTION', 'AQLM');
     }
   });

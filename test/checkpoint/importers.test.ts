@@ -34,6 +34,16 @@ describe('GPTQ and AWQ', () => {
     },
   );
 
+  test.each(['gptq-4', 'awq'])('%s keeps its weight on the integer kernels', async (name) => {
+    const { weight, bias } = expectedOf(name);
+    const { 'model.fc': layer } = await loadLayers(folderOf(name), { activationBits: 8 });
+    expect(layer.describeKernel(9)).toMatch(/int8 GEMM/);
+    expect(layer.dequantize().data.map((value) => value + 0)).toEqual(weight.data.map((value) => value + 0));
+    const x = normal([9, 96]);
+    // A step is at most 1/127 of three deviations, and rounding errs by 0.29 of it.
+    expect(relativeError(layer.forwardSync(x).data, product(x, asTensor(weight), asTensor(bias)))).toBeLessThan(0.007);
+  });
+
   test.each(['gptq-4', 'awq'])('%s is recognised by its shapes alone, and by its own settings file', async (name) => {
     const expected = await stored((await loadLayers(folderOf(name)))['model.fc']);
     const file = readFileSync(fixture(`imports/${name}.safetensors`));

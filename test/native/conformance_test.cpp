@@ -125,6 +125,38 @@ const ConformanceTest commonFormats("the formats that have kernels of their own,
   }
 });
 
+const ConformanceTest groupOffsets("group offsets meet integer tokens", [] {
+  uint32_t seed = 0;
+  for (const char* format : {"int", "int-zero-point"}) {
+    for (const size_t groupSize : {16u, 32u, 96u, 512u}) {
+      Recipe recipe{.inFeatures = groupSize == 16 ? 1100u : 600u, .outFeatures = 70, .groupSize = groupSize};
+      recipe.activationFormat = format;
+      recipe.activationBits = ++seed % 4 == 2 ? 4 : 8;
+      recipe.scaleType = DType::F16;
+      recipe.offsets = true;
+      conform(recipe, 13, seed);
+    }
+  }
+});
+
+const Test bf16("bf16 tokens take the bf16 GEMM where there is one, and lose nothing by it", [] {
+  uint32_t seed = 0;
+  for (const size_t groupSize : {0u, 16u, 48u, 64u, 128u, 512u}) {
+    Recipe recipe{.inFeatures = 570, .outFeatures = 70, .weightBits = seed % 3 == 0 ? 8 : 4, .groupSize = groupSize};
+    recipe.activationFormat = "float";
+    recipe.activationBits = 16;
+    recipe.weightZeros = ++seed % 2 == 0;
+    recipe.offsets = recipe.ordered = seed % 3 == 0;
+    recipe.rank = seed == 2 ? 16 : 0;
+    conform(recipe, 9 + seed, seed, {DType::BF16, DType::F32});
+    const SampleLayer sample(recipe, seed);
+    for (const cpu::Kernels& kernels : allKernels()) {
+      const cpu::Layer layer(contextFor(kernels), checkLayer(sample.description));
+      expect(layer.describeKernel(9, DType::BF16).ends_with("bf16 GEMM") == kernels.bf16Dots);
+    }
+  }
+});
+
 const ConformanceTest codebooks("additive codebooks of any shape, by tables and by tiles", [] {
   std::mt19937 random(6);
   for (uint32_t trial = 0; trial < 60; ++trial) {

@@ -32,7 +32,7 @@ const Backends& allBackends() { return backends; }
 const std::vector<cpu::Kernels>& allKernels() {
   static const std::vector<cpu::Kernels> all = [] {
     std::vector<cpu::Kernels> found = cpu::supportedKernels();
-    if (found.back().dotInstruction == cpu::DotInstruction::UnsignedBySigned) {
+    if (std::string_view(found.back().isa) == "avx512") {
       found.push_back(found.back());
       found.back().pairing = !found.back().pairing;
       found.back().splitTables = found.back().bytePermutes = false;

@@ -111,6 +111,22 @@ describe.each(['cpu', ...GPUS.slice(0, 1)])('on %s', (device) => {
     );
   });
 
+  // Queries, keys, probabilities and values each lose about 0.7% to 8 bits, and these add in squares.
+  test.each([
+    [{ bits: 8 }, undefined, 0.025],
+    [{ bits: 8 }, {}, 0.025],
+    [{}, { bits: 8 }, 0.025],
+    [{}, { bits: 16 }, 2 ** -10],
+  ])('attention with %j and the cache %j loses what its bits do', async (options, cacheOptions, tolerance) => {
+    const inputs = [normal([2, 45, 4, 40]), normal([2, 45, 2, 40], 2), normal([2, 45, 2, 40], 3)];
+    using cache = cacheOptions && new ops.KvCache(45, cacheOptions);
+    const out = await ops.attention(...(await place(...inputs)), { ...options, causal: true, cache });
+    const error = relativeError(out.toFloat32Array(), attentionOf(...inputs, { causal: true }));
+    expect(error).toBeLessThan(tolerance);
+    // A GPU runs all of them in f32.
+    expect(error > tolerance / 10).toBe(device === 'cpu');
+  });
+
   test('halves go in and come out, and no tokens give no result', async () => {
     const inputs = [1, 2, 3].map((seed) => normal([1, 9, 2, 8], seed, 'bf16'));
     const [q, k, v, none] = await place(...inputs, Tensor.zeros([1, 0, 2, 8]));
@@ -220,6 +236,16 @@ describe.each(['cpu', ...GPUS.slice(0, 1)])('on %s', (device) => {
     layer.dispose();
     await expectError(() => layer.forward(placed), 'DQ_DISPOSED');
   });
+
+  test('a bf16 layer multiplies bf16 tokens exactly, and a NaN stays in its token', async () => {
+    const [weight, x] = [normal([70, 201], 1, 'bf16'), normal([13, 201], 3, 'bf16')];
+    const expected = product(x, weight).subarray(70);
+    x.data[200] = 0x7f80;
+    using layer = await (await FloatLinear.from(weight)).to(device);
+    const out = await layer.forward(...(await place(x)), { out: Tensor.zeros([13, 70], 'f32', device) });
+    expect(relativeError(out.toFloat32Array().subarray(70), expected)).toBeLessThan(ROUNDING);
+    expect(out.toFloat32Array().subarray(0, 70).every(Number.isNaN)).toBe(true);
+  });
 });
 
 test('inputs are read before a call returns', async () => {
@@ -229,6 +255,18 @@ test('inputs are read before a call returns', async () => {
   x.data.fill(Number.NaN);
   for (const [index, expected] of calls(normal(x.shape)).entries())
     expectSameBits(await running[index], await expected);
+});
+
+test('large calls share their temporary memory, and never a result', async () => {
+  const [a, b] = [normal([2 ** 20]), normal([2 ** 20], 2)];
+  const results = [
+    await ops.add(a, b),
+    await ops.multiply(a, b),
+    ...(await Promise.all([ops.add(b, b), ops.add(a, a)])),
+  ];
+  const formulas = [(x, y) => x + y, (x, y) => x * y, (_, y) => y + y, (x) => x + x];
+  for (const [index, formula] of formulas.entries())
+    expectSameBits(results[index], Tensor.from(a.data.map((value, at) => formula(value, b.data[at]))));
 });
 
 describe('bad calls are named', () => {
@@ -241,6 +279,13 @@ describe('bad calls are named', () => {
     [() => ops.attention(x, x, x, { mask: Tensor.from([1, 0]) }), 'DQ_INVALID_ARGUMENT', '-Infinity'],
     [() => ops.attention(x, x, x, { keyMask: Tensor.from([1, 2], [1, 2]) }), 'DQ_INVALID_ARGUMENT', '0 or 1'],
     [() => ops.attention(x, x, x, { scale: Number.NaN }), 'DQ_INVALID_ARGUMENT', 'scale'],
+    [() => ops.attention(x, x, x, { bits: 4 }), 'DQ_INVALID_ARGUMENT', 'bits'],
+    [() => new ops.KvCache(9, { bits: 4 }), 'DQ_INVALID_ARGUMENT', 'bits'],
+    [
+      () => ops.attention(x, x, x, { bits: 8, cache: new ops.KvCache(9, { bits: 16 }) }),
+      'DQ_INVALID_ARGUMENT',
+      'has 16',
+    ],
     [() => ops.attention(x, x, x, { casual: true }), 'DQ_UNKNOWN_OPTION', 'casual'],
     [() => ops.attention(x, x, x, { signal: AbortSignal.abort() }), 'DQ_ABORTED', ''],
     [

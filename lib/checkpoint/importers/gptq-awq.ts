@@ -71,7 +71,10 @@ async function describe(
   );
   const symmetric = zeros.every((zero) => zero === 2 ** (bits - 1));
   return {
-    attributes: weightOnly(method, features, bits, groupSize),
+    attributes: {
+      ...weightOnly(method, features, bits, groupSize),
+      ...(layer.options.activationBits === 8 && { activationFormat: 'int', activationBits: 8 }),
+    },
     tensors: {
       ...tensors,
       scales,
@@ -161,6 +164,7 @@ export async function gptqOrAwq(model: SourceModel, first: ForeignLayer): Promis
   const settings = checkSettings(stored, isGptq);
   return {
     format: isGptq ? 'gptq' : 'awq',
+    takesActivationBits: true,
     recognise(layer) {
       if (!layer.find('qweight')) return undefined;
       layer.refuseOthers(['qweight', 'qzeros', 'scales', 'bias', ...(isGptq ? ['g_idx'] : [])]);

@@ -1,13 +1,12 @@
 /** Llama 2 and 3, SmolLM2, Mistral, Qwen2 and Qwen3: RMS norms, RoPE, grouped queries and a gated MLP. */
 import { DqError, show, unsupported } from '../../core/errors.js';
-import { type Tensor, viewOf } from '../../core/tensor.js';
+import type { Tensor } from '../../core/tensor.js';
 import type { Activation } from '../../ops/elementwise.js';
 import { ropeAxis, ropeTable, yarnGain } from '../../ops/rope.js';
 import type { RopeScaling } from '../../ops/rope-scaling.js';
 import type { Architecture } from '../architecture.js';
 import type { ConfigFields } from '../config-fields.js';
-import type { LayoutBuilder, NormRef } from '../layout.js';
-import type { Pass } from '../pass.js';
+import type { LayoutBuilder } from '../layout.js';
 import { LANGUAGE } from '../tasks/language/index.js';
 import {
   ACTIVATIONS,
@@ -166,22 +165,6 @@ interface Sizes {
   headWidth: number;
 }
 
-/** Turns the queries or the keys in place, after their norm if they have one. */
-async function turn(
-  pass: Pass,
-  values: Tensor,
-  norm: NormRef | undefined,
-  table: Tensor,
-  headWidth: number,
-): Promise<void> {
-  if (norm) {
-    const [sequences = 0, tokens = 0, columns = 0] = values.shape;
-    const heads = viewOf(values, 0, [(sequences * tokens * columns) / headWidth, headWidth]);
-    await pass.ops.rowNorm({ input: heads, norm: pass.norm(norm), out: heads });
-  }
-  await pass.ops.rope({ values, headWidth, table });
-}
-
 function block(
   layout: LayoutBuilder,
   config: Config,
@@ -210,9 +193,8 @@ function block(
   return {
     async run(pass, { stream, rope }) {
       const [queries, keys, values] = await pass.linears(qkv, stream, { norm: attentionNorm });
-      await turn(pass, queries, queryNorm, rope, headWidth);
-      await turn(pass, keys, keyNorm, rope, headWidth);
-      const mixed = await pass.attention(attention, { queries, keys, values, causal: true, window });
+      const turn = { table: rope, queryNorm, keyNorm };
+      const mixed = await pass.attention(attention, { queries, keys, values, turn, causal: true, window });
       await pass.linear(attentionOut, mixed, { residual: stream, out: stream });
       const hidden = await pass.gated(gate, up, stream, { norm: mlpNorm, activation });
       await pass.linear(down, hidden, { residual: stream, out: stream });

@@ -1,12 +1,10 @@
-import type { Device } from '../../core/devices.js';
 import { DqError, show } from '../../core/errors.js';
-import { type AbortOptions, finiteNumber, invalid, trueOrFalse, wholeNumber } from '../../core/options.js';
+import { type AbortOptions, finiteNumber, invalid, oneOf, trueOrFalse, wholeNumber } from '../../core/options.js';
 import { checkTensor, Tensor } from '../../core/tensor.js';
-import { allocateKv, attention as attentionLaunch, type KvShape, type KvStore } from '../attention.js';
+import { attention as attentionLaunch, type KvStore } from '../attention.js';
 import { indexTensor } from '../lookup.js';
 import { deviceOf, OpCall, wrongShape } from './call.js';
-
-const MOST_TOKENS = 2 ** 24;
+import { appendTo, KvCache } from './kv-cache.js';
 
 export interface AttentionOptions extends AbortOptions {
   /** The queries stand at the last positions of the keys, and each sees none after its own. */
@@ -21,74 +19,8 @@ export interface AttentionOptions extends AbortOptions {
   scale?: number;
   /** The keys and values are appended to it, and the queries see all that it holds. Masks then cover all of that. */
   cache?: KvCache;
-}
-
-let appendTo: <Result>(
-  cache: KvCache,
-  shape: Omit<KvShape, 'capacity'>,
-  device: Device,
-  tokens: number,
-  run: (store: KvStore) => Promise<Result>,
-) => Promise<Result>;
-
-/** The keys and values of one attention. It takes its shape and its device from the first call. */
-export class KvCache {
-  /** In tokens. */
-  readonly capacity: number;
-  #length = 0;
-  #store: KvStore | undefined;
-  #state: 'idle' | 'busy' | 'disposed' = 'idle';
-
-  static {
-    appendTo = async (cache, shape, device, tokens, run) => {
-      const store = cache.#storeFor(shape, device, tokens);
-      cache.#state = 'busy';
-      try {
-        const result = await run(store);
-        cache.#length += tokens;
-        return result;
-      } finally {
-        if (cache.#state === 'busy') cache.#state = 'idle';
-      }
-    };
-  }
-
-  constructor(capacity: number) {
-    this.capacity = wholeNumber('capacity', capacity, 1, MOST_TOKENS);
-  }
-
-  /** How many tokens of each sequence it holds. */
-  get length(): number {
-    return this.#length;
-  }
-
-  dispose(): void {
-    this.#store?.memory.dispose();
-    this.#store = undefined;
-    this.#state = 'disposed';
-  }
-
-  [Symbol.dispose](): void {
-    this.dispose();
-  }
-
-  #storeFor(shape: Omit<KvShape, 'capacity'>, device: Device, tokens: number): KvStore {
-    if (this.#state === 'disposed') throw new DqError('DQ_DISPOSED', 'the cache was disposed');
-    if (this.#state === 'busy')
-      throw new DqError('DQ_INVALID_ARGUMENT', 'the cache is in use; await one call before the next');
-    if (this.#length + tokens > this.capacity)
-      throw new DqError(
-        'DQ_LIMIT_EXCEEDED',
-        `the cache holds ${this.#length} of ${this.capacity} tokens, and has no room for ${tokens} more`,
-      );
-    this.#store ??= allocateKv({ ...shape, capacity: this.capacity }, device);
-    checkTensor('the cache', this.#store.memory, device);
-    const [held, given] = [this.#store, shape].map(({ sequences, kvHeads, headWidth }) =>
-      show([sequences, kvHeads, headWidth]),
-    );
-    if (held === given) return this.#store;
-    throw new DqError('DQ_SHAPE_MISMATCH', `the cache is for a batch, heads and width of ${held}, got ${given}`);
-  }
+  /** 8 runs both products on integers, for an error of one or two percent. Default 16, which leaves them in float. */
+  bits?: 8 | 16;
 }
 
 function takeMask(call: OpCall, mask: Tensor, scores: readonly number[]): Tensor {
@@ -132,8 +64,9 @@ export async function attention(q: Tensor, k: Tensor, v: Tensor, options: Attent
     'keyMask',
     'scale',
     'cache',
+    'bits',
   ]);
-  const { causal = false, window, mask, keyMask, scale, cache } = options;
+  const { causal = false, window, mask, keyMask, scale, cache, bits = 16 } = options;
   const [sequences = 0, queryCount = 0, heads = 0, headWidth = 0] = q.shape;
   const [keySequences, keyCount = 0, kvHeads = 0, keyWidth] = checkTensor('k', k, call.device).shape;
   if (q.shape.length !== 4 || heads * headWidth === 0) throw wrongShape('q', '[batch, tokens, heads, width]', q);
@@ -147,6 +80,8 @@ export async function attention(q: Tensor, k: Tensor, v: Tensor, options: Attent
 
   const settings = {
     headWidth,
+    isInteger: oneOf('bits', bits, [8, 16]) === 8,
+    holdsBf16: [q, k, v].every(({ dtype }) => dtype === 'bf16'),
     causal: trueOrFalse('causal', causal),
     window: window === undefined ? undefined : wholeNumber('window', window, 1, 2 ** 31 - 1),
     scale: scale === undefined ? undefined : finiteNumber('scale', scale),
@@ -158,7 +93,8 @@ export async function attention(q: Tensor, k: Tensor, v: Tensor, options: Attent
   const padding = keyMask === undefined ? undefined : asAdditive(keyMask, [sequences, past + keyCount]);
   if (q.shape.includes(0) || past + keyCount === 0) return Tensor.zeros(q.shape, q.dtype, call.device);
   const run = async (store?: KvStore): Promise<Tensor> => {
-    const out = call.temporary(settings.queries.shape);
+    // The CPU's kernel has read a query before it writes its result.
+    const out = call.device === 'cpu' ? settings.queries : call.temporary(settings.queries.shape);
     const placed = {
       keyMask: padding && (await call.upload(padding)),
       cache: store && { store, past: await call.upload(indexTensor([past])) },
@@ -166,5 +102,6 @@ export async function attention(q: Tensor, k: Tensor, v: Tensor, options: Attent
     call.add(attentionLaunch({ ...settings, ...placed, out }));
     return call.finish(out, q.shape, q.dtype);
   };
-  return await (cache ? appendTo(cache, { sequences, kvHeads, headWidth }, call.device, keyCount, run) : run());
+  const wanted = { sequences, kvHeads, headWidth, isInteger: settings.isInteger };
+  return await (cache ? appendTo(cache, wanted, call.device, keyCount, run) : run());
 }

@@ -1,14 +1,26 @@
 /** What every public operation does with users' tensors. */
 import { type Device, finishQueued, refuseWhileCapturing } from '../../core/devices.js';
-import type { DType } from '../../core/dtype.js';
+import { type DType, elementCount } from '../../core/dtype.js';
 import { DqError, show, throwIfAborted } from '../../core/errors.js';
 import { type AbortOptions, checkOptionNames, optionalSignal } from '../../core/options.js';
-import { checkTensor, emptyTensor, snapshot, type Tensor, viewOf } from '../../core/tensor.js';
+import { checkTensor, emptyTensor, type Tensor, viewOf } from '../../core/tensor.js';
 import { elementwise } from '../elementwise.js';
-import { type Launch, queueOnGpu, runLaunches } from '../launch.js';
+import { type Launch, runLaunches, runNow } from '../launch.js';
 
 export function wrongShape(name: string, expected: string, { shape }: Tensor): DqError {
   return new DqError('DQ_SHAPE_MISMATCH', `${name} must have shape ${expected}, got ${show(shape)}`);
+}
+
+/** From this many elements on, the pages of new memory cost more than filling them does. */
+const LARGE = 2 ** 20;
+/** Large temporaries of finished calls, which no user code has seen, until the collector takes them. */
+let spares: WeakRef<Tensor>[] = [];
+
+function takeSpare(length: number): Tensor | undefined {
+  if (length < LARGE) return undefined;
+  const found = spares.find((spare) => spare.deref()?.data.length === length);
+  spares = spares.filter((spare) => spare !== found && spare.deref());
+  return found?.deref();
 }
 
 /** Collects one call's launches. Inputs are taken before anything waits, so the caller may reuse them at once. */
@@ -28,7 +40,8 @@ export class OpCall implements Disposable {
 
   /** f32 memory that lasts as long as the call. */
   temporary(shape: readonly number[]): Tensor {
-    const tensor = emptyTensor(shape, 'f32', this.device);
+    const spare = this.device === 'cpu' ? takeSpare(elementCount(shape)) : undefined;
+    const tensor = spare ? viewOf(spare, 0, shape) : emptyTensor(shape, 'f32', this.device);
     this.#temporary.push(tensor);
     return tensor;
   }
@@ -36,19 +49,15 @@ export class OpCall implements Disposable {
   /** An f32 copy, which the call may change. */
   take(name: string, tensor: Tensor, shape = tensor?.shape): Tensor {
     checkTensor(name, tensor, this.device);
-    const own = this.device === 'cpu' ? snapshot(tensor) : tensor;
-    if (own !== tensor && own.dtype === 'f32') return viewOf(own, 0, shape);
     const out = this.temporary(shape);
-    // A GPU only queues it, and does so before this returns.
-    if (this.device === 'cpu') this.add(elementwise({ input: own, out }));
-    else queueOnGpu(elementwise({ input: own, out }));
+    runNow(elementwise({ input: tensor, out }));
     return out;
   }
 
   /** Puts a tensor of the call's own on the device. */
   async upload(tensor: Tensor): Promise<Tensor> {
     const copy = await tensor.to(this.device, { signal: this.signal });
-    this.#temporary.push(copy);
+    if (this.device !== 'cpu') this.#temporary.push(copy);
     return copy;
   }
 
@@ -63,6 +72,8 @@ export class OpCall implements Disposable {
     if (!isOwn) this.add(elementwise({ input: result, out }));
     if (!shape.includes(0)) await runLaunches(this.#launches, this.signal);
     await finishQueued(this.device, this.signal);
+    for (const tensor of this.device === 'cpu' ? this.#temporary : [])
+      if (tensor.data.length >= LARGE && tensor.data.buffer !== out.data.buffer) spares.push(new WeakRef(tensor));
     return out;
   }
 

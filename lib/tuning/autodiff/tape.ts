@@ -101,6 +101,11 @@ export class Tape implements Ops {
     });
   }
 
+  /** Shows `visit` the gradient of what `values` holds now, when the backward pass has it. */
+  watch(values: Tensor, visit: (gradient: Tensor) => void): void {
+    this.#steps.push(async () => visit(this.gradientOf(values)));
+  }
+
   async rope(args: ArgumentsOf<'rope'>): Promise<void> {
     await EAGER.rope(args);
     this.#steps.push(() => EAGER.rope({ ...args, values: this.gradientOf(args.values), inverse: !args.inverse }));

@@ -1,12 +1,9 @@
-// Vector operations for AVX2 with FMA and F16C. portable-inl.h says what each one means.
+// Vector operations for AVX2 with FMA and F16C, apart from the integer dot products. portable-inl.h says what each one
+// means.
 
-inline constexpr const char* kIsa = "avx2";
-inline constexpr DotInstruction kDotInstruction = DotInstruction::UnsignedBySignedSaturating;
 inline constexpr int kRegisters = 16;
 inline constexpr int kLanes = 8;
-// The integer product needs a temporary and a vector of ones, which leaves 10 of 16 registers for sums.
 inline constexpr int kTileVectors = 2;
-inline constexpr int kIntTileTokens = 5;
 inline constexpr int kFloatTileTokens = 6;
 
 using Floats = __m256;
@@ -19,6 +16,7 @@ DQ_INLINE Floats add(Floats a, Floats b) { return _mm256_add_ps(a, b); }
 DQ_INLINE Floats sub(Floats a, Floats b) { return _mm256_sub_ps(a, b); }
 DQ_INLINE Floats mul(Floats a, Floats b) { return _mm256_mul_ps(a, b); }
 DQ_INLINE Floats div(Floats a, Floats b) { return _mm256_div_ps(a, b); }
+DQ_INLINE Floats larger(Floats a, Floats b) { return _mm256_max_ps(a, b); }
 DQ_INLINE Floats squareRoot(Floats value) { return _mm256_sqrt_ps(value); }
 DQ_INLINE Floats mulAdd(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
 DQ_INLINE Ints asInts(Floats value) { return _mm256_castps_si256(value); }
@@ -156,67 +154,13 @@ DQ_INLINE Ints inOrder(Ints sum) {
 #endif
   return sum;
 }
-DQ_INLINE Ints addToSum(Ints sum, Ints products) {
-#if defined(__GNUC__) && !defined(__clang__)
-  asm("vpaddd %1, %0, %0" : "+x"(sum) : "x"(products));
-  return sum;
-#else
-  return add32(sum, products);
-#endif
-}
-DQ_INLINE Ints dot(Ints sum, Ints weights, Ints tokens) {
-  return addToSum(sum, _mm256_madd_epi16(_mm256_maddubs_epi16(weights, tokens), _mm256_set1_epi16(1)));
-}
-DQ_INLINE Ints wideDot(Ints sum, Ints weights, Ints tokens) {
-  const Ints evenTokens = _mm256_srai_epi16(_mm256_slli_epi16(tokens, 8), 8);
-  sum = addToSum(sum, _mm256_madd_epi16(bitAnd(weights, _mm256_set1_epi16(0xff)), evenTokens));
-  return addToSum(sum, _mm256_madd_epi16(_mm256_srli_epi16(weights, 8), _mm256_srai_epi16(tokens, 8)));
-}
 
-// Sums in 16-bit lanes, two to a row, which take one multiply where dot() takes two.
-#define DQ_NARROW_SUMS
-DQ_INLINE Ints pairProducts(Ints weights, Ints tokens) { return _mm256_maddubs_epi16(weights, tokens); }
-DQ_INLINE Ints add16(Ints sum, Ints products) {
-#if defined(__GNUC__) && !defined(__clang__)
-  asm("vpaddw %1, %0, %0" : "+x"(sum) : "x"(products));
-  return sum;
-#else
-  return _mm256_add_epi16(sum, products);
-#endif
-}
-DQ_INLINE Ints addHalves(Ints sum, Ints halves) { return add32(sum, _mm256_madd_epi16(halves, _mm256_set1_epi16(1))); }
-template <int Half>
-DQ_INLINE Ints repeatHalf(Ints value) {
-  constexpr int kPick = 0x01000100 + Half * 0x02020202;
-  const __m128i picks = _mm_setr_epi32(kPick, kPick + 0x04040404, kPick + 0x08080808, kPick + 0x0c0c0c0c);
-  return _mm256_shuffle_epi8(value, _mm256_broadcastsi128_si256(picks));
-}
-// As narrowQuads(), for two sums in each lane of two vectors.
-DQ_INLINE Ints narrowPairs(const Ints (&sums)[2], int shift) {
-  const __m128i count = _mm_cvtsi32_si128(shift);
-  const Ints bytes = _mm256_packs_epi16(_mm256_sra_epi16(sums[0], count), _mm256_sra_epi16(sums[1], count));
-  return _mm256_shuffle_epi8(
-      bytes, _mm256_broadcastsi128_si256(_mm_setr_epi32(0x09080100, 0x0b0a0302, 0x0d0c0504, 0x0f0e0706)));
-}
 // On Zen the float broadcast is only a load, and the integer one takes a vector pipe too.
+#define DQ_BROADCAST_FOUR
 DQ_INLINE Ints broadcastFour(const uint8_t* from) {
   float four;
   std::memcpy(&four, from, sizeof four);
   return asInts(splat(four));
-}
-// Sums of two lines in each 128 bits: of the positive bytes, and then of the negative ones' magnitudes.
-DQ_INLINE Ints sumBySign(Ints values) {
-  const Ints positive = _mm256_max_epi8(values, splat32(0));
-  const Ints ones = _mm256_set1_epi8(1);
-  return _mm256_hadd_epi32(pairProducts(positive, ones), pairProducts(sub8(positive, values), ones));
-}
-// The most that the positive bytes, or the negative ones, add up to in a 16-bit lane over four lines.
-DQ_INLINE int16_t peakOf(const uint8_t* bytes, size_t count) {
-  Ints peaks = splat32(0);
-  for (size_t at = 0; at < count; at += 64)
-    peaks = _mm256_max_epi16(peaks,
-                             _mm256_hadd_epi32(sumBySign(loadInts(bytes + at)), sumBySign(loadInts(bytes + at + 32))));
-  return static_cast<int16_t>(largestLane(_mm256_max_epi16(peaks, shiftLeft<16>(peaks))) >> 16);
 }
 
 DQ_INLINE void prefetch(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T1); }

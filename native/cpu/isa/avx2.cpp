@@ -8,6 +8,7 @@ namespace dq::cpu::avx2 {
 namespace {
 // clang-format off
 #include "cpu/isa/avx2-inl.h"
+#include "cpu/isa/avx2_dots-inl.h"
 #include "cpu/kernels/vector-inl.h"
 #include "cpu/kernels/table-inl.h"
 #include "cpu/kernels/split_table-inl.h"

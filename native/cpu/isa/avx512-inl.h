@@ -19,6 +19,7 @@ DQ_INLINE Floats add(Floats a, Floats b) { return _mm512_add_ps(a, b); }
 DQ_INLINE Floats sub(Floats a, Floats b) { return _mm512_sub_ps(a, b); }
 DQ_INLINE Floats mul(Floats a, Floats b) { return _mm512_mul_ps(a, b); }
 DQ_INLINE Floats div(Floats a, Floats b) { return _mm512_div_ps(a, b); }
+DQ_INLINE Floats larger(Floats a, Floats b) { return _mm512_max_ps(a, b); }
 DQ_INLINE Floats squareRoot(Floats value) { return _mm512_sqrt_ps(value); }
 DQ_INLINE Floats mulAdd(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
 DQ_INLINE Ints asInts(Floats value) { return _mm512_castps_si512(value); }
@@ -182,6 +183,35 @@ DQ_INLINE Ints dotWithFour(Ints sum, Ints weights, const uint8_t* four) {
   return sum;
 #else
   return dot(sum, weights, _mm512_broadcastd_epi32(_mm_loadu_si32(four)));
+#endif
+}
+
+#define DQ_SCALING
+// x - floor(x)
+DQ_INLINE Floats fractionOf(Floats x) { return _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC); }
+// value * 2^floor(x), and 0 below x = -126, where slow denormals would begin.
+DQ_INLINE Floats scaleByPower(Floats value, Floats x) {
+  return _mm512_maskz_scalef_ps(_mm512_cmp_ps_mask(x, splat(-126), _CMP_NLT_UQ), value, x);
+}
+
+// As assembly, so that the unit's target need not have them. Only Kernels::bf16Dots leads to them.
+#define DQ_BF16_DOTS
+// Adds to each lane the products of its two bf16 numbers.
+DQ_INLINE Floats dotBf16(Floats sum, Ints a, Ints b) {
+#ifdef __GNUC__
+  asm("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+  return sum;
+#else
+  return _mm512_dpbf16_ps(sum, a, b);
+#endif
+}
+DQ_INLINE Ints narrowToBf16(Floats low, Floats high) {
+#ifdef __GNUC__
+  Ints halves;
+  asm("vcvtne2ps2bf16 %1, %2, %0" : "=v"(halves) : "v"(low), "v"(high));
+  return halves;
+#else
+  return _mm512_cvtne2ps_pbh(high, low);
 #endif
 }
 

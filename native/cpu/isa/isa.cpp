@@ -21,12 +21,12 @@ struct CpuId {
   uint32_t eax, ebx, ecx, edx;
 };
 
-CpuId cpuId(uint32_t leaf) {
+CpuId cpuId(uint32_t leaf, uint32_t subleaf = 0) {
   CpuId id{};
 #if defined(_MSC_VER) && !defined(__clang__)
-  __cpuidex(reinterpret_cast<int*>(&id), static_cast<int>(leaf), 0);
+  __cpuidex(reinterpret_cast<int*>(&id), static_cast<int>(leaf), static_cast<int>(subleaf));
 #else
-  __cpuid_count(leaf, 0, id.eax, id.ebx, id.ecx, id.edx);
+  __cpuid_count(leaf, subleaf, id.eax, id.ebx, id.ecx, id.edx);
 #endif
   return id;
 }
@@ -49,6 +49,8 @@ void addVectorKernels(std::vector<Kernels>& supported) {
   constexpr uint32_t kAvx512FDqBwVl = 1u << 16 | 1u << 17 | 1u << 30 | 1u << 31;
   constexpr uint32_t kVnni = 1u << 11;
   constexpr uint32_t kVbmi = 1u << 1;
+  constexpr uint32_t kAvxVnni = 1u << 4;
+  constexpr uint32_t kBf16 = 1u << 5;
   constexpr uint32_t kYmmState = 0x06;
   constexpr uint32_t kZmmState = 0xe6;
   constexpr uint32_t kAmdVendor = 0x68747541;  // "Auth"
@@ -60,11 +62,18 @@ void addVectorKernels(std::vector<Kernels>& supported) {
   if (!has(extended.ebx, kAvx2) || !has(savedState(), kYmmState)) return;
   supported.push_back(kAvx2Kernels);
   supported.back().splitTables = true;
+  const uint32_t later = extended.eax >= 1 ? cpuId(7, 1).eax : 0;
+  if (has(later, kAvxVnni)) {
+    supported.push_back(kAvxVnniKernels);
+    supported.back().splitTables = true;
+  }
   if (!has(extended.ebx, kAvx512FDqBwVl) || !has(extended.ecx, kVnni) || !has(savedState(), kZmmState)) return;
   supported.push_back(kAvx512Kernels);
   // Zen has four vector pipes and multiplies on two, so the additions of pairing run on idle ones.
   // Intel's 512-bit additions share their two ports with the multiplies.
   supported.back().pairing = vendor.ebx == kAmdVendor;
+  // Intel's bf16 dot product does no more in a cycle than its f32 multiplies.
+  supported.back().bf16Dots = vendor.ebx == kAmdVendor && has(later, kBf16);
   supported.back().splitTables = supported.back().bytePermutes = has(extended.ecx, kVbmi);
 }
 #elif defined(DQ_NEON) && defined(__ARM_FEATURE_DOTPROD)

@@ -22,6 +22,7 @@ DQ_INLINE Floats add(Floats a, Floats b) { return vaddq_f32(a, b); }
 DQ_INLINE Floats sub(Floats a, Floats b) { return vsubq_f32(a, b); }
 DQ_INLINE Floats mul(Floats a, Floats b) { return vmulq_f32(a, b); }
 DQ_INLINE Floats div(Floats a, Floats b) { return vdivq_f32(a, b); }
+DQ_INLINE Floats larger(Floats a, Floats b) { return vmaxq_f32(a, b); }
 DQ_INLINE Floats squareRoot(Floats value) { return vsqrtq_f32(value); }
 DQ_INLINE Floats mulAdd(Floats a, Floats b, Floats c) { return vfmaq_f32(c, a, b); }
 DQ_INLINE Ints asInts(Floats value) { return vreinterpretq_s32_f32(value); }

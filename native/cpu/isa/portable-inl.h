@@ -59,6 +59,10 @@ inline Floats add(Floats a, Floats b) { return lanewise<float>(std::plus(), a, b
 inline Floats sub(Floats a, Floats b) { return lanewise<float>(std::minus(), a, b); }
 inline Floats mul(Floats a, Floats b) { return lanewise<float>(std::multiplies(), a, b); }
 inline Floats div(Floats a, Floats b) { return lanewise<float>(std::divides(), a, b); }
+// NaN if b is.
+inline Floats larger(Floats a, Floats b) {
+  return lanewise<float>([](auto x, auto y) { return x > y ? x : y; }, a, b);
+}
 inline Floats squareRoot(Floats value) {
   return generate<float>([&](size_t lane) { return std::sqrt(value[lane]); });
 }

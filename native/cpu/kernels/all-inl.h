@@ -25,8 +25,10 @@ using SplitEntry = int16_t;
 #include "cpu/kernels/chunk-inl.h"
 #include "cpu/kernels/excess-inl.h"
 #include "cpu/kernels/int_gemm-inl.h"
+#include "cpu/kernels/offsets-inl.h"
 #include "cpu/kernels/grouped_gemm-inl.h"
 #include "cpu/kernels/float_gemm-inl.h"
+#include "cpu/kernels/bf16_gemm-inl.h"
 #include "cpu/kernels/lookup-inl.h"
 #include "cpu/kernels/planes-inl.h"
 #include "cpu/kernels/decoding_gemv-inl.h"
@@ -35,10 +37,16 @@ using SplitEntry = int16_t;
 #else
 constexpr PanelKernel intGemv = nullptr;
 #endif
+#include "cpu/kernels/attention_formats-inl.h"
+#include "cpu/kernels/attention_coding-inl.h"
+#include "cpu/kernels/attention_tile-inl.h"
 #include "cpu/kernels/limits-inl.h"
 // clang-format on
 
 constexpr Gemm kGemms[] = {
+#ifdef DQ_BF16_DOTS
+    {.name = "bf16 GEMM", .fits = fits::bf16Tokens, .kernel = bf16Gemm, .dots = Dots::Bf16},
+#endif
     {"dense float GEMM", fits::floatWeights, denseGemm},
     // For float tokens.
     {.name = "float lookup GEMV", .fits = fits::floatLookups, .schedule = runLookups},
@@ -66,6 +74,7 @@ constexpr Kernels kTable = {
     .tablesInRegisters = kTablesInRegisters,
     .splitTables = false,
     .bytePermutes = false,
+    .bf16Dots = false,
     .gemms = kGemms,
     .encode = {.prepareRow = prepareRow,
                .transformRow = transformRow,
@@ -85,6 +94,15 @@ constexpr Kernels kTable = {
             .multiplyBytes = multiplyBytes,
             .exponentiate = exponentiate,
             .activateAll = activateAll},
+    .attention = {.readHead = readHead,
+                  .f32 = kAttention<FloatFormat<DType::F32>>,
+                  .f16 = kAttention<FloatFormat<DType::F16>>,
+#ifdef DQ_BF16_DOTS
+                  .bf16 = kAttention<Bf16Format>,
+#else
+                  .bf16 = {},
+#endif
+                  .int8 = kAttention<IntFormat>},
     .offline = {.expand = expand,
                 .searchCodewords = searchCodewords,
                 .multiplyBySlopes = multiplyBySlopes,

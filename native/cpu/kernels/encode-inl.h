@@ -217,6 +217,14 @@ DQ_KERNEL void encodeToken(const TokenEncoding& encoding, const StaticGrid& grid
     case ActivationFormat::Float:
       setScale(1);
       if (terms.floatSums != nullptr) sumSpans(row.values, encoding.width, encoding.span, terms.floatSums);
+#ifdef DQ_BF16_DOTS
+      if (tokens.areBf16) {
+        for (size_t index = 0; index < encoding.width; index += 2 * kLanes)
+          store(scratch + 2 * index,
+                narrowToBf16(loadFloats(row.values + index), loadFloats(row.values + index + kLanes)));
+        return storeChunks(scratch, encoding.width * sizeof(uint16_t), tokens, token);
+      }
+#endif
       return storeChunks(row.values, encoding.width * sizeof(float), tokens, token);
     case ActivationFormat::Levels:
       setScale(encodeLevels(encoding, row.values, scratch));

@@ -13,6 +13,26 @@ DQ_INLINE Floats expOfNegative(Floats size) {
   return mul(series, asFloats(shiftLeft<23>(add32(power, splat32(127)))));
 }
 
+// Top * 2^x for x <= 0, within 0.0001 of it, and never above Top. It is 0 below x = -126, and NaN for NaN.
+template <int Top>
+DQ_INLINE Floats roughPowerOfTwo(Floats x) {
+  const auto ofFraction = [&](Floats fraction) {
+    Floats series = splat(Top * 0.0780245f);
+    for (const float coefficient : {0.2260672f, 0.6958335f, 0.9999252f})
+      series = mulAdd(series, fraction, splat(Top * coefficient));
+    return series;
+  };
+#ifdef DQ_SCALING
+  return scaleByPower(ofFraction(fractionOf(x)), x);
+#else
+  // Adding this rounds to a whole number, and leaves the exponent of its power in the lowest bits.
+  const Floats rounder = splat(0x1.8p23f + 127);
+  const Floats bounded = larger(splat(-126.75f), x);
+  const Floats whole = add(sub(bounded, splat(0.5f)), rounder);
+  return mul(ofFraction(sub(bounded, sub(whole, rounder))), asFloats(shiftLeft<23>(asInts(whole))));
+#endif
+}
+
 // Flips the magnitude of negative floats, so that all floats order like signed integers. It is its own inverse.
 DQ_INLINE Ints orderedBits(Ints bits) { return bitXor(bits, shiftRight<1>(signMask(bits))); }
 

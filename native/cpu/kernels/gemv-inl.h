@@ -7,6 +7,7 @@ struct GemvSpan {
   Ints zeros;
   Floats scales;
   Floats offsets;
+  bool hasOffsets;
 };
 
 template <class Op>
@@ -19,6 +20,9 @@ struct IntGemvSteps {
   }
   DQ_INLINE static Floats addScaled(Floats total, Ints sum, const GemvSpan& span) {
     const Ints exact = sub32(sum, mul32(span.zeros, splat32(span.terms.sums[span.index])));
+    if (span.hasOffsets)
+      total = mulAdd(span.offsets,
+                     splat(static_cast<float>(span.terms.sums[span.index]) * span.terms.scales[span.index]), total);
     return mulAdd(toFloats(exact), mul(span.scales, splat(span.terms.scales[span.index])), total);
   }
   DQ_INLINE static Floats finish(Floats total, const SpanTerms&) { return total; }
@@ -72,8 +76,12 @@ DQ_KERNEL void gemvSums(const Task& task, size_t index, float* totals) {
       const size_t group = (panels[own] * weights.groups + groupIndex) * kPanelRows;
       unroll<kPanelVectors>([&](auto vector) {
         const size_t row = vector * kLanes;
-        const GemvSpan rows{terms, spanIndex, add32(loadZeros(weights, group + row), weightOffset),
-                            loadScales(weights, panels[own], group, row), loadOffsets(weights, group + row)};
+        const GemvSpan rows{terms,
+                            spanIndex,
+                            add32(loadZeros(weights, group + row), weightOffset),
+                            loadScales(weights, panels[own], group, row),
+                            loadOffsets(weights, group + row),
+                            weights.offsets != nullptr};
         float* total = totals + own * kPanelRows + row;
         store(total, Steps::addScaled(loadFloats(total), sums[own][vector], rows));
         sums[own][vector] = Steps::none();

@@ -147,7 +147,12 @@ void groupedGemmWith(const Task& task) {
   const size_t span = product.encoding->span;
   alignas(64) uint8_t lines[kChunkLines * kLineBytes];
   SpanRows spans[kChunkBytes / kGroupMultiple];
-  std::fill_n(task.sums, task.count * kPanelRows, 0.0f);
+  startAtOffsets(task, [tokens = product.tokens, span, width = weights.width](size_t token, size_t index) {
+    const size_t term = token * tokens.spans + index;
+    const auto length = static_cast<int32_t>(std::min(span, width - index * span));
+    const int32_t zeros = tokens.terms.zeros == nullptr ? 0 : tokens.terms.zeros[term] * length;
+    return static_cast<float>(tokens.terms.sums[term] - zeros) * tokens.terms.scales[term];
+  });
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
     const size_t channels = std::min(kChunkBytes, weights.width - channel);
     const uint8_t* packed = packedAt(weights, panel, channel);

@@ -55,7 +55,7 @@ DQ_INLINE auto broadcast(const uint8_t* from) {
   if constexpr (std::is_same_v<Lane, float>) {
     return splat(lane);
   } else {
-#ifdef DQ_NARROW_SUMS
+#ifdef DQ_BROADCAST_FOUR
     return broadcastFour(from);
 #else
     return splat32(lane);

@@ -1,154 +1,234 @@
-#include "cpu/ops/attention.h"
-
+// Schedules flash attention. A row is one query of one head, and the heads that share their keys run together.
 #include <limits>
+#include <numbers>
 
 #include "core/buffer.h"
+#include "cpu/ops/attention_heads.h"
 #include "cpu/ops/ops.h"
 
 namespace dq::cpu {
 namespace {
 
-// Their scores stay in the second-level cache between the two products.
-constexpr size_t kTaskQueries = 30;
+// A tile comes from far memory once for so many rows.
+constexpr size_t kTaskRows = 4 * kStepRows;
+// Up to so many rows, the keys are split among tasks too. Only shapes decide how, so threads do not change the bits.
+constexpr size_t kFewRows = 16;
+constexpr size_t kLeastSegmentTiles = 2;
+constexpr size_t kMostSegments = 32;
+// Without a cache, heads are coded and used in waves of about this size for each thread.
+constexpr size_t kWaveBytes = size_t{1} << 20;
+// Less takes no longer than waking another thread does.
+constexpr size_t kLeastTaskElements = 4096;
 
-// Keys are [position / 64][channel][64] and values are [position][channel], so both are right operands as they lie.
-struct HeadCache {
-  float* keys;
-  float* values;
+struct Rows {
+  size_t kvHead;  // among those of all sequences
+  size_t first;
+  size_t count;
 };
 
-HeadCache headCacheAt(float* memory, const KvShape& shape, size_t index) {
-  const size_t floats = shape.paddedCapacity() * shape.paddedHeadWidth();
-  return {memory + 2 * index * floats, memory + (2 * index + 1) * floats};
-}
+// The running softmax of some rows.
+struct Sums {
+  float* largest;
+  float* mixed;
 
-bool allFinite(const float* values, size_t count) {
-  uint32_t bad = 0;
-  for (size_t index = 0; index < count; ++index)
-    bad |= (std::bit_cast<uint32_t>(values[index]) & kInfinityBits) == kInfinityBits;
-  return bad == 0;
-}
+  static size_t floatsFor(size_t rows, size_t stride) { return roundUp(rows, kStepRows) + rows * stride; }
+  Sums(float* memory, size_t rows) : largest(memory), mixed(memory + roundUp(rows, kStepRows)) {}
+};
 
-void appendKv(const Attention& attention, size_t sequence, size_t kvHead, size_t past, HeadCache cache) {
-  const size_t width = attention.headWidth;
-  const size_t paddedWidth = attention.kvShape().paddedHeadWidth();
-  for (size_t token = 0, position = past; token < attention.keyCount; ++token, ++position) {
-    const size_t row = sequence * attention.keyCount + token;
-    const float* key = attention.keys.data + row * attention.keys.stride + kvHead * width;
-    const float* value = attention.values.data + row * attention.values.stride + kvHead * width;
-    float* column = cache.keys + position / kPanelRows * kPanelRows * width + position % kPanelRows;
-    for (size_t channel = 0; channel < width; ++channel) column[channel * kPanelRows] = key[channel];
-    std::copy_n(value, width, cache.values + position * paddedWidth);
-    if (allFinite(value, width)) continue;
-    // Zero times NaN would reach queries that do not see this token. A NaN in its key reaches only those that do.
-    std::fill_n(cache.values + position * paddedWidth, width, 0.0f);
-    column[0] = std::numeric_limits<float>::quiet_NaN();
-  }
-}
-
-// Up to kTaskQueries queries of one head, against `total` keys.
-void attendQueries(const Kernels& kernels, const Attention& attention, uint32_t sequence, uint32_t head,
-                   uint32_t firstQuery, uint32_t total, HeadCache cache) {
-  const uint32_t count = std::min<uint32_t>(kTaskQueries, attention.queryCount - firstQuery);
-  const size_t width = attention.headWidth;
-  const size_t paddedWidth = attention.kvShape().paddedHeadWidth();
-  const size_t firstRow = size_t{sequence} * attention.queryCount + firstQuery;
-  const float* queries = attention.queries.data + firstRow * attention.queries.stride + head * width;
-  const size_t begin = attention.keysOf(firstQuery, total).begin / kPanelRows * kPanelRows;
-  const size_t end = attention.keysOf(firstQuery + count - 1, total).end;
-  const size_t padded = roundUp(end - begin, kPanelRows);
-
-  float* scores = threadScratch<ScoreRow>(count * (padded + paddedWidth));
-  float* mixed = scores + count * padded;
-  for (size_t key = begin; key < end; key += kPanelRows) {
-    kernels.ops.multiplyBlock({count, kPanelRows, width, queries, attention.queries.stride, 1, DType::F32,
-                               cache.keys + key * width, kPanelRows, scores + (key - begin), padded});
-  }
-  float sums[kTaskQueries];
-  for (uint32_t index = 0, query = firstQuery; index < count; ++index, ++query) {
-    sums[index] = exponentiateScores(
-        kernels, attention,
-        {sequence, head, query, attention.keysOf(query, total), begin, padded, scores + index * padded});
-  }
-  for (size_t key = begin; key < end; key += kPanelRows) {
-    kernels.ops.multiplyBlock({count, paddedWidth, std::min(kPanelRows, end - key), scores + (key - begin), padded, 1,
-                               DType::F32, cache.values + key * paddedWidth, paddedWidth, mixed, paddedWidth,
-                               key > begin});
-  }
-  for (size_t index = 0; index < count; ++index) {
-    float* out = attention.out + ((firstRow + index) * attention.heads + head) * width;
-    const float sum = sums[index];
-    if (sum == 0) std::fill_n(out, width, 0.0f);
-    for (size_t channel = 0; sum != 0 && channel < width; ++channel)
-      out[channel] = mixed[index * paddedWidth + channel] / sum;
-  }
-}
-
-void attendThroughCache(const Context& context, const Attention& attention) {
-  const uint32_t past = attention.pastKeys();
-  const auto cacheOf = [&](size_t sequence, size_t kvHead) {
-    return headCacheAt(attention.cache, attention.kvShape(), sequence * attention.kvHeads + kvHead);
-  };
-  // A few tokens take less time than waking another thread does.
-  const size_t kvHeads = size_t{attention.sequences} * attention.kvHeads;
-  context.forRanges(kvHeads, kTaskQueries / std::max(attention.keyCount, 1u), [&](size_t begin, size_t end) {
-    for (size_t index = begin; index < end; ++index) {
-      const size_t sequence = index / attention.kvHeads;
-      const size_t kvHead = index % attention.kvHeads;
-      appendKv(attention, sequence, kvHead, past, cacheOf(sequence, kvHead));
+class Schedule {
+ public:
+  Schedule(const Context& context, const Attention& op)
+      : context_(context),
+        op_(op),
+        heads_(context.kernels, op),
+        past_(op.pastKeys()),
+        total_(past_ + op.keyCount),
+        group_(op.heads / op.kvHeads),
+        rows_(op.queryCount * group_),
+        stride_(heads_.shape().paddedHeadWidth() + kDenominatorLanes) {
+    // In f32 a plain scale waits until the highest score is taken off, which loses the least.
+    if (heads_.format().scoresInBits) {
+      gain_ = op.scale * std::numbers::log2e_v<float>;
+      sharpness_ = std::numbers::ln2_v<float>;
+    } else {
+      (op.scale > 0 && !op.hasMask() ? sharpness_ : gain_) = op.scale;
     }
-  });
-  const size_t runs = divideUp(attention.queryCount, kTaskQueries);
-  context.forRanges(size_t{attention.sequences} * attention.heads * runs, 1, [&](size_t task, size_t) {
-    const uint32_t sequence = narrow32(task / runs / attention.heads);
-    const uint32_t head = narrow32(task / runs % attention.heads);
-    attendQueries(context.kernels, attention, sequence, head, narrow32(task % runs * kTaskQueries),
-                  past + attention.keyCount, cacheOf(sequence, attention.kvHeadOf(head)));
-  });
-}
+  }
 
-void attendWithoutCache(const Context& context, const Attention& attention) {
-  const KvShape shape{1, attention.headWidth, attention.keyCount};
-  const size_t heads = size_t{attention.sequences} * attention.heads;
-  const size_t runs = divideUp(attention.queryCount, kTaskQueries);
-  // A task lays out its own keys and values, so a head is split only until the threads' shares come out even.
-  const size_t parts = std::min(divideUp(8 * context.pool.threads(), heads), divideUp(runs, 4));
-  context.forRanges(heads * parts, 1, [&](size_t task, size_t) {
-    const uint32_t sequence = narrow32(task / parts / attention.heads);
-    const uint32_t head = narrow32(task / parts % attention.heads);
-    float* memory = threadScratch<HeadCache>(shape.floats());
-    std::fill_n(memory, shape.floats(), 0.0f);
-    const HeadCache cache = headCacheAt(memory, shape, 0);
-    appendKv(attention, sequence, attention.kvHeadOf(head), 0, cache);
-    for (size_t index = task % parts; index < runs; index += parts)
-      attendQueries(context.kernels, attention, sequence, head, narrow32(index * kTaskQueries), attention.keyCount,
-                    cache);
-  });
-}
+  void run() {
+    const size_t all = size_t{op_.sequences} * op_.kvHeads;
+    const size_t headBytes = heads_.shape().headFloats() * sizeof(float);
+    const size_t wave =
+        op_.cache != nullptr ? all : std::min(all, divideUp(context_.pool.threads() * kWaveBytes, headBytes));
+    const Buffer scratch = op_.cache != nullptr ? Buffer() : Buffer::scratch(wave * headBytes);
+    memory_ = op_.cache != nullptr ? op_.cache : scratch.data<float>();
+    for (firstHead_ = 0; firstHead_ < all; firstHead_ += wave) {
+      const size_t count = std::min(wave, all - firstHead_);
+      append(count);
+      if (rows_ > 0) rows_ <= kFewRows ? attendBySegments(count) : attendByRows(count);
+    }
+  }
+
+ private:
+  HeadCache cacheOf(size_t kvHead) const {
+    return {memory_ + (kvHead - firstHead_) * heads_.shape().headFloats(), heads_.shape()};
+  }
+  uint32_t sequenceOf(const Rows& rows) const { return narrow32(rows.kvHead / op_.kvHeads); }
+  uint32_t queryOf(const Rows& rows, size_t row) const { return narrow32((rows.first + row) / group_); }
+  uint32_t headOf(const Rows& rows, size_t row) const {
+    return narrow32(rows.kvHead % op_.kvHeads * group_ + (rows.first + row) % group_);
+  }
+
+  // Calls body(kvHead, part) for each of the wave's `count` heads.
+  template <class Body>
+  void forParts(size_t count, size_t parts, size_t elements, const Body& body) const {
+    context_.forRanges(count * parts, kLeastTaskElements / std::max<size_t>(elements, 1),
+                       [&](size_t begin, size_t end) {
+                         for (size_t task = begin; task < end; ++task) body(firstHead_ + task / parts, task % parts);
+                       });
+  }
+
+  void append(size_t count) const {
+    const size_t elements = std::min<size_t>(op_.keyCount, kTileKeys) * op_.headWidth;
+    if (past_ == 0 && heads_.needsBasis())
+      forParts(count, 1, elements, [&](size_t kvHead, size_t) { heads_.chooseBasis(kvHead, cacheOf(kvHead).basis); });
+    const size_t firstTile = past_ / kTileKeys;
+    forParts(count, divideUp(total_, kTileKeys) - firstTile, elements,
+             [&](size_t kvHead, size_t tile) { heads_.append(kvHead, past_, firstTile + tile, cacheOf(kvHead)); });
+  }
+
+  void attendByRows(size_t count) const {
+    const size_t evenShare = roundUp(divideUp(count * rows_, 8 * context_.pool.threads()), kStepRows);
+    const size_t length = std::min(kTaskRows, evenShare);
+    forParts(count, divideUp(rows_, length), kLeastTaskElements, [&](size_t kvHead, size_t part) {
+      const Rows rows{kvHead, part * length, std::min(length, rows_ - part * length)};
+      const Sums sums(threadScratch<Sums>(Sums::floatsFor(rows.count, stride_)), rows.count);
+      attend(rows, 0, divideUp(total_, kTileKeys), sums);
+      finish(rows, sums);
+    });
+  }
+
+  void attendBySegments(size_t count) const {
+    const size_t firstTile = op_.keysOf(0, total_).begin / kTileKeys;
+    const size_t tiles = divideUp(total_, kTileKeys) - firstTile;
+    const size_t length = std::max(kLeastSegmentTiles, divideUp(tiles, kMostSegments));
+    const size_t segments = std::max<size_t>(divideUp(tiles, length), 1);
+    const size_t floats = Sums::floatsFor(rows_, stride_);
+    const Buffer memory = Buffer::scratch(count * segments * floats * sizeof(float));
+    const auto sumsOf = [&](size_t kvHead, size_t segment) {
+      return Sums(memory.data<float>() + ((kvHead - firstHead_) * segments + segment) * floats, rows_);
+    };
+    forParts(count, segments, size_t{total_} * op_.headWidth, [&](size_t kvHead, size_t segment) {
+      const size_t begin = firstTile + segment * length;
+      attend({kvHead, 0, rows_}, begin, begin + length, sumsOf(kvHead, segment));
+    });
+    forParts(count, 1, segments * floats / 8, [&](size_t kvHead, size_t) {
+      for (size_t segment = 1; segment < segments; ++segment) merge(sumsOf(kvHead, 0), sumsOf(kvHead, segment));
+      finish({kvHead, 0, rows_}, sumsOf(kvHead, 0));
+    });
+  }
+
+  // The rows' softmax over the tiles from `begin` to `end`.
+  void attend(const Rows& rows, size_t begin, size_t end, const Sums& sums) const {
+    const HeadCache cache = cacheOf(rows.kvHead);
+    const size_t queryBytes = headFloats(op_.headWidth) * heads_.format().queryBytes;
+    float* maskRows = threadScratch<Rows>(kStepRows * kTileKeys + rows.count * headFloats(op_.headWidth));
+    auto* queries = reinterpret_cast<uint8_t*>(maskRows + kStepRows * kTileKeys);
+    float gains[kTaskRows];
+    KeyRange seen[kTaskRows];
+    for (size_t row = 0; row < rows.count; ++row) {
+      const uint32_t query = queryOf(rows, row);
+      seen[row] = op_.keysOf(query, total_);
+      gains[row] =
+          gain_ * heads_.codeQuery(sequenceOf(rows), query, headOf(rows, row), cache.basis, queries + row * queryBytes);
+    }
+    std::fill(sums.largest, sums.mixed, std::numeric_limits<float>::lowest());
+    std::fill_n(sums.mixed, rows.count * stride_, 0.0f);
+
+    begin = std::max(begin, seen[0].begin / kTileKeys);
+    end = std::min(end, divideUp(seen[rows.count - 1].end, kTileKeys));
+    for (size_t tile = begin; tile < end; ++tile) {
+      for (size_t first = 0, firstKey = tile * kTileKeys; first < rows.count; first += kStepRows) {
+        const size_t count = std::min(kStepRows, rows.count - first);
+        const size_t lastKey = std::min<size_t>(seen[first + count - 1].end, firstKey + kTileKeys);
+        if (lastKey <= std::max<size_t>(firstKey, seen[first].begin)) continue;
+        const float* masks[kStepRows];
+        findMasks({rows.kvHead, rows.first + first, count}, seen + first, firstKey,
+                  roundUp(lastKey - firstKey, kWidthMultiple), maskRows, masks);
+        heads_.format().attendTile({count, lastKey - firstKey, cache.basis.width, cache.basis.padded, cache.tile(tile),
+                                    queries + first * queryBytes, gains + first, masks, sharpness_,
+                                    sums.largest + first, sums.mixed + first * stride_});
+      }
+    }
+  }
+
+  // As TileStep has them. Those that it must make go into `memory`.
+  void findMasks(const Rows& rows, const KeyRange* seen, size_t firstKey, size_t columns, float* memory,
+                 const float** masks) const {
+    const auto isWhole = [&](KeyRange range) { return range.begin <= firstKey && range.end >= firstKey + columns; };
+    if (!op_.hasMask() && isWhole(seen[0]) && isWhole(seen[rows.count - 1])) {
+      std::fill_n(masks, rows.count, nullptr);
+      return;
+    }
+    const bool rowsDiffer = op_.bias != nullptr && (op_.biasStrides[1] != 0 || op_.biasStrides[2] != 0);
+    const auto within = [&](size_t key) { return std::clamp(key, firstKey, firstKey + columns) - firstKey; };
+    for (size_t row = 0; row < rows.count; ++row) {
+      const size_t begin = within(seen[row].begin);
+      const size_t end = std::max(begin, within(seen[row].end));
+      if (row > 0 && !rowsDiffer && begin == within(seen[row - 1].begin) && end == within(seen[row - 1].end)) {
+        masks[row] = masks[row - 1];
+        continue;
+      }
+      float* mask = memory + row * kTileKeys;
+      std::fill_n(mask, columns, -INFINITY);
+      if (end > begin)
+        op_.writeMask(sequenceOf(rows), headOf(rows, row), queryOf(rows, row), firstKey + begin, end - begin,
+                      mask + begin);
+      // Most tiles of a padding mask hide nothing.
+      const bool isEmpty = !rowsDiffer && end - begin == columns &&
+                           std::count(mask, mask + columns, 0.0f) == static_cast<ptrdiff_t>(columns);
+      masks[row] = isEmpty ? nullptr : mask;
+    }
+  }
+
+  void merge(const Sums& into, const Sums& other) const {
+    for (size_t row = 0; row < rows_; ++row) {
+      const float largest = std::max(into.largest[row], other.largest[row]);
+      const float decay = std::exp((into.largest[row] - largest) * sharpness_);
+      const float weight = std::exp((other.largest[row] - largest) * sharpness_);
+      into.largest[row] = largest;
+      for (size_t index = row * stride_; index < (row + 1) * stride_; ++index)
+        into.mixed[index] = into.mixed[index] * decay + other.mixed[index] * weight;
+    }
+  }
+
+  void finish(const Rows& rows, const Sums& sums) const {
+    const HeadBasis basis = cacheOf(rows.kvHead).basis;
+    for (size_t row = 0; row < rows.count; ++row) {
+      const size_t token = size_t{sequenceOf(rows)} * op_.queryCount + queryOf(rows, row);
+      heads_.format().finishRow(basis, sums.mixed + row * stride_,
+                                op_.out + (token * op_.heads + headOf(rows, row)) * op_.headWidth);
+    }
+  }
+
+  const Context& context_;
+  const Attention& op_;
+  Heads heads_;
+  uint32_t past_;
+  uint32_t total_;
+  size_t group_;
+  size_t rows_;  // of each head of keys
+  size_t stride_;
+  float gain_ = 1;
+  float sharpness_ = 1;
+  float* memory_ = nullptr;
+  size_t firstHead_ = 0;
+};
 
 }  // namespace
 
-float exponentiateScores(const Kernels& kernels, const Attention& attention, const ScoreRow& row) {
-  const size_t count = row.seen.end > row.firstKey ? row.seen.end - row.firstKey : 0;
-  if (count > 0 && row.seen.begin == row.firstKey && !attention.hasMask() && attention.scale > 0)
-    return kernels.ops.exponentiate(row.scores, count, row.padded, attention.scale).sum;
-
-  // The kernel takes an infinity for a fault, so a hidden key gets the lowest finite score, whose exponential is 0.
-  bool seesAny = false;
-  for (size_t index = 0; index < count; ++index) {
-    const uint32_t key = narrow32(row.firstKey + index);
-    const float mask = key < row.seen.begin ? -INFINITY : attention.maskAt(row.sequence, row.head, row.query, key);
-    const bool isSeen = mask != -INFINITY;
-    row.scores[index] = isSeen ? attention.maskedScore(row.scores[index], mask) : std::numeric_limits<float>::lowest();
-    seesAny |= isSeen;
-  }
-  if (seesAny) return kernels.ops.exponentiate(row.scores, count, row.padded, 1).sum;
-  std::fill_n(row.scores, row.padded, 0.0f);
-  return 0;
-}
-
 void run(const Context& context, const Attention& op) {
-  if (op.sequences > 0) op.cache == nullptr ? attendWithoutCache(context, op) : attendThroughCache(context, op);
+  if (op.sequences > 0) Schedule(context, op).run();
 }
 
 }  // namespace dq::cpu

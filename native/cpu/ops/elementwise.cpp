@@ -82,9 +82,10 @@ void run(const Context& context, const Elementwise& op) {
       void* out = elementAt(op.outType, op.out, first);
       if (op.outType == DType::F32) {
         std::copy_n(values, count, static_cast<float*>(out));
+      } else if (op.outType == DType::F16) {
+        std::transform(values, values + count, static_cast<uint16_t*>(out), floatToF16);
       } else {
-        std::transform(values, values + count, static_cast<uint16_t*>(out),
-                       op.outType == DType::F16 ? floatToF16 : floatToBf16);
+        for (size_t index = 0; index < count; ++index) static_cast<uint16_t*>(out)[index] = floatToBf16(values[index]);
       }
     }
   });

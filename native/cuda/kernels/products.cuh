@@ -73,6 +73,26 @@ DQ_DEVICE void multiplyRows(const Decoding& decoding, const Panel& panel, const 
 inline constexpr float kIntegerBase = 0x1.8p23f;
 inline constexpr int32_t kIntegerBaseBits = 0x4b400000;
 
+// Adds offset * sum(token) for one span.
+template <Scheme S, uint32_t Count>
+DQ_DEVICE void addOffsets(const Decoding& decoding, const Panel& panel, const Octets& tokens, uint32_t span,
+                          SumsOf<S, Count>& sums) {
+  constexpr uint32_t kOnes[8] = {0x01010101u, 0x01010101u, 0x01010101u, 0x01010101u,
+                                 0x01010101u, 0x01010101u, 0x01010101u, 0x01010101u};
+  const Floats<8> offsets = loadScales<S.scales>(panel, decoding.scaleType, panel.layout.offsetsAt(span));
+  unroll<Count>([&](uint32_t octet) {
+    const auto scales = tokens.terms<float>(octet, tokens.layout.scalesAt(span));
+    const auto zeros = tokens.terms<int32_t>(octet, tokens.layout.zerosAt(span));
+    IntSums totals{};
+    unroll<2>([&](uint32_t token) { totals[token] = zeros[token] * -static_cast<int32_t>(S.span); });
+    mmaInt<S.mma, S.span>(totals, kOnes, loadIntTokens<S, S.span>(tokens, octet, span).at);
+    unroll<16>([&](uint32_t index) {
+      float& sum = sums.at[octet][index / 4][index % 4];
+      sum = fmaf(static_cast<float>(totals[index % 2]) * scales[index % 2], offsets[index / 2], sum);
+    });
+  });
+}
+
 template <Scheme S, uint32_t Count>
 DQ_DEVICE void multiplyGroups(const Decoding& decoding, const Panel& panel, const Octets& tokens,
                               SumsOf<S, Count>& sums) {
@@ -119,6 +139,9 @@ DQ_DEVICE void multiplyGroups(const Decoding& decoding, const Panel& panel, cons
         });
       });
     });
+    if constexpr (largestBlock(S).hasOffsets) {
+      if (panel.layout.hasOffsets) addOffsets<S, Count>(decoding, panel, tokens, span, sums);
+    }
   });
 }
 

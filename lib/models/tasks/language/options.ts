@@ -1,15 +1,17 @@
 /** Apart from the code, so that the public types do not need Node's. */
 import type { JobOptions } from '../../../core/jobs.js';
+import type { AttentionOptions } from '../../../quantize/attention-options.js';
 import type { TuneOptions } from '../../../tuning/options.js';
 import type { ModelQuantizeOptions } from '../../quantize-options.js';
 
 /** A text, or its token ids. */
 export type Text = string | readonly number[];
 
-export type LanguageQuantizeOptions = ModelQuantizeOptions & {
-  /** The text to calibrate on. Its tokens are taken in windows spread over it. */
-  calibration?: Text;
-};
+export type LanguageQuantizeOptions = ModelQuantizeOptions &
+  AttentionOptions & {
+    /** The text to calibrate on. Its tokens are taken in windows spread over it. */
+    calibration?: Text;
+  };
 
 export interface TextTuneOptions<Model> extends TuneOptions {
   /** To train on. Its last tenth, up to 2,048 tokens, is held out. */
