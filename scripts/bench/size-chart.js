@@ -1,4 +1,4 @@
-// Quantizes SmolLM2 to the sizes of llama.cpp's files, prints the table in docs/performance.md, and draws docs/sizes.svg.
+// Quantizes SmolLM2 to the sizes of llama.cpp's files, prints the table in docs/quality.md, and draws docs/sizes.svg.
 // With --folder the models stay there, and the next call makes only those that are missing.
 const { execFileSync } = require('node:child_process');
 const { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync } = require('node:fs');
