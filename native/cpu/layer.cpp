@@ -14,13 +14,19 @@ std::vector<float> paddedBias(const TensorView& bias, size_t rows) {
   return values;
 }
 
+// Only the grouped int8 GEMM adds offsets, and it needs the tokens' sums in spans even if a row is one group.
+TokenEncoding encodingFor(const LayerSpec& spec, size_t width) {
+  const bool needsSpans = spec.weight.offsets && spec.activation.format != ActivationFormat::Float;
+  return makeEncoding(spec.activation, width, needsSpans && spec.weight.groupSize == 0 ? width : spec.weight.groupSize);
+}
+
 }  // namespace
 
 Layer::Body::Body(const Context& context, const LayerSpec& spec)
     : kernels(context.kernels),
       outFeatures(spec.weight.rows),
       transform(spec.transform),
-      encoding(makeEncoding(spec.activation, transform.width(), spec.weight.groupSize)),
+      encoding(encodingFor(spec, transform.width())),
       ranges(spec.activation.ranges),
       floatWeights(context, spec.floatWeight),
       bias(paddedBias(spec.bias, outFeatures)) {

@@ -207,7 +207,7 @@ void readWeightScales(Fields& fields, WeightSpec& spec) {
   spec.rowScales = fields.tensor("row_scales", {DType::F32}, {fields.elementsOf("row_scales") == 1 ? 1 : spec.rows});
 }
 
-void readWeightCodes(Fields& fields, const ActivationSpec& activation, WeightSpec& spec) {
+void readWeightCodes(Fields& fields, WeightSpec& spec) {
   spec.codes = fields.tensor("codes", {DType::U8}, {spec.codeRowsFor(spec.rows), spec.rowBytes()});
   if (spec.format == WeightFormat::Ternary && largestByte(spec.codes) > kLargestTritByte) {
     reject("tensor codes holds a byte that is not five base-3 digits");
@@ -215,9 +215,7 @@ void readWeightCodes(Fields& fields, const ActivationSpec& activation, WeightSpe
   readWeightScales(fields, spec);
   if (spec.inVectors()) readVectorTables(fields, spec);
   if (spec.format != WeightFormat::Int) return;
-  if (activation.format == ActivationFormat::Float || spec.groupSize != 0) {
-    spec.offsets = fields.optionalTensor("offsets", {spec.scales.dtype}, spec.scales.shape);
-  }
+  spec.offsets = fields.optionalTensor("offsets", {spec.scales.dtype}, spec.scales.shape);
   if (!spec.levels) spec.zeros = fields.optionalTensor("zeros", {DType::U8}, spec.scales.shape);
   if (spec.zeros && largestByte(spec.zeros) >> spec.bits != 0) {
     reject("tensor zeros holds a code of more than ", spec.bits, " bits");
@@ -246,7 +244,7 @@ LayerSpec readLayer(const Description& description, bool fitted) {
     }
   }
   if (!spec.activation.ranges.grids.empty() && spec.weight.inVectors()) reject("static ranges need scalar weights");
-  if (fitted) readWeightCodes(fields, spec.activation, spec.weight);
+  if (fitted) readWeightCodes(fields, spec.weight);
   spec.branch = readBranch(fields, spec.transform.inFeatures, spec.weight.rows);
   spec.bias = fields.optionalTensor("bias", kFloatTypes, {spec.weight.rows});
   fields.refuseUnread();

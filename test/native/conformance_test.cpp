@@ -128,7 +128,7 @@ const ConformanceTest commonFormats("the formats that have kernels of their own,
 const ConformanceTest groupOffsets("group offsets meet integer tokens", [] {
   uint32_t seed = 0;
   for (const char* format : {"int", "int-zero-point"}) {
-    for (const size_t groupSize : {16u, 32u, 96u, 512u}) {
+    for (const size_t groupSize : {0u, 16u, 32u, 96u, 512u}) {
       Recipe recipe{.inFeatures = groupSize == 16 ? 1100u : 600u, .outFeatures = 70, .groupSize = groupSize};
       recipe.activationFormat = format;
       recipe.activationBits = ++seed % 4 == 2 ? 4 : 8;

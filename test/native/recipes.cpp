@@ -55,8 +55,7 @@ Recipe randomRecipe(std::mt19937& random) {
     }
   }
   recipe.rowScales = pick({false, true});
-  recipe.offsets = recipe.weightFormat == "int" &&
-                   (recipe.activationFormat == "float" || recipe.groupSize % 32 == 16 || recipe.groupSize == 64);
+  recipe.offsets = recipe.weightFormat == "int" && (recipe.activationFormat == "float" || recipe.weightBits % 2 == 0);
   recipe.meanNorm = pick({false, true});
   recipe.smooth = recipe.rotation != "dense" && pick({false, true});
   recipe.shift = recipe.rotation != "dense" && from(0, 3) == 0 ? 0.75f : 0;
