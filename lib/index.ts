@@ -19,6 +19,7 @@ export { QLinear, type SharedOptions } from './layers/qlinear.js';
 export { Calibration } from './methods/calibration/index.js';
 export type { QuantizeOptions } from './methods/index.js';
 export { Dit, Unet } from './models/faces/diffusion-models.js';
+export { Encoder } from './models/faces/encoder.js';
 export {
   Gpt2,
   type Gpt2QuantizeOptions,
@@ -27,6 +28,7 @@ export {
   type LanguageTuneOptions,
 } from './models/faces/language-model.js';
 export type { DiffusionQuantizeOptions, DiffusionTuneOptions } from './models/tasks/diffusion/options.js';
+export type { ChatMessage, GenerateOptions, GenerationReport } from './models/tasks/language/generation/options.js';
 export type { LanguageQuantizeOptions, Perplexity } from './models/tasks/language/options.js';
 export type { ForwardOptions, OutputOptions } from './ops/linear/forward-options.js';
 export * as ops from './public-ops.js';

@@ -5,7 +5,7 @@ import type { Workspace } from '../core/memory.js';
 import { CheckpointReader, isOurCheckpoint } from './containers/checkpoint-reader.js';
 import { type Content, TEXT_TENSORS, type TextName } from './containers/format.js';
 import { checkJsonSize } from './containers/json.js';
-import type { SafetensorsReader } from './containers/safetensors-reader.js';
+import type { TensorFile } from './containers/tensor-file.js';
 import { importModel } from './importers/index.js';
 import { type ImportOptions, keepsActivationBits } from './importers/options.js';
 import { readTextBeside } from './sources/model-texts.js';
@@ -32,7 +32,7 @@ export interface QuantizedModel {
 
 export function openOurs(
   model: SourceModel,
-  file: SafetensorsReader,
+  file: TensorFile,
   signal: AbortSignal | undefined,
   content?: Content,
 ): QuantizedModel {

@@ -9,7 +9,7 @@ import { readRecipe } from '../quantize/recipe.js';
 import type { Recipe } from '../quantize/reports.js';
 
 export const MODEL_HELP =
-  'A safetensors file or index, a model folder, hf:owner/name[/path][@revision], bundled:dit or bundled:unet';
+  'A safetensors file or index, a GGUF file, a model folder, hf:owner/name[/path][@revision], bundled:dit or bundled:unet';
 
 export function jsonFlag(): Option {
   return new Option('--json', 'Print one JSON value on standard output');

@@ -4,7 +4,7 @@ import { CheckpointReader, contentOf } from '../checkpoint/containers/checkpoint
 import { checkPath } from '../checkpoint/containers/files.js';
 import { parseJson } from '../checkpoint/containers/json.js';
 import type { TensorInfo } from '../checkpoint/containers/safetensors-header.js';
-import type { SafetensorsReader } from '../checkpoint/containers/safetensors-reader.js';
+import type { TensorFile } from '../checkpoint/containers/tensor-file.js';
 import { openOurs, openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
 import { type SourceModel, withModel } from '../checkpoint/sources/source-model.js';
 import { callNative } from '../core/native.js';
@@ -69,7 +69,7 @@ async function inspectQuantized(
   ]);
 }
 
-async function inspectCalibration(file: SafetensorsReader, flags: JsonFlag, signal: AbortSignal): Promise<void> {
+async function inspectCalibration(file: TensorFile, flags: JsonFlag, signal: AbortSignal): Promise<void> {
   const reader = new CheckpointReader(file, 'calibration');
   const entries: { name: string; inFeatures: number; tokens: number; steps: number; gram: boolean }[] = [];
   for (const entry of reader.layers) {
@@ -116,12 +116,16 @@ async function inspectFloat(model: SourceModel, bytes: number, flags: JsonFlag):
     ...kept.map((tensor) => ({ ...plainInfo(tensor), rule: 'keep' })),
   ];
 
-  report(flags, { format: 'safetensors', bytes, layers: [], tensors, config, coverage, warnings }, () => [
-    ...table<(typeof tensors)[number]>(tensors, [...TENSOR_COLUMNS, ['rule', 'left', ({ rule }) => rule]]),
-    '',
-    `Plain safetensors, ${formatBytes(bytes)}. Tensors: ${tensors.length}. Layers that the built-in rules select: ${layers.length}, with ${(100 * coverage).toFixed(1)}% of the parameters.`,
-    ...warnings.map((warning) => `Warning: ${warning}.`),
-  ]);
+  report(
+    flags,
+    { format: model.gguf ? 'gguf' : 'safetensors', bytes, layers: [], tensors, config, coverage, warnings },
+    () => [
+      ...table<(typeof tensors)[number]>(tensors, [...TENSOR_COLUMNS, ['rule', 'left', ({ rule }) => rule]]),
+      '',
+      `${model.gguf ? 'GGUF in float' : 'Plain safetensors'}, ${formatBytes(bytes)}. Tensors: ${tensors.length}. Layers that the built-in rules select: ${layers.length}, with ${(100 * coverage).toFixed(1)}% of the parameters.`,
+      ...warnings.map((warning) => `Warning: ${warning}.`),
+    ],
+  );
 }
 
 export function inspectCommand(): Command {

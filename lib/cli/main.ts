@@ -7,6 +7,7 @@ import { VERSION } from '../core/info.js';
 import { benchCommand } from './bench.js';
 import { evalCommand } from './eval.js';
 import { withFlagNames } from './flag-names.js';
+import { generateCommand } from './generate.js';
 import { infoCommand } from './info.js';
 import { inspectCommand } from './inspect.js';
 import { mergeCommand } from './merge.js';
@@ -47,6 +48,7 @@ function buildProgram(): Command {
     mergeCommand(),
     tuneCommand(),
     inspectCommand(),
+    generateCommand(),
     sampleCommand(),
     benchCommand(),
     evalCommand(),

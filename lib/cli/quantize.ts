@@ -43,7 +43,8 @@ layer of its blocks gets the widths that it needs, at about 4 bits on average. A
 size option takes in embeddings and the head too. A pattern matches whole
 dot-separated parts of a name, and * matches anything. All other tensors, the
 config and the tokenizer are copied. A model that another tool has quantized is
-converted as it is. If a slow run is cut off, the same command goes on from
+converted as it is, and so is a GGUF file, unless it is given a method or a size.
+If a slow run is cut off, the same command goes on from
 OUTPUT.resume.
 
 Examples:

@@ -1,4 +1,5 @@
 /** How the commands describe a recipe, and what it came from. */
+import { figureOf } from '../quantize/quality.js';
 import type { QuantizeReport, Recipe, Sensitivity } from '../quantize/reports.js';
 import { table } from './terminal.js';
 
@@ -31,9 +32,5 @@ export function describeChoice({ recipe, sensitivities, whyUnmeasured }: Quantiz
 
 export function describeQuality({ quality }: QuantizeReport): string[] {
   if (quality === undefined) return [];
-  const figure =
-    quality.psnr === undefined
-      ? `KL divergence ${quality.klDivergence?.toFixed(3)}`
-      : `PSNR ${quality.psnr.toFixed(1)} dB`;
-  return [`Quality against the float model, on a short held-out input: ${figure}.`];
+  return [`Quality against the float model, on a short held-out input: ${figureOf(quality).join(' ')}.`];
 }

@@ -80,7 +80,6 @@ export interface CudaAddon {
   canLookUp(layer: LayerHandle): boolean;
   /** The targets must be in range. */
   logProbabilities(logits: DeviceMatrix, targets: DeviceArray, out: DeviceArray): void;
-  argmax(logits: DeviceMatrix, out: DeviceArray): void;
 
   beginCapture(): void;
   abandonCapture(): void;

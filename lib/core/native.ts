@@ -113,7 +113,8 @@ export type KernelName =
   | 'rearrange'
   | 'rope'
   | 'rowNorm'
-  | 'samplerStep';
+  | 'samplerStep'
+  | 'tokenDraw';
 
 export type KernelArguments = [
   out: Storage,
@@ -155,6 +156,8 @@ export interface Addon extends TrainingJobs {
   /** A second layer that shares all but its low-rank factors with the first. */
   withBranch(layer: LayerHandle, branch: Branch): LayerHandle;
   exportJob(layer: LayerHandle, ...codesScalesZerosOffsets: (ArrayBufferView | undefined)[]): Job<void>;
+  /** `type` is ggml's name. */
+  readGgmlJob(type: string, ...blocksCodesScalesOffsets: (ArrayBufferView | undefined)[]): Job<void>;
   dequantize(layer: LayerHandle, out: Floats): void;
   describeKernel(layer: LayerHandle, tokens: number): string;
   sharesTokens(layer: LayerHandle, other: LayerHandle): boolean;

@@ -6,13 +6,18 @@ import { lookUpRows } from '../layers/linear.js';
 import { QLinear, unwrapLayer } from '../layers/qlinear.js';
 import { allocateKv } from '../ops/attention.js';
 import { forwardPrivately } from '../ops/linear/forward-options.js';
-import { argmax, logProbabilities } from '../ops/logits.js';
-import { indexTensor } from '../ops/lookup.js';
+import { logProbabilities } from '../ops/logits.js';
+import { indexTensor, indicesOf } from '../ops/lookup.js';
 import { ropeAxis, ropeTable } from '../ops/rope.js';
 import { samplerStep } from '../ops/sampler-step.js';
 import { eagerOps } from '../ops/table.js';
+import { drawWords } from '../ops/token-draw.js';
 import { type Comparison, TOLERANCE } from './comparison.js';
 
+const DRAWS = [{ temperature: 0 }, { topK: 5 }, { topP: 0.5 }, { minP: 0.2 }].map((own) => ({
+  ...{ repetitionPenalty: 2, seen: [1, 7], temperature: 4, topK: 0, topP: 1, minP: 0, uniform: 0.6 },
+  ...own,
+}));
 const OPS = eagerOps();
 const HEADS = 4;
 const HEAD_WIDTH = 80;
@@ -79,6 +84,9 @@ export async function checkLanguageOps(comparison: Comparison): Promise<void> {
     const many = await forwardPrivately(head, sliceRows(attention, 0, 40), {});
     const one = await forwardPrivately(head, sliceRows(attention, TOKENS - 1, 1), {});
     const scores = await logProbabilities(many, Uint32Array.from(ids.slice(0, 40)));
+    const drawn = await place(emptyTensor([DRAWS.length], 'f32'));
+    const logits = await forwardPrivately(head, sliceRows(attention, 0, DRAWS.length), {});
+    await OPS.tokenDraw({ logits, words: await place(drawWords(DRAWS)), out: drawn });
     for (const copy of copies) copy.dispose();
     return {
       embedding,
@@ -87,7 +95,7 @@ export async function checkLanguageOps(comparison: Comparison): Promise<void> {
       'float GEMM': many,
       'float GEMV': one,
       'log-probabilities': Tensor.from(scores, [1, 40]),
-      argmax: Tensor.from([1 + (await argmax(one))], [1, 1]),
+      'next tokens': Tensor.from(Float32Array.from(indicesOf(await drawn.to('cpu'))), [1, DRAWS.length]),
     };
   };
   const expected = await runOn('cpu');

@@ -13,6 +13,22 @@ import { freeLayer } from './back-end.js';
 
 const BAND_ELEMENTS = 2 ** 20;
 
+/** The weight of any layer on the CPU. It goes a band at a time, so that an embedding table never exists whole in f32. */
+export async function readRows(table: Runnable, dtype: DType, signal?: AbortSignal): Promise<Tensor> {
+  const { outFeatures, inFeatures } = table.attributes;
+  const weight = emptyTensor([outFeatures, inFeatures], dtype);
+  const band = emptyTensor([Math.min(Math.ceil(BAND_ELEMENTS / inFeatures), outFeatures), inFeatures], 'f32');
+  const ops = eagerOps(signal);
+  for (let first = 0; first < outFeatures; first += rowCount(band)) {
+    const out = sliceRows(weight, first, rowCount(band));
+    const rows = sliceRows(band, 0, rowCount(out));
+    const ids = indexTensor(Array.from({ length: rowCount(out) }, (_, row) => first + row));
+    await ops.lookup({ table, ids, out: rows });
+    await ops.elementwise({ input: rows, out });
+  }
+  return weight;
+}
+
 /** A layer of a model that is not quantized. It takes the same prologue and epilogue as one that is. */
 export class FloatLayer implements Runnable {
   readonly handle: LayerHandle;
@@ -81,19 +97,7 @@ export class FloatLayer implements Runnable {
   async weight(signal?: AbortSignal): Promise<Tensor> {
     if (this.disposed) throw new DqError('DQ_DISPOSED', 'the layer was disposed');
     if (this.#hostWeight) return snapshot(this.#hostWeight);
-    const { outFeatures, inFeatures } = this.attributes;
-    const weight = emptyTensor([outFeatures, inFeatures], this.dtype);
-    // A band at a time, so that an embedding table never exists whole in f32.
-    const band = emptyTensor([Math.min(Math.ceil(BAND_ELEMENTS / inFeatures), outFeatures), inFeatures], 'f32');
-    const ops = eagerOps(signal);
-    for (let first = 0; first < outFeatures; first += rowCount(band)) {
-      const out = sliceRows(weight, first, rowCount(band));
-      const rows = sliceRows(band, 0, rowCount(out));
-      const ids = indexTensor(Array.from({ length: rowCount(out) }, (_, row) => first + row));
-      await ops.lookup({ table: this, ids, out: rows });
-      await ops.elementwise({ input: rows, out });
-    }
-    return weight;
+    return readRows(this, this.dtype, signal);
   }
 
   dispose(): void {

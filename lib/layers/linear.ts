@@ -1,7 +1,8 @@
+import { Buffers } from '../core/buffers.js';
 import { callCuda, type LayerHandle } from '../core/native.js';
 import { emptyTensor, type Tensor } from '../core/tensor.js';
 import { indexTensor } from '../ops/lookup.js';
-import { eagerOps } from '../ops/table.js';
+import { eagerOps, type Ops } from '../ops/table.js';
 import type { FloatLayer } from './float-layer.js';
 import type { PackedLayer } from './packed-layer.js';
 
@@ -17,22 +18,38 @@ function hostCopyOf(table: Linear): Promise<Linear> {
   return copy;
 }
 
+/** Where a lookup runs, and how the host's data gets there. */
+export interface LookupPlace {
+  ops: Ops;
+  upload(tensor: Tensor): Promise<Tensor>;
+  signal: AbortSignal | undefined;
+}
+
 /** Writes rows of a layer to `out`, or adds them to it. The ids must be in range, and no user code may reach `out`. */
+export async function lookUpIn(
+  { ops, upload, signal }: LookupPlace,
+  table: Linear,
+  ids: ArrayLike<number>,
+  out: Tensor,
+  adds = false,
+): Promise<void> {
+  const indices = indexTensor(ids);
+  if (out.device === 'cpu' || callCuda((cuda) => cuda.canLookUp(table.handle)))
+    return ops.lookup({ table, ids: await upload(indices), adds, out });
+  // The GPU's kernel does not read this format, so the host decodes the rows from a copy that is packed too.
+  const rows = emptyTensor(out.shape, 'f32');
+  await eagerOps(signal).lookup({ table: await hostCopyOf(table), ids: indices, out: rows });
+  await ops.elementwise({ input: await upload(rows), addend: adds ? out : undefined, out });
+}
+
+/** The same at once. */
 export async function lookUpRows(
   table: Linear,
   ids: ArrayLike<number>,
   out: Tensor,
   { adds, signal }: { adds?: boolean; signal?: AbortSignal } = {},
 ): Promise<void> {
-  const ops = eagerOps(signal);
-  const indices = indexTensor(ids);
-  if (out.device === 'cpu' || callCuda((cuda) => cuda.canLookUp(table.handle))) {
-    using placed = await indices.to(out.device, { signal });
-    return await ops.lookup({ table, ids: placed, adds, out });
-  }
-  // The GPU's kernel does not read this format, so the host decodes the rows from a copy that is packed too.
-  const rows = emptyTensor(out.shape, 'f32');
-  await ops.lookup({ table: await hostCopyOf(table), ids: indices, out: rows });
-  using uploaded = await rows.to(out.device, { signal });
-  await ops.elementwise({ input: uploaded, addend: adds ? out : undefined, out });
+  using memory = new Buffers(out.device);
+  const upload = (tensor: Tensor): Promise<Tensor> => memory.copy('input', tensor, signal);
+  await lookUpIn({ ops: eagerOps(signal), upload, signal }, table, ids, out, adds);
 }

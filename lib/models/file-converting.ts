@@ -8,19 +8,19 @@ import type { LayerReport } from '../quantize/layer-quantizer.js';
 import { parameterCount } from '../quantize/plan.js';
 import { shareOf } from '../quantize/shards.js';
 import { summarizeLayer } from '../quantize/summary.js';
-import type { Job, Work } from './file-job.js';
+import type { FileOptions, Job, Work } from './file-job.js';
+
+/** Whether the options say how to quantize, which a model that is converted has no use for. */
+export function asksForQuantizing(options: FileOptions): boolean {
+  const { layerOptions, include, exclude, calibrationFile, calibrationText, attentionBits = 16 } = options;
+  const given =
+    include ?? exclude ?? calibrationFile ?? calibrationText ?? options.bits ?? options.maxSize ?? options.recipe;
+  return Object.keys(layerOptions).length > 0 || given !== undefined || attentionBits !== 16;
+}
 
 export function converting(imported: QuantizedModel, job: Job): Work {
-  const { source, layerOptions, include, exclude, calibration, calibrationText, attentionBits = 16, shard } = job;
-  if (
-    Object.keys(layerOptions).length > 0 ||
-    include ||
-    exclude ||
-    calibration ||
-    (job.bits ?? job.maxSize ?? job.recipe) !== undefined ||
-    calibrationText !== undefined ||
-    attentionBits !== 16
-  ) {
+  const { source, shard } = job;
+  if (asksForQuantizing(job)) {
     throw new DqError(
       'DQ_INVALID_ARGUMENT',
       `${show(source.label)} is already quantized by ${imported.format}, and is converted as it is; leave out the method, budget, calibration and layer options`,

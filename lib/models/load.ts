@@ -86,10 +86,12 @@ export function needConfig(label: string, config: string | undefined): string {
   throw new DqError('DQ_NOT_FOUND', `${show(label)} has no config.json, which says what model it is`);
 }
 
+/** `tokenizer` is the text of one that replaces the model's own. */
 export async function loadState(
   source: SourceModel,
   wanted: Wanted | undefined,
   signal?: AbortSignal,
+  tokenizer?: string,
 ): Promise<ModelState> {
   const label = show(source.label);
   const quantized = await openQuantized(source, { signal });
@@ -97,9 +99,10 @@ export async function loadState(
   const architecture = await within(label, () => architectureOf(config, wanted));
   const layOut = await within(label, () => readArchitecture(architecture, config));
   const texts = await readTexts(
-    (name) => (quantized ? quantized.readText(name) : readTextBeside(source, name)),
+    async (name) =>
+      (name === 'tokenizer' && tokenizer) || (quantized ? quantized.readText(name) : readTextBeside(source, name)),
     (warning) => process.emitWarning(warning),
-    [architecture.task.hasTimesteps ? 'scheduler' : 'tokenizer'],
+    architecture.task.hasTimesteps ? ['scheduler'] : ['tokenizer', 'sentenceConfig'],
   );
   const layers = new Map<string, Linear>(quantized ? await packLayers(quantized, signal) : []);
   try {

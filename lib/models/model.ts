@@ -13,6 +13,7 @@ import type { Network } from './architecture.js';
 import { loadState } from './load.js';
 import { type QuantizeExtras, quantizeState } from './quantize.js';
 import type { Wanted } from './registry.js';
+import { withGgufLayersInFloat } from './requantize.js';
 import { saveState } from './save.js';
 import { copyState, disposeState, type ModelState, type NewParts, withParts } from './state.js';
 import { type TuneExtras, tuneState } from './tune.js';
@@ -54,14 +55,18 @@ export class Model<Built extends Network = Network> {
     const tokenizer =
       options.tokenizer === undefined ? undefined : (await readJsonFile(checkPath(options.tokenizer))).text;
     const state = await withModel(checkPath(source), options, (files) =>
-      loadState(files, options.wanted, options.signal),
+      loadState(files, options.wanted, options.signal, tokenizer),
     );
-    return new Model({ ...state, texts: { ...state.texts, ...(tokenizer && { tokenizer }) } } as ModelState<Built>);
+    return new Model(state as ModelState<Built>);
   }
 
   get state(): ModelState<Built> {
     if (this.#state === undefined) throw new DqError('DQ_DISPOSED', 'the model was disposed');
     return this.#state;
+  }
+
+  get isDisposed(): boolean {
+    return this.#state === undefined;
   }
 
   /** Another model on the same layers, which stays as it is when this one is quantized. Disposing of either ends both. */
@@ -89,7 +94,12 @@ export class Model<Built extends Network = Network> {
   }
 
   async quantize(options: object, extras?: QuantizeExtras): Promise<QuantizeReport> {
-    return (await this.change(options, (state) => quantizeState(state, options, extras))).report;
+    const { report } = await this.change(options, (state) =>
+      withGgufLayersInFloat(state, (options as AbortOptions | null)?.signal, (float) =>
+        quantizeState(float, options, extras),
+      ),
+    );
+    return report;
   }
 
   async tune(

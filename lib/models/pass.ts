@@ -2,34 +2,31 @@
 import { Buffers } from '../core/buffers.js';
 import { elementCount } from '../core/dtype.js';
 import { show, within } from '../core/errors.js';
-import type { LayerHandle } from '../core/native.js';
 import { Tensor, viewOf } from '../core/tensor.js';
-import { type Linear, lookUpRows } from '../layers/linear.js';
+import { lookUpIn } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import {
   type AttentionArguments,
   type AttentionSettings,
-  allocateKv,
   columnsOf,
-  type KvStore,
-  kvShapeOf,
   type Operand,
   type Turn,
 } from '../ops/attention.js';
 import { type AttentionSite, gridsOf, integerMarkOf, OPERANDS, type SiteCodes, siteIn } from '../ops/attention-site.js';
 import type { Activation } from '../ops/elementwise.js';
-import type { Launch } from '../ops/launch.js';
 import { type OutputOptions, resultShapeOf } from '../ops/linear/forward-options.js';
 import type { InputOptions, Modulation, Norm } from '../ops/linear/input-options.js';
 import { type StepOptions, tableRows } from '../ops/linear/step-ranges.js';
 import { indexTensor } from '../ops/lookup.js';
 import type { Axis } from '../ops/rearrange.js';
-import { Recording } from '../ops/recording.js';
 import type { Angles } from '../ops/rope.js';
-import { eagerOps, type Ops, opsWith } from '../ops/table.js';
+import { type Span, type SpanTable, spanWords } from '../ops/spans.js';
+import { eagerOps, type Ops } from '../ops/table.js';
 import type { Precision } from '../sampling/denoiser.js';
+import type { KvMemory } from './kv-memory.js';
 import { type NamedTarget, runLayers } from './layer-groups.js';
 import type { AttentionRef, LayerRef, NormRef, TensorRef } from './layout.js';
+import { Recorder, Recordings } from './recordings.js';
 import { layerIn, type ModelState } from './state.js';
 
 /** What any input may tell the layers. Each task adds its own fields, and no user code may reach them. */
@@ -39,6 +36,8 @@ export interface PassInput {
   nearestTimestep?: boolean;
   /** How many tokens of the sequence went before these, in a pass with a cache. */
   past?: number;
+  /** Cuts the input's one row of tokens into sequences of unequal lengths. */
+  spans?: readonly Span[];
 }
 
 export interface LayerInput {
@@ -62,21 +61,11 @@ export interface PassHooks {
 }
 
 export interface PassSettings {
-  /** Keeps the keys and values of so many tokens, so that each input continues the one before. */
-  cacheTokens?: number;
+  /** Keeps the keys and values, so that an input can continue an earlier one. It has pages if the inputs have spans. */
+  cache?: KvMemory;
   hooks?: PassHooks;
   /** For values that no hook sees, so that passes which take turns can share it. */
   scratch?: Buffers;
-}
-
-interface Recorded {
-  recording: Recording;
-  result: unknown;
-  moves: number;
-  /** A layer gets a new handle when its adapters change. */
-  handles: Map<Linear, LayerHandle>;
-  /** False if the launches hold ranges that are for one timestep. */
-  isReusable: boolean;
 }
 
 /** A series of passes that share their memory. A result lasts until the next. */
@@ -86,9 +75,9 @@ export class Pass extends Buffers {
   signal: AbortSignal | undefined;
   readonly #model: ModelState;
   readonly #settings: PassSettings;
-  readonly #stores = new Map<AttentionRef, KvStore>();
-  readonly #recorded = new Map<string, Recorded>();
-  #recorder: (Pick<Recorded, 'handles' | 'isReusable'> & { ops: Ops }) | undefined;
+  readonly #recordings = new Recordings(this.device);
+  #recorder: Recorder | undefined;
+  #spans: SpanTable | undefined;
   #eager = eagerOps();
   #steps: StepOptions = {};
   #precision: Precision = {};
@@ -117,7 +106,10 @@ export class Pass extends Buffers {
   }
 
   async lookup(table: LayerRef, ids: ArrayLike<number>, out: Tensor, adds = false): Promise<void> {
-    await lookUpRows(await layerIn(this.#model, table), ids, out, { adds, signal: this.signal });
+    const layer = await layerIn(this.#model, table);
+    const upload = (tensor: Tensor): Promise<Tensor> => this.upload(`rows of ${table.name}`, tensor);
+    this.#recorder?.uses(layer);
+    await lookUpIn({ ops: this.#recorder?.ops ?? this.#eager, upload, signal: this.signal }, layer, ids, out, adds);
   }
 
   async linear(
@@ -163,8 +155,10 @@ export class Pass extends Buffers {
     const codes =
       site && (await within(`attention ${show(name)}`, () => this.#codesFor(name, site, of.shape[0] as number)));
     const isInteger = this.#model.tensors.has(integerMarkOf(name));
-    const cache = this.#cacheFor(attention, args.keys, isInteger);
-    await this.ops.attention({ ...args, headWidth, isInteger, turn, codes, cache, out });
+    const spans = this.#spans;
+    const store = this.#settings.cache?.storeOf(attention, args.keys);
+    const cache = store && { store, past: spans ? undefined : this.take('past', [1]) };
+    await this.ops.attention({ ...args, headWidth, isInteger, turn, codes, cache, spans, out });
     return out;
   }
 
@@ -181,7 +175,9 @@ export class Pass extends Buffers {
     this.signal = signal;
     this.#steps = { timestep: input.timesteps, nearestTimestep: input.nearestTimestep };
     this.#precision = precision;
-    if (this.#settings.cacheTokens !== undefined) await this.upload('past', indexTensor([input.past ?? 0]));
+    const { spans, past = 0 } = input;
+    this.#spans = spans && { count: spans.length, words: await this.upload('spans', spanWords(spans)) };
+    if (this.#settings.cache && !spans) await this.upload('past', indexTensor([past]));
     const activations = await this.#model.network.embed(this, input);
     await this.#endStage();
     return activations;
@@ -199,48 +195,59 @@ export class Pass extends Buffers {
    * calling `work`, so the key must cover all that they depend on besides their tensors' contents.
    */
   async record<Result>(key: string, work: () => Promise<Result>): Promise<Result> {
-    // These read activations, or free layers, between the operations.
-    if (this.#precision.observe || this.#model.streamed) return work();
-    const fullKey = `${key} ${this.#precision.activationBits} ${this.#precision.ranges !== undefined}`;
-    let recorded = this.#recorded.get(fullKey);
-    if (!(recorded && this.#isCurrent(recorded))) {
-      recorded?.recording.dispose();
-      recorded = await this.#capture(work);
-      this.#recorded.set(fullKey, recorded);
-    }
-    await recorded.recording.run(this.signal);
-    return recorded.result as Result;
+    return this.#needsEagerOps ? work() : this.#replay(key, new Recorder(), work);
+  }
+
+  /** The same for a whole pass, whose embedding is then part of that job too. `finish` follows the blocks. */
+  async recordWhole<Result>(
+    key: string,
+    input: PassInput,
+    signal: AbortSignal | undefined,
+    finish: (activations: unknown) => Promise<Result>,
+  ): Promise<Result> {
+    const recorder = new Recorder();
+    const activations = await this.#onto(recorder, () => this.embed(input, signal));
+    return this.#replay(key, recorder, async () => {
+      await this.runBlocks(activations);
+      return finish(activations);
+    });
   }
 
   override [Symbol.dispose](): void {
-    for (const { recording } of this.#recorded.values()) recording.dispose();
-    for (const { memory } of this.#stores.values()) memory.dispose();
+    this.#recordings.dispose();
     super[Symbol.dispose]();
+  }
+
+  /** These read activations, or free layers, between the operations. */
+  get #needsEagerOps(): boolean {
+    return Boolean(this.#precision.observe || this.#model.streamed);
+  }
+
+  async #onto<Result>(recorder: Recorder, work: () => Promise<Result>): Promise<Result> {
+    this.#recorder = recorder;
+    try {
+      return await work();
+    } finally {
+      this.#recorder = undefined;
+    }
+  }
+
+  async #replay<Result>(key: string, recorder: Recorder, work: () => Promise<Result>): Promise<Result> {
+    const { activationBits, ranges } = this.#precision;
+    const fullKey = [key, activationBits, ranges !== undefined, this.#spans?.count, this.#spans?.words.shape].join();
+    const moves = this.moves + (this.#settings.cache?.moves ?? 0);
+    if (ranges) recorder.isReusable = false;
+    const recorded =
+      this.#recordings.find(fullKey, moves) ??
+      this.#recordings.add(fullKey, moves, recorder, await this.#onto(recorder, work));
+    await recorded.recording.run(this.signal);
+    return recorded.result as Result;
   }
 
   async #endStage(): Promise<void> {
     if (this.#settings.hooks) await this.#settings.hooks.afterStage();
     else this.#model.streamed?.release();
-  }
-
-  #isCurrent({ isReusable, moves, handles }: Recorded): boolean {
-    if (!isReusable || moves !== this.moves) return false;
-    for (const [layer, handle] of handles) if (layer.handle !== handle || layer.disposed) return false;
-    return true;
-  }
-
-  async #capture(work: () => Promise<unknown>): Promise<Recorded> {
-    const { moves } = this;
-    const launches: Launch[] = [];
-    const ops = opsWith((more) => void launches.push(...more));
-    const recorder = { ops, handles: new Map(), isReusable: this.#precision.ranges === undefined };
-    this.#recorder = recorder;
-    try {
-      const result = await work();
-      return { ...recorder, result, moves, recording: new Recording(this.device, launches) };
-    } finally {
-      this.#recorder = undefined;
-    }
+    await this.#recorder?.pause();
   }
 
   async #apply(
@@ -261,8 +268,7 @@ export class Pass extends Buffers {
         layer,
         out: output.out ?? this.take(own.slot, resultShapeOf(layer, input)),
       });
-      this.#recorder?.handles.set(layer, layer.handle);
-      if (this.#recorder && layer instanceof PackedLayer && layer.ranges?.timesteps) this.#recorder.isReusable = false;
+      this.#recorder?.uses(layer);
     }
     // Weight-only layers keep their float activations at every step.
     const { treatment } = layers[0] as LayerRef;
@@ -298,16 +304,6 @@ export class Pass extends Buffers {
       await this.ops.rope({ values, headWidth, ...angles });
     }
     return undefined;
-  }
-
-  #cacheFor(attention: AttentionRef, keys: Operand, isInteger: boolean): AttentionArguments['cache'] {
-    const { cacheTokens } = this.#settings;
-    if (cacheTokens === undefined) return undefined;
-    const store =
-      this.#stores.get(attention) ??
-      allocateKv(kvShapeOf(keys, attention.headWidth, cacheTokens, isInteger ? 8 : 32), this.device);
-    this.#stores.set(attention, store);
-    return { store, past: this.take('past', [1]) };
   }
 
   async #codesFor(name: string, site: AttentionSite, samples: number): Promise<SiteCodes> {

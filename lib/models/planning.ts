@@ -15,6 +15,7 @@ import {
 } from '../quantize/allocation.js';
 import { bytesOf, tooSmall } from '../quantize/budget.js';
 import { jsonBytes, LayerSizes } from '../quantize/file-size.js';
+import { figureOf, isPoor } from '../quantize/quality.js';
 import { fitRecipe, recipeOf } from '../quantize/recipe.js';
 import type { Quality, QuantizeReport, Recipe } from '../quantize/reports.js';
 import type { CalibrationPlan } from './architecture.js';
@@ -42,8 +43,6 @@ export interface Planned extends QuantizeReport {
 
 /** Of the whole run's time. */
 const SHARES = { gathered: 0.15, heldOut: 0.2, measured: 0.5 };
-/** Past these, text goes wrong often and pictures show it. */
-const POOR = { klDivergence: 0.25, psnr: 18 };
 /** The ranges of an attention for a hundred timesteps, with their header. */
 const ATTENTION_BYTES = 8192;
 /** An integer attention's tensor, and its name in the recipe. */
@@ -200,9 +199,7 @@ export async function judge(
     if (!(error instanceof DqError) || error.code === 'DQ_ABORTED') throw error;
     return { warnings: [`its quality could not be measured: ${error.message}`] };
   }
-  const { klDivergence = 0, psnr = Infinity } = quality;
-  if (klDivergence <= POOR.klDivergence && psnr >= POOR.psnr) return { quality, warnings: [] };
-  const figure =
-    quality.psnr === undefined ? `a KL divergence of ${klDivergence.toFixed(2)}` : `a PSNR of ${psnr.toFixed(1)} dB`;
+  if (!isPoor(quality)) return { quality, warnings: [] };
+  const figure = `a ${figureOf(quality).join(' of ')}`;
   return { quality, warnings: [`the quality is poor, with ${figure} against the float model; ${remedyFor(request)}`] };
 }

@@ -4,9 +4,9 @@ import { type CheckpointSink, writeCheckpoint } from '../checkpoint/containers/c
 import { writeAtomically } from '../checkpoint/containers/files.js';
 import { foreignMetadata, RECIPE_KEY, SHARD_KEY } from '../checkpoint/containers/format.js';
 import { openQuantized } from '../checkpoint/quantized-model.js';
-import { peekConfig } from '../checkpoint/sources/locate-model.js';
+import { holdsOwnConfig, peekConfig } from '../checkpoint/sources/locate-model.js';
 import { readTextBeside, readTexts } from '../checkpoint/sources/model-texts.js';
-import { type SourceModel, withModel } from '../checkpoint/sources/source-model.js';
+import { type SourceModel, withGgufInFloat, withModel } from '../checkpoint/sources/source-model.js';
 import { DqError, show } from '../core/errors.js';
 import { sumOf } from '../core/sum.js';
 import type { Tensor } from '../core/tensor.js';
@@ -15,7 +15,7 @@ import type { QuantizeReport } from '../quantize/reports.js';
 import { parseInclude } from '../quantize/selection.js';
 import { digestOfJson, manifestOf, type Shard } from '../quantize/shards.js';
 import { meanBitsPerWeight } from '../quantize/summary.js';
-import { converting } from './file-converting.js';
+import { asksForQuantizing, converting } from './file-converting.js';
 import type { FileOptions, FileReport, Job, Work } from './file-job.js';
 import { quantizing, requestFor } from './file-quantizing.js';
 import { findArchitecture } from './registry.js';
@@ -125,17 +125,19 @@ async function writeModel(
 type Finish<Result> = (job: Job, work: Work, importedFrom: string | undefined) => Promise<Result>;
 
 async function withSource<Result>(
-  source: SourceModel,
+  given: SourceModel,
   options: FileOptions,
   calibration: CalibrationFile | undefined,
   finish: Finish<Result>,
 ): Promise<Result & { warnings: string[] }> {
-  if (source.files.some(isOurCheckpoint))
-    throw new DqError('DQ_WRONG_FORMAT', `${show(source.label)} is already quantized; start from the float checkpoint`);
+  if (given.files.some(isOurCheckpoint))
+    throw new DqError('DQ_WRONG_FORMAT', `${show(given.label)} is already quantized; start from the float checkpoint`);
   const { layerOptions, unsignedLayers, calibrationText, signal } = options;
   // This is the one method option that an importer may take.
   const { activationBits, ...others } = layerOptions;
   const forImporter = Object.keys(others).length === 0 && (activationBits === 8 || activationBits === 16);
+  const forLayers = forImporter ? { layerOptions: {} } : {};
+  const source = asksForQuantizing({ ...options, ...forLayers }) ? withGgufInFloat(given) : given;
   const imported = await openQuantized(source, { unsignedLayers, signal, ...(forImporter && { activationBits }) });
 
   const warnings: string[] = [];
@@ -144,13 +146,13 @@ async function withSource<Result>(
   const texts = await readTexts(
     (name) => readTextBeside(source, name),
     warn,
-    // Without its scheduler, a model that runs here would be sampled by the wrong one.
-    findArchitecture(config)?.task.hasTimesteps ? ['scheduler'] : calibrationText === undefined ? [] : ['tokenizer'],
+    // Without its scheduler or its pooling, a model that runs here would get the wrong one.
+    findArchitecture(config)?.task.hasTimesteps
+      ? ['scheduler']
+      : ['sentenceConfig', ...(calibrationText === undefined ? [] : (['tokenizer'] as const))],
   );
   const job = { ...options, source, config, texts, calibration, warn };
-  const work = imported
-    ? converting(imported, forImporter ? { ...job, layerOptions: {} } : job)
-    : await quantizing(job);
+  const work = imported ? converting(imported, { ...job, ...forLayers }) : await quantizing(job);
   try {
     return { ...(await finish(job, work, imported?.format)), warnings };
   } finally {
@@ -168,7 +170,8 @@ async function withWork<Result>(
   const { demand } = readRequest(undefined, { ...layerOptions, bits, maxSize, recipe });
   if (demand === 'required' || (calibrationText ?? calibrationTokens) !== undefined) {
     const config = await peekConfig(input, options);
-    if (config || calibrationText === undefined) requestFor(input, config && JSON.stringify(config), options);
+    const isKnown = config || (calibrationText === undefined && !holdsOwnConfig(input));
+    if (isKnown) requestFor(input, config && JSON.stringify(config), options);
   }
   const run = (file?: CalibrationFile): Promise<Result & { warnings: string[] }> =>
     withModel(input, options, (source) => withSource(source, options, file, finish));

@@ -2,12 +2,13 @@
 import { parseJsonObject } from '../checkpoint/containers/json.js';
 import { DqError, show } from '../core/errors.js';
 import type { Architecture, Task } from './architecture.js';
+import { BERT } from './architectures/bert.js';
 import { DIT } from './architectures/dit.js';
 import { GPT2 } from './architectures/gpt2.js';
 import { LLAMA } from './architectures/llama.js';
 import { UNET } from './architectures/unet.js';
 
-export const ARCHITECTURES: Architecture[] = [LLAMA, GPT2, DIT, UNET];
+export const ARCHITECTURES: Architecture[] = [LLAMA, GPT2, BERT, DIT, UNET];
 
 /** Which of them a caller can use, and what to call those in a message. */
 export interface Wanted {

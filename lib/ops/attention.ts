@@ -1,12 +1,13 @@
 /** The one attention: grouped queries, keys of any length, masks, a cache, and integer codes. */
 import type { Device } from '../core/devices.js';
-import { nativeIndex } from '../core/dtype.js';
+import { elementCount, nativeIndex } from '../core/dtype.js';
 import { DqError, show } from '../core/errors.js';
 import { callNative, type KernelArguments } from '../core/native.js';
 import { emptyTensor, storageOf, Tensor } from '../core/tensor.js';
 import type { SiteCodes } from './attention-site.js';
 import { type KernelLaunch, launchOf, storagesOf } from './launch.js';
 import { type Angles, fieldsOfAngles } from './rope.js';
+import type { SpanTable } from './spans.js';
 
 /** Some of a tensor's last axis, such as the keys in the output of a fused q, k, v layer. */
 export interface Columns {
@@ -45,10 +46,13 @@ function bitsOn(device: Device, bits: KvBits): KvBits {
   return device === 'cpu' ? bits : 32;
 }
 
+/** For each sequence. */
+export function kvFloats({ kvHeads, headWidth, capacity, bits }: KvShape, device: Device): number {
+  return callNative((addon) => addon.cacheFloats(kvHeads, headWidth, capacity, bitsOn(device, bits)));
+}
+
 export function allocateKv(shape: KvShape, device: Device): KvStore {
-  const { sequences, kvHeads, headWidth, capacity, bits } = shape;
-  const floats = callNative((addon) => addon.cacheFloats(kvHeads, headWidth, capacity, bitsOn(device, bits)));
-  return { ...shape, memory: emptyTensor([sequences, floats], 'f32', device) };
+  return { ...shape, memory: emptyTensor([shape.sequences, kvFloats(shape, device)], 'f32', device) };
 }
 
 /** An RMS norm for each head. */
@@ -81,8 +85,13 @@ export interface AttentionArguments extends AttentionSettings {
   queries: Operand;
   keys: Operand;
   values: Operand;
-  /** The keys and values are appended to it, after the first `past`, which is one index on the device. They must fit. */
-  cache?: { store: KvStore; past: Tensor };
+  /**
+   * The keys and values are appended to it, after the first `past`, which is one index on the device. They must fit.
+   * With spans it has no `past`, and its sequences are pages.
+   */
+  cache?: { store: KvStore; past?: Tensor };
+  /** Cuts the one sequence into several, each of which attends to itself alone. It takes no mask. */
+  spans?: SpanTable;
   /** Runs flash attention in 8-bit integers. With a cache, the cache's bits decide. */
   isInteger?: boolean;
   /** The operands were bf16, so the products may be too. */
@@ -112,7 +121,7 @@ function fieldsOfNorm(name: string, norm: HeadNorm | undefined): KernelArguments
 
 export function attention(args: AttentionArguments): KernelLaunch {
   const { headWidth, scale = headWidth ** -0.5, causal = false, window = 0, keyMask, bias, cache, codes, out } = args;
-  const { isInteger, holdsBf16, turn } = args;
+  const { isInteger, holdsBf16, turn, spans } = args;
   const queries = columnsOf(args.queries);
   const keys = columnsOf(args.keys);
   const [sequences, queryCount] = queries.of.shape;
@@ -121,7 +130,7 @@ export function attention(args: AttentionArguments): KernelLaunch {
   const kvHeads = keys.count / headWidth;
   if (heads % kvHeads !== 0)
     throw new DqError('DQ_SHAPE_MISMATCH', `the keys' ${show(kvHeads)} heads must divide the queries' ${show(heads)}`);
-  if (codes && (causal || window > 0 || keyMask || bias || cache))
+  if (codes && (causal || window > 0 || keyMask || bias || cache || spans))
     throw new DqError('DQ_UNSUPPORTED', 'quantized attention takes no mask and no cache');
   return launchOf(codes ? 'codedAttention' : 'attention', out, {
     sequences,
@@ -130,12 +139,18 @@ export function attention(args: AttentionArguments): KernelLaunch {
     headWidth,
     queryCount,
     keyCount,
-    maxKeys: (keyMask ?? bias)?.shape.at(-1) ?? cache?.store.capacity ?? keyCount,
+    maxKeys: (keyMask ?? bias)?.shape.at(-1) ?? (cache && !spans ? cache.store.capacity : keyCount),
     scale,
     causal,
     window,
     biasShape: bias?.shape,
     capacity: cache?.store.capacity,
+    ...(spans && {
+      words: storageOf(spans.words),
+      wordCount: elementCount(spans.words.shape),
+      spanCount: spans.count,
+      pageCount: cache?.store.sequences,
+    }),
     bits: codes?.bits,
     kvBits: bitsOn(out.device, cache?.store.bits ?? (isInteger ? 8 : 32)),
     holdsBf16,

@@ -61,20 +61,3 @@ export async function logProbabilities(
   }
   return out;
 }
-
-/** The index of the largest in one row of f32 logits; of equals, the first. */
-export async function argmax(logits: Tensor, signal?: AbortSignal): Promise<number> {
-  if (logits.device !== 'cpu') {
-    const out = new Uint32Array(1);
-    await readBack(logits.device, out, signal, (result) => callCuda((cuda) => cuda.argmax(matrixOf(logits), result)));
-    return out[0] as number;
-  }
-  const { data } = logits;
-  let [best, largest] = [0, data[0] as number];
-  for (let id = 1; id < data.length; id++) {
-    if (!((data[id] as number) > largest)) continue;
-    best = id;
-    largest = data[id] as number;
-  }
-  return best;
-}

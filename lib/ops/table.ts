@@ -10,8 +10,9 @@ import { lookup } from './lookup.js';
 import { groupNorm, rowNorm } from './norms.js';
 import { joinRows, rearrange } from './rearrange.js';
 import { rope } from './rope.js';
+import { tokenDraw } from './token-draw.js';
 
-const OPERATIONS = { attention, elementwise, groupNorm, joinRows, linear, lookup, rearrange, rope, rowNorm };
+const OPERATIONS = { attention, elementwise, groupNorm, joinRows, linear, lookup, rearrange, rope, rowNorm, tokenDraw };
 
 export type ArgumentsOf<Name extends keyof typeof OPERATIONS> = Parameters<(typeof OPERATIONS)[Name]>[0];
 

@@ -25,7 +25,7 @@ export interface RecipeLayer {
 
 /**
  * How far the model's output moves if one layer alone has 4-bit weights, or 4-bit activations: the KL divergence in nats for a
- * language model, and the relative squared error for a diffusion model.
+ * language model, 1 less the cosine for an encoder, and the relative squared error for a diffusion model.
  */
 export interface Sensitivity {
   name: string;
@@ -33,11 +33,13 @@ export interface Sensitivity {
   activations: number;
 }
 
-/** Against the float model, on inputs that calibration never saw. A model has one of the two. */
+/** Against the float model, on inputs that calibration never saw. A model has one of these. */
 export interface Quality {
   klDivergence?: number;
   /** In dB. */
   psnr?: number;
+  /** The mean over some texts, of their embeddings. */
+  cosine?: number;
 }
 
 export interface QuantizeReport {

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { SHARD_KEY } from '../checkpoint/containers/format.js';
 import { parseJsonObject } from '../checkpoint/containers/json.js';
-import type { SafetensorsReader } from '../checkpoint/containers/safetensors-reader.js';
+import type { TensorFile } from '../checkpoint/containers/tensor-file.js';
 import { corrupt, show } from '../core/errors.js';
 import { VERSION } from '../core/info.js';
 import { callNative } from '../core/native.js';
@@ -54,7 +54,7 @@ export function digestOfJson(value: unknown): string {
 }
 
 /** Every shard must work this out, so it reads only the start of each tensor. That tells a fine-tune from its base. */
-async function digestOfFiles(files: readonly SafetensorsReader[]): Promise<string> {
+async function digestOfFiles(files: readonly TensorFile[]): Promise<string> {
   const hash = createHash('sha256');
   for (const file of files) {
     for (const entry of file.tensors.values()) {
@@ -67,9 +67,9 @@ async function digestOfFiles(files: readonly SafetensorsReader[]): Promise<strin
 }
 
 export interface JobInputs {
-  model: readonly SafetensorsReader[];
+  model: readonly TensorFile[];
   config: string | undefined;
-  calibrationFiles: readonly SafetensorsReader[];
+  calibrationFiles: readonly TensorFile[];
   calibrationText: string | undefined;
   options: object;
   layerNames: readonly string[];
@@ -90,7 +90,7 @@ export async function manifestOf(shard: Shard, inputs: JobInputs): Promise<Manif
   };
 }
 
-export function readManifest(file: SafetensorsReader): Manifest {
+export function readManifest(file: TensorFile): Manifest {
   const what = `${SHARD_KEY} of ${show(file.path)}`;
   const manifest = parseJsonObject(file.metadata.get(SHARD_KEY) ?? '{}', what) as unknown as Manifest;
   const { index, count, isa, job } = manifest;

@@ -25,15 +25,6 @@ Napi::Value logProbabilities(const Napi::CallbackInfo& call) {
   return {};
 }
 
-Napi::Value argmax(const Napi::CallbackInfo& call) {
-  cuda::Work work(deviceOfArray(call[1], "out"));
-  const Matrix logits = useMatrix(work, call[0], "the logits");
-  expectShape(logits.dtype == DType::F32);
-  cuda::argmax(work, logits, useElements<uint32_t>(work, call[1], logits.rows, "out"));
-  work.submit();
-  return {};
-}
-
 // The work then holds every array that is read from these.
 OpArguments deviceArguments(const Napi::CallbackInfo& call, cuda::Work& work) {
   return {call,
@@ -73,7 +64,6 @@ void defineCudaOps(Napi::Object exports) {
   exports.Set("ops", ops);
   define<canLookUp>(exports, "canLookUp");
   define<logProbabilities>(exports, "logProbabilities");
-  define<argmax>(exports, "argmax");
 }
 
 }  // namespace dq::addon

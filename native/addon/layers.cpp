@@ -2,6 +2,7 @@
 
 #include "addon/job.h"
 #include "addon/values.h"
+#include "formats/ggml_blocks.h"
 
 namespace dq::addon {
 namespace {
@@ -48,6 +49,23 @@ Napi::Value exportJob(const Napi::CallbackInfo& call) {
                                          view.offsets == nullptr ? nullptr : bytesOf(call[4], scaleBytes, "offsets")};
   return makeJob(call, layer->kernels(),
                  [=](const cpu::Context& context) { layer->weights().exportTensors(context, out); });
+}
+
+Napi::Value readGgmlJob(const Napi::CallbackInfo& call) {
+  constexpr size_t kTaskChannels = size_t{1} << 17;
+  const GgmlFormat& format = ggmlFormat(call[0].As<Napi::String>().Utf8Value());
+  const size_t count = bytesOf(call[1]).size() / format.blockBytes;
+  const uint8_t* blocks = bytesOf(call[1], count * format.blockBytes, "the blocks");
+  uint8_t* codes = bytesOf(call[2], count * format.codeBytes(), "codes");
+  uint8_t* scales = bytesOf(call[3], count * format.scaleBytes(), "scales");
+  uint8_t* offsets = format.hasOffsets ? bytesOf(call[4], count * format.scaleBytes(), "offsets") : nullptr;
+  return makeJob(call, [=](const cpu::Context& context) {
+    context.forRanges(count, kTaskChannels / format.channels, [&](size_t begin, size_t end) {
+      const size_t terms = begin * format.scaleBytes();
+      readGgmlBlocks(format, blocks + begin * format.blockBytes, end - begin, codes + begin * format.codeBytes(),
+                     scales + terms, format.hasOffsets ? offsets + terms : nullptr);
+    });
+  });
 }
 
 Napi::Value dequantize(const Napi::CallbackInfo& call) {

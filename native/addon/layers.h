@@ -19,6 +19,8 @@ Napi::Value packJob(const Napi::CallbackInfo& call);
 Napi::Value packFloatJob(const Napi::CallbackInfo& call);
 Napi::Value withBranch(const Napi::CallbackInfo& call);
 Napi::Value exportJob(const Napi::CallbackInfo& call);
+// (ggml's name of the type, blocks, codes, scales, offsets)
+Napi::Value readGgmlJob(const Napi::CallbackInfo& call);
 Napi::Value dequantize(const Napi::CallbackInfo& call);
 Napi::Value describeKernel(const Napi::CallbackInfo& call);
 

@@ -15,7 +15,7 @@
 namespace {
 
 // Raised whenever a signature changes, together with lib/core/load-addon.ts.
-constexpr int kInterfaceVersion = 7;
+constexpr int kInterfaceVersion = 8;
 
 Napi::Object initialize(Napi::Env, Napi::Object exports) {
   using namespace dq::addon;
@@ -38,6 +38,7 @@ Napi::Object initialize(Napi::Env, Napi::Object exports) {
   define<packFloatJob>(exports, "packFloatJob");
   define<withBranch>(exports, "withBranch");
   define<exportJob>(exports, "exportJob");
+  define<readGgmlJob>(exports, "readGgmlJob");
   define<dequantize>(exports, "dequantize");
   define<describeKernel>(exports, "describeKernel");
   define<Handles<dq::cpu::Layer>::dispose>(exports, "disposeLayer");

@@ -33,6 +33,16 @@ void readMasks(const OpArguments& arguments, Attention& op) {
   op.bias = arguments.floats("bias", elements);
 }
 
+void readSpans(const OpArguments& arguments, Attention& op) {
+  if (arguments["words"].IsUndefined()) return;
+  op.wordCount = arguments.count("wordCount");
+  op.spanCount = arguments.count("spanCount");
+  op.words = static_cast<const uint32_t*>(arguments.array("words", op.wordCount, DType::U32));
+  expectShape(op.sequences == 1 && op.queryCount == op.keyCount && !op.hasMask() &&
+              (op.rope.pairs == 0 || op.rope.tableRows == op.keyCount) &&
+              op.spanCount * sizeof(Span) <= op.wordCount * sizeof(uint32_t));
+}
+
 HeadNorm readHeadNorm(const OpArguments& arguments, const std::string& name, size_t width) {
   if (arguments[name.c_str()].IsUndefined()) return {};
   const DType type = arguments.dtype((name + "Type").c_str());
@@ -105,11 +115,18 @@ Attention readAttention(const OpArguments& arguments) {
   op.queryNorm = readHeadNorm(arguments, "queryNorm", op.headWidth);
   op.keyNorm = readHeadNorm(arguments, "keyNorm", op.headWidth);
   if (!arguments["table"].IsUndefined()) op.rope = readAngles(arguments, op.headWidth, true);
+  readSpans(arguments, op);
   if (arguments["cache"].IsUndefined()) return op;
   op.capacity = arguments.count("capacity");
-  expectShape(op.maxKeys <= op.capacity);
-  op.cache = arguments.floats("cache", op.sequences * KvShape{op.kvHeads, op.headWidth, op.capacity, op.bits}.floats());
-  op.past = static_cast<const uint32_t*>(arguments.array("past", 1, DType::U32));
+  if (op.words != nullptr) {
+    op.pageCount = arguments.count("pageCount");
+    expectShape(op.capacity == KvShape::kTileKeys);
+  } else {
+    op.past = static_cast<const uint32_t*>(arguments.array("past", 1, DType::U32));
+    expectShape(op.maxKeys <= op.capacity);
+  }
+  const KvShape shape{op.kvHeads, op.headWidth, op.capacity, op.bits};
+  op.cache = arguments.floats("cache", (op.words != nullptr ? op.pageCount : op.sequences) * shape.floats());
   return op;
 }
 
@@ -243,6 +260,18 @@ SamplerStep readSamplerStep(const OpArguments& arguments) {
   op.clean = arguments.optionalFloats("clean", count);
   op.failed = static_cast<uint32_t*>(arguments.optionalArray("failed", 1, DType::U32));
   op.next = static_cast<float*>(arguments.out(count));
+  return op;
+}
+
+TokenDraw readTokenDraw(const OpArguments& arguments) {
+  TokenDraw op{};
+  op.rows = arguments.count("rows");
+  op.classes = arguments.count("classes");
+  op.wordCount = arguments.count("wordCount");
+  expectShape(op.classes > 0 && op.rows * sizeof(DrawSettings) <= op.wordCount * sizeof(uint32_t));
+  op.logits = arguments.floats("logits", checkElementCount(1.0 * op.rows * op.classes));
+  op.words = static_cast<const uint32_t*>(arguments.array("words", op.wordCount, DType::U32));
+  op.out = static_cast<uint32_t*>(arguments.out(op.rows, DType::U32));
   return op;
 }
 

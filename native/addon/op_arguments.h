@@ -51,6 +51,7 @@ Rearrangement readRearrangement(const OpArguments& arguments);
 Rope readRope(const OpArguments& arguments);
 RowNorm readRowNorm(const OpArguments& arguments);
 SamplerStep readSamplerStep(const OpArguments& arguments);
+TokenDraw readTokenDraw(const OpArguments& arguments);
 
 // The table of operations. Calls define.operator()<read>(name) for each, with the names of KernelName in
 // lib/core/native.ts.
@@ -64,6 +65,7 @@ void forEachOp(const Define& define) {
   define.template operator()<readRope>("rope");
   define.template operator()<readRowNorm>("rowNorm");
   define.template operator()<readSamplerStep>("samplerStep");
+  define.template operator()<readTokenDraw>("tokenDraw");
 }
 
 }  // namespace dq::addon

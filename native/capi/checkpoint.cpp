@@ -9,7 +9,7 @@ namespace dq::capi {
 namespace {
 
 // As in lib/checkpoint/containers/format.ts.
-constexpr const char* kFormatVersion = "1";
+constexpr char kFormatVersion = '2';
 constexpr const char* kVersionKey = "dq.format_version";
 constexpr const char* kContentKey = "dq.content";
 constexpr const char* kLayersKey = "dq.layers";
@@ -70,7 +70,7 @@ void Checkpoint::checkKindAndVersion() const {
   const std::string& version = text(kVersionKey);
   if (version.empty() || version.front() == '0' || version.find_first_not_of("0123456789") != version.npos)
     corrupt("its format version is " + shown(version));
-  if (version != kFormatVersion) {
+  if (version.size() > 1 || version.front() > kFormatVersion) {
     fail(code::kNewerFormat, file_.label(), " has format version ", version, ", and this release reads up to ",
          kFormatVersion, "; upgrade dq-kernels");
   }

@@ -88,9 +88,13 @@ struct WeightView {
   LevelTable levels{};  // wider codes stand for code - 2^(bits - 1)
   const uint8_t* codes = nullptr;
   DType scaleType = DType::F32;
-  const void* scales = nullptr;          // [panel][group][64]
-  const int8_t* zeros = nullptr;         // the same shape, as levels; or none
-  const void* offsets = nullptr;         // the same shape and type as the scales; or none
+  const void* scales = nullptr;   // [panel][group][64]
+  const int8_t* zeros = nullptr;  // the same shape, as levels; or none
+  const void* offsets = nullptr;  // the same shape and type as the scales; or none
+  // With these, the scales or the offsets are bytes, which count the units; see compact_scales.h.
+  const float* scaleUnits = nullptr;  // [panel][group >> unitShift][64]
+  const float* offsetUnits = nullptr;
+  int unitShift = 0;
   const float* rowScales = nullptr;      // [panel][64], or none
   const int32_t* pairSums = nullptr;     // one per row, for PairedDot
   const VectorsView* vectors = nullptr;  // in place of the codes
@@ -102,6 +106,8 @@ struct WeightView {
     const size_t group = channel / groupSize;
     return (panel * groups + (group < groups ? group : groups - 1)) * kPanelRows;
   }
+  // Index of the unit of a scale or an offset.
+  size_t unitOf(size_t term) const { return (term / kPanelRows >> unitShift) * kPanelRows + term % kPanelRows; }
 };
 
 // A float matrix [rows][depth], stored [panel][depth][panelRows].

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "core/constant.h"
+#include "cpu/compact_scales.h"
 #include "formats/block_floats.h"
 #include "formats/code_stream.h"
 
@@ -98,8 +99,7 @@ void packPanel(const WeightSpec& spec, size_t panel, size_t blocks, uint8_t* pac
 
 // From [row][group] to [panel][group][64], adding `offset` to each element.
 template <class Element>
-void interleavePanel(const WeightSpec& spec, size_t panel, const void* from, int offset, void* to) {
-  const size_t groups = spec.groups();
+void interleavePanel(const WeightSpec& spec, size_t panel, size_t groups, const void* from, int offset, void* to) {
   Element* next = static_cast<Element*>(to) + panel * groups * kPanelRows;
   for (size_t group = 0; group < groups; ++group) {
     for (size_t row = panel * kPanelRows; row < (panel + 1) * kPanelRows; ++row) {
@@ -110,11 +110,28 @@ void interleavePanel(const WeightSpec& spec, size_t panel, const void* from, int
   }
 }
 
-void interleaveFloats(const WeightSpec& spec, size_t panel, const TensorView& from, void* to) {
-  const size_t size = sizeOf(from.dtype);
-  (size == 4   ? interleavePanel<uint32_t>
-   : size == 2 ? interleavePanel<uint16_t>
-               : interleavePanel<uint8_t>)(spec, panel, from.data, 0, to);
+// A layer's scales or its offsets, on their way into panels.
+struct Terms {
+  const TensorView& stored;
+  std::optional<CompactScales> compact;
+
+  size_t bytesFor(size_t count) const { return !stored ? 0 : compact ? count : count * sizeOf(stored.dtype); }
+  size_t unitBytesFor(size_t count) const { return compact ? count * sizeof(float) : 0; }
+
+  void interleave(const WeightSpec& spec, size_t panel, void* terms, void* units) const {
+    if (!stored) return;
+    const size_t size = bytesFor(1);
+    (size == 4   ? interleavePanel<uint32_t>
+     : size == 2 ? interleavePanel<uint16_t>
+                 : interleavePanel<uint8_t>)(spec, panel, spec.groups(),
+                                             compact ? compact->multiples.data() : stored.data, 0, terms);
+    if (compact) interleavePanel<float>(spec, panel, spec.width / kUnitChannels, compact->units.data(), 0, units);
+  }
+};
+
+float termAt(const WeightView& view, const void* terms, const float* units, size_t index) {
+  if (units != nullptr) return compactScale(static_cast<const int8_t*>(terms)[index], units[view.unitOf(index)]);
+  return terms == nullptr ? 0 : scaleAt(view.scaleType, terms, index);
 }
 
 void fillRowScales(const WeightSpec& spec, float unit, float* rowScales) {
@@ -144,28 +161,33 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec)
   const size_t panels = divideUp(spec.rows, kPanelRows);
   const size_t rowTermBytes = panels * kPanelRows * sizeof(float);
   const size_t groupCount = panels * view_.groups * kPanelRows;
-  const size_t scaleBytes = groupCount * sizeOf(view_.scaleType);
-  const std::array<size_t, 6> sizes = {
+  const Terms scales{spec.scales, compactScales(context, spec, spec.scales)};
+  const Terms offsets{spec.offsets, compactScales(context, spec, spec.offsets)};
+  const size_t unitCount = panels * (view_.width / kUnitChannels) * kPanelRows;
+  const std::array<size_t, 8> sizes = {
       panels * view_.panelBytes(),
-      scaleBytes,
-      spec.offsets ? scaleBytes : 0,
+      scales.bytesFor(groupCount),
+      offsets.bytesFor(groupCount),
       spec.zeros ? groupCount : 0,
       spec.rowScales || unit != 1 ? rowTermBytes : 0,
       context.kernels.pairing && view_.groups == 1 && (!vectors_ || (spec.columns.int4 && spec.rounded)) ? rowTermBytes
-                                                                                                         : 0};
+                                                                                                         : 0,
+      scales.unitBytesFor(unitCount),
+      offsets.unitBytesFor(unitCount)};
   memory_ = Buffer(std::accumulate(sizes.begin(), sizes.end(), size_t{0}));
   const auto part = [&](size_t index) {
     return sizes[index] == 0 ? nullptr
                              : memory_.data() + std::accumulate(sizes.data(), sizes.data() + index, size_t{0});
   };
-  uint8_t* scales = part(1);
-  uint8_t* offsets = part(2);
   auto* zeros = reinterpret_cast<int8_t*>(part(3));
   auto* rowScales = reinterpret_cast<float*>(part(4));
   auto* pairSums = reinterpret_cast<int32_t*>(part(5));
   view_.codes = part(0);
-  view_.scales = scales;
-  view_.offsets = offsets;
+  view_.scales = part(1);
+  view_.offsets = part(2);
+  view_.scaleUnits = reinterpret_cast<float*>(part(6));
+  view_.offsetUnits = reinterpret_cast<float*>(part(7));
+  if (scales.compact || offsets.compact) view_.unitShift = std::countr_zero(kUnitChannels / spec.groupSize);
   view_.zeros = zeros;
   view_.rowScales = rowScales;
   view_.pairSums = pairSums;
@@ -174,9 +196,10 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec)
   if (rowScales != nullptr) fillRowScales(spec, unit, rowScales);
   context.forRanges(panels, kTaskElements / (kPanelRows * view_.width), [&](size_t begin, size_t end) {
     for (size_t panel = begin; panel < end; ++panel) {
-      interleaveFloats(spec, panel, spec.scales, scales);
-      if (offsets != nullptr) interleaveFloats(spec, panel, spec.offsets, offsets);
-      if (zeros != nullptr) interleavePanel<uint8_t>(spec, panel, spec.zeros.data, -(1 << (spec.bits - 1)), zeros);
+      scales.interleave(spec, panel, part(1), part(6));
+      offsets.interleave(spec, panel, part(2), part(7));
+      if (zeros != nullptr)
+        interleavePanel<uint8_t>(spec, panel, view_.groups, spec.zeros.data, -(1 << (spec.bits - 1)), zeros);
       if (pairSums != nullptr) context.kernels.scalar.sumPairs(view_, panel, pairSums + panel * kPanelRows);
     }
   });
@@ -242,11 +265,15 @@ void PackedWeights::exportTensors(const Context& context, const Exported& out) c
       }
       for (size_t group = 0, stored = row * view_.groups; group < view_.groups; ++group, ++stored) {
         const size_t packed = view_.groupAt(row / kPanelRows, group * view_.groupSize) + row % kPanelRows;
-        const auto copy = [&, type = view_.scaleType](const void* from, void* to) {
-          if (from != nullptr) std::memcpy(elementAt(type, to, stored), elementAt(type, from, packed), sizeOf(type));
+        const auto copy = [&, type = view_.scaleType](const void* from, const float* units, void* to) {
+          if (units != nullptr) {
+            static_cast<float*>(to)[stored] = termAt(view_, from, units, packed);
+          } else if (from != nullptr) {
+            std::memcpy(elementAt(type, to, stored), elementAt(type, from, packed), sizeOf(type));
+          }
         };
-        copy(view_.scales, out.scales);
-        copy(view_.offsets, out.offsets);
+        copy(view_.scales, view_.scaleUnits, out.scales);
+        copy(view_.offsets, view_.offsetUnits, out.offsets);
         if (view_.zeros != nullptr)
           out.zeros[stored] = static_cast<uint8_t>(view_.zeros[packed] + (1 << (view_.bits - 1)));
       }
@@ -268,10 +295,10 @@ void PackedWeights::decode(const Context& context, size_t first, size_t count, f
       for (size_t channel = 0; channel < view_.width; ++channel) out[channel] = levels[codes[channel]];
       for (size_t start = 0; start < view_.width; start += view_.groupSize) {
         const size_t group = view_.groupAt(row / kPanelRows, start) + row % kPanelRows;
-        const float scale =
-            scaleAt(view_.scaleType, view_.scales, group) * (view_.rowScales == nullptr ? 1 : view_.rowScales[row]);
+        const float scale = termAt(view_, view_.scales, view_.scaleUnits, group) *
+                            (view_.rowScales == nullptr ? 1 : view_.rowScales[row]);
         const float zero = view_.zeros == nullptr ? 0 : view_.zeros[group];
-        const float offset = view_.offsets == nullptr ? 0 : floatAt(view_.scaleType, view_.offsets, group);
+        const float offset = termAt(view_, view_.offsets, view_.offsetUnits, group);
         for (size_t channel = start, stop = std::min(start + view_.groupSize, view_.width); channel < stop; ++channel) {
           out[channel] = (out[channel] - zero) * scale + offset;
         }

@@ -15,6 +15,8 @@ constexpr size_t kLongBatchTokens = 528;
 constexpr size_t kTwinBytes = size_t{2} << 20;
 // A few microseconds of multiplies: less is not worth another thread.
 constexpr size_t kMinTaskProducts = size_t{1} << 19;
+// Reading weights from memory takes as long as multiplying them by so many tokens.
+constexpr size_t kReadingTokens = 8;
 
 // Batches of one length, as few as leave every thread some work.
 size_t batchTokensFor(const Product& product, size_t panels, size_t threads) {
@@ -43,7 +45,7 @@ void runProduct(const Context& context, PanelKernel kernel, const Product& produ
   };
 
   const size_t units = divideUp(tokens, batchTokens) * panels;
-  const size_t unitProducts = batchTokens * kPanelRows * product.encoding->width;
+  const size_t unitProducts = std::max(batchTokens, kReadingTokens) * kPanelRows * product.encoding->width;
   const size_t grain = divideUp(kMinTaskProducts, unitProducts);
   if (units <= grain) return runUnits(0, units);
   context.forRanges(units, grain, runUnits);

@@ -10,6 +10,7 @@
 #include "cuda/kernels/logits.cuh"
 #include "cuda/kernels/lookup.cuh"
 #include "cuda/kernels/spin.cuh"
+#include "cuda/kernels/token_draw.cuh"
 
 using namespace dq::cuda;
 
@@ -88,7 +89,7 @@ DQ_KERNEL(attention_coded, CodedAttentionParams, kOpThreads, 1) { attendCoded(pa
 DQ_KERNEL(group_norm, dq::GroupNorm, kOpThreads, 1) { normaliseGroup(params); }
 DQ_KERNEL(lookup, LookupParams, kOpThreads, 1) { lookUp(params); }
 DQ_KERNEL(log_probability, LogitParams, kOpThreads, 1) { logProbability(params); }
-DQ_KERNEL(argmax, LogitParams, kOpThreads, 1) { findLargest(params); }
+DQ_KERNEL(token_draw, dq::TokenDraw, kOpThreads, 1) { drawToken(params); }
 DQ_KERNEL(sampler_step, dq::SamplerStep, kOpThreads, 1) { takeStep(params); }
 DQ_KERNEL(rearrange_elements, dq::Rearrangement, kOpThreads, 1) { rearrange(params); }
 DQ_KERNEL(elementwise, dq::Elementwise, kOpThreads, 1) { mapElements(params); }

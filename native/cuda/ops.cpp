@@ -5,12 +5,6 @@
 namespace dq::cuda {
 namespace {
 
-void launchOnRows(Work& work, const char* kernel, const Matrix& logits, const uint32_t* targets, void* out) {
-  if (logits.rows == 0) return;
-  work.launch(kernel, {logits.rows}, kOpThreads, 0,
-              LogitParams{static_cast<const float*>(logits.data), narrow32(logits.columns), targets, out});
-}
-
 template <class Params>
 void launchThreads(Work& work, const char* kernel, size_t threads, const Params& params) {
   if (threads > 0) work.launch(kernel, {divideUp(threads, kOpThreads)}, kOpThreads, 0, params);
@@ -26,14 +20,13 @@ void run(Work& work, const Attention& op) {
   const size_t bytes = op.sequences * shape.floats() * sizeof(float);
   // Without a cache, the keys and values are laid out as one for this call alone.
   float* keys = op.cache != nullptr || bytes == 0 ? op.cache : reinterpret_cast<float*>(work.scratch(bytes));
-  const AttentionParams params{op, keys, reinterpret_cast<float*>(addressOf(keys) + bytes / 2),
-                               narrow32(shape.paddedCapacity())};
+  const AttentionParams params{op, keys, shape.floats(), narrow32(shape.paddedCapacity())};
   if (op.keyCount > 0) work.launch("append_kv", {size_t{op.sequences} * op.keyCount}, kOpThreads, 0, params);
   if (op.queryCount == 0) return;
-  work.launch(
-      "attention",
-      {divideUp(op.queryCount, kAttentionQueries) * op.sequences * op.heads, divideUp(op.headWidth, kAttentionColumns)},
-      kOpThreads, attentionSharedBytes(op.headWidth), params);
+  // Each span may end in a short run of queries.
+  const size_t runs = divideUp(op.queryCount, kAttentionQueries) + op.spanCount;
+  work.launch("attention", {runs * op.sequences * op.heads, divideUp(op.headWidth, kAttentionColumns)}, kOpThreads,
+              attentionSharedBytes(op.headWidth), params);
 }
 
 void run(Work& work, const CodedAttention& attention) {
@@ -65,10 +58,14 @@ void run(Work& work, const RowNorm& op) {
   if (op.rows > 0) work.launch("row_norm", {divideUp(op.rows, kOpThreads / kWarp)}, kOpThreads, 0, op);
 }
 
-void logProbabilities(Work& work, const Matrix& logits, const uint32_t* targets, double* out) {
-  launchOnRows(work, "log_probability", logits, targets, out);
+void run(Work& work, const TokenDraw& op) {
+  if (op.rows > 0) work.launch("token_draw", {op.rows}, kOpThreads, 0, op);
 }
 
-void argmax(Work& work, const Matrix& logits, uint32_t* out) { launchOnRows(work, "argmax", logits, nullptr, out); }
+void logProbabilities(Work& work, const Matrix& logits, const uint32_t* targets, double* out) {
+  if (logits.rows == 0) return;
+  work.launch("log_probability", {logits.rows}, kOpThreads, 0,
+              LogitParams{static_cast<const float*>(logits.data), narrow32(logits.columns), targets, out});
+}
 
 }  // namespace dq::cuda

@@ -15,11 +15,9 @@ void run(Work& work, const Rearrangement& op);
 void run(Work& work, const Rope& op);
 void run(Work& work, const RowNorm& op);
 void run(Work& work, const SamplerStep& op);
+void run(Work& work, const TokenDraw& op);
 
 // For each row of f32 logits, the log of the softmax at its target.
 void logProbabilities(Work& work, const Matrix& logits, const uint32_t* targets, double* out);
-
-// For each row of f32 logits, the index of the largest.
-void argmax(Work& work, const Matrix& logits, uint32_t* out);
 
 }  // namespace dq::cuda

@@ -171,12 +171,12 @@ struct CodedAttentionParams {
 inline constexpr uint32_t kAttentionQueries = 8;
 inline constexpr uint32_t kAttentionColumns = 64;
 
-// The keys in the cache are [sequence][head][headWidth][capacity], and the values
-// [sequence][head][capacity][headWidth].
+// Each sequence, or each page, has its keys as [head][headWidth][capacity] in the first half of its floats, and its
+// values as [head][capacity][headWidth] in the second. Spans that have no cache lie side by side in one sequence.
 struct AttentionParams {
   Attention attention;
-  float* keys;
-  float* values;
+  float* cache;
+  uint64_t floatsEach;
   uint32_t capacity;
 };
 
@@ -208,7 +208,7 @@ struct LogitParams {
   const float* logits;
   uint32_t classes;
   const uint32_t* targets;
-  void* out;
+  double* out;
 };
 
 inline constexpr uint32_t kSpinMmas = 8;

@@ -142,7 +142,7 @@ std::vector<std::string> listKernels(Device& device) {
   std::vector<std::string> names = {
       "encode",         "encode_with_branch", "encode_wide",        "append_kv",   "attention",
       "attention_code", "attention_coded",    "group_norm",         "lookup",      "log_probability",
-      "argmax",         "sampler_step",       "rearrange_elements", "elementwise", "rope",
+      "token_draw",     "sampler_step",       "rearrange_elements", "elementwise", "rope",
       "row_norm"};
   for (const NamedScheme& named : kSchemes) {
     for (const TileKind tile : kTileKinds) {

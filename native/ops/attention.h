@@ -54,6 +54,17 @@ struct KeyRange {
   uint32_t end;
 };
 
+// One sequence's share of a batch of unequal lengths.
+struct Span {
+  uint32_t first;
+  uint32_t count;
+  // With a cache: how many tokens that holds already, and where the sequence's list of pages starts among the words.
+  uint32_t past;
+  uint32_t pages;
+  // A prompt is cut wherever a batch is full, which must not change its bits.
+  uint32_t isPrompt;
+};
+
 // out = softmax(scale * queries keys^T + bias) values. A query that sees no key gets zeros.
 struct Attention {
   // Some masks hold the lowest float in place of -Infinity. Raised to this, a score stays above those of hidden keys.
@@ -83,6 +94,13 @@ struct Attention {
   // How many tokens the cache holds already. It lies in memory so that one recorded pass can serve every step.
   const uint32_t* past;
 
+  // With spans, the call has one row of tokens and no masks, and each span attends to itself alone. A cache is then a
+  // pool of pages, each a KvShape of one tile. The words are the spans and then their lists of pages.
+  const uint32_t* words;
+  uint32_t wordCount;
+  uint32_t spanCount;
+  uint32_t pageCount;
+
   // The most keys that the cache and the masks have room for.
   uint32_t maxKeys;
   // Both are optional, and are added to the scores. -Infinity hides a key.
@@ -101,6 +119,22 @@ struct Attention {
   constexpr KvShape kvShape() const { return {kvHeads, headWidth, cache == nullptr ? keyCount : capacity, bits}; }
   constexpr uint32_t kvHeadOf(uint32_t head) const { return head / (heads / kvHeads); }
   constexpr bool hasMask() const { return keyMask != nullptr || bias != nullptr; }
+
+  DQ_EVERYWHERE const Span& spanAt(uint32_t index) const { return reinterpret_cast<const Span*>(words)[index]; }
+
+  // The same attention for the tokens of one span.
+  DQ_EVERYWHERE Attention within(const Span& span) const {
+    Attention own = *this;
+    own.queryCount = own.keyCount = span.count;
+    own.queries.data += uint64_t{span.first} * queries.stride;
+    own.keys.data += uint64_t{span.first} * keys.stride;
+    own.values.data += uint64_t{span.first} * values.stride;
+    own.out += uint64_t{span.first} * heads * headWidth;
+    if (rope.pairs > 0) own.rope.table += uint64_t{span.first} * 2 * rope.pairs;
+    own.past = cache == nullptr ? nullptr : &span.past;
+    own.maxKeys = span.past + span.count;
+    return own;
+  }
 
   // The caller has checked the count. The limit only keeps a wrong one inside the arrays.
   DQ_EVERYWHERE uint32_t pastKeys() const {

@@ -9,3 +9,4 @@
 #include "ops/rope.h"
 #include "ops/row_norm.h"
 #include "ops/sampler_step.h"
+#include "ops/token_draw.h"

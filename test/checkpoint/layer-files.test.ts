@@ -155,7 +155,7 @@ describe('a bad file', () => {
     ['cut in its header', () => good.subarray(0, 100), 'DQ_TRUNCATED_FILE', 'header'],
     ['cut in its data', () => good.subarray(0, -1), 'DQ_TRUNCATED_FILE', 'truncated'],
     ['too long', () => Buffer.concat([good, Buffer.alloc(3)]), 'DQ_CORRUPT_FILE', '3 bytes after'],
-    ['newer', () => withMetadata({ 'dq.format_version': '2', 'dq.layers': '?' }), 'DQ_NEWER_FORMAT', 'version 2'],
+    ['newer', () => withMetadata({ 'dq.format_version': '3', 'dq.layers': '?' }), 'DQ_NEWER_FORMAT', 'version 3'],
     ['of no version', () => withMetadata({ 'dq.format_version': 'one' }), 'DQ_CORRUPT_FILE', '"one"'],
     ['edited', () => withMetadata({ 'dq.layers': '[]' }), 'DQ_CORRUPT_FILE', 'checksum'],
     ['not quantized', () => encode({ w: x }), 'DQ_WRONG_FORMAT', 'dq-kernels quantize'],
@@ -166,7 +166,7 @@ describe('a bad file', () => {
       'pickle',
     ],
     ['a zipped pickle', () => `PK\x03\x04${'\0'.repeat(26)}archive/data.pkl`, 'DQ_WRONG_FORMAT', 'pickle'],
-    ['a GGUF', () => `GGUF\x03\0\0\0{${'\0'.repeat(30)}`, 'DQ_WRONG_FORMAT', 'GGUF'],
+    ['a damaged GGUF', () => `GGUF\x03\0\0\0{${'\0'.repeat(30)}`, 'DQ_TRUNCATED_FILE', 'GGUF'],
     [
       'an LFS pointer',
       () => 'version https://git-lfs.github.com/spec/v1\noid sha256:00\n',

@@ -187,7 +187,7 @@ describe('bad models are refused by name', () => {
   test.each([
     [{}, 'DQ_NOT_FOUND', 'no safetensors file'],
     [{ 'pytorch_model.bin': 'PK' }, 'DQ_WRONG_FORMAT', 'pickle'],
-    [{ 'model.gguf': 'GGUF' }, 'DQ_WRONG_FORMAT', 'GGUF'],
+    [{ 'model.gguf': 'GGUF' }, 'DQ_TRUNCATED_FILE', 'GGUF'],
     [{ 'model.safetensors': 'version https://git-lfs.github.com/spec/v1\n' }, 'DQ_WRONG_FORMAT', 'git lfs pull'],
     [{ 'a.safetensors': '', 'b.safetensors': '' }, 'DQ_INVALID_ARGUMENT', '"a.safetensors", "b.safetensors"'],
     [{ 'model-00001-of-00002.safetensors': encode(model) }, 'DQ_NOT_FOUND', 'not the others'],

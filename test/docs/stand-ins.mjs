@@ -24,13 +24,17 @@ export async function writeFiles(fixtures) {
     'openai-community--gpt2': 'gpt2',
     'distilbert--distilgpt2': 'gpt2',
     'HuggingFaceTB--SmolLM2-135M-Instruct': 'llama/llama',
+    'sentence-transformers--all-MiniLM-L6-v2': 'encoders/bert',
   };
   for (const [name, small] of Object.entries(models)) {
     const [repo, commit] = [join('cache', `models--${name}`), '0'.repeat(40)];
     cpSync(join(fixtures, small), join(repo, 'snapshots', commit), { recursive: true });
+    if (name.endsWith('Instruct'))
+      writeFileSync(join(repo, 'snapshots', commit, 'chat_template.jinja'), '{{ messages[0].content }}');
     mkdirSync(join(repo, 'refs'));
     writeFileSync(join(repo, 'refs', 'main'), commit);
   }
+  cpSync(join(fixtures, 'gguf', 'qwen3.gguf'), 'model.gguf');
   for (const name of ['some', 'test', 'valid', 'train']) writeFileSync(`${name}.txt`, TEXT);
   for (const name of ['model', 'FLUX.1-schnell', 'DiT-XL-2-256'])
     cpSync(join(fixtures, 'diffusion', 'latent'), name, { recursive: true });

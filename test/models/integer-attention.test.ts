@@ -1,10 +1,9 @@
 /** How models get, keep and run flash attention in integers. */
 import { join } from 'node:path';
 import { Dit, LanguageModel, Sampler } from '../../lib/index.js';
-import { modelOf } from '../../lib/models/faces/face.js';
-import { Sequence } from '../../lib/models/tasks/language/generation.js';
 import { harmlessAttentions } from '../../lib/quantize/allocation.js';
 import { decode, fixture, temporaryFolders } from '../support/files.js';
+import { Sequence } from '../support/language.js';
 import { cliJson } from '../support/processes.js';
 import { expectError, expectSameBits, normal, relativeError } from '../support/tensors.js';
 
@@ -31,7 +30,7 @@ test('a language model takes attentionBits: 8, saves it, and gives the same thro
   expect(marksIn(path)).toHaveLength(2);
   expectSameBits(await (await LanguageModel.load(path)).logits(IDS), logits);
 
-  using sequence = new Sequence(modelOf(model).state, IDS.length);
+  using sequence = new Sequence(model, IDS.length);
   await sequence.append(IDS.slice(0, 11));
   for (const id of IDS.slice(11, -1)) await sequence.append([id]);
   const last = (await sequence.append(IDS.slice(-1))).toFloat32Array();

@@ -6,10 +6,10 @@ import { Gpt2, LanguageModel, loadLayers, Tensor } from '../../lib/index.js';
 import { FloatLayer } from '../../lib/layers/float-layer.js';
 import { modelOf } from '../../lib/models/faces/face.js';
 import { quantizeFile } from '../../lib/models/quantize-file.js';
-import { Sequence } from '../../lib/models/tasks/language/generation.js';
 import { Recording } from '../../lib/ops/recording.js';
 import { asTensor, decode, encode, fixture, temporaryFolders, writeFiles } from '../support/files.js';
 import { describeOnGpus, GPUS } from '../support/gpus.js';
+import { Sequence } from '../support/language.js';
 import { cliJson } from '../support/processes.js';
 import { expectError, expectSameBits, normal, relativeError } from '../support/tensors.js';
 
@@ -41,7 +41,7 @@ const logitsOf = async (model) => (await model.logits(WINDOW)).toFloat32Array();
 
 /** The logits after a prompt of `first` tokens, and after each later token, which goes through the cache alone. */
 async function decoded(model, first) {
-  using sequence = new Sequence(modelOf(model).state, WINDOW.length);
+  using sequence = new Sequence(model, WINDOW.length);
   const rows = [(await sequence.append(WINDOW.slice(0, first))).toFloat32Array()];
   for (const id of WINDOW.slice(first)) rows.push((await sequence.append([id])).toFloat32Array());
   return rows.flatMap((row) => [...row]);
@@ -61,7 +61,7 @@ describe.each(['cpu', ...GPUS.slice(0, 1)])('on %s', (device) => {
     await onCpu.quantize({ weightBits: 8, activationBits: 16 });
     using model = await onCpu.to(device);
     const runs = jest.spyOn(Recording.prototype, 'run');
-    using sequence = new Sequence(modelOf(model).state, 8);
+    using sequence = new Sequence(model, 8);
     for (const id of WINDOW.slice(0, 4)) await sequence.append([id]);
     expect([runs.mock.contexts.length, new Set(runs.mock.contexts).size]).toEqual([4, 1]);
     runs.mockRestore();

@@ -17,7 +17,7 @@ import {
 } from './format.js';
 import { parseJson, parseJsonObject } from './json.js';
 import { METADATA_KEY, type TensorEntry } from './safetensors-header.js';
-import type { SafetensorsReader } from './safetensors-reader.js';
+import type { TensorFile } from './tensor-file.js';
 
 export interface StoredLayer {
   readonly name: string;
@@ -26,11 +26,11 @@ export interface StoredLayer {
   readonly tensors: readonly (readonly [role: string, entry: TensorEntry])[];
 }
 
-export function isOurCheckpoint(file: SafetensorsReader): boolean {
+export function isOurCheckpoint(file: TensorFile): boolean {
   return file.metadata.has(VERSION_KEY);
 }
 
-export function contentOf(file: SafetensorsReader): string | undefined {
+export function contentOf(file: TensorFile): string | undefined {
   return isOurCheckpoint(file) ? (file.metadata.get(CONTENT_KEY) ?? 'layers') : undefined;
 }
 
@@ -41,10 +41,10 @@ export class CheckpointReader {
   /** The tensors that belong to no layer. */
   readonly otherTensors: readonly TensorEntry[];
   readonly config: string | undefined;
-  readonly #file: SafetensorsReader;
+  readonly #file: TensorFile;
   readonly #checksums: Record<string, unknown>;
 
-  constructor(file: SafetensorsReader, content: Content = 'layers') {
+  constructor(file: TensorFile, content: Content = 'layers') {
     this.#file = file;
     if (contentOf(file) !== content) {
       const held = isOurCheckpoint(file) ? `: its content is ${show(contentOf(file))}` : '';

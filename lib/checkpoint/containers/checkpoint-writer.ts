@@ -7,7 +7,6 @@ import {
   CONFIG_KEY,
   CONTENT_KEY,
   type Content,
-  FORMAT_VERSION,
   LAYERS_KEY,
   type ModelTexts,
   metadataChecksum,
@@ -15,6 +14,7 @@ import {
   TEXT_TENSORS,
   tensorName,
   VERSION_KEY,
+  versionFor,
 } from './format.js';
 import { METADATA_KEY, type TensorInfo } from './safetensors-header.js';
 import { type Chunks, SafetensorsWriter } from './safetensors-writer.js';
@@ -65,7 +65,7 @@ export function writeCheckpoint(
     if (sortsLayers) layers.sort(byName);
     return writer.finish((checksums) => {
       const metadata = new Map(carried)
-        .set(VERSION_KEY, String(FORMAT_VERSION))
+        .set(VERSION_KEY, String(versionFor(layers)))
         .set(LAYERS_KEY, JSON.stringify(layers));
       if (content !== undefined) metadata.set(CONTENT_KEY, content);
       if (config !== undefined) metadata.set(CONFIG_KEY, config);

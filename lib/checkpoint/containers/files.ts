@@ -57,6 +57,17 @@ export async function readFully(file: FileHandle, into: Uint8Array, position: nu
   return true;
 }
 
+export async function readTensorBytes(
+  file: FileHandle,
+  path: string,
+  name: string,
+  into: Uint8Array,
+  position: number,
+): Promise<void> {
+  if (await withFileErrors('read', path, () => readFully(file, into, position))) return;
+  throw new DqError('DQ_TRUNCATED_FILE', `${show(path)} was cut short while tensor ${show(name)} was being read`);
+}
+
 export async function writeFully(file: FileHandle, bytes: Uint8Array, position: number): Promise<void> {
   for (let done = 0; done < bytes.length; ) {
     const chunk = bytes.subarray(done, done + CHUNK_BYTES);

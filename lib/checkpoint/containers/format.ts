@@ -1,7 +1,15 @@
 /** The metadata keys of our checkpoints. docs/file-format.md defines the format. */
 import { crc32 } from 'node:zlib';
 
-export const FORMAT_VERSION = 1;
+/** The newest that is read. */
+export const FORMAT_VERSION = 2;
+
+/** A file gets the lowest version that has all of its layers, so that older releases open it if they can. */
+export function versionFor(layers: readonly { attributes: object; tensors: readonly string[] }[]): number {
+  const hasIntegerTokens = (attributes: object): boolean =>
+    'activationFormat' in attributes && attributes.activationFormat !== 'float';
+  return layers.some(({ attributes, tensors }) => tensors.includes('offsets') && hasIntegerTokens(attributes)) ? 2 : 1;
+}
 
 const KEY_PREFIX = 'dq.';
 export const VERSION_KEY = 'dq.format_version';
@@ -21,6 +29,7 @@ export const TEXT_TENSORS = {
   tokenizerConfig: 'dq.tokenizer_config',
   chatTemplate: 'dq.chat_template',
   generationConfig: 'dq.generation_config',
+  sentenceConfig: 'dq.sentence_config',
 } as const;
 
 export type TextName = keyof typeof TEXT_TENSORS;

@@ -1,9 +1,10 @@
 import { type FileHandle, open } from 'node:fs/promises';
-import { DqError, show, throwIfAborted } from '../../core/errors.js';
-import { CHUNK_BYTES, readFully, regularFileSize, withFileErrors } from './files.js';
+import { DqError, show } from '../../core/errors.js';
+import { readFully, readTensorBytes, regularFileSize, withFileErrors } from './files.js';
 import { decodeText, MAX_JSON_BYTES } from './json.js';
 import { type Header, parseHeader, type TensorEntry } from './safetensors-header.js';
 import { refuseKnownFormats } from './sniff.js';
+import { TensorFile } from './tensor-file.js';
 
 const LENGTH_BYTES = 8;
 
@@ -27,20 +28,12 @@ function headerLength(start: Buffer, size: number, path: string): number {
   return Number(length);
 }
 
-/** An open safetensors file. Only its header is in memory. */
-export class SafetensorsReader implements Header {
-  readonly path: string;
-  readonly size: number;
-  readonly tensors: Header['tensors'];
-  readonly metadata: Header['metadata'];
+export class SafetensorsReader extends TensorFile {
   readonly #file: FileHandle;
   readonly #dataStart: number;
 
   private constructor(path: string, size: number, file: FileHandle, dataStart: number, header: Header) {
-    this.path = path;
-    this.size = size;
-    this.tensors = header.tensors;
-    this.metadata = header.metadata;
+    super(path, size, header);
     this.#file = file;
     this.#dataStart = dataStart;
   }
@@ -64,27 +57,8 @@ export class SafetensorsReader implements Header {
     });
   }
 
-  /** Fills `into` with the tensor's bytes from `offset` on. */
-  async read(entry: TensorEntry, into: Uint8Array, offset = 0): Promise<void> {
-    const position = this.#dataStart + entry.offset + offset;
-    if (!(await withFileErrors('read', this.path, () => readFully(this.#file, into, position)))) {
-      throw new DqError(
-        'DQ_TRUNCATED_FILE',
-        `${show(this.path)} was cut short while tensor ${show(entry.name)} was being read`,
-      );
-    }
-  }
-
-  /** The tensor's bytes in order. With `into` they gather there; without, each chunk overwrites the last. */
-  async *chunks(entry: TensorEntry, signal?: AbortSignal, into?: Uint8Array): AsyncGenerator<Uint8Array> {
-    const buffer = into ?? Buffer.allocUnsafe(Math.min(entry.bytes, CHUNK_BYTES));
-    for (let offset = 0; offset < entry.bytes; offset += CHUNK_BYTES) {
-      throwIfAborted(signal);
-      const start = into ? offset : 0;
-      const chunk = buffer.subarray(start, start + Math.min(CHUNK_BYTES, entry.bytes - offset));
-      await this.read(entry, chunk, offset);
-      yield chunk;
-    }
+  read(entry: TensorEntry, into: Uint8Array, offset = 0): Promise<void> {
+    return readTensorBytes(this.#file, this.path, entry.name, into, this.#dataStart + entry.offset + offset);
   }
 
   close(): Promise<void> {

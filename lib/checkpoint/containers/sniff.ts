@@ -3,10 +3,9 @@ import { DqError, show } from '../../core/errors.js';
 
 const PICKLE =
   'a pickle (a PyTorch .bin, .pt or .ckpt file), which can run code when loaded; convert it to safetensors';
-const GGUF = 'a GGUF file; use the safetensors checkpoint that it was converted from';
 
 const SIGNATURES: [start: RegExp, meaning: string][] = [
-  [/^GGUF/, GGUF],
+  [/^GGUF/, 'a GGUF file, which can only be opened as a model'],
   [/^version https:\/\/git-lfs/, 'a Git LFS pointer, not the file itself; run "git lfs pull" to fetch it'],
   [/^PK\p{Cc}{2}/u, `a zip archive, most likely ${PICKLE}`],
   [/^\x80\p{Cc}/u, PICKLE],
@@ -21,12 +20,7 @@ export function refuseKnownFormats(start: Uint8Array, path: string): void {
 
 /** For a model that has no safetensors: says what it has instead. */
 export function refuseKnownExtensions(names: readonly string[], model: string): void {
-  for (const [extension, meaning] of [
-    [/\.(bin|pt|pth|ckpt|pkl)$/i, PICKLE],
-    [/\.gguf$/i, GGUF],
-  ] as const) {
-    const name = names.find((candidate) => extension.test(candidate));
-    if (name)
-      throw new DqError('DQ_WRONG_FORMAT', `${show(model)} has no safetensors file, and ${show(name)} is ${meaning}`);
-  }
+  const name = names.find((candidate) => /\.(bin|pt|pth|ckpt|pkl)$/i.test(candidate));
+  if (name)
+    throw new DqError('DQ_WRONG_FORMAT', `${show(model)} has no safetensors file, and ${show(name)} is ${PICKLE}`);
 }

@@ -5,6 +5,7 @@ import type { SourceModel, SourceTensor } from '../sources/source-model.js';
 import { aqlm } from './aqlm.js';
 import { bitsandbytes } from './bitsandbytes.js';
 import { compressedTensors } from './compressed-tensors.js';
+import { gguf } from './gguf.js';
 import { gptqOrAwq } from './gptq-awq.js';
 import { type Convert, ForeignLayer, type Importer } from './importer.js';
 import { nunchaku } from './nunchaku.js';
@@ -16,6 +17,7 @@ import { vptq } from './vptq.js';
 /** The roles that give each tool away. */
 const IMPORTERS: [roles: string[], open: (model: SourceModel, first: ForeignLayer) => Promise<Importer | undefined>][] =
   [
+    [['weight'], gguf],
     [['wscales', 'scaled_zeros'], nunchaku],
     [['qweight'], gptqOrAwq],
     [['packed_weight_indices', 'packed_weight', 'row_norms'], orbitquant],

@@ -15,7 +15,7 @@ export interface ImportOptions extends AbortOptions {
   unsignedLayers?: readonly string[];
   /** [outFeatures, inFeatures] by layer name, in place of what the padding suggests. */
   shapes?: Readonly<Record<string, readonly [number, number]>>;
-  /** For GPTQ, AWQ, AQLM and VPTQ layers: 8 runs them on the fast integer kernels. Default 16, which is exact. */
+  /** For GPTQ, AWQ, AQLM and VPTQ layers: 8 runs them on the fast integer kernels. Default 16, which is exact. For GGUF the default is 8. */
   activationBits?: 8 | 16;
 }
 
@@ -35,6 +35,6 @@ export function checkImportOptions(options: ImportOptions, owner: string): void 
 export function keepsActivationBits(): DqError {
   return new DqError(
     'DQ_UNKNOWN_OPTION',
-    'activationBits applies only to the layers of a GPTQ, AWQ, AQLM or VPTQ checkpoint; these keep their own',
+    'activationBits applies only to the layers of a GPTQ, AWQ, AQLM, VPTQ or GGUF checkpoint; these keep their own',
   );
 }

@@ -24,6 +24,10 @@ const SIDE_FILES = [
   'merges.txt',
   'chat_template.jinja',
   'generation_config.json',
+  'modules.json',
+  '1_Pooling/config.json',
+  'sentence_bert_config.json',
+  'config_sentence_transformers.json',
   'adapter_config.json',
   'quantization_config.json',
   'quantize_config.json',
@@ -53,6 +57,9 @@ const USUAL_NAMES = ['model.safetensors', 'diffusion_pytorch_model.safetensors']
   name,
   name + INDEX_SUFFIX,
 ]);
+const FILE_NAME = /\.(safetensors|json|gguf)$/;
+/** As llama.cpp names the parts of one model. */
+const GGUF_PART = /-\d{5}(-of-(\d{5})\.gguf)$/;
 const MODEL_CONFIG_KEYS = ['model_type', 'architectures', '_class_name'];
 /** Where a diffusers pipeline keeps its denoiser. */
 const TRANSFORMER_FOLDER = 'transformer/';
@@ -70,6 +77,13 @@ export function bundledFolder(kind: string): string {
 function unbundled(input: string): string {
   const kind = Object.entries(BUNDLED).find(([, name]) => name === input)?.[0];
   return kind === undefined ? input : bundledFolder(kind);
+}
+
+/** Itself, unless it is one part of a GGUF model. */
+function partsOf(name: string): string[] {
+  const length = Number(GGUF_PART.exec(name)?.[2] ?? 0);
+  if (length === 0) return [name];
+  return Array.from({ length }, (_, index) => name.replace(GGUF_PART, `-${String(index + 1).padStart(5, '0')}$1`));
 }
 
 async function findEntry(folder: ModelFolder, subfolder: string): Promise<string> {
@@ -90,7 +104,11 @@ async function findEntry(folder: ModelFolder, subfolder: string): Promise<string
   const names = (await folder.list(subfolder)).filter((name) => !name.startsWith('.')).sort();
   if (NUNCHAKU_FILES.every((name) => names.includes(name))) return subfolder + NUNCHAKU_FILES[0];
   const indexes = names.filter((name) => name.includes('.safetensors.index.') && name.endsWith('.json'));
-  const candidates = indexes.length > 0 ? indexes : names.filter((name) => name.endsWith('.safetensors'));
+  const ggufs = names.filter((name) => name.endsWith('.gguf')).map((name) => partsOf(name)[0] as string);
+  const candidates =
+    [indexes, names.filter((name) => name.endsWith('.safetensors')), [...new Set(ggufs)]].find(
+      ({ length }) => length > 0,
+    ) ?? [];
   if (candidates.length > 1) {
     throw new DqError(
       'DQ_INVALID_ARGUMENT',
@@ -98,6 +116,7 @@ async function findEntry(folder: ModelFolder, subfolder: string): Promise<string
     );
   }
   const [only] = candidates;
+  if (only?.endsWith('.gguf')) return subfolder + only;
   if (only !== undefined && !/-\d+-of-0*([2-9]|[1-9]\d+)\./.test(only)) return subfolder + only;
   if (only !== undefined)
     throw new DqError(
@@ -107,7 +126,7 @@ async function findEntry(folder: ModelFolder, subfolder: string): Promise<string
   refuseKnownExtensions(names, label);
   throw new DqError(
     'DQ_NOT_FOUND',
-    `${show(label)} has no safetensors file; name the file, or the folder that holds it`,
+    `${show(label)} has no safetensors or GGUF file; name the file, or the folder that holds it`,
   );
 }
 
@@ -139,7 +158,7 @@ async function resolveInput(input: string, options: HubOptions): Promise<[folder
   if (input.startsWith(HUB_PREFIX)) {
     const { repo, path, revision } = parseHubName(input);
     const folder = new HubFolder(repo, revision, options);
-    return [folder, /\.(safetensors|json)$/.test(path) ? path : await findEntry(folder, path && `${path}/`)];
+    return [folder, FILE_NAME.test(path) ? path : await findEntry(folder, path && `${path}/`)];
   }
   const stats = await statIfExists(input);
   if (stats === undefined) {
@@ -157,11 +176,17 @@ async function readConfig(path: string | undefined, loose: boolean): Promise<str
   return config && MODEL_CONFIG_KEYS.some((key) => key in config.value) ? config.text : undefined;
 }
 
+/** A config that lies beside a GGUF file may be another model's. */
+export function holdsOwnConfig(input: string): boolean {
+  return /\.gguf(@|$)/.test(input);
+}
+
 /** A look at what kind of model it is, which downloads no weights. A bad config is left for `readConfig` to judge. */
 export async function peekConfig(given: string, options: HubOptions): Promise<Record<string, unknown> | undefined> {
   const input = unbundled(given);
+  if (holdsOwnConfig(input)) return undefined;
   const remote = input.startsWith(HUB_PREFIX) ? parseHubName(input) : undefined;
-  const isFile = remote ? /\.(safetensors|json)$/.test(remote.path) : !(await statIfExists(input))?.isDirectory();
+  const isFile = remote ? FILE_NAME.test(remote.path) : !(await statIfExists(input))?.isDirectory();
   const folder = remote
     ? new HubFolder(remote.repo, remote.revision, options)
     : localFolder(isFile ? dirname(input) : input);
@@ -195,9 +220,9 @@ export async function localFilesOf(input: string): Promise<string[]> {
 
 export async function locateModel(input: string, options: HubOptions = {}): Promise<ModelFiles> {
   const [folder, entry] = await resolveInput(unbundled(input), options);
-  const files = entry.endsWith('.json')
-    ? await readIndex(folder, entry)
-    : { weights: [await findRequired(folder, entry)], indexed: [] };
+  const isIndex = entry.endsWith('.json');
+  const files = isIndex ? await readIndex(folder, entry) : { weights: [] as string[], indexed: [] };
+  for (const name of isIndex ? [] : partsOf(entry)) files.weights.push(await findRequired(folder, name));
   const loose = input.endsWith(entry) && !USUAL_NAMES.includes(entry);
   const beside = async (name: string): Promise<string | undefined> => {
     const path = posix.join(posix.dirname(entry), name);

@@ -1,8 +1,8 @@
-/** The files that come with a model's weights: its tokenizer, chat template, generation config and scheduler. */
-import { DqError } from '../../core/errors.js';
+/** The files that come with a model's weights: its tokenizer, chat template, generation config, pooling and scheduler. */
+import { corrupt, DqError, show } from '../../core/errors.js';
 import { isRecord } from '../../core/options.js';
 import { type ModelTexts, TEXT_NAMES, type TextName } from '../containers/format.js';
-import { parseJsonObject, readJsonFile, readSmallText } from '../containers/json.js';
+import { parseJson, parseJsonObject, readJsonFile, readSmallText } from '../containers/json.js';
 import { firstFound } from './model-folder.js';
 import type { SourceModel } from './source-model.js';
 import { readTokenizer } from './tokenizer-files.js';
@@ -35,6 +35,23 @@ function readChatTemplate(model: SourceModel): Promise<string | undefined> {
   });
 }
 
+/** sentence-transformers' four files, as one. */
+async function readSentenceConfig(model: SourceModel, config: Record<string, unknown>): Promise<string | undefined> {
+  const path = /bert/.test(String(config.model_type)) ? await model.beside('modules.json') : undefined;
+  if (path === undefined) return undefined;
+  const modules = parseJson(await readSmallText(path), show(path));
+  const pooling = await model.beside('1_Pooling/config.json');
+  if (!Array.isArray(modules) || !modules.every(isRecord)) throw corrupt(`${show(path)} is not a list of modules`);
+  if (pooling === undefined) throw new DqError('DQ_NOT_FOUND', `${show(model.label)} has no 1_Pooling/config.json`);
+  const read = async (own: string | undefined): Promise<unknown> => own && (await readJsonFile(own)).value;
+  return JSON.stringify({
+    modules: modules.map(({ type }) => type),
+    pooling: await read(pooling),
+    transformer: await read(await model.beside('sentence_bert_config.json')),
+    model: await read(await model.beside('config_sentence_transformers.json')),
+  });
+}
+
 type TextReader = (model: SourceModel, config: Record<string, unknown>) => Promise<string | undefined>;
 
 function ofTransformers(read: (model: SourceModel) => Promise<string | undefined>): TextReader {
@@ -44,6 +61,7 @@ function ofTransformers(read: (model: SourceModel) => Promise<string | undefined
 const READERS: Record<TextName, [what: string, read: TextReader]> = {
   tokenizer: ['tokenizer', readTokenizer],
   scheduler: ['scheduler', readScheduler],
+  sentenceConfig: ['pooling', readSentenceConfig],
   tokenizerConfig: [
     "tokenizer's config",
     ofTransformers((model) => model.beside('tokenizer_config.json').then(readJsonText)),
@@ -57,6 +75,7 @@ const READERS: Record<TextName, [what: string, read: TextReader]> = {
 
 /** Beside a model with no config, such a file could be anyone's, so it is not read. */
 export async function readTextBeside(model: SourceModel, name: TextName): Promise<string | undefined> {
+  if (model.gguf) return model.gguf.readText(name);
   const config = await model.readConfig();
   return config === undefined ? undefined : READERS[name][1](model, parseJsonObject(config, 'the config'));
 }

@@ -1,19 +1,24 @@
-import { DqError, show } from '../../core/errors.js';
+import { DqError, show, within } from '../../core/errors.js';
+import { GgufReader } from '../containers/gguf-reader.js';
 import type { TensorEntry } from '../containers/safetensors-header.js';
 import { SafetensorsReader } from '../containers/safetensors-reader.js';
+import type { TensorFile } from '../containers/tensor-file.js';
+import { type GgufModel, openGguf } from './gguf/index.js';
 import type { HubOptions } from './hub/hub-folder.js';
 import { locateModel, type ModelFiles } from './locate-model.js';
 
 export interface SourceTensor extends TensorEntry {
-  readonly file: SafetensorsReader;
+  readonly file: TensorFile;
 }
 
 /** A model's tensors, over however many files hold them. */
 export interface SourceModel extends Pick<ModelFiles, 'readConfig' | 'beside'> {
   /** As the user named it. */
   readonly label: string;
-  readonly files: readonly SafetensorsReader[];
+  readonly files: readonly TensorFile[];
   readonly tensors: ReadonlyMap<string, SourceTensor>;
+  /** Present if its files are GGUF. */
+  readonly gguf?: GgufModel;
 }
 
 /** torchao stores an FP8 weight as two parts with names of their own. Here they get the usual ones. */
@@ -34,6 +39,29 @@ function renameTorchaoParts(tensors: Map<string, SourceTensor>): void {
   }
 }
 
+function tensorsIn(files: readonly TensorFile[]): Map<string, SourceTensor> {
+  const tensors = new Map<string, SourceTensor>();
+  for (const file of files) {
+    for (const [name, entry] of file.tensors) {
+      const earlier = tensors.get(name)?.file.path;
+      if (earlier)
+        throw new DqError('DQ_CORRUPT_FILE', `tensor ${show(name)} is in both ${show(earlier)} and ${show(file.path)}`);
+      tensors.set(name, { ...entry, file });
+    }
+  }
+  return tensors;
+}
+
+function modelOfGguf(label: string, gguf: GgufModel, inFloat: boolean): SourceModel {
+  const files = gguf.filesOf(inFloat);
+  return { label, files, tensors: tensorsIn(files), gguf, readConfig: gguf.readConfig, beside: async () => undefined };
+}
+
+/** A GGUF model with its layers in float, to be quantized anew. Any other stays as it is. */
+export function withGgufInFloat(model: SourceModel): SourceModel {
+  return model.gguf ? modelOfGguf(model.label, model.gguf, true) : model;
+}
+
 /** Opens a file, an index, a folder or hf:owner/name for as long as `use` runs. */
 export async function withModel<Result>(
   input: string,
@@ -41,19 +69,16 @@ export async function withModel<Result>(
   use: (model: SourceModel) => Promise<Result>,
 ): Promise<Result> {
   const { weights, indexed, readConfig, beside } = await locateModel(input, options);
-  const files: SafetensorsReader[] = [];
+  const files: TensorFile[] = [];
   try {
-    const tensors = new Map<string, SourceTensor>();
-    for (const path of weights) {
-      const file = await SafetensorsReader.open(path);
-      files.push(file);
-      for (const [name, entry] of file.tensors) {
-        const earlier = tensors.get(name)?.file.path;
-        if (earlier)
-          throw new DqError('DQ_CORRUPT_FILE', `tensor ${show(name)} is in both ${show(earlier)} and ${show(path)}`);
-        tensors.set(name, { ...entry, file });
-      }
+    for (const path of weights) files.push((await GgufReader.open(path)) ?? (await SafetensorsReader.open(path)));
+    const parts = files.filter((file) => file instanceof GgufReader);
+    if (parts.length > 0) {
+      if (parts.length < files.length)
+        throw new DqError('DQ_WRONG_FORMAT', `only some files of ${show(input)} are GGUF`);
+      return await use(await within(show(input), () => modelOfGguf(input, openGguf(parts, input), false)));
     }
+    const tensors = tensorsIn(files);
     const missing = indexed.find((name) => !tensors.has(name));
     if (missing !== undefined) {
       throw new DqError(

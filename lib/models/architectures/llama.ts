@@ -65,6 +65,8 @@ interface Config {
   activation: Activation;
   theta: number;
   scaling: RopeScaling | undefined;
+  /** GGUF files give Llama 3's scaling as a divisor for each frequency. */
+  divisors: readonly number[] | undefined;
   contextLength: number;
   windowOf(block: number): number | undefined;
 }
@@ -108,6 +110,16 @@ function readRope(fields: ConfigFields, positions: number): Pick<Config, 'theta'
   return { theta: rope.positive('rope_theta', fields.positive('rope_theta', 10000)), scaling: read() };
 }
 
+function readDivisors(fields: ConfigFields): Config['divisors'] {
+  const divisors = fields.values.rope_freq_factors ?? undefined;
+  if (
+    divisors === undefined ||
+    (Array.isArray(divisors) && divisors.every((each) => typeof each === 'number' && each > 0))
+  )
+    return divisors;
+  throw fields.invalid('rope_freq_factors');
+}
+
 function readWindows(fields: ConfigFields, { slides }: Family, blocks: number): Config['windowOf'] {
   const isOn = slides === 'all' || (slides === 'by layer' && fields.flag('use_sliding_window', false));
   const window = isOn && fields.values.sliding_window !== null ? fields.count('sliding_window', 4096) : undefined;
@@ -146,6 +158,7 @@ function readConfig(fields: ConfigFields): Config {
     activation: fields.choice('hidden_act', 'silu', ACTIVATIONS),
     theta,
     scaling,
+    divisors: readDivisors(fields),
     // Qwen's instructions for a longer context add YaRN, and leave max_position_embeddings as it is.
     contextLength: Math.max(
       positions,
@@ -214,7 +227,14 @@ function build(layout: LayoutBuilder, config: Config): LanguageNetwork<Activatio
     block(layout, config, `${prefix}layers.${index}`, index, { width, headWidth }),
   );
   const finalNorm = layout.rmsNorm(`${prefix}norm`, width, config.epsilon);
-  const axis = ropeAxis(headWidth, config.theta, config.scaling);
+  const { frequencies, gain } = ropeAxis(headWidth, config.theta, config.scaling);
+  const { divisors = frequencies.map(() => 1) } = config;
+  if (divisors.length !== frequencies.length)
+    throw new DqError(
+      'DQ_SHAPE_MISMATCH',
+      `RoPE has ${frequencies.length} frequencies, and ${divisors.length} factors`,
+    );
+  const axis = { frequencies: frequencies.map((frequency, pair) => frequency / (divisors[pair] as number)), gain };
 
   return {
     table,

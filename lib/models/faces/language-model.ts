@@ -6,7 +6,6 @@ import {
   isRecord,
   optionalSignal,
   readAbortOptions,
-  wholeNumber,
 } from '../../core/options.js';
 import type { Tensor } from '../../core/tensor.js';
 import type { QLinear } from '../../layers/qlinear.js';
@@ -15,7 +14,15 @@ import type { TuneReport } from '../../tuning/index.js';
 import { GPT2 } from '../architectures/gpt2.js';
 import { Model } from '../model.js';
 import { ofTask, type Wanted } from '../registry.js';
-import { generateGreedily } from '../tasks/language/generation.js';
+import { stopGenerating, streamText } from '../tasks/language/generation/index.js';
+import {
+  checkGenerateOptions,
+  checkLimits,
+  type GenerateOptions,
+  type GenerationLimits,
+  LIMIT_NAMES,
+  type Prompt,
+} from '../tasks/language/generation/options.js';
 import { quantizeHead } from '../tasks/language/head.js';
 import { LANGUAGE } from '../tasks/language/index.js';
 import type { LanguageNetwork } from '../tasks/language/network.js';
@@ -30,14 +37,9 @@ import { logitsOf, perplexityOf } from '../tasks/language/scoring.js';
 import { checkTokenIds, idsOf, tokenizerOf } from '../tasks/language/text.js';
 import { ModelFace, modelOf } from './face.js';
 
-export interface LanguageLoadOptions extends AbortOptions {
+export interface LanguageLoadOptions extends AbortOptions, GenerationLimits {
   /** The path of a tokenizer.json, in place of the model's own. */
   tokenizer?: string | URL;
-}
-
-export interface GenerateOptions extends AbortOptions {
-  /** Default 32. */
-  maxTokens?: number;
 }
 
 export type LanguageTuneOptions = TextTuneOptions<LanguageModel>;
@@ -46,14 +48,23 @@ export type Gpt2QuantizeOptions = LanguageQuantizeOptions;
 
 const own = (face: TextModel): Model<LanguageNetwork> => modelOf(face);
 
+type Limits = Required<GenerationLimits>;
+
+const GPT2_TOKENS = 32;
+/** Gpt2 refuses no call that its context has room for, unless it is given limits. */
+const GPT2_LIMITS = { maxQueued: Number.MAX_SAFE_INTEGER, cacheBytes: 2 ** 32 };
+
 async function load(
   source: string | URL,
   options: LanguageLoadOptions,
   owner: string,
   wanted: Wanted,
-): Promise<Model<LanguageNetwork>> {
-  checkOptionNames(options, ['tokenizer', 'signal'], `${owner}.load`);
-  return Model.load(source, { tokenizer: options.tokenizer, signal: optionalSignal(options.signal), wanted });
+  usual: GenerationLimits = {},
+): Promise<[Model<LanguageNetwork>, Limits]> {
+  checkOptionNames(options, ['tokenizer', 'signal', ...LIMIT_NAMES], `${owner}.load`);
+  const { tokenizer, maxBatch, maxQueued = usual.maxQueued, cacheBytes = usual.cacheBytes } = options;
+  const limits = checkLimits({ maxBatch, maxQueued, cacheBytes });
+  return [await Model.load(source, { tokenizer, signal: optionalSignal(options.signal), wanted }), limits];
 }
 
 /** The model of an option that names another one. */
@@ -68,10 +79,13 @@ export abstract class TextModel extends ModelFace<QLinear> {
   /** The most tokens that a sequence may have. */
   readonly contextLength: number;
   readonly vocabularySize: number;
+  /** @internal */
+  protected readonly limits: Limits;
 
   /** @internal */
-  protected constructor(model: Model<LanguageNetwork>) {
+  protected constructor(model: Model<LanguageNetwork>, limits: Limits) {
     super(model);
+    this.limits = limits;
     this.contextLength = model.state.network.contextLength;
     this.vocabularySize = model.state.network.table.outFeatures;
   }
@@ -93,15 +107,16 @@ export abstract class TextModel extends ModelFace<QLinear> {
     return logitsOf(own(this).state, text, readAbortOptions(options, 'logits'));
   }
 
-  /** Continues a prompt with the likeliest token, up to `maxTokens` times, and returns the new text. */
-  async generate(prompt: Text, options: GenerateOptions = {}): Promise<string> {
-    checkOptionNames(options, ['maxTokens', 'signal'], 'generate');
-    const { maxTokens = 32 } = options;
-    return generateGreedily(own(this).state, prompt, {
-      maxTokens: wholeNumber('maxTokens', maxTokens, 0, this.contextLength),
-      stopsAtEnd: this instanceof LanguageModel,
-      signal: optionalSignal(options.signal),
-    });
+  /** Continues a text or answers a chat, and returns the new text. Concurrent calls share the model's steps. */
+  async generate(prompt: Prompt, options: GenerateOptions = {}): Promise<string> {
+    let text = '';
+    for await (const piece of this.#stream(prompt, options, 'generate')) text += piece;
+    return text;
+  }
+
+  /** The same text in pieces, as it comes. It starts when the first is asked for, and leaving the loop ends it. */
+  stream(prompt: Prompt, options: GenerateOptions = {}): AsyncGenerator<string, void> {
+    return this.#stream(prompt, options, 'stream');
   }
 
   /** Over consecutive windows that do not overlap. */
@@ -129,41 +144,51 @@ export abstract class TextModel extends ModelFace<QLinear> {
     const teacher = other('teacher', options, this.constructor.name);
     return own(this).tune(teacher ? { ...options, teacher } : (options as TextTuneOptions<never>));
   }
+
+  override dispose(): void {
+    if (!own(this).isDisposed) stopGenerating(own(this).state);
+    super.dispose();
+  }
+
+  async *#stream(prompt: Prompt, options: GenerateOptions, owner: string): AsyncGenerator<string, void> {
+    const isGpt2 = this instanceof Gpt2;
+    const { maxTokens = isGpt2 ? GPT2_TOKENS : undefined, ...settings } = checkGenerateOptions(options, owner);
+    yield* streamText(own(this).state, prompt, { ...settings, maxTokens, limits: this.limits, stopsAtEnd: !isGpt2 });
+  }
 }
 
 /** A causal language model of any architecture that runs here, in float or quantized. */
 export class LanguageModel extends TextModel {
-  private constructor(model: unknown) {
-    super(model as Model<LanguageNetwork>);
+  private constructor(model: unknown, limits: unknown) {
+    super(model as Model<LanguageNetwork>, limits as Limits);
   }
 
-  /** From a folder, a file or hf:owner/name: in float, as `save` or `dq-kernels quantize` wrote it, or as another tool quantized it. */
+  /** From a folder, a file or hf:owner/name: in float, as `save` or `dq-kernels quantize` wrote it, or as another tool quantized it, in GGUF too. */
   static async load(source: string | URL, options: LanguageLoadOptions = {}): Promise<LanguageModel> {
-    return new LanguageModel(await load(source, options, 'LanguageModel', ofTask(LANGUAGE)));
+    return new LanguageModel(...(await load(source, options, 'LanguageModel', ofTask(LANGUAGE))));
   }
 
   /** A copy on `device`, or this model if it is already there. */
   async to(device: Device, options: AbortOptions = {}): Promise<LanguageModel> {
     const copy = await this.copyTo(device, options);
-    return copy ? new LanguageModel(copy) : this;
+    return copy ? new LanguageModel(copy, this.limits) : this;
   }
 }
 
 /** GPT-2 alone. Unlike a LanguageModel, it generates past the end-of-text token. */
 export class Gpt2 extends TextModel {
-  private constructor(model: unknown) {
-    super(model as Model<LanguageNetwork>);
+  private constructor(model: unknown, limits: unknown) {
+    super(model as Model<LanguageNetwork>, limits as Limits);
   }
 
   static async load(source: string | URL, options: LanguageLoadOptions = {}): Promise<Gpt2> {
-    return new Gpt2(
-      await load(source, options, 'Gpt2', { what: 'GPT-2', accepts: (architecture) => architecture === GPT2 }),
-    );
+    const wanted: Wanted = { what: 'GPT-2', accepts: (architecture) => architecture === GPT2 };
+    return new Gpt2(...(await load(source, options, 'Gpt2', wanted, GPT2_LIMITS)));
   }
 
   /** A copy on `device`, or this model if it is already there. */
   async to(device: Device, options: AbortOptions = {}): Promise<Gpt2> {
     const copy = await this.copyTo(device, options);
-    return copy ? new Gpt2(copy) : this;
+    return copy ? new Gpt2(copy, this.limits) : this;
   }
 }

@@ -73,8 +73,8 @@ export class Tape implements Ops {
   }
 
   async attention(args: ArgumentsOf<'attention'>): Promise<void> {
-    const { codes, cache, out } = args;
-    if (cache) throw unsupported('a backward pass through a cache');
+    const { codes, cache, spans, out } = args;
+    if (cache || spans) throw unsupported('a backward pass through a cache or spans');
     // The three may be columns of one tensor.
     const kept = new Map<Tensor, Tensor>();
     const operands: Columns[] = [];
@@ -165,6 +165,10 @@ export class Tape implements Ops {
   lookup(args: ArgumentsOf<'lookup'>): Promise<void> {
     if (!args.adds) this.#record(args.out, async () => {});
     return EAGER.lookup(args);
+  }
+
+  async tokenDraw(): Promise<void> {
+    throw unsupported('a backward pass through a draw of tokens');
   }
 
   async #layer({ layer, ...output }: Target<Linear>, input: Tensor, options: InputOptions): Promise<void> {

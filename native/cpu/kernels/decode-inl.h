@@ -81,10 +81,15 @@ DQ_INLINE Floats loadBlockScales(DType dtype, const uint8_t* codes) {
   return asFloats(min32(asInts(normal), asInts(sub(add(normal, normal), splat(kLeastNormalE4m3)))));
 }
 
+DQ_INLINE Floats loadCompact(const WeightView& weights, const void* multiples, const float* units, size_t term) {
+  return mul(toFloats(loadI8(static_cast<const int8_t*>(multiples) + term)), loadFloats(units + weights.unitOf(term)));
+}
+
 // `group` is from WeightView::groupAt(), and `row` counts within the panel.
 DQ_INLINE Floats loadScales(const WeightView& weights, size_t panel, size_t group, size_t row) {
   const Floats scales =
-      isFloat(weights.scaleType)
+      weights.scaleUnits != nullptr ? loadCompact(weights, weights.scales, weights.scaleUnits, group + row)
+      : isFloat(weights.scaleType)
           ? loadAsFloats(weights.scaleType, weights.scales, group + row)
           : loadBlockScales(weights.scaleType, static_cast<const uint8_t*>(weights.scales) + group + row);
   return weights.rowScales == nullptr ? scales : mul(scales, loadFloats(weights.rowScales + panel * kPanelRows + row));
@@ -92,6 +97,7 @@ DQ_INLINE Floats loadScales(const WeightView& weights, size_t panel, size_t grou
 
 // Here `row` is WeightView::groupAt() plus a row of the panel.
 DQ_INLINE Floats loadOffsets(const WeightView& weights, size_t row) {
+  if (weights.offsetUnits != nullptr) return loadCompact(weights, weights.offsets, weights.offsetUnits, row);
   return weights.offsets == nullptr ? splat(0) : loadAsFloats(weights.scaleType, weights.offsets, row);
 }
 DQ_INLINE Ints loadZeros(const WeightView& weights, size_t row) {

@@ -6,8 +6,6 @@ struct GemvSpan {
   size_t index;
   Ints zeros;
   Floats scales;
-  Floats offsets;
-  bool hasOffsets;
 };
 
 template <class Op>
@@ -20,10 +18,10 @@ struct IntGemvSteps {
   }
   DQ_INLINE static Floats addScaled(Floats total, Ints sum, const GemvSpan& span) {
     const Ints exact = sub32(sum, mul32(span.zeros, splat32(span.terms.sums[span.index])));
-    if (span.hasOffsets)
-      total = mulAdd(span.offsets,
-                     splat(static_cast<float>(span.terms.sums[span.index]) * span.terms.scales[span.index]), total);
     return mulAdd(toFloats(exact), mul(span.scales, splat(span.terms.scales[span.index])), total);
+  }
+  DQ_INLINE static float sumOf(const SpanTerms& terms, size_t span) {
+    return static_cast<float>(terms.sums[span]) * terms.scales[span];
   }
   DQ_INLINE static Floats finish(Floats total, const SpanTerms&) { return total; }
 };
@@ -42,10 +40,28 @@ struct FloatGemvSteps {
   DQ_INLINE static Floats addScaled(Floats total, Floats sum, const GemvSpan& span) {
     const float tokenSum = span.terms.floatSums[span.index];
     const Floats levels = mulAdd(toFloats(span.zeros), splat(-tokenSum), mul(sum, splat(kTopByteScale)));
-    return mulAdd(levels, span.scales, mulAdd(span.offsets, splat(tokenSum), total));
+    return mulAdd(levels, span.scales, total);
   }
+  DQ_INLINE static float sumOf(const SpanTerms& terms, size_t span) { return terms.floatSums[span]; }
   DQ_INLINE static Floats finish(Floats total, const SpanTerms& terms) { return mul(total, splat(*terms.scales)); }
 };
+
+// Starts a panel's totals at the term of its offsets, as the GEMMs do, so that a token has the same bits in any batch.
+template <class Steps>
+DQ_KERNEL void startTotals(const Product& product, size_t panel, const SpanTerms& terms, float* totals) {
+  const WeightView weights = *product.weights;
+  const size_t span = product.encoding->span;
+  Floats sums[kPanelVectors];
+  unroll<kPanelVectors>([&](auto vector) { sums[vector] = splat(0); });
+  for (size_t index = 0; weights.offsets != nullptr && index < product.tokens.spans; ++index) {
+    const size_t group = weights.groupAt(panel, index * span);
+    const Floats tokenSum = splat(Steps::sumOf(terms, index));
+    unroll<kPanelVectors>([&](auto vector) {
+      sums[vector] = mulAdd(loadOffsets(weights, group + vector * kLanes), tokenSum, sums[vector]);
+    });
+  }
+  unroll<kPanelVectors>([&](auto vector) { store(totals + vector * kLanes, sums[vector]); });
+}
 
 // Writes totals[Panels][64].
 template <class Steps, int Bits, int Panels>
@@ -61,10 +77,10 @@ DQ_KERNEL void gemvSums(const Task& task, size_t index, float* totals) {
   const uint8_t* packed[Panels];
   typename Steps::Sum sums[Panels][kPanelVectors];
   unroll<Panels>([&](auto own) {
+    startTotals<Steps>(product, panels[own], terms, totals + own * kPanelRows);
     packed[own] = packedAt(weights, panels[own], 0);
     unroll<kPanelVectors>([&](auto vector) { sums[own][vector] = Steps::none(); });
   });
-  std::fill_n(totals, Panels * kPanelRows, 0.0f);
 
   size_t spanIndex = 0;
   size_t spanEnd = std::min(span, weights.width);
@@ -76,12 +92,8 @@ DQ_KERNEL void gemvSums(const Task& task, size_t index, float* totals) {
       const size_t group = (panels[own] * weights.groups + groupIndex) * kPanelRows;
       unroll<kPanelVectors>([&](auto vector) {
         const size_t row = vector * kLanes;
-        const GemvSpan rows{terms,
-                            spanIndex,
-                            add32(loadZeros(weights, group + row), weightOffset),
-                            loadScales(weights, panels[own], group, row),
-                            loadOffsets(weights, group + row),
-                            weights.offsets != nullptr};
+        const GemvSpan rows{terms, spanIndex, add32(loadZeros(weights, group + row), weightOffset),
+                            loadScales(weights, panels[own], group, row)};
         float* total = totals + own * kPanelRows + row;
         store(total, Steps::addScaled(loadFloats(total), sums[own][vector], rows));
         sums[own][vector] = Steps::none();

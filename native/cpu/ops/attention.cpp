@@ -1,8 +1,11 @@
 // Schedules flash attention. A row is one query of one head, and the heads that share their keys run together.
 #include <limits>
 #include <numbers>
+#include <span>
+#include <vector>
 
 #include "core/buffer.h"
+#include "core/error.h"
 #include "cpu/ops/attention_heads.h"
 #include "cpu/ops/ops.h"
 
@@ -37,9 +40,11 @@ struct Sums {
 
 class Schedule {
  public:
-  Schedule(const Context& context, const Attention& op)
+  Schedule(const Context& context, const Attention& op, const Span* span = nullptr)
       : context_(context),
         op_(op),
+        pages_(span != nullptr && op.cache != nullptr ? op.words + span->pages : nullptr),
+        isPrompt_(span != nullptr && span->isPrompt != 0),
         heads_(context.kernels, op),
         past_(op.pastKeys()),
         total_(past_ + op.keyCount),
@@ -65,13 +70,13 @@ class Schedule {
     for (firstHead_ = 0; firstHead_ < all; firstHead_ += wave) {
       const size_t count = std::min(wave, all - firstHead_);
       append(count);
-      if (rows_ > 0) rows_ <= kFewRows ? attendBySegments(count) : attendByRows(count);
+      if (rows_ > 0) rows_ <= kFewRows && !isPrompt_ ? attendBySegments(count) : attendByRows(count);
     }
   }
 
  private:
   HeadCache cacheOf(size_t kvHead) const {
-    return {memory_ + (kvHead - firstHead_) * heads_.shape().headFloats(), heads_.shape()};
+    return {memory_ + (kvHead - firstHead_) * heads_.shape().headFloats(), heads_.shape(), pages_};
   }
   uint32_t sequenceOf(const Rows& rows) const { return narrow32(rows.kvHead / op_.kvHeads); }
   uint32_t queryOf(const Rows& rows, size_t row) const { return narrow32((rows.first + row) / group_); }
@@ -213,6 +218,8 @@ class Schedule {
 
   const Context& context_;
   const Attention& op_;
+  const uint32_t* pages_;
+  bool isPrompt_;
   Heads heads_;
   uint32_t past_;
   uint32_t total_;
@@ -225,9 +232,35 @@ class Schedule {
   size_t firstHead_ = 0;
 };
 
+// The words change between the runs of a recorded pass, so they are checked here.
+void checkSpan(const Attention& op, const Span& span) {
+  const size_t pages = op.cache == nullptr ? 0 : divideUp(size_t{span.past} + span.count, kTileKeys);
+  if (size_t{span.first} + span.count > op.queryCount || span.pages + pages > op.wordCount ||
+      std::ranges::any_of(std::span(op.words + span.pages, pages), [&](uint32_t page) { return page >= op.pageCount; }))
+    fail(code::kInternal, "a span lies outside its batch or its cache");
+}
+
+// Short spans run side by side, each on one thread, if there are enough of them.
+void runSpans(const Context& context, const Attention& op) {
+  std::vector<const Span*> few;
+  const auto runOne = [&](const Span* span) { Schedule(context, op.within(*span), span).run(); };
+  for (uint32_t index = 0; index < op.spanCount; ++index) {
+    const Span& span = op.spanAt(index);
+    checkSpan(op, span);
+    if (span.count > kStepRows) {
+      runOne(&span);
+    } else if (span.count > 0) {
+      few.push_back(&span);
+    }
+  }
+  if (few.size() < 2 * context.pool.threads()) return void(std::ranges::for_each(few, runOne));
+  context.forRanges(few.size(), 1, [&](size_t index, size_t) { runOne(few[index]); });
+}
+
 }  // namespace
 
 void run(const Context& context, const Attention& op) {
+  if (op.words != nullptr) return runSpans(context, op);
   if (op.sequences > 0) Schedule(context, op).run();
 }
 

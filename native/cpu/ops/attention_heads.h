@@ -6,15 +6,20 @@
 
 namespace dq::cpu {
 
-// The keys and values of one head of one sequence, in KvShape::headFloats() of memory.
+// The keys and values of one head of one sequence, in KvShape::headFloats() of memory. With `pages`, `memory` is the
+// head's place in the pool's first page, each tile has a page, and the basis is that of the sequence's first.
 class HeadCache {
  public:
-  HeadCache(float* memory, const KvShape& shape)
-      : basis(memory, shape),
+  HeadCache(float* memory, const KvShape& shape, const uint32_t* pages)
+      : basis(memory + (pages == nullptr ? 0 : pages[0] * shape.floats()), shape),
         tiles_(reinterpret_cast<uint8_t*>(memory + KvShape::kBasisVectors * shape.paddedHeadWidth())),
-        tileBytes_(shape.tileFloats() * sizeof(float)) {}
+        tileBytes_(shape.tileFloats() * sizeof(float)),
+        pages_(pages),
+        pageBytes_(shape.floats() * sizeof(float)) {}
 
-  uint8_t* tile(size_t index) const { return tiles_ + index * tileBytes_; }
+  uint8_t* tile(size_t index) const {
+    return tiles_ + (pages_ == nullptr ? index * tileBytes_ : pages_[index] * pageBytes_);
+  }
   size_t tileBytes() const { return tileBytes_; }
 
   HeadBasis basis;
@@ -22,6 +27,8 @@ class HeadCache {
  private:
   uint8_t* tiles_;
   size_t tileBytes_;
+  const uint32_t* pages_;
+  size_t pageBytes_;
 };
 
 // A head of keys is given by its index among those of all sequences.

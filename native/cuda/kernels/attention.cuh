@@ -5,19 +5,57 @@
 
 namespace dq::cuda {
 
+// Where a sequence's keys and values lie.
+struct KvPlaces {
+  struct Place {
+    float* keys;
+    float* values;
+    uint32_t slot;
+  };
+
+  const AttentionParams& params;
+  const uint32_t* pages;
+  uint32_t sequence;
+  uint32_t firstSlot;
+
+  DQ_DEVICE KvPlaces(const AttentionParams& all, uint32_t ownSequence, const Span* span)
+      : params(all),
+        pages(span != nullptr && all.attention.cache != nullptr ? all.attention.words + span->pages : nullptr),
+        sequence(ownSequence),
+        firstSlot(span != nullptr && pages == nullptr ? span->first : 0) {}
+
+  DQ_DEVICE Place at(uint32_t key) const {
+    constexpr auto kPageKeys = static_cast<uint32_t>(KvShape::kTileKeys);
+    float* keys = params.cache + (pages == nullptr ? sequence : pages[key / kPageKeys]) * params.floatsEach;
+    return {keys, keys + params.floatsEach / 2, pages == nullptr ? firstSlot + key : key % kPageKeys};
+  }
+};
+
+// The span that holds the `index`th run of `length` tokens, or null. It leaves `index` as the run's place in the span.
+DQ_DEVICE const Span* findSpan(const Attention& op, uint32_t& index, uint32_t length) {
+  for (uint32_t each = 0; each < op.spanCount; ++each) {
+    const uint32_t runs = (op.spanAt(each).count + length - 1) / length;
+    if (index < runs) return &op.spanAt(each);
+    index -= runs;
+  }
+  return nullptr;
+}
+
 // A block for each token of each sequence.
 DQ_DEVICE void appendKv(const AttentionParams& params) {
   const Attention& op = params.attention;
-  const uint32_t width = op.kvHeads * op.headWidth;
-  const uint32_t position = op.pastKeys() + blockIdx.x % op.keyCount;
-  const float* key = op.keys.data + uint64_t{blockIdx.x} * op.keys.stride;
-  const float* value = op.values.data + uint64_t{blockIdx.x} * op.values.stride;
-  const uint64_t sequence = uint64_t{blockIdx.x / op.keyCount} * width * params.capacity;
-  for (uint32_t channel = threadIdx.x; channel < width; channel += kOpThreads) {
+  uint32_t token = blockIdx.x % op.keyCount;
+  const Span* span = findSpan(op, token, 1);
+  if (span == nullptr && op.words != nullptr) return;
+  const uint32_t past = span == nullptr ? op.pastKeys() : span->past;
+  const uint64_t row = span == nullptr ? blockIdx.x : span->first + token;
+  const auto [keys, values, slot] = KvPlaces(params, blockIdx.x / op.keyCount, span).at(past + token);
+  const float* key = op.keys.data + row * op.keys.stride;
+  const float* value = op.values.data + row * op.values.stride;
+  for (uint32_t channel = threadIdx.x; channel < op.kvHeads * op.headWidth; channel += kOpThreads) {
     const uint64_t head = channel / op.headWidth;
-    params.keys[sequence + uint64_t{channel} * params.capacity + position] = key[channel];
-    params.values[sequence + (head * params.capacity + position) * op.headWidth + channel % op.headWidth] =
-        value[channel];
+    keys[uint64_t{channel} * params.capacity + slot] = key[channel];
+    values[(head * params.capacity + slot) * op.headWidth + channel % op.headWidth] = value[channel];
   }
 }
 
@@ -34,12 +72,16 @@ struct Gathered {
 DQ_DEVICE void attend(const AttentionParams& params) {
   constexpr uint32_t kWarps = kOpThreads / kWarp;
   constexpr float kLowest = -3e38f;
-  const Attention& op = params.attention;
+  const Attention& all = params.attention;
+  const uint32_t runs = (all.queryCount + kAttentionQueries - 1) / kAttentionQueries + all.spanCount;
+  // The last queries have the most keys, so they start first.
+  uint32_t run = runs - 1 - blockIdx.x % runs;
+  const Span* span = findSpan(all, run, kAttentionQueries);
+  if (span == nullptr && all.words != nullptr) return;
+  const Attention op = span == nullptr ? all : all.within(*span);
   const uint32_t headWidth = op.headWidth;
   const uint32_t width = op.heads * headWidth;
-  const uint32_t runs = (op.queryCount + kAttentionQueries - 1) / kAttentionQueries;
-  // The last queries have the most keys, so they start first.
-  const uint32_t first = (runs - 1 - blockIdx.x % runs) * kAttentionQueries;
+  const uint32_t first = run * kAttentionQueries;
   const uint32_t count = min(kAttentionQueries, op.queryCount - first);
   const uint32_t sequence = blockIdx.x / runs / op.heads;
   const uint32_t head = blockIdx.x / runs % op.heads;
@@ -47,9 +89,8 @@ DQ_DEVICE void attend(const AttentionParams& params) {
   const uint64_t firstToken = uint64_t{sequence} * op.queryCount + first;
   const uint32_t firstChannel = head * headWidth;
   const uint32_t keyCount = op.pastKeys() + op.keyCount;
-  const uint64_t cacheStart = uint64_t{sequence * op.kvHeads + op.kvHeadOf(head)} * headWidth * params.capacity;
-  const float* keys = params.keys + cacheStart;
-  const float* values = params.values + cacheStart + firstColumn;
+  const KvPlaces places(params, sequence, span);
+  const uint64_t headStart = uint64_t{op.kvHeadOf(head)} * headWidth * params.capacity;
 
   __shared__ KeyRange ranges[kAttentionQueries];
   if (threadIdx.x < kAttentionQueries)
@@ -70,10 +111,14 @@ DQ_DEVICE void attend(const AttentionParams& params) {
   const uint32_t visible = ranges[count - 1].end;
   for (uint32_t start = (ranges[0].begin / kWarp + warpIndex()) * kWarp; start < visible; start += kOpThreads) {
     const uint32_t key = start + laneIndex();
+    // A warp's keys lie in one page.
+    const KvPlaces::Place place = places.at(start);
+    const float* keys = place.keys + headStart + place.slot + min(key, visible - 1) - start;
+    const float* values = place.values + headStart + uint64_t{place.slot} * headWidth + firstColumn;
     PerQuery scores{};
 #pragma unroll 8
     for (uint32_t channel = 0; channel < headWidth; ++channel) {
-      const float element = keys[uint64_t{channel} * params.capacity + min(key, visible - 1)];
+      const float element = keys[uint64_t{channel} * params.capacity];
       const PerQuery column = queries[channel];
       unroll<kAttentionQueries>([&](uint32_t query) { scores[query] = fmaf(column[query], element, scores[query]); });
     }
@@ -96,8 +141,7 @@ DQ_DEVICE void attend(const AttentionParams& params) {
       const PerQuery weight = weights[index];
       unroll<kAttentionColumns / kWarp>([&](uint32_t half) {
         const uint32_t column = half * kWarp + laneIndex();
-        const float element =
-            firstColumn + column < headWidth ? values[uint64_t{start + index} * headWidth + column] : 0;
+        const float element = firstColumn + column < headWidth ? values[index * headWidth + column] : 0;
         unroll<kAttentionQueries>([&](uint32_t query) {
           // Skipped, not multiplied by zero: the NaN of a hidden token must not reach this one.
           if (weight[query] != 0) own.sums[half][query] = fmaf(weight[query], element, own.sums[half][query]);

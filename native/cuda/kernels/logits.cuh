@@ -21,21 +21,7 @@ DQ_DEVICE void logProbability(const LogitParams& params) {
   float total = 0;
   for (uint32_t index = threadIdx.x; index < params.classes; index += kOpThreads) total += expf(row[index] - largest);
   total = acrossBlock<kOpThreads>(total, slots, [](float a, float b) { return a + b; });
-  if (threadIdx.x == 0)
-    static_cast<double*>(params.out)[blockIdx.x] = double{row[params.targets[blockIdx.x]]} - largest - logf(total);
-}
-
-// The first of equals, and 0 if all are NaN.
-DQ_DEVICE void findLargest(const LogitParams& params) {
-  __shared__ uint32_t slots[kOpWarps];
-  const float* row = params.logits + uint64_t{blockIdx.x} * params.classes;
-  const float largest = largestLogit(row, params.classes);
-  uint32_t best = UINT32_MAX;
-  for (uint32_t index = threadIdx.x; index < params.classes; index += kOpThreads) {
-    if (row[index] == largest) best = min(best, index);
-  }
-  best = acrossBlock<kOpThreads>(best, slots, [](uint32_t a, uint32_t b) { return min(a, b); });
-  if (threadIdx.x == 0) static_cast<uint32_t*>(params.out)[blockIdx.x] = best == UINT32_MAX ? 0 : best;
+  if (threadIdx.x == 0) params.out[blockIdx.x] = double{row[params.targets[blockIdx.x]]} - largest - logf(total);
 }
 
 }  // namespace dq::cuda

@@ -93,7 +93,7 @@ export class HubFolder implements ModelFolder {
     }
     const commit = this.#commit ?? (await this.cache.commitOf(this.#revision));
     const cached = commit === undefined ? [] : await this.cache.snapshot(commit).list(subfolder);
-    if (cached.some((name) => name.includes('.safetensors'))) return cached;
+    if (cached.some((name) => name.includes('.safetensors') || name.endsWith('.gguf'))) return cached;
     throw this.#notDownloaded('a safetensors file');
   }
 

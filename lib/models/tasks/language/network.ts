@@ -1,6 +1,7 @@
 /** What a causal language model adds to a network. */
 import type { Tensor } from '../../../core/tensor.js';
 import type { Activation } from '../../../ops/elementwise.js';
+import { positionsIn } from '../../../ops/spans.js';
 import type { Network } from '../../architecture.js';
 import type { LayerRef } from '../../layout.js';
 import type { PassInput } from '../../pass.js';
@@ -42,6 +43,6 @@ export interface LanguageNetwork<Activations extends Stream = Stream> extends Ne
 
 export type LanguageBlock<Activations extends Stream = Stream> = LanguageNetwork<Activations>['blocks'][number];
 
-export function positionsOf({ sequences, past = 0 }: TokenInput): number[] {
-  return Array.from(sequences[0] ?? [], (_, index) => past + index);
+export function positionsOf({ sequences, past, spans }: TokenInput): number[] {
+  return positionsIn(spans ?? [{ count: sequences[0]?.length ?? 0, past }]);
 }

@@ -3,9 +3,10 @@ import type { JobOptions } from '../../../core/jobs.js';
 import { Random } from '../../../core/random.js';
 import type { Tensor } from '../../../core/tensor.js';
 import { series } from '../../../sampling/levels.js';
+import { KvMemory } from '../../kv-memory.js';
 import { Pass } from '../../pass.js';
-import { chatPrompt } from './chat.js';
-import { endTokensOf } from './generation.js';
+import { chatPrompt } from './chat/index.js';
+import { endTokensOf } from './end-tokens.js';
 import type { TokenInput } from './network.js';
 import { idsOf, type LanguageState } from './text.js';
 
@@ -87,7 +88,8 @@ export async function sampleOwnText(
   const texts = series(Math.ceil(tokens / length), nextPrompt);
   for (let first = 0; first < texts.length; first += MOST_SEQUENCES) {
     const batch = texts.slice(first, first + MOST_SEQUENCES);
-    using pass = new Pass(model, { cacheTokens: length });
+    using cache = new KvMemory(model, batch.length, length);
+    using pass = new Pass(model, { cache });
     for (let past = 0; past + 1 < length; past++) {
       const input: TokenInput = { sequences: batch.map((ids) => [ids[past] as number]), past };
       const activations = await pass.embed(input, signal);

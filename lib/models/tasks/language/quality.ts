@@ -9,7 +9,7 @@ import { idsOf, type LanguageState } from './text.js';
 const TOKENS = 241;
 
 /** Prose and code that no model was trained or calibrated on. */
-const TEXT = `The ferry to the outer islands leaves twice a week in winter, if the weather allows it. Most of its passengers are people who live there: a nurse, two teachers, and a few farmers who have been to the mainland to sell sheep. The crossing takes about four hours. Until 1962 there was no harbour on the largest island, and everything had to be brought ashore in small boats, including the first tractor. Today the population is less than half of what it was then, although it has grown slightly in the last ten years.
+export const HELD_OUT_TEXT = `The ferry to the outer islands leaves twice a week in winter, if the weather allows it. Most of its passengers are people who live there: a nurse, two teachers, and a few farmers who have been to the mainland to sell sheep. The crossing takes about four hours. Until 1962 there was no harbour on the largest island, and everything had to be brought ashore in small boats, including the first tractor. Today the population is less than half of what it was then, although it has grown slightly in the last ten years.
 
 def average_delay(trips):
     """Return the mean delay in minutes, ignoring cancelled trips."""
@@ -30,7 +30,7 @@ export async function qualityOf(
   const ids =
     float.texts.tokenizer === undefined
       ? series(TOKENS, () => random.uint32() % float.network.table.outFeatures)
-      : await idsOf(float, 'text', TEXT, signal, TOKENS);
+      : await idsOf(float, 'text', HELD_OUT_TEXT, signal, TOKENS);
   return { klDivergence: (await perplexityOf(quantized, ids, { float, signal })).klDivergence };
 }
 

@@ -13,7 +13,7 @@ export type LanguageState = ModelState<LanguageNetwork>;
 // By the texts, which all the states of one model share.
 const tokenizers = new WeakMap<ModelTexts, Tokenizer>();
 
-export function tokenizerOf({ texts }: LanguageState): Tokenizer {
+export function tokenizerOf({ texts }: Pick<ModelState, 'texts'>): Tokenizer {
   if (texts.tokenizer === undefined)
     throw new DqError('DQ_NOT_FOUND', 'the model has no tokenizer.json; name one with the option "tokenizer"');
   const tokenizer = tokenizers.get(texts) ?? new Tokenizer(texts.tokenizer);
@@ -21,7 +21,10 @@ export function tokenizerOf({ texts }: LanguageState): Tokenizer {
   return tokenizer;
 }
 
-export function checkTokenIds({ network }: LanguageState, ids: readonly number[]): readonly number[] {
+export function checkTokenIds(
+  { network }: { network: Pick<LanguageNetwork, 'table'> },
+  ids: readonly number[],
+): readonly number[] {
   const count = network.table.outFeatures;
   const bad = ids.findIndex((id) => !Number.isInteger(id) || id < 0 || id >= count);
   if (bad < 0) return ids;
@@ -54,10 +57,11 @@ export async function idsOf(
 
 /** Refuses a text that is empty, or leaves no room in the context for `more` tokens. */
 export function checkFits({ network }: LanguageState, ids: number[], more: number): number[] {
-  const room = network.contextLength - more;
-  if (ids.length > 0 && ids.length <= room) return ids;
+  const { contextLength } = network;
+  if (ids.length > 0 && ids.length + more <= contextLength) return ids;
+  const rest = more > 0 && ids.length > 0 && ids.length < contextLength ? ` with ${more} more to generate` : '';
   throw new DqError(
     'DQ_INVALID_ARGUMENT',
-    `the text must have 1 to ${room} tokens to fit the model's context, got ${ids.length}`,
+    `the text has ${ids.length} tokens${rest}, and the model's context takes 1 to ${contextLength}${more > 0 ? ' in all' : ''}`,
   );
 }

@@ -7,6 +7,7 @@ const SLICE_CHARACTERS = 8192;
 /** How much text on each side of a cut must show that no token crosses it. */
 const CUT_CONTEXT = 256;
 const CUTS_TRIED = 16;
+const CUTS_AT_ONCE = 64;
 /** How many tokens are decoded before new ones. */
 const CONTEXT = 16;
 
@@ -30,8 +31,9 @@ function cutsFrom(text: string, first: number): number[] {
 /** Text to token ids and back, from the text of a tokenizer.json. */
 export class Tokenizer {
   readonly #backend: Backend;
-  /** The special tokens that it puts before a text. */
-  readonly #start: number[];
+  /** The special tokens that it puts before a text, and after it. */
+  readonly start: readonly number[];
+  readonly end: readonly number[];
 
   constructor(json: string) {
     const definition = parseJsonObject(json, 'the tokenizer');
@@ -40,10 +42,29 @@ export class Tokenizer {
     try {
       this.#backend = new library.Tokenizer(definition, {});
       const marked = this.#backend.encode('a', { add_special_tokens: true }).ids;
-      this.#start = marked.slice(0, Math.max(marked.indexOf(this.#plain('a')[0] as number), 0));
+      const plain = this.#plain('a');
+      this.start = marked.slice(0, Math.max(marked.indexOf(plain[0] as number), 0));
+      this.end = marked.slice(this.start.length + plain.length);
     } catch (cause) {
       throw new DqError('DQ_CORRUPT_FILE', `the tokenizer cannot be read: ${messageOf(cause)}`, { cause });
     }
+  }
+
+  get addedTokens(): { id: number; content: string; special: boolean }[] {
+    return [...this.#backend.get_added_tokens_decoder().values()];
+  }
+
+  /** The id of what it has no token for. */
+  get unknownId(): number | undefined {
+    return this.#backend.model?.unk_token_id;
+  }
+
+  idOf(token: string): number | undefined {
+    return this.#backend.token_to_id(token);
+  }
+
+  tokenOf(id: number): string | undefined {
+    return this.#backend.id_to_token(id);
   }
 
   /** The first `limit` tokens. A long text goes in slices, with other events between them. */
@@ -60,7 +81,22 @@ export class Tokenizer {
       start = slice.end;
     }
     // A text from a chat template has its own.
-    return (addsStart && !startsWith(ids, this.#start) ? [...this.#start, ...ids] : ids).slice(0, limit);
+    return (addsStart && !startsWith(ids, this.start) ? [...this.start, ...ids] : ids).slice(0, limit);
+  }
+
+  /** The tokens of a text, of which none crosses any of these places. */
+  async encodeApart(text: string, cuts: readonly number[], signal?: AbortSignal): Promise<number[]> {
+    const options = { limit: Infinity, addsStart: false, signal };
+    const ids = await this.encode(text.slice(0, cuts[0]), options);
+    // Behind a line break, SentencePiece does not mark a part as the start of a text.
+    const lead = cuts.length > 0 ? this.#plain('\n') : [];
+    for (const [index, cut] of cuts.entries()) {
+      if (index % CUTS_AT_ONCE === 0) await setImmediate();
+      const part = text.slice(cut, cuts[index + 1]);
+      const led = await this.encode(`\n${part}`, options);
+      for (const id of startsWith(led, lead) ? led.slice(lead.length) : await this.encode(part, options)) ids.push(id);
+    }
+    return ids;
   }
 
   decode(ids: readonly number[]): string {
