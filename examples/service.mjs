@@ -1,17 +1,22 @@
-// Serves the bundled DiT over HTTP. Each pass of the model advances all requests that are in progress.
-//   node examples/service.mjs --port 3000
+// Serves the bundled DiT over HTTP, and a chat model and an embedding model through OpenAI's routes if it is given those.
+// Each pass of a model advances all of its requests that are in progress.
+//   node examples/service.mjs --port 3000 --chat model.gguf --embeddings hf:sentence-transformers/all-MiniLM-L6-v2
 //   curl -o boot.png -H 'content-type: application/json' -d '{"label": 9, "seed": 1}' localhost:3000/samples
+import { basename } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
-import { Batcher, Dit, Sampler } from 'dq-kernels';
+import { Batcher, Dit, DqError, Encoder, LanguageModel, Sampler } from 'dq-kernels';
 import Fastify from 'fastify';
 import { PNG } from 'pngjs';
+import { openAiRoutes } from './openai-routes.mjs';
 
 const { values: flags } = parseArgs({
   options: {
     host: { type: 'string', default: '127.0.0.1' },
     port: { type: 'string', default: '3000' },
     capacity: { type: 'string', default: '32' },
+    chat: { type: 'string' },
+    embeddings: { type: 'string' },
   },
 });
 const capacity = Number(flags.capacity);
@@ -29,6 +34,12 @@ const batcher = new Batcher(
 );
 const model = await Dit.load();
 await model.quantize({ activationBits: 8, calibrationTokens: 0 });
+
+/** @template Model @param {string | undefined} source @param {(source: string) => Promise<Model>} load */
+const named = async (source, load) =>
+  source === undefined ? undefined : { name: basename(source), model: await load(source) };
+const chat = await named(flags.chat, (source) => LanguageModel.load(source, { maxQueued: capacity }));
+const embeddings = await named(flags.embeddings, (source) => Encoder.load(source));
 
 /** @typedef {{ label: number, seed: number, steps: number, guidance: number }} Order */
 const ORDER = {
@@ -69,24 +80,32 @@ let active = 0;
 
 app.get('/health', () => ({ active, capacity, memoryBytes: process.memoryUsage.rss() }));
 
-app.post('/samples', { schema: { body: ORDER } }, async (request, reply) => {
-  // A request has one row in the queue at most, so one that is let in here is never turned away halfway.
-  if (active >= capacity) return reply.code(503).header('retry-after', 1).send({ message: 'the service is full' });
-  if (request.socket.destroyed) return reply.hijack();
+/** Counts a request in until its connection closes, which aborts the signal. @param {import('fastify').FastifyReply} reply */
+function admit(reply) {
+  // A request has one row in a queue at most, so one that is let in here is never turned away halfway.
+  if (active >= capacity) throw new DqError('DQ_QUEUE_FULL', 'the service is full');
+  if (reply.request.socket.destroyed) return AbortSignal.abort();
   const abandoned = new AbortController();
   active++;
   reply.raw.once('close', () => {
     active--;
     abandoned.abort();
   });
+  return abandoned.signal;
+}
+
+app.post('/samples', { schema: { body: ORDER } }, async (request, reply) => {
+  if (active >= capacity) return reply.code(503).header('retry-after', 1).send({ message: 'the service is full' });
+  const signal = admit(reply);
   try {
-    const png = await draw(/** @type {Order} */ (request.body), abandoned.signal);
+    const png = await draw(/** @type {Order} */ (request.body), signal);
     return reply.type('image/png').send(png);
   } catch (error) {
-    if (abandoned.signal.aborted) return reply.hijack();
+    if (signal.aborted) return reply.hijack();
     throw error;
   }
 });
+app.register(openAiRoutes, { prefix: '/v1', chat, embeddings, admit });
 
 // Requests in progress finish first. A second signal ends the process at once.
 for (const name of ['SIGINT', 'SIGTERM']) {
@@ -97,7 +116,7 @@ for (const name of ['SIGINT', 'SIGTERM']) {
     // A client that connects and says nothing would hold the server open.
     app.server.closeAllConnections();
     await closed;
-    model.dispose();
+    for (const own of [model, chat?.model, embeddings?.model]) own?.dispose();
   });
 }
 console.log(await app.listen({ host: flags.host, port: Number(flags.port) }));
