@@ -12,10 +12,16 @@ interface Product {
 }
 
 export interface Llama {
-  bytes: number;
-  generate(prompt: Int32Array, count: number): void;
+  /** A new context, which the other calls use. */
+  open(contextLength: number, sequences: number, threads: number, flashAttention: boolean): void;
+  /** The users' prompts have one length. */
+  generate(prompts: Int32Array, users: number, count: number): void;
   logits(tokens: Int32Array): Float32Array;
 }
+
+/** llama.cpp's numbers for the kinds of file. */
+const FILE_TYPES = { Q4_0: 2, Q4_K_M: 15 };
+export type LlamaType = keyof typeof FILE_TYPES;
 
 /** bench/ggml */
 interface Bridge {
@@ -23,8 +29,9 @@ interface Bridge {
   start(library: string, threads: number): void;
   rest(): void;
   quantize(type: string, weight: Float32Array, inFeatures: number): Uint8Array;
-  quantizeModel(llama: string, backEnd: string, from: string, to: string): void;
-  Llama: new (path: string, contextLength: number, threads: number, flashAttention: boolean) => Llama;
+  startLlama(llama: string, backEnd: string): void;
+  quantizeModel(from: string, to: string, type: number): void;
+  Llama: new (path: string) => Llama;
   Product: new (
     type: string,
     weight: Uint8Array,
@@ -60,13 +67,20 @@ export class Ggml {
     this.#bridge.start(library as string, threads);
   }
 
-  /** Quantizes a GGUF to Q4_0 as llama-quantize does, and opens it with flash attention and without. */
-  llamas(float: string, contextLength: number, threads: number): [Llama, Llama] {
+  /** As llama-quantize does. */
+  quantizeModel(from: string, to: string, type: LlamaType): void {
+    this.#startLlama();
+    this.#bridge.quantizeModel(from, to, FILE_TYPES[type]);
+  }
+
+  llama(path: string): Llama {
+    this.#startLlama();
+    return new this.#bridge.Llama(path);
+  }
+
+  #startLlama(): void {
     const library = readdirSync(LIBRARIES).find((name) => name.startsWith('libllama.')) as string;
-    const path = `${float}.q4_0`;
-    this.#bridge.quantizeModel(join(LIBRARIES, library), join(LIBRARIES, `${this.backEnd}.so`), float, path);
-    const open = (flash: boolean): Llama => new this.#bridge.Llama(path, contextLength, threads, flash);
-    return [open(true), open(false)];
+    this.#bridge.startLlama(join(LIBRARIES, library), join(LIBRARIES, `${this.backEnd}.so`));
   }
 
   /** Stops its threads from spinning. */

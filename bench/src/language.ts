@@ -1,41 +1,69 @@
-/** GPT-2 as a whole, reading a prompt and generating, against llama.cpp at Q4_0. */
-import { readFileSync } from 'node:fs';
+/** Whole language models against llama.cpp: reading prompts, generating, and serving several users. */
+import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { readTextBeside } from '../../dist/checkpoint/sources/model-texts.js';
+import { withModel } from '../../dist/checkpoint/sources/source-model.js';
 import { table } from '../../dist/cli/terminal.js';
-import { bestAndMedian, timePasses } from '../../dist/cli/workload.js';
-import { Gpt2, type Gpt2QuantizeOptions } from '../../dist/index.js';
-import type { Ggml } from './ggml.js';
+import { bestAndMedian } from '../../dist/cli/workload.js';
+import { Random } from '../../dist/core/random.js';
+import { LanguageModel } from '../../dist/index.js';
+import type { FileOptions } from '../../dist/models/file-job.js';
+import { Model } from '../../dist/models/model.js';
+import { quantizeFile } from '../../dist/models/quantize-file.js';
+import { streamText } from '../../dist/models/tasks/language/generation/index.js';
+import { checkGenerateOptions, checkLimits } from '../../dist/models/tasks/language/generation/options.js';
+import type { LanguageNetwork } from '../../dist/models/tasks/language/network.js';
+import { logitsOf } from '../../dist/models/tasks/language/scoring.js';
+import type { Ggml, LlamaType } from './ggml.js';
 import { writeGguf } from './gguf.js';
+import { writeRandomLlama } from './random-llama.js';
 import { Scratch } from './scratch.js';
 
-const MODEL = 'hf:openai-community/gpt2';
-/** llama-bench's defaults. */
-const [PROMPT, GENERATED] = [512, 128];
+export const SMOLLM2 = 'hf:HuggingFaceTB/SmolLM2-135M-Instruct';
 const JUDGED = 256;
 
-const SETTINGS: [name: string, Gpt2QuantizeOptions, headBits: number | undefined][] = [
-  ['orbitquant W4A8, head at 4 bits, calibrated', { activationBits: 8 }, 4],
-  ['orbitquant W4A8, head at 8 bits', { activationBits: 8 }, 8],
-  ['orbitquant W4A8, float head', { activationBits: 8 }, undefined],
+interface Task {
+  name: string;
+  users: number;
+  prompt: number;
+  generated: number;
+}
+
+const TASKS: readonly Task[] = [
+  { name: 'reading 512', users: 1, prompt: 512, generated: 1 },
+  { name: 'generating 64', users: 1, prompt: 1, generated: 64 },
+  { name: '8 users', users: 8, prompt: 1, generated: 32 },
 ];
+/** It runs once, and not for Q4_K_M. */
+const LONG_TASK: Task = { name: 'reading 4096', users: 1, prompt: 4096, generated: 1 };
+
+/** How ours is quantized. Random weights give nothing to measure, so they get one width. */
+const SUBJECTS: Record<string, FileOptions> = {
+  SmolLM2: { layerOptions: {}, bits: 4.3, attentionBits: 8 },
+  'Llama-3.2-1B': { layerOptions: { activationBits: 8 }, include: ['embed_tokens'], attentionBits: 8 },
+};
+
+export const LANGUAGE_MODELS = Object.keys(SUBJECTS);
 
 interface Entry {
   name: string;
+  /** The type of llama.cpp's file that it is set against. */
+  rival: LlamaType;
   isPeer: boolean;
-  /** Of the matrices that each token reads. */
-  bitsPerWeight: number;
-  generate(prompt: number[], count: number): unknown;
+  path: string;
+  /** The milliseconds that it takes. */
+  run(task: Task, prompts: number[][]): Promise<number>;
   logits(tokens: number[]): Promise<Float32Array>;
 }
 
 type Rates = Record<'best' | 'median', number>;
 
-export interface LanguageResult extends Pick<Entry, 'name' | 'isPeer' | 'bitsPerWeight'> {
-  /** Tokens a second. */
-  reading: Rates;
-  generating: Rates;
+export interface LanguageResult extends Pick<Entry, 'name' | 'rival' | 'isPeer'> {
+  bytes: number;
+  /** Tokens a second, by task. */
+  rates: Record<string, Rates>;
   /** From the float model's next token, in nats. */
-  divergence: number;
+  divergence: number | undefined;
 }
 
 function logSoftmax(logits: Float32Array): Float64Array {
@@ -48,102 +76,138 @@ function divergenceOf(exact: Float32Array, own: Float32Array): number {
   const classes = exact.length / JUDGED;
   let sum = 0;
   for (let first = 0; first < exact.length; first += classes) {
-    const [p, q] = [exact, own].map((all) => logSoftmax(all.subarray(first, first + classes))) as [
-      Float64Array,
-      Float64Array,
-    ];
+    const p = logSoftmax(exact.subarray(first, first + classes));
+    const q = logSoftmax(own.subarray(first, first + classes));
     sum += p.reduce((part, log, id) => part + Math.exp(log) * (log - (q[id] as number)), 0);
   }
   return sum / JUDGED;
 }
 
-async function entriesFor(float: Gpt2, calibration: number[], ggml: Ggml, threads: number): Promise<Entry[]> {
-  using scratch = new Scratch();
-  await writeGguf(MODEL, scratch.path('gpt2'));
-  const [entries, width]: [Entry[], number] = [[], 768];
-  const [headWeights, weights] = [float.vocabularySize * width, (float.vocabularySize + 12 * 12 * width) * width];
-  for (const [name, options, headBits] of SETTINGS) {
-    const model = await Gpt2.load(MODEL);
-    await model.quantize(options);
-    if (headBits)
-      await model.quantizeHead({ weightBits: headBits, calibration: headBits < 8 ? calibration : undefined });
-    const bits = Object.values(model.layers).reduce(
-      (sum, layer) => sum + layer.bitsPerWeight * layer.inFeatures * layer.outFeatures,
-      headBits ? 0 : 32 * headWeights,
-    );
-    entries.push({
-      name: `dq ${name}`,
-      isPeer: false,
-      bitsPerWeight: bits / weights,
-      generate: (prompt, maxTokens) => model.generate(prompt, { maxTokens }),
-      logits: async (tokens) => (await model.logits(tokens)).toFloat32Array(),
-    });
-  }
-  for (const [index, llama] of ggml.llamas(scratch.path('gpt2'), float.contextLength, threads).entries()) {
-    entries.push({
-      name: `llama.cpp Q4_0${index === 0 ? ', flash attention' : ''}`,
-      isPeer: true,
-      bitsPerWeight: (8 * llama.bytes - 32 * float.contextLength * width) / weights,
-      generate: (prompt, count) => llama.generate(Int32Array.from(prompt), count),
-      logits: async (tokens) => llama.logits(Int32Array.from(tokens)),
-    });
-  }
-  return entries;
+async function timed(work: () => unknown): Promise<number> {
+  const started = performance.now();
+  await work();
+  return performance.now() - started;
 }
 
-export async function languageRace(ggml: Ggml, threads: number, rounds: number): Promise<LanguageResult[]> {
-  using float = await Gpt2.load(MODEL);
-  const ids = await float.encode(readFileSync(join(__dirname, '../../LICENSE'), 'utf8').replace(/\s+/g, ' '));
-  const entries = (await entriesFor(float, ids.slice(PROMPT), ggml, threads)).map((entry) => ({
-    entry,
-    reads: [] as number[],
-    writes: [] as number[],
+async function ourEntry(name: string, rival: LlamaType, path: string, tokenizer: string): Promise<Entry> {
+  const { state } = await Model.load<LanguageNetwork>(path, { tokenizer });
+  // As `generate`, but past any end token, like the peer.
+  const generate = async (prompt: number[], maxTokens: number): Promise<void> => {
+    const onFinish = ({ cachedTokens }: { cachedTokens: number }): void => {
+      if (cachedTokens > 0) throw new Error('a prompt was found in the cache');
+    };
+    const job = { ...checkGenerateOptions({ maxTokens, onFinish }, ''), limits: checkLimits({}), stopsAtEnd: false };
+    for await (const _ of streamText(state, prompt, job));
+  };
+  await generate([0], 2);
+  return {
+    ...{ name, rival, path, isPeer: false },
+    run: ({ generated }, prompts) => timed(() => Promise.all(prompts.map((prompt) => generate(prompt, generated)))),
+    logits: async (tokens) => (await logitsOf(state, tokens)).toFloat32Array(),
+  };
+}
+
+function peerEntries(ggml: Ggml, type: LlamaType, path: string, threads: number): Entry[] {
+  const llama = ggml.llama(path);
+  return [true, false].map((flash) => ({
+    ...{ name: `llama.cpp ${type}${flash ? ', flash attention' : ''}`, rival: type, path, isPeer: true },
+    async run({ users, prompt, generated }, prompts) {
+      llama.open(users * Math.max(prompt + generated, 256), users, threads, flash);
+      // Its first step builds a graph, and touches its memory.
+      llama.generate(new Int32Array(users), users, 1);
+      return timed(() => llama.generate(Int32Array.from(prompts.flat()), users, generated)).finally(() => ggml.rest());
+    },
+    async logits(tokens) {
+      llama.open(JUDGED, 1, threads, flash);
+      return llama.logits(Int32Array.from(tokens));
+    },
   }));
-  for (let round = 0; round < rounds; round++) {
-    for (const { entry, reads, writes } of entries) {
-      reads.push(...(await timePasses(() => entry.generate(ids.slice(0, PROMPT), 1), 0)));
-      writes.push(...(await timePasses(() => entry.generate(ids.slice(0, 1), GENERATED), 0)));
-      ggml.rest();
+}
+
+export function ourFile(name: string, scratch: Scratch, source: string): Promise<string> {
+  return scratch.made(`${name}.safetensors`, (path) => quantizeFile(source, path, SUBJECTS[name] as FileOptions));
+}
+
+async function entriesFor(name: string, scratch: Scratch, ggml: Ggml, threads: number): Promise<Entry[]> {
+  const tokenizer = scratch.path('tokenizer.json');
+  if (!existsSync(tokenizer))
+    writeFileSync(tokenizer, (await withModel(SMOLLM2, {}, (model) => readTextBeside(model, 'tokenizer'))) as string);
+  const source =
+    name === 'SmolLM2'
+      ? SMOLLM2
+      : await scratch.made(name, (path) => writeRandomLlama(path, 16, readFileSync(tokenizer, 'utf8')));
+  const float = await scratch.made(`${name}.gguf`, (path) => writeGguf(source, path));
+  const fileOf = (type: LlamaType): Promise<string> =>
+    scratch.made(`${name}-${type}.gguf`, (path) => ggml.quantizeModel(float, path, type));
+  return [
+    await ourEntry('ours', 'Q4_0', await ourFile(name, scratch, source), tokenizer),
+    ...peerEntries(ggml, 'Q4_0', await fileOf('Q4_0'), threads),
+    await ourEntry("ours, on llama.cpp's Q4_K_M", 'Q4_K_M', await fileOf('Q4_K_M'), tokenizer),
+    ...peerEntries(ggml, 'Q4_K_M', await fileOf('Q4_K_M'), threads),
+  ];
+}
+
+async function divergencesOf(entries: readonly Entry[]): Promise<number[]> {
+  using float = await LanguageModel.load(SMOLLM2);
+  const text = readFileSync(join(__dirname, '../../LICENSE'), 'utf8').replace(/\s+/g, ' ');
+  const ids = (await float.encode(text)).slice(0, JUDGED);
+  const exact = (await float.logits(ids)).toFloat32Array();
+  const divergences: number[] = [];
+  for (const { logits } of entries) divergences.push(divergenceOf(exact, await logits(ids)));
+  return divergences;
+}
+
+export async function languageRace(
+  name: string,
+  ggml: Ggml,
+  { threads, rounds, folder }: { threads: number; rounds: number; folder?: string },
+): Promise<LanguageResult[]> {
+  using scratch = new Scratch(folder);
+  const entries = await entriesFor(name, scratch, ggml, threads);
+  const rates = entries.map((): Record<string, Rates> => ({}));
+  const random = new Random(1);
+  for (const task of [...TASKS, LONG_TASK]) {
+    const times = entries.map((): number[] => []);
+    const tokens = task.users * Math.max(task.prompt, task.generated);
+    for (let round = 0; round < (task === LONG_TASK ? 1 : rounds); round++) {
+      const draw = (): number[] => Array.from({ length: task.prompt }, () => random.uint32() % 40_000);
+      const prompts = Array.from({ length: task.users }, draw);
+      for (const [index, { run, rival }] of entries.entries())
+        if (task !== LONG_TASK || rival === 'Q4_0') times[index]?.push(await run(task, prompts));
+    }
+    for (const [index, own] of times.entries()) {
+      const { best, median } = bestAndMedian(own);
+      if (own.length > 0)
+        Object.assign(rates[index] ?? {}, {
+          [task.name]: { best: (1000 * tokens) / best, median: (1000 * tokens) / median },
+        });
     }
   }
-  const ratesOf = (times: number[], tokens: number): Rates => {
-    const { best, median } = bestAndMedian(times);
-    return { best: (1000 * tokens) / best, median: (1000 * tokens) / median };
-  };
-  const exact = (await float.logits(ids.slice(0, JUDGED))).toFloat32Array();
-  const results: LanguageResult[] = [];
-  for (const { entry, reads, writes } of entries) {
-    const { name, isPeer, bitsPerWeight } = entry;
-    const divergence = divergenceOf(exact, await entry.logits(ids.slice(0, JUDGED)));
-    results.push({
-      name,
-      isPeer,
-      bitsPerWeight,
-      divergence,
-      reading: ratesOf(reads, PROMPT),
-      generating: ratesOf(writes, GENERATED),
-    });
-  }
+  const divergences = name === 'SmolLM2' ? await divergencesOf(entries) : [];
   ggml.rest();
-  return results;
+  return entries.map(({ name, rival, isPeer, path }, index) => ({
+    ...{ name, rival, isPeer, bytes: statSync(path).size },
+    rates: rates[index] ?? {},
+    divergence: divergences[index],
+  }));
 }
 
-export function describeLanguage(results: readonly LanguageResult[]): string[] {
-  const rate = (task: 'reading' | 'generating') => (result: LanguageResult) => {
+export function describeLanguage(name: string, results: readonly LanguageResult[]): string[] {
+  const rate = (task: string) => (result: LanguageResult) => {
+    const own = result.rates[task];
+    if (own === undefined || result.isPeer) return own?.best.toFixed(1) ?? '';
+    const peers = results.filter(({ isPeer, rival }) => isPeer && rival === result.rival);
     const ratio = (measure: keyof Rates): string =>
-      (
-        result[task][measure] / Math.max(...results.filter(({ isPeer }) => isPeer).map((peer) => peer[task][measure]))
-      ).toFixed(2);
-    return `${result[task].best.toFixed(0)}: ${ratio('best')}x (${ratio('median')})`;
+      (own[measure] / Math.max(...peers.map(({ rates }) => rates[task]?.[measure] ?? 0))).toFixed(2);
+    return `${own.best.toFixed(1)}: ${ratio('best')}x (${ratio('median')})`;
   };
   return [
-    'GPT-2, in tokens a second',
+    `${name}, in tokens a second`,
     ...table(results, [
       ['model', 'left', ({ name }) => name],
-      [`reading ${PROMPT}`, 'right', rate('reading')],
-      [`generating ${GENERATED}`, 'right', rate('generating')],
-      ['KL from float', 'right', ({ divergence }) => divergence.toFixed(3)],
-      ['bits/weight', 'right', ({ bitsPerWeight }) => bitsPerWeight.toFixed(2)],
+      ['MB', 'right', ({ bytes }) => (bytes / 1e6).toFixed(1)],
+      ...[...TASKS, LONG_TASK].map(({ name }) => [name, 'right', rate(name)] as const),
+      ['KL from float', 'right', ({ divergence }) => divergence?.toFixed(3) ?? ''],
     ]),
   ];
 }

@@ -8,15 +8,17 @@ import { attentionRaces } from './attention.js';
 import { bf16Races } from './bf16.js';
 import { calibrationPeaks, describeCalibration } from './calibration.js';
 import { drawChart } from './chart.js';
+import { chatSoak, describeChatSoak } from './chat-soak.js';
 import { codebookRaces, codebookTable } from './codebooks.js';
 import type { Contender } from './contender.js';
 import { convolutionRace, describeConvolution } from './convolution.js';
 import { describeDit, ditRace } from './dit.js';
+import { describeEmbeddings, embeddingRace } from './embeddings.js';
 import { describeFloatRace, floatRace } from './float-race.js';
 import { describeFormats, FORMAT_SETTINGS, formatFigures } from './formats.js';
 import { Ggml } from './ggml.js';
 import { describeGrowth, growthSweep } from './growth.js';
-import { describeLanguage, languageRace } from './language.js';
+import { describeLanguage, LANGUAGE_MODELS, type LanguageResult, languageRace } from './language.js';
 import { onnxruntimeContenders } from './onnxruntime.js';
 import { openVinoContenders, openVinoVersion } from './openvino.js';
 import { ourContender } from './ours.js';
@@ -38,12 +40,14 @@ const SUITES: Record<string, string[]> = {
   convolution: [],
   dit: [],
   language: [],
+  embeddings: [],
   scaling: [],
   growth: [],
   calibration: [],
   tuning: [],
   batching: [],
   soak: [],
+  'chat-soak': [],
   // The attention and the second MLP layer on a prompt, and the first MLP layer while generating.
   gpt2: ['512x768x2304', '512x3072x768', '1x768x3072'],
   // A single-stream block's output, the second MLP layer, and a double-stream block's modulation.
@@ -51,7 +55,17 @@ const SUITES: Record<string, string[]> = {
 };
 
 /** They need Python, a download, 3 GB of disk, or many minutes. */
-const ONLY_IF_NAMED = ['attention', 'dit', 'tuning', 'language', 'growth', 'calibration', 'soak'];
+const ONLY_IF_NAMED = [
+  'attention',
+  'dit',
+  'tuning',
+  'language',
+  'embeddings',
+  'growth',
+  'calibration',
+  'soak',
+  'chat-soak',
+];
 
 /** The first is the headline setting. */
 const SETTINGS: QuantizeOptions[] = [
@@ -74,7 +88,7 @@ const SUITE_SETTINGS: Record<string, QuantizeOptions[]> = {
   ],
 };
 
-const USAGE = `npm run bench -- [--suite ${Object.keys(SUITES).join('|')}] [--shape TOKENSxINxOUT] [--rounds N] [--blocks N] [--chart FILE.svg] [--json]`;
+const USAGE = `npm run bench -- [--suite ${Object.keys(SUITES).join('|')}] [--shape TOKENSxINxOUT] [--rounds N] [--blocks N] [--model ${LANGUAGE_MODELS.join('|')}] [--folder FOLDER] [--chart FILE.svg] [--json]`;
 
 function resultTable(results: Result[]): string[] {
   return table(results, [
@@ -96,6 +110,8 @@ async function main(): Promise<void> {
       shape: { type: 'string', multiple: true },
       rounds: { type: 'string', default: '8' },
       blocks: { type: 'string', default: '16' },
+      model: { type: 'string', multiple: true, default: LANGUAGE_MODELS },
+      folder: { type: 'string' },
       chart: { type: 'string' },
       json: { type: 'boolean' },
     },
@@ -103,7 +119,10 @@ async function main(): Promise<void> {
   const suites =
     flags.suite ?? (flags.shape ? [] : Object.keys(SUITES).filter((suite) => !ONLY_IF_NAMED.includes(suite)));
   const rounds = Number(flags.rounds);
-  if (!(rounds >= 1) || !suites.every((suite) => Object.hasOwn(SUITES, suite))) throw new Error(`usage: ${USAGE}`);
+  const isKnown =
+    suites.every((suite) => Object.hasOwn(SUITES, suite)) &&
+    flags.model.every((name) => LANGUAGE_MODELS.includes(name));
+  if (!(rounds >= 1) || !isKnown) throw new Error(`usage: ${USAGE}`);
   const say = (...lines: string[]): void =>
     void (flags.json ? process.stderr : process.stdout).write(`${lines.join('\n')}\n\n`);
 
@@ -169,8 +188,15 @@ async function main(): Promise<void> {
   if (flags.chart)
     writeFileSync(flags.chart, drawChart(shapes.filter((_, index) => index === 0 || index === shapes.length - 1)));
 
-  const language = ggml && suites.includes('language') ? await languageRace(ggml, threads, rounds) : undefined;
-  if (language) say(...describeLanguage(language));
+  const { folder } = flags;
+  const language: Record<string, LanguageResult[]> = {};
+  for (const name of suites.includes('language') ? flags.model : []) {
+    if (ggml) language[name] = await languageRace(name, ggml, { threads, rounds, folder });
+    say(...describeLanguage(name, language[name] ?? []));
+  }
+
+  const embeddings = suites.includes('embeddings') ? await embeddingRace(threads, rounds, folder) : undefined;
+  if (embeddings) say(...describeEmbeddings(embeddings));
 
   const scaling = suites.includes('scaling') ? await scalingSweep(threads, rounds) : undefined;
   if (scaling) say(...describeScaling(scaling));
@@ -194,6 +220,8 @@ async function main(): Promise<void> {
   if (batching) say(...describeBatching(batching));
   const minutes = suites.includes('soak') ? await soak() : undefined;
   if (minutes) say(...describeSoak(minutes));
+  const chatMinutes = suites.includes('chat-soak') ? await chatSoak(folder) : undefined;
+  if (chatMinutes) say(...describeChatSoak(chatMinutes));
 
   const calls = await callCosts();
   say(
@@ -214,6 +242,7 @@ async function main(): Promise<void> {
         shapes,
         floatRaces,
         language,
+        embeddings,
         scaling,
         growth,
         calibration,
@@ -222,6 +251,7 @@ async function main(): Promise<void> {
         tuning,
         batching,
         soak: minutes,
+        chatSoak: chatMinutes,
         calls,
       },
       () => [],

@@ -21,7 +21,7 @@ const text = readFileSync(flags.text, 'utf8');
 
 /** Runs each attention in integers too, on the float model's operands. */
 class ComparingPass extends Pass {
-  /** @type {Map<string, number[]>} For each attention: the product of the two results, and their squares. */
+  /** @type {Map<string, [number, number, number]>} For each attention: the product of the two results, and their squares. */
   sums = new Map();
 
   /** @override @type {Pass['attention']} */
@@ -32,9 +32,10 @@ class ComparingPass extends Pass {
     await eagerOps().attention({ ...input, turn, headWidth: attention.headWidth, isInteger: true, out });
     const sums = this.sums.get(attention.name) ?? [0, 0, 0];
     for (const [index, value] of exact.data.entries()) {
-      sums[0] += value * out.data[index];
+      const own = out.data[index] ?? NaN;
+      sums[0] += value * own;
       sums[1] += value ** 2;
-      sums[2] += out.data[index] ** 2;
+      sums[2] += own ** 2;
     }
     this.sums.set(attention.name, sums);
     return exact;

@@ -5,8 +5,8 @@ const { printTable, Runner } = require('./runner.js');
 const USAGE = 'npm run bench:codebooks -- --text FILE --calibration-text FILE [--model MODEL] [--folder FOLDER]';
 const MODELS = ['hf:openai-community/gpt2', 'hf:HuggingFaceTB/SmolLM2-135M-Instruct'];
 const METHODS = ['gptq --group-size 128 --no-symmetric --clip', 'glvq', 'vptq', 'liftuq', 'aec-svq', 'aqlm'];
-/** AEC-SVQ's 25 rounds of k-means would take as long as all other rows together. */
-const SHORTENED = { [`${MODELS[1]} aec-svq`]: 'aec-svq --iterations 4' };
+/** With their usual rounds, these would take longer than all other rows together. */
+const SHORTENED = new Set([`${MODELS[0]} aqlm`, `${MODELS[1]} aqlm`, `${MODELS[1]} aec-svq`]);
 const WIDTHS = [2, 3];
 /** Only the weights' codes differ between the rows. */
 const COMMON = '--activation-bits 8 --calibration-tokens 4096 --max-tokens 4096';
@@ -30,7 +30,7 @@ async function cellsOf(model, method, bits) {
 /** @param {string} model */
 async function tableOf(model) {
   const rows = METHODS.map(async (usual) => {
-    const method = SHORTENED[`${model} ${usual}`] ?? usual;
+    const method = SHORTENED.has(`${model} ${usual}`) ? `${usual} --iterations 2` : usual;
     const cells = await Promise.all(WIDTHS.map((bits) => cellsOf(model, method, bits)));
     return [`\`${method}\``, ...cells.flat()];
   });
