@@ -34,6 +34,9 @@ using SplitEntry = int16_t;
 #include "cpu/kernels/decoding_gemv-inl.h"
 #ifndef DQ_WITHOUT_GEMV
 #include "cpu/kernels/gemv-inl.h"
+#ifdef DQ_NARROW_SUMS
+#include "cpu/kernels/narrow_gemv-inl.h"
+#endif
 #else
 constexpr PanelKernel intGemv = nullptr;
 #endif

@@ -134,22 +134,24 @@ DQ_KERNEL void gemvSums(const Task& task, size_t index, float* totals) {
   }
 }
 
-template <class Steps, int Panels = 1>
+template <class Steps, int Panels = 1, int LeastBits = 2>
 void gemvWith(const Task& task) {
   alignas(64) float totals[Panels * kPanelRows];
   for (size_t token = task.first; token < task.first + task.count; ++token) {
-    withConstant<2, 8>(task.product.weights->bits,
-                       [&](auto bits) { gemvSums<Steps, decltype(bits)::value, Panels>(task, token, totals); });
+    withConstant<LeastBits, 8>(task.product.weights->bits,
+                               [&](auto bits) { gemvSums<Steps, decltype(bits)::value, Panels>(task, token, totals); });
     for (size_t own = 0; own < Panels; ++own)
       finishPanel(task.product.epilogue, totals + own * kPanelRows, own == 0 ? task.panel : task.twin, token, 1);
   }
 }
 
+#ifndef DQ_NARROW_SUMS
 void intGemv(const Task& task) {
   withIntDot<false>(task.product.dot, [&]<class Op>(Op) {
     if (task.twin == 0) return gemvWith<IntGemvSteps<Op>>(task);
     gemvWith<IntGemvSteps<Op>, kTwinPanels ? 2 : 1>(task);
   });
 }
+#endif
 
 void floatGemv(const Task& task) { gemvWith<FloatGemvSteps>(task); }
