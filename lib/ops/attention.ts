@@ -52,7 +52,9 @@ export function kvFloats({ kvHeads, headWidth, capacity, bits }: KvShape, device
 }
 
 export function allocateKv(shape: KvShape, device: Device): KvStore {
-  return { ...shape, memory: emptyTensor([shape.sequences, kvFloats(shape, device)], 'f32', device) };
+  // Slots are copied whole, and a GPU's checkers report reads of what was never written. The CPU's pages stay untouched.
+  const allocate = device === 'cpu' ? emptyTensor : Tensor.zeros;
+  return { ...shape, memory: allocate([shape.sequences, kvFloats(shape, device)], 'f32', device) };
 }
 
 /** An RMS norm for each head. */

@@ -126,7 +126,7 @@ async function findEntry(folder: ModelFolder, subfolder: string): Promise<string
   refuseKnownExtensions(names, label);
   throw new DqError(
     'DQ_NOT_FOUND',
-    `${show(label)} has no safetensors or GGUF file; name the file, or the folder that holds it`,
+    `${show(label)} has no safetensors file and no GGUF; name the file, or the folder that holds it`,
   );
 }
 
