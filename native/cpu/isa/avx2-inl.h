@@ -163,10 +163,4 @@ DQ_INLINE Ints broadcastFour(const uint8_t* from) {
   return asInts(splat(four));
 }
 
-DQ_INLINE void prefetch(const void* address) {
-  _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T1);
-#ifdef __GNUC__
-  // GCC takes a function that only prefetches for one that does nothing, and drops its calls.
-  asm volatile("");
-#endif
-}
+DQ_INLINE void hintLine(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T1); }

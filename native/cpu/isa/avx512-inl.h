@@ -215,4 +215,4 @@ DQ_INLINE Ints narrowToBf16(Floats low, Floats high) {
 #endif
 }
 
-DQ_INLINE void prefetch(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T1); }
+DQ_INLINE void hintLine(const void* address) { _mm_prefetch(static_cast<const char*>(address), _MM_HINT_T1); }

@@ -149,4 +149,4 @@ DQ_INLINE Ints dot(Ints sum, Ints weights, Ints tokens) {
 }
 DQ_INLINE Ints wideDot(Ints sum, Ints weights, Ints tokens) { return dot(sum, weights, tokens); }
 
-DQ_INLINE void prefetch(const void* address) { __builtin_prefetch(address, 0, 2); }
+DQ_INLINE void hintLine(const void* address) { __builtin_prefetch(address, 0, 2); }

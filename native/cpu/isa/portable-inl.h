@@ -214,4 +214,4 @@ inline Ints dot(Ints sum, Ints weights, Ints tokens) {
 inline Ints wideDot(Ints sum, Ints weights, Ints tokens) { return dot(sum, weights, tokens); }
 
 // Into the second-level cache, which can have more lines in flight than the first.
-inline void prefetch(const void*) {}
+inline void hintLine(const void*) {}

@@ -7,6 +7,14 @@ inline constexpr size_t kCacheLine = 64;
 // How far ahead of a sequential read to prefetch.
 inline constexpr size_t kPrefetchDistance = 2048;
 
+DQ_INLINE void prefetch(const void* address) {
+  hintLine(address);
+#ifdef __GNUC__
+  // GCC takes a function that only prefetches for one that does nothing, and drops its calls.
+  asm volatile("");
+#endif
+}
+
 // Calls body(Constant<0>) to body(Constant<Count - 1>). Constant indices keep arrays of vectors in registers.
 template <int Count, class Body>
 DQ_INLINE void unroll(const Body& body) {

@@ -41,12 +41,15 @@ DQ_DEVICE void drawAmong(const float* weights, uint32_t classes, float least, fl
   __syncthreads();
   if (threadIdx.x > 0) return;
   float left = 0;
+  // Unrolled, the two loops would hold all the sums in registers, and spill.
+#pragma unroll 1
   for (uint32_t run = 0; run < kOpThreads; ++run) left += sums[run];
   left *= uniform;
   // Finds the part in which `left` lies, and leaves it as the place within that. Rounding may put it past the last.
   const auto walk = [&](uint32_t first, uint32_t count, const auto& partAt) {
     uint32_t found = first;
     float rest = left;
+#pragma unroll 1
     for (uint32_t index = first; index < first + count && rest >= 0; ++index) {
       if (partAt(index) == 0) continue;
       found = index;
