@@ -9,7 +9,8 @@ import { jobOf, type Launch, queueOnGpu } from './launch.js';
 export class Recording {
   readonly #device: Device;
   readonly #launches: readonly Launch[];
-  readonly #jobs: Job<void>[] = [];
+  /** Running a job uses it up, so each run is a new one that holds this. */
+  #job: Job<void> | undefined;
   #graph: GraphHandle | undefined;
   #hasRun = false;
 
@@ -22,14 +23,20 @@ export class Recording {
   async run(signal?: AbortSignal): Promise<void> {
     throwIfAborted(signal);
     if (this.#device !== 'cpu') return this.#queue();
-    for (const launch of this.#launches.slice(this.#jobs.length))
-      this.#jobs.push(callNative((addon) => jobOf(addon, launch)));
-    await runJob((addon) => addon.sequenceJob(this.#jobs), { signal }, 'inference');
+    this.#job ??= callNative((addon) => {
+      const parts = this.#launches.map((launch) => jobOf(addon, launch));
+      const whole = addon.sequenceJob(parts);
+      for (const part of parts) addon.dropJob(part);
+      return whole;
+    });
+    await runJob((addon) => addon.sequenceJob([this.#job as Job<void>]), { signal }, 'inference');
   }
 
   /** Lets go of the layers, whose memory would otherwise stay until the jobs are collected. */
   dispose(): void {
-    for (const job of this.#jobs.splice(0)) callNative((addon) => addon.dropJob(job));
+    const job = this.#job;
+    if (job) callNative((addon) => addon.dropJob(job));
+    this.#job = undefined;
     const graph = this.#graph;
     if (graph) callCuda((cuda) => cuda.disposeGraph(graph));
     this.#graph = undefined;

@@ -158,13 +158,14 @@ Napi::Value runJobNow(const Napi::CallbackInfo& call) {
 
 Napi::Value sequenceJob(const Napi::CallbackInfo& call) {
   const auto jobs = call[0].As<Napi::Array>();
-  std::vector<std::pair<const cpu::Kernels*, Work>> steps;
+  // Shared, so that making this job part of another copies none of them.
+  const auto steps = std::make_shared<std::vector<std::pair<const cpu::Kernels*, Work>>>();
   for (uint32_t index = 0, count = jobs.Length(); index < count; ++index) {
     const Job& job = *jobFrom(jobs.Get(index));
-    steps.emplace_back(&job.kernels, job.work);
+    steps->emplace_back(&job.kernels, job.work);
   }
-  return makeJob(call, [steps = std::move(steps)](const cpu::Context& context) {
-    for (const auto& [kernels, work] : steps) {
+  return makeJob(call, [steps](const cpu::Context& context) {
+    for (const auto& [kernels, work] : *steps) {
       context.control.throwIfCancelled();
       work({*kernels, context.pool, context.control});
     }

@@ -10,6 +10,8 @@ namespace {
 
 // About ten microseconds of work: enough to pay for handing it to another thread.
 constexpr size_t kTaskElements = 12288;
+// A small batch is shared down to this, since the other threads would only wait for it.
+constexpr size_t kLeastTaskElements = 2048;
 // The height of a float tile, for the low-rank branch that reads the same rows.
 constexpr size_t kTileRows = 6;
 // A dense rotation's matrix is read once for this many rows.
@@ -27,7 +29,8 @@ size_t Transform::taskRows(const Context& context, size_t rows) const {
   if (tileRows() != kTileRows) return tileRows();
   // Longer runs when there are rows to spare, since each row prefetches the next.
   const size_t wanted = std::max(kTaskElements / width_, std::min<size_t>(rows / (8 * context.pool.threads()), 32));
-  return wanted < kTileRows ? wanted : roundUp(wanted, kTileRows);
+  const size_t share = std::max(divideUp(rows, context.pool.threads()), divideUp(kLeastTaskElements, width_));
+  return std::min(share, wanted < kTileRows ? wanted : roundUp(wanted, kTileRows));
 }
 
 void Transform::multiplyBlocks(const Kernels& kernels, const Matrix& tile, float* out, double* scales) const {

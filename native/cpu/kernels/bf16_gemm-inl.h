@@ -87,7 +87,7 @@ void bf16Gemm(const Task& task) {
     Lookahead lookahead;
     if (product.weights != nullptr) {
       pairLevels(*product.weights, panel, channel, chunk);
-      lookahead = lookPast<Bf16Dot>(*product.weights, packedAt(*product.weights, panel, channel), channels, count);
+      lookahead = lookPast<Bf16Dot>(*product.weights, packedAt(*product.weights, panel, channel), kBf16Chunk, count);
     } else {
       pairFloats(product.floatWeights, panel, channel, chunk);
       const size_t steps = divideUp(count, Bf16Dot::kTokens) * (kChunkLines / kStepLines);

@@ -164,7 +164,7 @@ void groupedGemmWith(const Task& task) {
     const GroupedChunk chunk{
         lines, channels / 4, span / 4, spans, product.tokens.terms, product.tokens.spans, product.weightOffset};
     Lookahead lookahead =
-        lookPast<Op>(weights, packed, channels, task.count, SpanLines == 0 ? kLinesPerStep<Op> : kFixedStepLines);
+        lookPast<Op>(weights, packed, kChunkBytes, task.count, SpanLines == 0 ? kLinesPerStep<Op> : kFixedStepLines);
     const size_t firstTerm = task.first * chunk.termsPerToken + channel / span;
     forEachTile<Op>(task, channel / kChunkBytes, [&](auto tileTokens, size_t token, const uint8_t* bytes) {
       // Only full tiles are worth a copy of the code for each length of span.

@@ -47,7 +47,7 @@ void intGemmWith(const Task& task) {
   }
   for (size_t channel = 0; channel < weights.width; channel += kChunkBytes) {
     const size_t channels = std::min(kChunkBytes, weights.width - channel);
-    const Lookahead lookahead = lookPast<Op>(weights, packedAt(weights, task.panel, channel), channels, task.count);
+    const Lookahead lookahead = lookPast<Op>(weights, packedAt(weights, task.panel, channel), kChunkBytes, task.count);
     unpackFor<Op>(task.product, task.panel, channel, channels, lines);
 #ifdef DQ_PAIRING
     if (hasExcess) addExcess(task, channel / kChunkBytes, lines);

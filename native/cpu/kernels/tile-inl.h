@@ -119,12 +119,13 @@ struct Lookahead {
 
 // `packed` is the present chunk, which `tokens` tokens are about to run over, with a step every `stepLines` lines.
 template <class Op>
-inline Lookahead lookPast(const WeightView& weights, const uint8_t* packed, size_t channels, size_t tokens,
+inline Lookahead lookPast(const WeightView& weights, const uint8_t* packed, size_t wholeChannels, size_t tokens,
                           size_t stepLines = kLinesPerStep<Op>) {
-  const size_t bytes = channels / kBlockChannels * weights.blockBytes();
-  const size_t steps = divideUp(tokens, Op::kTokens) * (kPanelVectors / kTileVectors) * (kChunkLines / stepLines);
   // Decoders fetch their own indices, and fetching from no address would walk the page tables each time.
   if (weights.vectors != nullptr) return {weights.vectors->codes, 0};
+  // A row's last chunk may be short. It keeps the distance and the pace of a whole one, so that it leaves no gap.
+  const size_t bytes = wholeChannels / kBlockChannels * weights.blockBytes();
+  const size_t steps = divideUp(tokens, Op::kTokens) * (kPanelVectors / kTileVectors) * (kChunkLines / stepLines);
   return {packed + 2 * bytes, divideUp(bytes, steps)};
 }
 
