@@ -2,7 +2,7 @@
 // Nothing here fuses a multiply with an add, so every instruction set picks the same codes.
 
 // Heads lie far apart, where no hardware prefetcher follows.
-inline constexpr size_t kTokensAhead = 4;
+inline constexpr size_t kTokensAhead = 12;
 // Its inverse, times every key's greatest probability, must not overflow the denominator.
 inline constexpr float kLeastValueScale = 0x1p-90f;
 
