@@ -5,20 +5,13 @@ const SHORT = '--recipe distill --iterations 30';
 /** @type {Record<string, string[][]>} */
 exports.RUNS = {
   distilgpt2: [
-    [
-      '--method aqlm --activation-bits 8 --rotation none',
-      '--recipe blockwise',
-      '--recipe distill',
-      '--recipe pv-tuning',
-      ...['distill', 'pv-tuning'].map((next) => `--recipe distill then --recipe ${next} --iterations 100 --seed 1`),
-    ],
     ['--method vptq --activation-bits 8 --rotation none', '--recipe blockwise', SHORT],
     ['--method liftuq --activation-bits 8', '--recipe blockwise', SHORT],
     ['--method liftuq --activation-bits 8 --no-error-feedback'],
     ['--method liftuq --activation-bits 8 --no-error-feedback --transform-iterations 50'],
-    ['--method aec-svq', SHORT],
-    ['--method aec-svq --transform-iterations 1'],
-    ['--method aec-svq --transform-iterations 50'],
+    ['--method aec-svq --compensation adaptive', SHORT],
+    ['--method aec-svq --compensation adaptive --transform-iterations 1'],
+    ['--method aec-svq --compensation adaptive --transform-iterations 50'],
   ],
   dit: [
     [
