@@ -36,6 +36,7 @@ export async function writeFiles(fixtures) {
   }
   cpSync(join(fixtures, 'gguf', 'qwen3.gguf'), 'model.gguf');
   for (const name of ['some', 'test', 'valid', 'train']) writeFileSync(`${name}.txt`, TEXT);
+  for (const split of ['test', 'valid']) writeFileSync(`wiki.${split}.raw`, TEXT);
   for (const name of ['model', 'FLUX.1-schnell', 'DiT-XL-2-256'])
     cpSync(join(fixtures, 'diffusion', 'latent'), name, { recursive: true });
   cpSync(join(INSTALLED, 'models', 'fashion-dit', 'scheduler_config.json'), 'scheduler/scheduler_config.json');
