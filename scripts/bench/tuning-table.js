@@ -13,6 +13,7 @@ const runner = new Runner(flags.folder);
  * @typedef {object} Subject
  * @property {string} float
  * @property {string[]} data
+ * @property {string[]} [calibration] For the stage that quantizes.
  * @property {[name: string, digits: number][]} columns
  * @property {(path: string) => Promise<number[]>} score
  */
@@ -30,11 +31,11 @@ function gpt2() {
   };
 }
 
-/** @param {string} float @param {string} sampling @param {string[]} data @returns {Subject} */
-function diffusion(float, sampling, data = []) {
+/** @param {string} float @param {string} sampling @returns {Subject} */
+function diffusion(float, sampling) {
   return {
     float,
-    data,
+    data: [],
     columns: [
       ['PSNR, dB', 1],
       ['MB', 2],
@@ -51,10 +52,11 @@ const SUBJECTS = {
   distilgpt2: gpt2,
   dit: () => diffusion('bundled:dit', '--samples 100'),
   unet: () => diffusion('bundled:unet', '--samples 50'),
-  cifar: () =>
-    diffusion('hf:google/ddpm-cifar10-32', '--solver ddim --samples 8', [
-      ...['--tokens', '7680', '--calibration-tokens', '2560', '--batch-size', '2'],
-    ]),
+  cifar: () => ({
+    ...diffusion('hf:google/ddpm-cifar10-32', '--solver ddim --samples 8'),
+    data: ['--tokens', '7680', '--batch-size', '2'],
+    calibration: ['--calibration-tokens', '2560'],
+  }),
 };
 
 /** The papers quantize a UNet's shortcuts like its other layers, which the real one does not survive. @param {string} flags @param {string} float */
@@ -63,7 +65,7 @@ function shortcutsLike(flags, float) {
 }
 
 /** @param {Subject} subject @param {string[]} run */
-function rowsOf({ float, data, columns, score }, [first = '', ...recipes]) {
+function rowsOf({ float, data, calibration = [], columns, score }, [first = '', ...recipes]) {
   /** @param {string} words @param {string[]} model */
   const tune = (words, ...model) => runner.write('safetensors', 'tune', ...model, ...data, ...words.split(' '));
   const untuned = ` --recipe distill --iterations 0 --tokens ${data.includes('--text') ? 32768 : 1000}`;
@@ -74,7 +76,7 @@ function rowsOf({ float, data, columns, score }, [first = '', ...recipes]) {
     const [opening = '', ...later] = [start, ...stages].map((words, index) =>
       seed > 0 && index === stages.length ? `${words} --seed ${seed}` : words,
     );
-    let last = await tune(opening, float);
+    let last = await tune(opening, float, ...calibration);
     for (const stage of later) last = await tune(stage, last.path, '--float', float);
     return { ...last, scores: await score(last.path) };
   };
