@@ -44,6 +44,14 @@ InputParams paramsOf(const Input& input) {
           prologue.patches};
 }
 
+// Where wide tokens or a small batch leave a multiprocessor with few blocks, larger blocks hide the waits for memory.
+size_t threadsFor(const DeviceInfo& gpu, size_t tokens, size_t width, size_t sharedBytes) {
+  const size_t resident = std::min(gpu.sharedBytes / sharedBytes, divideUp(tokens, gpu.multiprocessors));
+  size_t threads = kEncodeThreads;
+  while (4 * threads < width && 2 * threads * std::max<size_t>(resident, 1) <= kMaxEncodeThreads) threads *= 2;
+  return threads;
+}
+
 }  // namespace
 
 Encoder::Encoder(Device& device, const TransformSpec& transform, const ActivationSpec& activation, size_t groupSize) {
@@ -104,6 +112,8 @@ EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout,
   const char* kernel = wide ? "encode_wide" : downs.empty() ? "encode" : "encode_with_branch";
   const size_t sharedBytes =
       kReductionBytes + std::max<size_t>(wide ? 0 : bufferBytes, downs.empty() ? 0 : kDownSharedBytes);
+  const size_t threads =
+      wide || !downs.empty() ? kEncodeThreads : threadsFor(work.device().info(), tokens, transform_.width, sharedBytes);
 
   // A launch for each grid. The last also pads the batch.
   const std::span<const StaticGrid> grids = input.prologue.grids;
@@ -117,7 +127,7 @@ EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout,
       downJobs += downs.front().chunks * divideUp(octets * kOctet, kDownTokens);
     }
     params.downJobs = static_cast<uint32_t>(downJobs);
-    work.launch(kernel, {downJobs + tokenJobs}, kEncodeThreads, sharedBytes, params);
+    work.launch(kernel, {downJobs + tokenJobs}, threads, sharedBytes, params);
   }
   return {layout, tokens, params.values, params.tokenScales};
 }

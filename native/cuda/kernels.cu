@@ -66,7 +66,7 @@ DQ_VECTOR_SCHEMES(DQ_DECODERS)
 DQ_KERNEL(spin_s8, SpinParams, kOpThreads, 1) { spin<Mma::S8>(params); }
 DQ_KERNEL(spin_f16, SpinParams, kOpThreads, 1) { spin<Mma::F16>(params); }
 
-DQ_KERNEL(encode, EncodeParams, kEncodeThreads, 4) {
+DQ_KERNEL(encode, EncodeParams, kMaxEncodeThreads, 1) {
   encodeToken(params, params.firstToken + blockIdx.x, reinterpret_cast<float*>(sharedMemory + kReductionBytes));
 }
 

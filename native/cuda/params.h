@@ -66,10 +66,12 @@ struct DownParams {
 };
 
 inline constexpr uint32_t kEncodeThreads = 256;
+// `encode` may have this many in a block. Their registers fill a multiprocessor.
+inline constexpr uint32_t kMaxEncodeThreads = 1024;
 inline constexpr uint32_t kMaxDowns = 4;
 inline constexpr uint32_t kDownTokens = 16;
 // Shared memory: what reductions need, then either a token's buffers or each warp's part of a down projection.
-inline constexpr uint32_t kReductionBytes = 512;
+inline constexpr uint32_t kReductionBytes = 1024;
 inline constexpr uint32_t kDownSharedBytes = kEncodeThreads * 64;
 
 // The grid's first `downJobs` blocks project kDownTokens tokens onto a chunk of ranks. Each other one codes a token.

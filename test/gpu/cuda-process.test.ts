@@ -53,6 +53,20 @@ describeOnGpus('a process', () => {
     expect(await onGpu('run', { DQ_TEST_DEVICE: generation })).toBe(true);
   });
 
+  // There are four multiprocessors. Two rounds take twice the shared memory of none.
+  test.each([
+    [20, 2560, [256, 256]],
+    [8, 2560, [512, 512]],
+    [1, 2560, [1024, 1024]],
+    [20, 7168, [1024, 256]],
+  ])("codes %i tokens of %i channels in blocks of %j threads, with the CPU's bits", async (tokens, width, threads) => {
+    const log = join(newFolder(), 'launches.jsonl');
+    const env = { DQ_TEST_DEVICE: '89', DQ_TEST_DEVICE_LOG: log };
+    expect(await scenario('gpu', ['wide', tokens, width], { env })).toEqual([true, true]);
+    const launches = readFileSync(log, 'utf8').trim().split('\n').map(JSON.parse);
+    expect(launches.filter(({ kernel }) => kernel === 'encode').map(({ block }) => block[0])).toEqual(threads);
+  });
+
   describe.each(['1', '0'])('with DQ_TEST_DEVICE_POOLS=%s', (pools) => {
     const env = { DQ_TEST_DEVICE_POOLS: pools, DQ_TEST_DEVICE_MEMORY: '4000000' };
 

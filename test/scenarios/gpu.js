@@ -2,8 +2,8 @@
 const { once } = require('node:events');
 const { setImmediate: nextTurn } = require('node:timers/promises');
 const { isMainThread, parentPort, Worker, workerData } = require('node:worker_threads');
-const { Graph, info, Tensor } = require('../../dist/index.js');
-const { digest, makeLayer, x: batch } = require('./layer.js');
+const { Graph, info, QLinear, Tensor } = require('../../dist/index.js');
+const { digest, makeLayer, normal, x: batch } = require('./layer.js');
 
 const x = Tensor.from(batch.data.subarray(0, 3 * 384), [3, 384]);
 const failureOf = (work) =>
@@ -30,6 +30,18 @@ const scenarios = {
   },
 
   run: async () => matchesCpu(await makeLayer()),
+
+  async wide() {
+    const [tokens, width] = process.argv.slice(3).map(Number);
+    const input = normal(tokens, width, 2);
+    const matches = [];
+    for (const options of [{ rounds: 2 }, { method: 'rtn', activationBits: 8 }]) {
+      const onCpu = await QLinear.quantize(normal(8, width, 1), options);
+      const y = await (await onCpu.to('cuda')).forward(await input.to('cuda'), { norm: {} });
+      matches.push(digest(await y.to('cpu')) === digest(onCpu.forwardSync(input, { norm: {} })));
+    }
+    return matches;
+  },
 
   async fill() {
     const onCpu = await makeLayer();

@@ -238,14 +238,14 @@ DQ_DEVICE float sumAcross(float value, uint32_t lanes = kWarp) {
   return acrossLanes(value, lanes, [](float a, float b) { return a + b; });
 }
 
-// The same across a block of `Threads`. It ends with a barrier, after which `slots` must not be written before the
-// next.
-template <uint32_t Threads, class Value, class Combine>
-DQ_DEVICE Value acrossBlock(Value value, Value* slots, const Combine& combine) {
+// The same across a block of `threads`, a power of two. It ends with a barrier, after which `slots` must not be written
+// before the next.
+template <class Value, class Combine>
+DQ_DEVICE Value acrossBlock(Value value, uint32_t threads, Value* slots, const Combine& combine) {
   value = acrossLanes(value, kWarp, combine);
   if (laneIndex() == 0) slots[warpIndex()] = value;
   __syncthreads();
-  return acrossLanes(slots[threadIdx.x % (Threads / kWarp)], Threads / kWarp, combine);
+  return acrossLanes(slots[threadIdx.x & (threads / kWarp - 1)], threads / kWarp, combine);
 }
 
 }  // namespace dq::cuda

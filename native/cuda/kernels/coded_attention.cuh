@@ -83,11 +83,11 @@ DQ_DEVICE void attendCoded(const CodedAttentionParams& params) {
         productWith(rows[query], params.words + params.firstWord(head, query), tokens + key, attention.headWidth);
     largest = fmaxf(largest, probabilities[key]);
   }
-  largest = acrossBlock<kOpThreads>(largest, slots[0], [](float a, float b) { return fmaxf(a, b); });
+  largest = acrossBlock(largest, kOpThreads, slots[0], [](float a, float b) { return fmaxf(a, b); });
   float total = 0;
   for (uint32_t key = threadIdx.x; key < tokens; key += kOpThreads)
     total += probabilities[key] = expf((probabilities[key] - largest) * attention.scale);
-  total = acrossBlock<kOpThreads>(total, slots[1], [](float a, float b) { return a + b; });
+  total = acrossBlock(total, kOpThreads, slots[1], [](float a, float b) { return a + b; });
   for (uint32_t key = threadIdx.x; key < tokens; key += kOpThreads) probabilities[key] *= 1 / total;
   __syncthreads();
   if (warpIndex() == 0) {

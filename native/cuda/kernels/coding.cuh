@@ -42,7 +42,7 @@ DQ_DEVICE void forEachInGroups(const Transformed& token, uint32_t width, const C
   const uint32_t groupSize = coding.groupSize;
   const uint32_t shared = min(groupSize & -groupSize, kWarpChannels);
 #pragma unroll 1
-  for (uint32_t channel = 4 * threadIdx.x; channel - 4 * laneIndex() < width; channel += kTurnChannels) {
+  for (uint32_t channel = 4 * threadIdx.x; channel - 4 * laneIndex() < width; channel += turnChannels()) {
     const Quad quad = channel < width ? token.read(channel) : Quad{};
     Range range;
     range.include(quad);
@@ -124,18 +124,21 @@ DQ_DEVICE double codeOnGrid(const StaticGrid& grid, const Transformed& token, ui
 DQ_DEVICE double codeByNorm(const CodingParams& coding, const Transformed& token, uint32_t width, TokenWriter& writer) {
   const bool table = coding.format == ActivationFormat::Levels;
   const auto sumOf = [&](const auto& termOf) {
-    const auto sumFrom = [&](const Transformed& source) {
-      return orderedSum<4>(width, [&](uint32_t channel) {
-        const Quad quad = source.read(channel);
-        return mapQuad([&](uint32_t index) { return termOf(quad[index]); });
-      });
-    };
     // The block waits for this sum, so the usual case gets a loop with no branch, whose loads can overlap.
-    return token.order == nullptr ? sumFrom({token.values, nullptr, token.factor}) : sumFrom(token);
+    if (token.order == nullptr) {
+      return orderedSum<8, 2>(width, [&](uint32_t channel) {
+        const auto pair = load<Floats<2>>(token.values + channel);
+        return Floats<2>{termOf(pair[0] * token.factor), termOf(pair[1] * token.factor)};
+      });
+    }
+    return orderedSum<4>(width, [&](uint32_t channel) {
+      const Quad quad = token.read(channel);
+      return mapQuad([&](uint32_t index) { return termOf(quad[index]); });
+    });
   };
   const auto sumOfSquares = [&] { return sumOf([](float value) { return value * value; }); };
   static_assert(kEncodeThreads == sizeof(Reductions::cellLevels));
-  if (table) reductions().cellLevels[threadIdx.x] = coding.cellLevels[threadIdx.x];
+  if (table && threadIdx.x < kEncodeThreads) reductions().cellLevels[threadIdx.x] = coding.cellLevels[threadIdx.x];
   double unit = 0;
   if (warpIndex() == 0) {
     unit = (coding.norm == VectorNorm::L2 ? sqrt(double{sumOfSquares()})

@@ -45,7 +45,7 @@ DQ_DEVICE void normaliseGroup(const GroupNorm& norm) {
   const auto meanOf = [&](float* own, const auto& term) {
     float sum = 0;
     forEachElement([&](uint32_t, uint32_t, float value) { sum += term(value); });
-    return acrossBlock<kOpThreads>(sum, own, [](float a, float b) { return a + b; }) /
+    return acrossBlock(sum, kOpThreads, own, [](float a, float b) { return a + b; }) /
            static_cast<float>(norm.pixels * size);
   };
   float mean = meanOf(slots[0], [](float value) { return value; });

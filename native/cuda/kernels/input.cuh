@@ -18,17 +18,20 @@ DQ_DEVICE uint32_t inWholeBlocks(uint32_t channels) {
   return (channels + kBlockChannels - 1) / kBlockChannels * kBlockChannels;
 }
 
-// One warp adds up termAt(channel) as 64 running sums, and then those as a tree. Both halves of it do the same.
-template <uint32_t Unroll, class TermAt>
+// One warp adds up termAt(channel) as 64 running sums, and then those as a tree. A lane takes `Count` terms at
+// once. With four, both halves of the warp do the same; two give the same bits in half the instructions.
+template <uint32_t Unroll, uint32_t Count = 4, class TermAt>
 DQ_DEVICE float orderedSum(uint32_t width, const TermAt& termAt) {
-  Quad sums{};
+  constexpr uint32_t kLanes = kBlockChannels / Count;
+  Floats<Count> sums{};
 #pragma unroll Unroll
-  for (uint32_t channel = laneIndex() % 16 * 4; channel < width; channel += kBlockChannels) {
-    const Quad terms = termAt(channel);
-    unroll<4>([&](uint32_t index) { sums[index] += terms[index]; });
+  for (uint32_t channel = laneIndex() % kLanes * Count; channel < width; channel += kBlockChannels) {
+    const Floats<Count> terms = termAt(channel);
+    unroll<Count>([&](uint32_t index) { sums[index] += terms[index]; });
   }
-  unroll<4>([&](uint32_t index) { sums[index] = sumAcross(sums[index], 16); });
-  return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+  unroll<Count>([&](uint32_t index) { sums[index] = sumAcross(sums[index], kLanes); });
+  if constexpr (Count == 4) unroll<2>([&](uint32_t index) { sums[index] += sums[index + 2]; });
+  return sums[0] + sums[1];
 }
 
 // norm(x) = (x * toUnits - mean - rest) * factor

@@ -11,7 +11,7 @@ DQ_DEVICE float largestLogit(const float* row, uint32_t classes) {
   __shared__ float slots[kOpWarps];
   float largest = -INFINITY;
   for (uint32_t index = threadIdx.x; index < classes; index += kOpThreads) largest = fmaxf(largest, row[index]);
-  return acrossBlock<kOpThreads>(largest, slots, [](float a, float b) { return fmaxf(a, b); });
+  return acrossBlock(largest, kOpThreads, slots, [](float a, float b) { return fmaxf(a, b); });
 }
 
 DQ_DEVICE void logProbability(const LogitParams& params) {
@@ -20,7 +20,7 @@ DQ_DEVICE void logProbability(const LogitParams& params) {
   const float largest = largestLogit(row, params.classes);
   float total = 0;
   for (uint32_t index = threadIdx.x; index < params.classes; index += kOpThreads) total += expf(row[index] - largest);
-  total = acrossBlock<kOpThreads>(total, slots, [](float a, float b) { return a + b; });
+  total = acrossBlock(total, kOpThreads, slots, [](float a, float b) { return a + b; });
   if (threadIdx.x == 0) params.out[blockIdx.x] = double{row[params.targets[blockIdx.x]]} - largest - logf(total);
 }
 

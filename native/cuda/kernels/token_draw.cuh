@@ -11,7 +11,7 @@ DQ_DEVICE float sumOverRow(const float* weights, uint32_t classes, const Term& t
   __shared__ float slots[kOpWarps];
   float sum = 0;
   for (uint32_t id = threadIdx.x; id < classes; id += kOpThreads) sum += term(weights[id]);
-  sum = acrossBlock<kOpThreads>(sum, slots, [](float a, float b) { return a + b; });
+  sum = acrossBlock(sum, kOpThreads, slots, [](float a, float b) { return a + b; });
   __syncthreads();
   return sum;
 }
@@ -82,7 +82,7 @@ DQ_DEVICE void drawToken(const TokenDraw& op) {
     for (uint32_t id = threadIdx.x; id < classes; id += kOpThreads) {
       if (row[id] == largest) best = min(best, id);
     }
-    best = acrossBlock<kOpThreads>(best, slots, [](uint32_t a, uint32_t b) { return min(a, b); });
+    best = acrossBlock(best, kOpThreads, slots, [](uint32_t a, uint32_t b) { return min(a, b); });
     if (threadIdx.x == 0) *out = best;
     return;
   }

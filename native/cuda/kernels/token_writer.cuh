@@ -8,7 +8,7 @@ namespace dq::cuda {
 using LevelQuad = Vector<int32_t, 4>;
 
 // The encoder's threads take a quad each, turn after turn.
-inline constexpr uint32_t kTurnChannels = 4 * kEncodeThreads;
+DQ_DEVICE uint32_t turnChannels() { return 4 * blockDim.x; }
 
 // A thread's quad is at the same place in a block in every turn, so its addresses are worked out once.
 class TokenWriter {
@@ -23,7 +23,7 @@ class TokenWriter {
                                : layout_.quadAt(4 * index + channel / 4 % 4, channel / kStepChannels);
     value_ = params.values + 4 * threadIdx.x / kBlockChannels * blockStride +
              uint64_t{token / kOctet} * params.blockBytes + value;
-    turnStride_ = kTurnChannels / kBlockChannels * blockStride;
+    turnStride_ = turnChannels() / kBlockChannels * blockStride;
     startsSpan_ = layout_.span != 0 && (channel & (layout_.span - 1)) == 0;
     const uint32_t span = channel / kStepChannels >> layout_.span / 32;
     toScale_ = (layout_.scaleBytes == 1 ? layout_.scalesAt(0) + index * layout_.spans() + span

@@ -9,10 +9,10 @@ namespace dq::cuda {
 
 // The start of the encoder's shared memory. Each field is written once.
 struct Reductions {
-  uint32_t rawLargest[kEncodeThreads / kWarp];
-  uint32_t largest[kEncodeThreads / kWarp];
-  int32_t above[kEncodeThreads / kWarp];
-  int32_t below[kEncodeThreads / kWarp];
+  uint32_t rawLargest[kMaxEncodeThreads / kWarp];
+  uint32_t largest[kMaxEncodeThreads / kWarp];
+  int32_t above[kMaxEncodeThreads / kWarp];
+  int32_t below[kMaxEncodeThreads / kWarp];
   Centring centring;
   float toLevels;
   uint8_t cellLevels[256];
@@ -23,13 +23,13 @@ DQ_DEVICE Reductions& reductions() { return *reinterpret_cast<Reductions*>(share
 
 template <class Value>
 DQ_DEVICE Value largestInBlock(Value value, Value* slots) {
-  return acrossBlock<kEncodeThreads>(value, slots, [](Value a, Value b) { return max(a, b); });
+  return acrossBlock(value, blockDim.x, slots, [](Value a, Value b) { return max(a, b); });
 }
 
 template <class Body>
 DQ_DEVICE void forEachQuad(uint32_t width, const Body& body) {
 #pragma unroll 1
-  for (uint32_t channel = threadIdx.x * 4; channel < width; channel += kTurnChannels) body(channel);
+  for (uint32_t channel = threadIdx.x * 4; channel < width; channel += turnChannels()) body(channel);
 }
 
 DQ_DEVICE Quad gather(const float* values, const uint32_t* sources, uint32_t channel) {
@@ -87,11 +87,11 @@ DQ_DEVICE uint32_t loadToken(const TransformParams& transform, const TokenReader
   const auto placeAll = [&]<class Stored>(Stored, const auto& toFloats) {
     const auto* row = reinterpret_cast<const Stored*>(reader.row().data);
 #pragma unroll 1
-    for (uint32_t first = 4 * threadIdx.x; first < transform.width; first += kTurns * kTurnChannels) {
+    for (uint32_t first = 4 * threadIdx.x; first < transform.width; first += kTurns * turnChannels()) {
       Stored stored[kTurns] = {};
       const auto forEachTurn = [&](const auto& body) {
         unroll<kTurns>([&](uint32_t turn) {
-          if (first + turn * kTurnChannels < transform.width) body(turn, first + turn * kTurnChannels);
+          if (first + turn * turnChannels() < transform.width) body(turn, first + turn * turnChannels());
         });
       };
       forEachTurn([&](uint32_t turn, uint32_t channel) { stored[turn] = row[channel / 4]; });
@@ -125,7 +125,7 @@ inline constexpr uint32_t kWarpChannels = 4 * kWarp;
 
 DQ_DEVICE void hadamardInWarps(const TransformParams& transform, uint32_t round, float factor, const float* from,
                                const uint32_t* sources, float* to) {
-  for (uint32_t start = warpIndex() * kWarpChannels; start < transform.width; start += kTurnChannels) {
+  for (uint32_t start = warpIndex() * kWarpChannels; start < transform.width; start += turnChannels()) {
     const uint32_t channel = start + laneIndex() * 4;
     Quad quad{};
     if (channel < transform.width) {
@@ -149,7 +149,7 @@ DQ_DEVICE void hadamardInWarps(const TransformParams& transform, uint32_t round,
 
 template <uint32_t Radix>
 DQ_DEVICE void hadamardPass(float* values, uint32_t width, uint32_t stride) {
-  for (uint32_t task = threadIdx.x; task < width / Radix; task += kEncodeThreads) {
+  for (uint32_t task = threadIdx.x; task < width / Radix; task += blockDim.x) {
     float* first = values + (task & ~(stride - 1)) * Radix + (task & (stride - 1));
     Floats<Radix> group;
     unroll<Radix>([&](uint32_t member) { group[member] = first[member * stride]; });
