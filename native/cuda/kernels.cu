@@ -70,13 +70,16 @@ DQ_KERNEL(encode, EncodeParams, kMaxEncodeThreads, 1) {
   encodeToken(params, params.firstToken + blockIdx.x, reinterpret_cast<float*>(sharedMemory + kReductionBytes));
 }
 
+// Without the assumption, a one-token SVDQuant layer takes a tenth longer.
 DQ_KERNEL(encode_with_branch, EncodeParams, kEncodeThreads, 2) {
+  __builtin_assume(blockDim.x == kEncodeThreads);
   if (blockIdx.x < params.downJobs) return projectDown(params, blockIdx.x);
   encodeToken(params, params.firstToken + blockIdx.x - params.downJobs,
               reinterpret_cast<float*>(sharedMemory + kReductionBytes));
 }
 
 DQ_KERNEL(encode_wide, EncodeParams, kEncodeThreads, 2) {
+  __builtin_assume(blockDim.x == kEncodeThreads);
   if (blockIdx.x < params.downJobs) return projectDown(params, blockIdx.x);
   const uint32_t token = params.firstToken + blockIdx.x - params.downJobs;
   encodeToken(params, token, params.spill + uint64_t{token} * params.buffers * params.transform.width);
