@@ -29,7 +29,8 @@ export interface Selftest {
 }
 
 /** Ragged, and past one large tile and two turns of the GEMV. */
-const [IN_FEATURES, OUT_FEATURES, FEW_TOKENS, MANY_TOKENS] = [1100, 270, 3, 131];
+export const IN_FEATURES = 1100;
+const [OUT_FEATURES, FEW_TOKENS, MANY_TOKENS] = [270, 3, 131];
 /** Beyond the shared memory of any card. */
 const WIDE_FEATURES = 66_000;
 
@@ -78,6 +79,13 @@ const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean]
   ['robuq ternary', { method: 'robuq' }],
 ];
 
+/** Takes the tiles in turn, where the layer has a choice for these tokens. */
+export function forwardInTurn(layer: QLinear, input: Tensor, turn: number): Tensor {
+  const key = input.dtype === 'f16' ? tileKey(layer, input.shape[0] as number) : undefined;
+  const forward = (): Tensor => layer.forwardSync(input);
+  return key === undefined ? forward() : withTile(key, TILES[turn % TILES.length] as (typeof TILES)[number], forward);
+}
+
 async function checkLayer(
   comparison: Comparison,
   options: QuantizeOptions,
@@ -99,11 +107,8 @@ async function checkLayer(
   for (const [tokens, dtype] of runs) {
     const x = comparison.normal([tokens, inFeatures], dtype);
     const input = await comparison.copy(x);
-    const key = dtype === 'f16' ? tileKey(layer, tokens) : undefined;
-    using first =
-      key === undefined ? layer.forwardSync(input) : withTile(key, TILES[0], () => layer.forwardSync(input));
-    using second =
-      key === undefined ? layer.forwardSync(input) : withTile(key, TILES[1], () => layer.forwardSync(input));
+    using first = forwardInTurn(layer, input, 0);
+    using second = forwardInTurn(layer, input, 1);
     await comparison.expect(`${tokens} ${dtype} tokens`, first, await onCpu.forward(x), exact ? 0 : TOLERANCE[dtype]);
     await comparison.expect(`${tokens} ${dtype} tokens, a second time`, second, await first.to('cpu'), 0);
   }

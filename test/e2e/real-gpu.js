@@ -1,15 +1,13 @@
 // Layers of FLUX and Llama sizes on a real GPU, against the CPU in every row. Only a full card shows a race between blocks.
 const { openGpu } = require('../../dist/core/devices.js');
 const { parseShape } = require('../../dist/cli/workload.js');
-const { TILES, tileKey, withTile } = require('../../dist/gpu/autotune.js');
 const { Comparison, TOLERANCE } = require('../../dist/gpu/comparison.js');
+const { forwardInTurn, IN_FEATURES } = require('../../dist/gpu/selftest.js');
 const { QLinear } = require('../../dist/index.js');
 
 const DEVICE = 'cuda';
 const REPEATS = 4;
 const SHAPES = ['4608x3072x3072', '4096x3072x12288', '4608x15360x3072', '1x4096x14336', '16x14336x4096'];
-/** The selftest's tolerance for f32 allows for a tensor core's truncations over so many channels. */
-const SELFTEST_CHANNELS = 1100;
 const LAYERS = [
   ['orbitquant W4A4', {}, true],
   ['rtn W4A8', { method: 'rtn', activationBits: 8 }, true],
@@ -31,14 +29,13 @@ async function check({ tokens, inFeatures, outFeatures }, options, exact) {
     for (const dtype of ['f16', 'f32']) {
       const x = comparison.normal([tokens, inFeatures], dtype);
       const input = await comparison.copy(x);
-      const key = dtype === 'f16' ? tileKey(layer, tokens) : undefined;
       const run = async (turn) => {
-        const forward = () => layer.forwardSync(input);
-        const y = key === undefined ? forward() : withTile(key, TILES[turn % TILES.length], forward);
+        const y = forwardInTurn(layer, input, turn);
         return y.to('cpu').finally(() => y.dispose());
       };
       const first = await run(0);
-      const tolerance = TOLERANCE[dtype] * (dtype === 'f32' ? inFeatures / SELFTEST_CHANNELS : 1);
+      // The tolerance for f32 allows for a tensor core's truncations over the selftest's channels.
+      const tolerance = TOLERANCE[dtype] * (dtype === 'f32' ? inFeatures / IN_FEATURES : 1);
       await comparison.expect(dtype, first, await onCpu.forward(x), exact ? 0 : tolerance);
       for (let turn = 1; turn < REPEATS; turn++) {
         if (Buffer.compare(new Uint8Array((await run(turn)).data.buffer), new Uint8Array(first.data.buffer)) !== 0)
