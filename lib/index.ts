@@ -31,6 +31,13 @@ export type { DiffusionQuantizeOptions, DiffusionTuneOptions } from './models/ta
 export type { ChatMessage, GenerateOptions, GenerationReport } from './models/tasks/language/generation/options.js';
 export type { LanguageQuantizeOptions, Perplexity } from './models/tasks/language/options.js';
 export type { ForwardOptions, OutputOptions } from './ops/linear/forward-options.js';
+export type {
+  PipelineCalibrateOptions,
+  PipelineGenerateOptions,
+  PipelineLoadOptions,
+  PipelineResult,
+} from './pipelines/options.js';
+export { Pipeline } from './pipelines/pipeline.js';
 export * as ops from './public-ops.js';
 export type { QuantizeReport, Recipe } from './quantize/reports.js';
 export { Correction, type CorrectionOptions } from './sampling/corrections/index.js';

@@ -22,14 +22,16 @@ export function matchesFromStart(expression: string, name: string): boolean | un
   }
 }
 
-/** A layer's name as all tools agree on it: without the wrappers that they put in front, and with _ for a dot. */
+/** A layer's name as all tools agree on it: without the wrappers that they put in front, and with _ for a dot. kohya's names for FLUX's text encoders become diffusers'. */
 export function bareName(layer: string): string {
   return layer
     .replace(
       /^((base_model|module|unet|diffusion_model|model|transformer)\.)+|^(lora_unet|lora_transformer|lycoris)_+/,
       '',
     )
-    .replaceAll('.', '_');
+    .replaceAll('.', '_')
+    .replace(/^(lora_te1?|text_encoder)_(text_model_)?(?!\d)/, 'text_encoder_')
+    .replace(/^lora_te3_/, 'text_encoder_2_');
 }
 
 /** Sorts blocks in numeric order, whatever order the shards keep them in. */

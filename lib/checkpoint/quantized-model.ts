@@ -1,5 +1,5 @@
 /** A model that is quantized already, by us or by another tool, as layer descriptions. */
-import type { Description } from '../core/description.js';
+import type { Attributes, Description } from '../core/description.js';
 import { show, within } from '../core/errors.js';
 import type { Workspace } from '../core/memory.js';
 import { CheckpointReader, isOurCheckpoint } from './containers/checkpoint-reader.js';
@@ -13,6 +13,8 @@ import type { SourceModel, SourceTensor } from './sources/source-model.js';
 
 export interface QuantizedLayer {
   readonly name: string;
+  /** Unchecked. Only our own files have them in their headers. */
+  readonly attributes?: Attributes;
   /** Reads the layer, unchecked, and hands it to `use`, whose errors then name the layer and the model. Its codes may lie in `codesRoom`. */
   read<Result>(use: (description: Description) => Result | Promise<Result>, codesRoom?: Workspace): Promise<Result>;
 }
@@ -49,6 +51,7 @@ export function openOurs(
     formatVersion: checkpoint.formatVersion,
     layers: checkpoint.layers.map((layer) => ({
       name: layer.name,
+      attributes: layer.attributes,
       read: (use, codesRoom) => checkpoint.withDescription(layer, signal, use, codesRoom),
     })),
     otherTensors: checkpoint.otherTensors.map((tensor) => ({ ...tensor, file })),

@@ -35,6 +35,20 @@ export function outputPath(given: string | undefined, sampleShape: readonly numb
   );
 }
 
+export function isPicture(path: string): boolean {
+  return path.toLowerCase().endsWith('.png');
+}
+
+export async function writeTensors(
+  file: FileHandle,
+  tensors: readonly (readonly [string, { dtype: string; shape: readonly number[]; data: ArrayBufferView }])[],
+): Promise<void> {
+  const writer = new SafetensorsWriter(file);
+  for (const [name, { dtype, shape, data }] of tensors)
+    await writer.add({ name, dtype: dtype.toUpperCase(), shape, bytes: data.byteLength }, () => [bytesOf(data)]);
+  await writer.finish(() => new Map());
+}
+
 export async function writeSamples(
   file: FileHandle,
   path: string,
@@ -42,14 +56,11 @@ export async function writeSamples(
   labels: readonly number[],
   captions: readonly string[],
 ): Promise<void> {
-  if (path.toLowerCase().endsWith('.png')) {
-    const panels = drawn.map(({ title, samples }) => ({ title, samples: asShown(samples) }));
-    return writeFully(file, encodePng(drawSheet(panels as [Panel], captions)), 0);
-  }
-  const writer = new SafetensorsWriter(file);
-  const add = (name: string, dtype: string, shape: readonly number[], bytes: Uint8Array): Promise<void> =>
-    writer.add({ name, dtype, shape, bytes: bytes.length }, () => [bytes]);
-  for (const { name, samples } of drawn) await add(name, 'F32', samples.shape, bytesOf(samples.data));
-  await add('labels', 'I32', [labels.length], bytesOf(Int32Array.from(labels)));
-  await writer.finish(() => new Map());
+  if (!isPicture(path))
+    return writeTensors(file, [
+      ...drawn.map(({ name, samples }) => [name, samples] as const),
+      ['labels', { dtype: 'i32', shape: [labels.length], data: Int32Array.from(labels) }],
+    ]);
+  const panels = drawn.map(({ title, samples }) => ({ title, samples: asShown(samples) }));
+  return writeFully(file, encodePng([drawSheet(panels as [Panel], captions)]), 0);
 }

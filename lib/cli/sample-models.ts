@@ -1,10 +1,12 @@
 /** The models, the sampler and the correction that `sample`'s flags ask for. */
 import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
-import { BUNDLED } from '../checkpoint/sources/locate-model.js';
+import { BUNDLED, peekConfig } from '../checkpoint/sources/locate-model.js';
+import type { Device } from '../core/devices.js';
 import { DqError, show } from '../core/errors.js';
 import type { JobOptions } from '../core/jobs.js';
+import { Tensor } from '../core/tensor.js';
 import { Model } from '../models/model.js';
-import { ofTask } from '../models/registry.js';
+import { findArchitecture, ofTask } from '../models/registry.js';
 import { isQuantized, packedLayersOf } from '../models/state.js';
 import { bundledAs } from '../models/tasks/diffusion/bundled.js';
 import { denoiserOf } from '../models/tasks/diffusion/calls.js';
@@ -12,6 +14,11 @@ import { DIFFUSION } from '../models/tasks/diffusion/index.js';
 import type { DiffusionNetwork, DiffusionState } from '../models/tasks/diffusion/network.js';
 import type { DiffusionQuantizeOptions } from '../models/tasks/diffusion/options.js';
 import { schedulerConfigOf, spreadLabels, usualGuidance } from '../models/tasks/diffusion/sampling.js';
+import { PROMPTED } from '../models/tasks/pipeline/index.js';
+import { openDecoder } from '../pipelines/assembly.js';
+import { decodeAll } from '../pipelines/decoding.js';
+import { PipelineFolder } from '../pipelines/folder.js';
+import { planDecoding, roomOn } from '../pipelines/memory.js';
 import type { AttentionOptions } from '../quantize/attention-options.js';
 import type { Selection } from '../quantize/selection.js';
 import { Correction, type CorrectionOptions } from '../sampling/corrections/index.js';
@@ -52,6 +59,12 @@ export async function openPair(input: string | undefined, flags: ModelFlags, hub
     ...(await budgetOptions(flags, hub)),
   };
   const open = (source: string): Promise<Drawer> => Model.load(source, { ...hub, wanted: ofTask(DIFFUSION) });
+  const config = input === undefined ? undefined : await peekConfig(input, hub).catch(() => undefined);
+  if (config && findArchitecture(JSON.stringify(config))?.task === PROMPTED)
+    throw new DqError(
+      'DQ_INVALID_ARGUMENT',
+      `${show(input)} draws from a text; name its whole pipeline, and give --prompt`,
+    );
   const quantized = await open(input ?? BUNDLED.dit);
   if (!isQuantized(quantized.state)) {
     if (flags.float !== undefined)
@@ -73,6 +86,28 @@ export async function openPair(input: string | undefined, flags: ModelFlags, hub
   if (float && isQuantized(float.state))
     throw new DqError('DQ_INVALID_ARGUMENT', `--float must be a float model, and ${show(flags.float)} is quantized`);
   return { float, quantized, nearestTimestep, options: undefined };
+}
+
+/** Turns latents into pixels from -1 to 1. Undefined unless the model was named by its pipeline. */
+export async function decoderOf(
+  input: string,
+  hub: HubOptions,
+  device: Device,
+): Promise<((latents: Tensor) => Promise<Tensor>) | undefined> {
+  const folder = await PipelineFolder.find(input, hub);
+  if (folder === undefined) return undefined;
+  const { decoder, decoderSizes } = await openDecoder(folder, hub);
+  const { signal } = hub;
+  return async (latents) => {
+    const { tileLatents } = planDecoding(decoderSizes, decoder.info, latents.shape, roomOn(device));
+    const { data, shape } = await decoder.with({ device, signal }, (model) =>
+      decodeAll(model, decoderSizes, latents, tileLatents, signal),
+    );
+    return Tensor.from(
+      (data as Float32Array).map((value) => 2 * value - 1),
+      shape,
+    );
+  };
 }
 
 export async function samplerFor(

@@ -2,7 +2,7 @@ import { Command, Option } from 'commander';
 import { writeAtomically } from '../checkpoint/containers/files.js';
 import { BUNDLED } from '../checkpoint/sources/locate-model.js';
 import { weightCount } from '../core/description.js';
-import { type Device, openGpu } from '../core/devices.js';
+import { openGpu } from '../core/devices.js';
 import { DqError, throwIfAborted } from '../core/errors.js';
 import { describeGpu } from '../core/info.js';
 import type { JobOptions } from '../core/jobs.js';
@@ -37,17 +37,15 @@ import { interruptible } from './interrupt.js';
 import { formatMethod } from './layer-columns.js';
 import { addMethodFlags, methodOptions } from './method-flags.js';
 import { checkOutputs } from './output-check.js';
-import { asShown, type Drawn, drawsPixels, outputPath, writeSamples } from './sample-files.js';
-import { calibrate, type Drawer, type ModelFlags, openPair, samplerFor } from './sample-models.js';
-import { formatBytes, formatMs, type JsonFlag, ProgressBar, report, table } from './terminal.js';
+import { addPipelineFlags } from './pipeline-flags.js';
+import { asShown, type Drawn, drawsPixels, isPicture, outputPath, writeSamples } from './sample-files.js';
+import { calibrate, type Drawer, decoderOf, type ModelFlags, openPair, samplerFor } from './sample-models.js';
+import { PROMPT_FLAGS, type PromptFlags, samplePipeline } from './sample-pipeline.js';
+import { formatBytes, formatMs, ProgressBar, report, table } from './terminal.js';
 
-interface Flags extends JsonFlag, ModelFlags {
-  output?: string;
+interface Flags extends PromptFlags, ModelFlags {
   samples?: number;
   label?: number[];
-  device: Device;
-  loadCorrection?: string;
-  saveCorrection?: string;
 }
 
 interface Run extends Drawn {
@@ -56,11 +54,16 @@ interface Run extends Drawn {
 }
 
 const MORE_HELP = `
-A model of latents writes them to a safetensors file, for your decoder. PSNR and
-the Frechet distance are taken on the pixels or latents, against the float model's.
+A pipeline draws each prompt as it is, with its own defaults for the steps and
+the guidance, and --float compares it with the float pipeline. A model that draws
+classes is quantized and compared. If it makes latents, they go to a safetensors
+file, unless the output is a .png and its pipeline has a decoder. PSNR and the
+Frechet distance are taken on the pixels or latents, against the float model's.
 
 Examples:
   dq-kernels sample
+  dq-kernels sample ./klein --prompt "a red fox in snow" --steps 4 -o fox.png
+  dq-kernels sample ./klein --prompts prompts.txt --steps 4 --float hf:owner/name
   dq-kernels sample bundled:unet --method dilatequant
   dq-kernels sample --method svdquant --correction ptqd --eta 1
   dq-kernels sample ./model --label 207 --label 360 --guidance 4 -o latents.safetensors`;
@@ -138,7 +141,9 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
   const pair = await openPair(input, flags, { signal, onDownload: bar.onDownload });
   const { float, quantized } = pair;
   const { network } = quantized.state;
-  const output = outputPath(flags.output, network.sampleShape);
+  const wantsDecoder = input !== undefined && isPicture(flags.output ?? '') && !drawsPixels(network.sampleShape);
+  const decode = wantsDecoder ? await decoderOf(input, { signal, onDownload: bar.onDownload }, device) : undefined;
+  const output = outputPath(flags.output, decode ? [3] : network.sampleShape);
   // The default name depends on the model.
   if (flags.output === undefined) await checkOutputs([output, saveCorrection], inputs);
   const sampler = await samplerFor(quantized.state, flags);
@@ -180,7 +185,7 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
       name,
       title,
       msPerStep,
-      samples: await samples.to('cpu'),
+      samples: await samples.to('cpu').then((latents) => decode?.(latents) ?? latents),
       bytes: sumOf(held, (each) => storedBytesOf(each.state)),
     };
   };
@@ -201,7 +206,7 @@ async function sample(input: string | undefined, flags: Flags, bar: ProgressBar,
 
 export function sampleCommand(): Command {
   const command = new Command('sample')
-    .description('Draw with a diffusion model, in float and quantized, from the same noise')
+    .description('Draw from a prompt with a pipeline, or compare a diffusion model in float and quantized')
     .argument('[model]', `${MODEL_HELP} (default: bundled:dit)`)
     .option(
       '-o, --output <file>',
@@ -225,10 +230,22 @@ export function sampleCommand(): Command {
     .option('--calibration-samples <n>', 'Samples to calibrate the correction on (default: up to 20)', integer)
     .option('--save-correction <file>', 'Save the correction')
     .addOption(new Option('--load-correction <file>', 'Use a saved correction').conflicts('correction'));
+  const forPipelines = [
+    new Option('--prompt <text>', 'What to draw (repeatable)').argParser(collect(String)),
+    new Option('--prompts <file>', 'A prompt on each line'),
+    new Option(
+      '--calibration-prompts <file>',
+      'The prompts to calibrate a correction on (default: those that are drawn)',
+    ),
+    new Option('--fps <n>', "A clip's frames for each second (default: 16)").argParser(integer),
+    new Option('--max-memory <GB>', 'The most memory to plan for (default: what is free)').argParser(decimal),
+  ];
+  addPipelineFlags(command, forPipelines, "the pipeline's");
   return addAttentionFlags(addMethodFlags(addBudgetFlags(command)))
     .addHelpText('after', MORE_HELP)
     .action((input: string | undefined, flags: Flags) => {
       const bar = new ProgressBar();
-      return interruptible((signal) => sample(input, flags, bar, signal)).finally(() => bar.clear());
+      const run = PROMPT_FLAGS.some((name) => name in flags) ? samplePipeline : sample;
+      return interruptible((signal) => run(input, flags, bar, signal)).finally(() => bar.clear());
     });
 }

@@ -1,7 +1,7 @@
 /** Runs native jobs on threads of our own, with cancellation and progress. libuv's are left to file and DNS calls. */
 import { setImmediate } from 'node:timers';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { throwIfAborted, translate } from './errors.js';
+import { aborted, throwIfAborted, translate } from './errors.js';
 import { type Addon, callNative, type Job, type JobRunner, native } from './native.js';
 
 export interface JobOptions {
@@ -199,4 +199,17 @@ export async function inSlices(
     throwIfAborted(signal);
     body(begin, Math.min(begin + slice, count));
   }
+}
+
+/** Waits for `work` however it ends, or rejects on an abort. */
+export async function settledOrAborted(work: Promise<unknown>, signal: AbortSignal | undefined): Promise<void> {
+  throwIfAborted(signal);
+  return new Promise((resolve, reject) => {
+    const stopListening = signal && onAbort(signal, () => reject(aborted(signal)));
+    const settled = (): void => {
+      stopListening?.();
+      resolve();
+    };
+    work.then(settled, settled);
+  });
 }

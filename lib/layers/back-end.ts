@@ -1,3 +1,4 @@
+import type { Branch } from '../core/description.js';
 import { type Device, trimSoon } from '../core/devices.js';
 import { type Addon, callNative, type LayerHandle } from '../core/native.js';
 
@@ -11,4 +12,11 @@ export function onBackEnd<Result>(device: Device, call: (backEnd: LayerCalls) =>
 export function freeLayer(handle: LayerHandle, device: Device): void {
   onBackEnd(device, (backEnd) => backEnd.disposeLayer(handle));
   if (device !== 'cpu') trimSoon(device);
+}
+
+/** A handle that shares the layer's weights, in place of its own, which is freed. */
+export function withBranch({ handle, device }: { handle: LayerHandle; device: Device }, branch: Branch): LayerHandle {
+  const made = onBackEnd(device, (backEnd) => backEnd.withBranch(handle, branch));
+  freeLayer(handle, device);
+  return made;
 }

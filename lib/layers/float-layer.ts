@@ -1,4 +1,4 @@
-import type { Features, Window } from '../core/description.js';
+import { type Branch, type Features, NO_BRANCH, type StoredTensor, type Window } from '../core/description.js';
 import { type Device, openGpu } from '../core/devices.js';
 import type { DType } from '../core/dtype.js';
 import { DqError } from '../core/errors.js';
@@ -9,7 +9,7 @@ import type { Runnable } from '../ops/linear/forward-options.js';
 import { indexTensor } from '../ops/lookup.js';
 import { checkMatrixFinite, rowCount } from '../ops/matrices.js';
 import { eagerOps } from '../ops/table.js';
-import { freeLayer } from './back-end.js';
+import { freeLayer, withBranch } from './back-end.js';
 
 const BAND_ELEMENTS = 2 ** 20;
 
@@ -31,12 +31,13 @@ export async function readRows(table: Runnable, dtype: DType, signal?: AbortSign
 
 /** A layer of a model that is not quantized. It takes the same prologue and epilogue as one that is. */
 export class FloatLayer implements Runnable {
-  readonly handle: LayerHandle;
+  handle: LayerHandle;
   readonly attributes: Features & Partial<Window>;
   readonly bias: Tensor | undefined;
   readonly device: Device;
   /** Of the weight that it was made from. */
   readonly dtype: DType;
+  readonly ownBranch = NO_BRANCH;
   disposed = false;
   /** A GPU holds 23 of an f32's 24 bits, so the host keeps the weight too. */
   #hostWeight: Tensor | undefined;
@@ -86,6 +87,15 @@ export class FloatLayer implements Runnable {
     const layer = new FloatLayer(handle, description.attributes, bias, device, weight.dtype);
     if (gpu) layer.#hostWeight = weight;
     return layer;
+  }
+
+  get ownBias(): Tensor | undefined {
+    return this.bias;
+  }
+
+  /** Calls already made finish with the factors and the bias that they started with. */
+  useBranch(factors: Branch, bias: StoredTensor | undefined = this.bias): void {
+    this.handle = withBranch(this, { ...factors, tensors: { ...factors.tensors, ...(bias && { bias }) } });
   }
 
   /** A copy. */

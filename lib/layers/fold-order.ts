@@ -25,12 +25,16 @@ function gatherColumns(tensor: StoredTensor, order: ArrayLike<number>): StoredTe
   return { dtype: tensor.dtype, shape: tensor.shape, data };
 }
 
+/** The layer's output i is the old one order[i]. It may leave some out. */
 export function reorderOutputs(layer: Description, order: ArrayLike<number>): Description {
   const moved = Object.entries(layer.tensors)
     // One row scale may serve all rows.
-    .filter(([role, { shape }]) => ROW_ROLES.includes(role) && shape[0] === order.length)
+    .filter(([role, { shape }]) => ROW_ROLES.includes(role) && shape[0] === layer.attributes.outFeatures)
     .map(([role, tensor]) => [role, gatherRows(tensor, order)]);
-  return withTensors(layer, Object.fromEntries(moved));
+  return withTensors(
+    { ...layer, attributes: { ...layer.attributes, outFeatures: order.length } },
+    Object.fromEntries(moved),
+  );
 }
 
 /** The consumer without its gather, and then the producers with their outputs in that order. */

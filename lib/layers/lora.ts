@@ -4,7 +4,7 @@ import { DqError, show } from '../core/errors.js';
 import { finiteNumber } from '../core/options.js';
 import { sumOf } from '../core/sum.js';
 import { checkFinite, checkTensor, emptyTensor, floatsOf, snapshot, type Tensor } from '../core/tensor.js';
-import type { PackedLayer } from './packed-layer.js';
+import type { Linear } from './linear.js';
 
 /** The layer gains `scale * alpha / rank * up * down`. */
 export interface LoraFactors {
@@ -26,7 +26,7 @@ export interface Lora {
 
 /** Checked factors that no user code can reach. */
 export interface Update {
-  readonly layer: PackedLayer;
+  readonly layer: Linear;
   /** The rank may be 0. */
   readonly down: Tensor;
   readonly up: Tensor;
@@ -37,7 +37,7 @@ export interface Update {
 }
 
 /** In the order of attachment, each with its adapter's scale. */
-const attached = new WeakMap<PackedLayer, Map<Update, number>>();
+const attached = new WeakMap<Linear, Map<Update, number>>();
 
 export function checkFactors(
   { down, up, alpha }: LoraFactors,
@@ -65,7 +65,7 @@ export function checkFactors(
 }
 
 /** The layer's own factors and its adapters', side by side, with the scales folded into `down`. */
-function joinFactors(layer: PackedLayer): Branch {
+function joinFactors(layer: Linear): Branch {
   const { down: ownDown, up: ownUp } = layer.ownBranch.tensors;
   const added = [...(attached.get(layer) ?? [])]
     .map(([{ down, up, strength }, scale]) => ({ down, up, factor: strength * scale }))
@@ -91,7 +91,7 @@ function joinFactors(layer: PackedLayer): Branch {
 }
 
 /** Undefined if no adapter changes the layer's own. */
-function joinBiases(layer: PackedLayer): StoredTensor | undefined {
+function joinBiases(layer: Linear): StoredTensor | undefined {
   const added = [...(attached.get(layer) ?? [])].filter(([{ bias }, scale]) => bias && scale !== 0);
   if (added.length === 0) return undefined;
   const own = layer.ownBias && floatsOf(layer.ownBias as Tensor);

@@ -14,7 +14,7 @@ import { allocate } from '../core/memory.js';
 import { callCuda, callNative, type LayerHandle } from '../core/native.js';
 import { emptyTensor, type Tensor } from '../core/tensor.js';
 import { type StepRanges, stepRangesOf } from '../ops/linear/step-ranges.js';
-import { freeLayer, onBackEnd } from './back-end.js';
+import { freeLayer, withBranch } from './back-end.js';
 
 /** The tensors that grow with the weight. Only the back end keeps them, in its own layout. */
 const PACKED_ROLES = ['codes', 'scales', 'zeros', 'offsets'];
@@ -66,9 +66,7 @@ export class PackedLayer {
   /** Calls already made finish with the factors and the bias that they started with. */
   useBranch(factors: Branch, bias = this.ownBias): void {
     const branch = { ...factors, tensors: { ...factors.tensors, ...(bias && { bias }) } };
-    const before = this.handle;
-    this.handle = onBackEnd(this.device, (backEnd) => backEnd.withBranch(before, branch));
-    freeLayer(before, this.device);
+    this.handle = withBranch(this, branch);
     const { bias: _bias, ...rest } = this.#tensors;
     const { attributes, tensors } = replaceBranch({ attributes: this.attributes, tensors: rest }, branch);
     this.attributes = attributes;

@@ -1,4 +1,5 @@
 /** What a model file provides. docs/adding-a-model.md walks through one. */
+import type { Spelling } from '../checkpoint/spellings.js';
 import type { JobOptions } from '../core/jobs.js';
 import type { Random } from '../core/random.js';
 import type { Tensor } from '../core/tensor.js';
@@ -33,6 +34,10 @@ export interface Architecture<Config = unknown, Built extends Network = Network>
   /** Set if the rules by name would miss most of its layers, so that a file which does not fit its layout is refused. */
   readonly needsLayout?: boolean;
   matches(config: Record<string, unknown>): boolean;
+  /** Whether the checkpoint holds more than this runs, such as a decoder. It then loads, and its file is quantized by the rules by name. */
+  isPart?(config: Record<string, unknown>): boolean;
+  /** The names that other tools' files have for its layers and tensors. */
+  spellings?(config: Config): readonly Spelling[];
   /** Refuses what is not implemented, before any weight is read. */
   readConfig(fields: ConfigFields): Config;
   /** Declares the layers and tensors, and returns the forward pass over them. It reads no weights. */
@@ -83,6 +88,18 @@ export interface TuningPlan<Built extends Network = Network> {
   }>;
 }
 
+export interface Measures<Built extends Network = Network> {
+  /** A loss that no user would notice, in the units of `seedGradient`. */
+  readonly harmlessLoss: number;
+  /**
+   * Fills the output's gradient with random values, so that its product with a small change of the output has a mean
+   * square that is the loss from that change times the result.
+   */
+  seedGradient(output: Tensor, gradient: Tensor, random: Random): number;
+  /** A short comparison, on inputs that no calibration has. Either model may be streamed. */
+  qualityOf(quantized: ModelState<Built>, float: ModelState<Built>, signal?: AbortSignal): Promise<Quality>;
+}
+
 /** What the models of one kind share: where their data comes from, and how their output is judged. */
 export interface Task<Built extends Network = Network> {
   /** Such as "language model". */
@@ -95,14 +112,7 @@ export interface Task<Built extends Network = Network> {
   readonly calibrationAdvice: string;
   /** Checks the options. Undefined if they give nothing to run the model on. */
   planCalibration(options: object, need: CalibrationNeed): CalibrationPlan<Built> | undefined;
-  /** A loss that no user would notice, in the units of `seedGradient`. */
-  readonly harmlessLoss: number;
-  /**
-   * Fills the output's gradient with random values, so that its product with a small change of the output has a mean
-   * square that is the loss from that change times the result.
-   */
-  seedGradient(output: Tensor, gradient: Tensor, random: Random): number;
-  /** A short comparison, on inputs that no calibration has. Either model may be streamed. */
-  qualityOf(quantized: ModelState<Built>, float: ModelState<Built>, signal?: AbortSignal): Promise<Quality>;
+  /** Absent if a model's output cannot be judged without the rest of its pipeline. */
+  readonly measures?: Measures<Built>;
   planTuning(model: ModelState<Built>, options: object): TuningPlan<Built>;
 }

@@ -12,7 +12,7 @@ import { PackedLayer } from '../layers/packed-layer.js';
 import { inPatches } from '../methods/calibration/patches.js';
 import { type Batch, type CalibrationSource, gatherFrom, type Statistics } from '../methods/calibration/statistics.js';
 import { configureQuantizer, type QuantizeOptions, weightBitsOf } from '../methods/index.js';
-import type { Operand } from '../ops/attention.js';
+import type { Operand } from '../ops/columns.js';
 import { type InputOptions, prologueOf } from '../ops/linear/input-options.js';
 import type { ChosenLayer, LayerInputs } from '../quantize/driver.js';
 import { optionsFor } from '../quantize/layer-quantizer.js';

@@ -1,3 +1,4 @@
+import { parseJsonObject } from '../checkpoint/containers/json.js';
 import { DqError, show, unsupported } from '../core/errors.js';
 import { isRecord } from '../core/options.js';
 
@@ -25,6 +26,23 @@ export class ConfigFields {
   /** A whole number, by default above 0. */
   count(key: string, usual?: number, least = 1): number {
     return this.#number(key, usual, (value) => Number.isSafeInteger(value) && value >= least);
+  }
+
+  /** A list of whole numbers above 0. */
+  counts(key: string, usual: readonly number[], length?: number): number[] {
+    return this.#list(key, usual, length, (value) => Number.isSafeInteger(value) && (value as number) > 0);
+  }
+
+  numbers(key: string, usual: readonly number[] | undefined, length: number): number[] {
+    return this.#list(key, usual, length, Number.isFinite);
+  }
+
+  flags(key: string, usual: readonly boolean[]): boolean[] {
+    return this.#list(key, usual, undefined, (value) => typeof value === 'boolean');
+  }
+
+  finite(key: string, usual?: number): number {
+    return this.#number(key, usual, Number.isFinite);
   }
 
   positive(key: string, usual?: number): number {
@@ -65,9 +83,25 @@ export class ConfigFields {
     return unsupported(`the model option ${this.#prefix}${key} = ${show(this.values[key])}`);
   }
 
+  #list<Item>(
+    key: string,
+    usual: readonly Item[] | undefined,
+    length: number | undefined,
+    isValid: (value: unknown) => boolean,
+  ): Item[] {
+    const list = this.values[key] ?? usual;
+    if (!Array.isArray(list) || list.length !== (length ?? list.length) || !list.every(isValid))
+      throw this.invalid(key);
+    return list;
+  }
+
   #number(key: string, usual: number | undefined, isValid: (value: number) => boolean): number {
     const value = this.values[key] ?? usual;
     if (typeof value !== 'number' || !isValid(value)) throw this.invalid(key);
     return value;
   }
+}
+
+export function fieldsOf(config: string): ConfigFields {
+  return new ConfigFields(parseJsonObject(config, 'config.json'));
 }

@@ -14,7 +14,15 @@ import type { FileOptions, Job, Work } from './file-job.js';
 export function asksForQuantizing(options: FileOptions): boolean {
   const { layerOptions, include, exclude, calibrationFile, calibrationText, attentionBits = 16 } = options;
   const given =
-    include ?? exclude ?? calibrationFile ?? calibrationText ?? options.bits ?? options.maxSize ?? options.recipe;
+    include ??
+    exclude ??
+    calibrationFile ??
+    calibrationText ??
+    options.run ??
+    options.modulationBits ??
+    options.bits ??
+    options.maxSize ??
+    options.recipe;
   return Object.keys(layerOptions).length > 0 || given !== undefined || attentionBits !== 16;
 }
 

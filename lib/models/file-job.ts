@@ -12,6 +12,7 @@ import type { LayerReport } from '../quantize/layer-quantizer.js';
 import type { QuantizeReport, Recipe } from '../quantize/reports.js';
 import type { Selection } from '../quantize/selection.js';
 import type { Shard } from '../quantize/shards.js';
+import type { CalibrationPlan } from './architecture.js';
 
 export interface FileOptions extends Selection, AttentionOptions, HubOptions {
   layerOptions: QuantizeOptions;
@@ -23,6 +24,13 @@ export interface FileOptions extends Selection, AttentionOptions, HubOptions {
   /** The text to run a language model on. */
   calibrationText?: string;
   calibrationTokens?: number;
+  /** The runs of the pipeline that the model is a part of, in place of any other calibration. */
+  run?: CalibrationPlan;
+  /** That pipeline's config for the model, whose file may then have another tool's names. */
+  pipelineConfig?: string;
+  skipsQuality?: boolean;
+  /** For the layers that modulate by the time, which keep float activations. */
+  modulationBits?: number;
   unsignedLayers?: readonly string[];
   /** Writes only this share of the layers, for `mergeShards`. */
   shard?: Shard;

@@ -61,6 +61,8 @@ export function requestFor(label: string, config: string | undefined, options: F
       `a ${task?.name} is calibrated on its own runs; leave out --calibration-text`,
     );
   const request = readRequest(task, { ...own, calibration: calibrationText });
+  if (options.run)
+    return request.demand === 'unused' ? request : { ...request, calibration: options.run, mustCalibrate: true };
   if (calibrationTokens && calibrationText === undefined && (calibrationFile !== undefined || !task))
     throw new DqError('DQ_INVALID_ARGUMENT', '--calibration-tokens needs a model that runs here, and no --calibration');
   if (calibrationFile === undefined) {
@@ -170,6 +172,8 @@ async function planFile(
   const plan = planModel(source.tensors, request.selection, blueprint?.layout.layers, takesAllLayers(request));
   checkPlan(plan, source.label);
   plan.warnings.forEach(job.warn);
+  for (const layer of plan.layers)
+    if (layer.treatment === 'weight-only' && job.modulationBits) layer.weightBits ??= job.modulationBits;
   if (request.choosing === undefined) return [plan];
   if (takesAllLayers(request)) plan.kept = plan.kept.filter((tensor) => !isMask(tensor));
   const layerOptions = {
@@ -201,6 +205,7 @@ function workFor(
   const { layerOptions } = request;
   const { calibration = request.calibration, warnings: _warnings, ...chosen } = planned ?? ({} as Partial<Planned>);
   const reader = new WeightReader(config);
+  const measures = job.skipsQuality ? undefined : blueprint?.architecture.task.measures;
   const all = plan.layers.map((layer): ChosenLayer & { bytes: number } => {
     const [outFeatures, inFeatures] = featuresOf(layer);
     return {
@@ -258,16 +263,14 @@ function workFor(
       return made;
     },
     judge:
-      blueprint &&
+      measures &&
       ((output) =>
         judge(request, () =>
           withModel(output, { signal }, async (written) => {
             const exact = await float.open();
             const layers = (await openQuantized(written, { signal })) as QuantizedModel;
             const quantized = withParts(streamQuantized(exact, layers, signal), { tensors: attention?.tensors });
-            return blueprint.architecture.task
-              .qualityOf(quantized, exact, signal)
-              .finally(() => quantized.streamed?.release());
+            return measures.qualityOf(quantized, exact, signal).finally(() => quantized.streamed?.release());
           }),
         )),
     [Symbol.dispose]: () => float[Symbol.dispose](),
@@ -285,7 +288,7 @@ export async function quantizing(job: Job): Promise<Work> {
   const float = new FloatModel(job, blueprint);
   try {
     const [plan, planned] = await planFile(job, request, blueprint, float);
-    if (request.demand === 'unused' && (job.calibration || job.calibrationText !== undefined))
+    if (request.demand === 'unused' && (job.calibration || job.run || job.calibrationText !== undefined))
       warn('the method uses no calibration data with these options');
     return workFor(job, request, blueprint, float, plan, planned);
   } catch (error) {

@@ -1,8 +1,9 @@
 /** The keys and values of all of a model's attentions, in slots of one size. A slot is a sequence, or a page of one. */
 import { elementCount } from '../core/dtype.js';
 import { type Tensor, viewOf } from '../core/tensor.js';
-import { allocateKv, type KvShape, type KvStore, kvFloats, kvShapeOf, type Operand } from '../ops/attention.js';
+import { allocateKv, type KvShape, type KvStore, kvFloats, kvShapeOf } from '../ops/attention.js';
 import { integerMarkOf } from '../ops/attention-site.js';
+import type { Operand } from '../ops/columns.js';
 import type { Launch } from '../ops/launch.js';
 import { rearrange } from '../ops/rearrange.js';
 import { Recording } from '../ops/recording.js';

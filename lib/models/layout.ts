@@ -30,6 +30,8 @@ export interface TensorRef {
   readonly name: string;
   /** It is widened to f32, whatever it is stored in. */
   readonly isF32?: boolean;
+  /** It is read in f32 and in this shape, whichever axes of 1 its file gives it. */
+  readonly shape?: readonly number[];
   /** Makes a constant, which no file holds. */
   readonly make?: () => Tensor;
 }
@@ -133,9 +135,9 @@ export class LayoutBuilder implements Layout {
     return this.#layer(name, [outFeatures, inFeatures], form);
   }
 
-  /** `shape` is [filters, channels, height, width]. */
+  /** `shape` is [filters, channels, height, width]. With frames before the height, a pixel has those frames' channels side by side. */
   convolution(name: string, shape: readonly number[], options: WindowOptions, form: LinearForm = {}): LayerRef {
-    return this.#layer(name, shape, form, checkWindow(shape.slice(2), options));
+    return this.#layer(name, shape, form, checkWindow(shape.slice(-2), options));
   }
 
   /** A layer whose weight has more than two axes, which count as its inputs in the order in which they lie. */
@@ -160,6 +162,16 @@ export class LayoutBuilder implements Layout {
   tensor(name: string, shape: Shape, isF32 = false): TensorRef {
     const tensor = this.#tensor(name, shape, isF32);
     this.#part.tensors.push(tensor);
+    return tensor;
+  }
+
+  /** A tensor for the operations that take only f32. Files differ in the axes of 1 that they give these. */
+  floats(name: string, shape: readonly number[]): TensorRef {
+    const stored = this.#stored.get(name)?.shape;
+    const withoutOnes = (extents: readonly number[]): string => extents.filter((extent) => extent !== 1).join();
+    this.#expect(name, stored && withoutOnes(stored) === withoutOnes(shape) ? stored : shape);
+    const tensor = { name, shape };
+    this.tensors.set(name, tensor);
     return tensor;
   }
 

@@ -1,27 +1,26 @@
 /** Reads a model of any architecture, in float or quantized. */
 import { foreignMetadata } from '../checkpoint/containers/format.js';
-import { parseJsonObject } from '../checkpoint/containers/json.js';
 import { packLayers } from '../checkpoint/layer-files.js';
 import { openQuantized, type QuantizedLayer, type QuantizedModel } from '../checkpoint/quantized-model.js';
 import { companionsOf } from '../checkpoint/sources/companions.js';
 import { readTextBeside, readTexts } from '../checkpoint/sources/model-texts.js';
 import type { SourceModel, SourceTensor } from '../checkpoint/sources/source-model.js';
-import { readFloatTensor, WeightReader } from '../checkpoint/sources/weight-reader.js';
+import { readFloatRows, readFloatTensor, WeightReader } from '../checkpoint/sources/weight-reader.js';
 import { corrupt, DqError, show, throwIfAborted, unsupported, within } from '../core/errors.js';
-import { floatsOf, Tensor } from '../core/tensor.js';
+import { checkFinite, floatsOf, Tensor } from '../core/tensor.js';
 import { FloatLayer } from '../layers/float-layer.js';
 import type { Linear } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { integerMarkOf, isValidSite, siteIn } from '../ops/attention-site.js';
 import { checkMatrixFinite } from '../ops/matrices.js';
 import type { Architecture } from './architecture.js';
-import { ConfigFields } from './config-fields.js';
+import { fieldsOf } from './config-fields.js';
 import { type LayerRef, type Layout, LayoutBuilder } from './layout.js';
 import { architectureOf, type Wanted } from './registry.js';
 import { type Blueprint, disposeState, layerIn, type ModelState, type StreamedLayers } from './state.js';
 
 /** The tensors of a file that belong to no quantized layer. */
-class FloatParts {
+export class FloatParts {
   readonly stored: ReadonlyMap<string, SourceTensor>;
   readonly #quantized: QuantizedModel | undefined;
   readonly #signal: AbortSignal | undefined;
@@ -43,6 +42,20 @@ class FloatParts {
     });
   }
 
+  /** In f32. Undefined unless the table is plain floats. */
+  async rowsOf({ name, transposed, inFeatures }: LayerRef, ids: ArrayLike<number>): Promise<Tensor | undefined> {
+    const stored = this.stored.get(`${name}.weight`);
+    if (stored === undefined || transposed || companionsOf(this.stored, stored).scale) return undefined;
+    await this.#quantized?.verify(stored);
+    const rows = Tensor.zeros([ids.length, inFeatures]);
+    for (const [place, id] of Array.from(ids).entries())
+      rows.data.set(
+        checkFinite(`row ${id} of ${show(stored.name)}`, floatsOf(await readFloatRows(stored, id, 1))),
+        place * inFeatures,
+      );
+    return rows;
+  }
+
   /** Adds those that `layers` lacks. */
   async addLayers({ layout, config }: Blueprint, layers: Map<string, Linear>): Promise<void> {
     const reader = new WeightReader(config);
@@ -52,9 +65,9 @@ class FloatParts {
 
   async tensors(layout: Layout): Promise<Map<string, Tensor>> {
     const tensors = new Map<string, Tensor>();
-    for (const { name, make, isF32 } of layout.tensors.values()) {
+    for (const { name, make, isF32, shape } of layout.tensors.values()) {
       const tensor = make?.() ?? (await this.#tensor(this.stored.get(name) as SourceTensor));
-      tensors.set(name, isF32 ? Tensor.from(floatsOf(tensor), tensor.shape) : tensor);
+      tensors.set(name, isF32 || shape ? Tensor.from(floatsOf(tensor), shape ?? tensor.shape) : tensor);
     }
     for (const { name } of layout.blocks.flatMap(({ attentions }) => attentions)) {
       const site = siteIn((part) => tensors.get(part), name);
@@ -77,7 +90,7 @@ class FloatParts {
 
 /** Checks the config at once. The result lays the model out over a file. */
 export function readArchitecture(architecture: Architecture, config: string): (layout: LayoutBuilder) => Blueprint {
-  const read = architecture.readConfig(new ConfigFields(parseJsonObject(config, 'config.json')));
+  const read = architecture.readConfig(fieldsOf(config));
   return (layout) => ({ architecture, config, layout, network: architecture.build(layout, read) });
 }
 
@@ -119,7 +132,7 @@ export async function loadState(
   }
 }
 
-function streamOf(load: (layer: LayerRef) => Promise<Linear>): StreamedLayers {
+export function streamOf(load: (layer: LayerRef) => Promise<Linear>): StreamedLayers {
   const held = new Map<string, Linear>();
   return {
     async get(layer) {

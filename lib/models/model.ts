@@ -3,8 +3,8 @@ import { readJsonFile } from '../checkpoint/containers/json.js';
 import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
 import { withModel } from '../checkpoint/sources/source-model.js';
 import type { Device } from '../core/devices.js';
-import { aborted, DqError, throwIfAborted } from '../core/errors.js';
-import { onAbort } from '../core/jobs.js';
+import { DqError, throwIfAborted } from '../core/errors.js';
+import { settledOrAborted } from '../core/jobs.js';
 import { type AbortOptions, optionalSignal } from '../core/options.js';
 import type { QuantizeReport } from '../quantize/reports.js';
 import type { TuneReport } from '../tuning/index.js';
@@ -23,18 +23,6 @@ export interface LoadOptions extends HubOptions {
   wanted?: Wanted;
   /** The path of a tokenizer.json, in place of the model's own. */
   tokenizer?: string | URL;
-}
-
-function settledOrAborted(work: Promise<unknown>, signal: AbortSignal | undefined): Promise<void> {
-  throwIfAborted(signal);
-  return new Promise((resolve, reject) => {
-    const stopListening = signal && onAbort(signal, () => reject(aborted(signal)));
-    const settled = (): void => {
-      stopListening?.();
-      resolve();
-    };
-    work.then(settled, settled);
-  });
 }
 
 /** Loads, quantizes, tunes, saves, moves and disposes of a model of any architecture. The public classes are faces on it. */

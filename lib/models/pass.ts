@@ -5,15 +5,10 @@ import { show, within } from '../core/errors.js';
 import { Tensor, viewOf } from '../core/tensor.js';
 import { lookUpIn } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
-import {
-  type AttentionArguments,
-  type AttentionSettings,
-  columnsOf,
-  type Operand,
-  type Turn,
-} from '../ops/attention.js';
+import type { AttentionArguments, AttentionSettings } from '../ops/attention.js';
 import { type AttentionSite, gridsOf, integerMarkOf, OPERANDS, type SiteCodes, siteIn } from '../ops/attention-site.js';
-import type { Activation } from '../ops/elementwise.js';
+import { columnsOf, type Operand } from '../ops/columns.js';
+import { type AnyActivation, fitsEpilogue } from '../ops/elementwise.js';
 import { type OutputOptions, resultShapeOf } from '../ops/linear/forward-options.js';
 import type { InputOptions, Modulation, Norm } from '../ops/linear/input-options.js';
 import { type StepOptions, tableRows } from '../ops/linear/step-ranges.js';
@@ -48,7 +43,7 @@ export interface LayerInput {
 export interface AttentionInput
   extends Pick<AttentionArguments, 'queries' | 'keys' | 'values'>,
     Omit<AttentionSettings, 'headWidth'> {
-  /** For queries and keys that are whole tensors, which it may overwrite. The norms are RMS norms. */
+  /** It may overwrite the queries and the keys. The norms are RMS norms. */
   turn?: Angles & { queryNorm?: NormRef; keyNorm?: NormRef };
 }
 
@@ -96,6 +91,11 @@ export class Pass extends Buffers {
     return (this.#model.tensorsOnGpu ?? this.#model.tensors).get(name) as Tensor;
   }
 
+  /** For `embed` to read. */
+  onHost({ name }: TensorRef): Tensor {
+    return this.#model.tensors.get(name) as Tensor;
+  }
+
   norm({ kind, epsilon, weight, bias }: NormRef): Norm {
     return { kind, epsilon, weight: weight && this.tensor(weight), bias: bias && this.tensor(bias) };
   }
@@ -106,8 +106,10 @@ export class Pass extends Buffers {
   }
 
   async lookup(table: LayerRef, ids: ArrayLike<number>, out: Tensor, adds = false): Promise<void> {
-    const layer = await layerIn(this.#model, table);
     const upload = (tensor: Tensor): Promise<Tensor> => this.upload(`rows of ${table.name}`, tensor);
+    const rows = this.#model.layers.has(table.name) ? undefined : await this.#model.streamed?.rowsOf?.(table, ids);
+    if (rows) return this.#eager.elementwise({ input: await upload(rows), addend: adds ? out : undefined, out });
+    const layer = await layerIn(this.#model, table);
     this.#recorder?.uses(layer);
     await lookUpIn({ ops: this.#recorder?.ops ?? this.#eager, upload, signal: this.signal }, layer, ids, out, adds);
   }
@@ -117,16 +119,29 @@ export class Pass extends Buffers {
     input: Tensor,
     { norm, modulation, ...output }: LayerInput & OutputOptions = {},
   ): Promise<Tensor> {
-    return (await this.#apply([layer], input, { norm, modulation }, () => output))[0] as Tensor;
+    return (await this.#apply([layer], input, { norm, modulation }, [output]))[0] as Tensor;
   }
 
-  /** Layers that read one input, which is then coded once. */
+  /** Layers that read one input, which is then coded once. `outputs` are in their order. */
   async linears<const Layers extends readonly LayerRef[]>(
     layers: Layers,
     input: Tensor,
     options: LayerInput = {},
+    outputs: readonly OutputOptions[] = [],
   ): Promise<{ [Index in keyof Layers]: Tensor }> {
-    return (await this.#apply(layers, input, options, () => ({}))) as { [Index in keyof Layers]: Tensor };
+    return (await this.#apply(layers, input, options, outputs)) as { [Index in keyof Layers]: Tensor };
+  }
+
+  /** activation(layer(x)), in the layer's epilogue if that has the function. */
+  async activated(
+    layer: LayerRef,
+    input: Tensor,
+    { activation, ...options }: LayerInput & { activation: AnyActivation },
+  ): Promise<Tensor> {
+    if (fitsEpilogue(activation)) return this.linear(layer, input, { ...options, activation });
+    const out = await this.linear(layer, input, options);
+    await this.ops.elementwise({ input: out, activation, out });
+    return out;
   }
 
   /** activation(gate(x)) * up(x) */
@@ -134,20 +149,19 @@ export class Pass extends Buffers {
     gate: LayerRef,
     up: LayerRef,
     input: Tensor,
-    { activation, ...options }: LayerInput & { activation: Activation },
+    { activation, ...options }: LayerInput & { activation: AnyActivation },
   ): Promise<Tensor> {
     const factor = (this.#settings.scratch ?? this).take(up.slot, input.shape.with(-1, up.outFeatures));
-    const [out] = (await this.#apply([gate, up], input, options, (layer) =>
-      layer === up ? { out: factor } : { activation },
-    )) as [Tensor];
-    await this.ops.elementwise({ input: out, factor, out });
+    const isFused = fitsEpilogue(activation);
+    const [out] = await this.linears([gate, up], input, options, [isFused ? { activation } : {}, { out: factor }]);
+    await this.ops.elementwise({ input: out, activation: isFused ? 'none' : activation, factor, out });
     return out;
   }
 
   /** It keeps a cache if the pass has one, and runs on integer codes if the model has those for it. */
-  async attention(attention: AttentionRef, { turn: wanted, ...args }: AttentionInput): Promise<Tensor> {
+  async attention(attention: AttentionRef, { turn: wanted, ...given }: AttentionInput): Promise<Tensor> {
     const { name, headWidth } = attention;
-    const turn = wanted && (await this.#turn(attention, args, wanted));
+    const args = { ...given, ...(wanted && (await this.#turn(attention, given, wanted))) };
     await this.#settings.hooks?.beforeAttention(attention, [args.queries, args.keys, args.values]);
     const { of, count } = columnsOf(args.queries);
     const out = this.take('attention', of.shape.with(-1, count));
@@ -158,8 +172,14 @@ export class Pass extends Buffers {
     const spans = this.#spans;
     const store = this.#settings.cache?.storeOf(attention, args.keys);
     const cache = store && { store, past: spans ? undefined : this.take('past', [1]) };
-    await this.ops.attention({ ...args, headWidth, isInteger, turn, codes, cache, spans, out });
+    await this.ops.attention({ ...args, headWidth, isInteger, codes, cache, spans, out });
     return out;
+  }
+
+  /** In place, over each run of `width` values, such as a head. */
+  normalise(values: Tensor, norm: NormRef, width = values.shape.at(-1) as number): Promise<void> {
+    const rows = viewOf(values, 0, [elementCount(values.shape) / width, width]);
+    return this.ops.rowNorm({ input: rows, norm: this.norm(norm), out: rows });
   }
 
   /** A strided view of `source`, copied into the memory of `key`. */
@@ -183,8 +203,8 @@ export class Pass extends Buffers {
     return activations;
   }
 
-  async runBlocks(activations: unknown): Promise<void> {
-    for (const block of this.#model.network.blocks) {
+  async runBlocks(activations: unknown, first = 0, end?: number): Promise<void> {
+    for (const block of this.#model.network.blocks.slice(first, end)) {
       await block.run(this, activations);
       await this.#endStage();
     }
@@ -254,14 +274,14 @@ export class Pass extends Buffers {
     layers: readonly LayerRef[],
     input: Tensor,
     { norm, modulation }: LayerInput,
-    outputOf: (layer: LayerRef) => OutputOptions,
+    outputs: readonly OutputOptions[],
   ): Promise<Tensor[]> {
     const options = { norm: norm && this.norm(norm), modulation, ...this.#steps };
     await this.#settings.hooks?.beforeLayers(layers, input, options);
     const targets: NamedTarget[] = [];
-    for (const own of layers) {
+    for (const [index, own] of layers.entries()) {
       const layer = await layerIn(this.#model, own);
-      const output = outputOf(own);
+      const output = outputs[index] ?? {};
       targets.push({
         ...output,
         name: own.name,
@@ -288,22 +308,25 @@ export class Pass extends Buffers {
     { headWidth, isQuantizable }: AttentionRef,
     { queries, keys }: AttentionInput,
     { queryNorm, keyNorm, ...angles }: NonNullable<AttentionInput['turn']>,
-  ): Promise<Turn | undefined> {
+  ): Promise<Partial<Pick<AttentionArguments, 'turn' | 'queries' | 'keys'>>> {
     if (this.device === 'cpu' && !this.tape && !isQuantizable) {
       const [ofQueries, ofKeys] = [queryNorm, keyNorm].map(
         (norm) => norm && { weight: this.tensor(norm.weight as TensorRef), epsilon: norm.epsilon },
       );
-      return { ...angles, queryNorm: ofQueries, keyNorm: ofKeys };
+      return { turn: { ...angles, queryNorm: ofQueries, keyNorm: ofKeys } };
     }
-    for (const [values, norm] of [
-      [queries as Tensor, queryNorm],
-      [keys as Tensor, keyNorm],
-    ] as const) {
-      const heads = viewOf(values, 0, [elementCount(values.shape) / headWidth, headWidth]);
-      if (norm) await this.ops.rowNorm({ input: heads, norm: this.norm(norm), out: heads });
+    const turned = async (key: string, operand: Operand, norm: NormRef | undefined): Promise<Tensor> => {
+      const { of, count } = columnsOf(operand);
+      const values = operand === of ? of : this.take(key, of.shape.with(-1, count));
+      if (operand !== of) await this.ops.elementwise({ input: operand, out: values });
+      if (norm) await this.normalise(values, norm, headWidth);
       await this.ops.rope({ values, headWidth, ...angles });
-    }
-    return undefined;
+      return values;
+    };
+    return {
+      queries: await turned('turned queries', queries, queryNorm),
+      keys: await turned('turned keys', keys, keyNorm),
+    };
   }
 
   async #codesFor(name: string, site: AttentionSite, samples: number): Promise<SiteCodes> {

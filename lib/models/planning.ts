@@ -18,7 +18,7 @@ import { jsonBytes, LayerSizes } from '../quantize/file-size.js';
 import { figureOf, isPoor } from '../quantize/quality.js';
 import { fitRecipe, recipeOf } from '../quantize/recipe.js';
 import type { Quality, QuantizeReport, Recipe } from '../quantize/reports.js';
-import type { CalibrationPlan } from './architecture.js';
+import type { CalibrationPlan, Measures } from './architecture.js';
 import { isWithinEffort, MOST_MEASURED_WEIGHTS } from './effort.js';
 import { attentionsOf, holdsAny } from './quantized-attention.js';
 import type { Choosing, QuantizeRequest } from './request.js';
@@ -57,6 +57,7 @@ export function withinEffort(request: QuantizeRequest, blueprint: Blueprint | un
 /** Why the layers cannot be measured, or undefined if they can. */
 export function whyUnmeasured({ calibration }: QuantizeRequest, blueprint: Blueprint | undefined): string | undefined {
   if (blueprint === undefined) return 'the model does not run here';
+  if (!blueprint.architecture.task.measures) return 'the model runs only as a part of a pipeline';
   if (!isWithinEffort(blueprint.layout)) return `the model has over ${MOST_MEASURED_WEIGHTS / 1e6} million weights`;
   return calibration ? undefined : 'the options leave the model no run to calibrate on';
 }
@@ -164,7 +165,7 @@ export async function planLayers(
   );
   const byName = new Map(measurements.map((measurement) => [measurement.name, measurement]));
   // Whoever sets a size wants the best model of that size, and not the fastest.
-  const harmlessLoss = budget ? 0 : model.architecture.task.harmlessLoss;
+  const harmlessLoss = budget ? 0 : (model.architecture.task.measures as Measures).harmlessLoss;
   const worth = ({ weights, activations }: Measurement): number => weights + activations;
   const free = request.isAttentionFree && !budget ? attentions.filter((each) => holdsAny(each, candidates)) : [];
   return {

@@ -7,6 +7,7 @@ import { openQuantized } from '../checkpoint/quantized-model.js';
 import { holdsOwnConfig, peekConfig } from '../checkpoint/sources/locate-model.js';
 import { readTextBeside, readTexts } from '../checkpoint/sources/model-texts.js';
 import { type SourceModel, withGgufInFloat, withModel } from '../checkpoint/sources/source-model.js';
+import { respellSource } from '../checkpoint/spellings.js';
 import { DqError, show } from '../core/errors.js';
 import { sumOf } from '../core/sum.js';
 import type { Tensor } from '../core/tensor.js';
@@ -18,7 +19,7 @@ import { meanBitsPerWeight } from '../quantize/summary.js';
 import { asksForQuantizing, converting } from './file-converting.js';
 import type { FileOptions, FileReport, Job, Work } from './file-job.js';
 import { quantizing, requestFor } from './file-quantizing.js';
-import { findArchitecture } from './registry.js';
+import { findArchitecture, spellingsOf } from './registry.js';
 import { readRequest } from './request.js';
 
 async function writeWork(
@@ -73,6 +74,7 @@ async function manifestFor(shard: Shard, job: Job, { layerNames, recipe }: Work)
     }),
     unsignedLayers,
     calibrationTokens,
+    modulationBits: job.modulationBits,
   };
   const calibrationFiles = calibration ? [calibration.file] : [];
   return JSON.stringify(
@@ -142,7 +144,8 @@ async function withSource<Result>(
 
   const warnings: string[] = [];
   const warn = (warning: string): void => void warnings.push(warning);
-  const config = await (imported ?? source).readConfig();
+  const { pipelineConfig } = options;
+  const config = pipelineConfig ?? (await (imported ?? source).readConfig());
   const texts = await readTexts(
     (name) => readTextBeside(source, name),
     warn,
@@ -151,7 +154,8 @@ async function withSource<Result>(
       ? ['scheduler']
       : ['sentenceConfig', ...(calibrationText === undefined ? [] : (['tokenizer'] as const))],
   );
-  const job = { ...options, source, config, texts, calibration, warn };
+  const named = pipelineConfig && !imported ? respellSource(source, spellingsOf(pipelineConfig)) : source;
+  const job = { ...options, source: named, config, texts, calibration, warn };
   const work = imported ? converting(imported, { ...job, ...forLayers }) : await quantizing(job);
   try {
     return { ...(await finish(job, work, imported?.format)), warnings };
@@ -169,7 +173,7 @@ async function withWork<Result>(
   // What the options and the config alone show to be wrong is refused before the weights are downloaded.
   const { demand } = readRequest(undefined, { ...layerOptions, bits, maxSize, recipe });
   if (demand === 'required' || (calibrationText ?? calibrationTokens) !== undefined) {
-    const config = await peekConfig(input, options);
+    const config = options.pipelineConfig ? JSON.parse(options.pipelineConfig) : await peekConfig(input, options);
     const isKnown = config || (calibrationText === undefined && !holdsOwnConfig(input));
     if (isKnown) requestFor(input, config && JSON.stringify(config), options);
   }

@@ -157,13 +157,14 @@ export async function quantizeState(
   // What was quantized before is in no recipe, and has no float model here to compare with.
   if (isQuantized(model)) return { parts, report };
   if (planned) parts.metadata = [[RECIPE_KEY, JSON.stringify(planned.recipe)]];
-  if (skipsQuality) return { parts, report };
+  const { measures } = task;
+  if (skipsQuality || !measures) return { parts, report };
   try {
     return {
       parts,
       report: {
         ...report,
-        ...(await judge(request, () => task.qualityOf(withParts(model, parts), model, layerOptions.signal))),
+        ...(await judge(request, () => measures.qualityOf(withParts(model, parts), model, layerOptions.signal))),
       },
     };
   } catch (error) {

@@ -2,8 +2,8 @@
 import { bareName } from '../checkpoint/names.js';
 import { unsupported } from '../core/errors.js';
 import { Tensor } from '../core/tensor.js';
-import type { Operand } from '../ops/attention.js';
 import { type AttentionSite, integerMarkOf, SITE_PARTS, siteTensorName } from '../ops/attention-site.js';
+import type { Operand } from '../ops/columns.js';
 import { type AttentionCoding, isCalibrated, measureRanges, type Qkv } from '../quantize/attention-ranges.js';
 import type { Recipe } from '../quantize/reports.js';
 import type { AttentionRef, Layout } from './layout.js';

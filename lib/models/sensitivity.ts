@@ -14,14 +14,14 @@ import type { Linear } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { configureQuantizer, type QuantizeOptions } from '../methods/index.js';
 import { stageOf } from '../methods/method.js';
-import { columnsOf } from '../ops/attention.js';
+import { columnsOf } from '../ops/columns.js';
 import { rowCount } from '../ops/matrices.js';
 import { eagerOps } from '../ops/table.js';
 import { addProduct, flip, multiply } from '../optim/kernels.js';
 import type { AttentionLoss, Candidate, Measurement } from '../quantize/allocation.js';
 import { optionsFor } from '../quantize/layer-quantizer.js';
 import { Tape } from '../tuning/autodiff/tape.js';
-import type { CalibrationData } from './architecture.js';
+import type { CalibrationData, Measures } from './architecture.js';
 import { visitLayers } from './calibration-run.js';
 import type { AttentionRef, LayerRef } from './layout.js';
 import { type AttentionInput, Pass, type PassInput } from './pass.js';
@@ -222,7 +222,7 @@ export async function measureSensitivities(
     await pass.runBlocks(activations);
     const output = await model.network.finish(pass, activations);
     samples = output.shape[0] as number;
-    scale += model.architecture.task.seedGradient(output, tape.gradientOf(output), random);
+    scale += (model.architecture.task.measures as Measures).seedGradient(output, tape.gradientOf(output), random);
     await tape.backward();
     for (const { table, ids, out } of pass.lookups.splice(0)) {
       const meter = byLayer.get(await layerIn(model, table));

@@ -20,9 +20,11 @@ export interface Blueprint<Built extends Network = Network> {
   readonly config: string;
 }
 
-/** Float layers that stay in their file, and are in memory for one block at a time. */
+/** Layers that stay in their file, and are in memory for one block at a time. */
 export interface StreamedLayers {
   get(layer: LayerRef): Promise<Linear>;
+  /** Some rows of a table that is in float, in f32 on the CPU, without reading the rest. */
+  rowsOf?(table: LayerRef, ids: ArrayLike<number>): Promise<Tensor | undefined>;
   release(): void;
 }
 

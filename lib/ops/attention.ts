@@ -5,23 +5,10 @@ import { DqError, show } from '../core/errors.js';
 import { callNative, type KernelArguments } from '../core/native.js';
 import { emptyTensor, storageOf, Tensor } from '../core/tensor.js';
 import type { SiteCodes } from './attention-site.js';
+import { type Columns, columnsOf, type Operand } from './columns.js';
 import { type KernelLaunch, launchOf, storagesOf } from './launch.js';
 import { type Angles, fieldsOfAngles } from './rope.js';
 import type { SpanTable } from './spans.js';
-
-/** Some of a tensor's last axis, such as the keys in the output of a fused q, k, v layer. */
-export interface Columns {
-  of: Tensor;
-  first: number;
-  count: number;
-}
-
-/** f32, [sequences, tokens, heads * headWidth] */
-export type Operand = Tensor | Columns;
-
-export function columnsOf(operand: Operand): Columns {
-  return operand instanceof Tensor ? { of: operand, first: 0, count: operand.shape.at(-1) as number } : operand;
-}
 
 /** Of keys and values. With 8, both products run on integers. */
 export const KV_BITS = [8, 16, 32] as const;
@@ -84,6 +71,7 @@ export interface AttentionSettings {
 }
 
 export interface AttentionArguments extends AttentionSettings {
+  /** Each is f32, [sequences, tokens, heads * headWidth]. */
   queries: Operand;
   keys: Operand;
   values: Operand;

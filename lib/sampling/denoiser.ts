@@ -102,3 +102,10 @@ export function networkOf(name: string, denoiser: Denoiser | undefined): Network
   if (typeof denoiser !== 'function') throw invalid(name, 'a function, such as model.denoiser(labels)', denoiser);
   return networks.get(denoiser) ?? { open: (device) => functionSession(denoiser, device) };
 }
+
+/** For a network that no user gets to call. */
+export function asDenoiser(network: Network): Denoiser {
+  return registerNetwork(() => {
+    throw new DqError('DQ_INTERNAL', 'only a sampler can run this denoiser');
+  }, network);
+}

@@ -154,14 +154,20 @@ CodedAttention readCodedAttention(const OpArguments& arguments) {
 
 Elementwise readElementwise(const OpArguments& arguments) {
   Elementwise op{};
-  op.count = narrow32(checkElementCount(arguments["count"].As<Napi::Number>()));
+  op.rows = arguments.count("rows");
+  op.width = narrow32(checkElementCount(arguments["width"].As<Napi::Number>()));
+  const auto spanOf = [&](const char* strideName, uint32_t& stride) {
+    stride = arguments.count(strideName);
+    expectShape(stride >= op.width);
+    return op.rows == 0 ? 0 : checkElementCount((op.rows - 1.0) * stride + op.width);
+  };
   op.activation = static_cast<Activation>(arguments.count("activation"));
   op.inputType = arguments.dtype("inputType");
   op.outType = arguments.dtype("outType");
-  op.input = arguments.array("input", op.count, op.inputType);
-  op.factor = arguments.optionalFloats("factor", op.count);
-  op.addend = arguments.optionalFloats("addend", op.count);
-  op.out = arguments.out(op.count, op.outType);
+  op.input = arguments.array("input", spanOf("inputStride", op.inputStride), op.inputType);
+  op.factor = arguments.optionalFloats("factor", spanOf("factorStride", op.factorStride));
+  op.addend = arguments.optionalFloats("addend", checkElementCount(1.0 * op.rows * op.width));
+  op.out = arguments.out(spanOf("outStride", op.outStride), op.outType);
   return op;
 }
 

@@ -66,7 +66,11 @@ struct Prologue {
 };
 
 // The order is shared with lib/ops/linear/forward-options.ts.
-enum class Activation { None, Gelu, GeluTanh, Silu };
+// A layer's epilogue has those up to Silu. Only the elementwise operation has the rest, which few models need.
+enum class Activation { None, Gelu, GeluTanh, Silu, QuickGelu, Relu, Tanh };
+
+// QuickGelu is x times the logistic function of this times x.
+inline constexpr float kQuickGeluSlope = 1.702f;
 
 // out = residual + gate * activation(the layer's result)
 struct Output {

@@ -50,7 +50,7 @@ void run(Work& work, const SamplerStep& step) {
 
 void run(Work& work, const Rearrangement& view) { launchThreads(work, "rearrange_elements", view.count, view); }
 
-void run(Work& work, const Elementwise& op) { launchThreads(work, "elementwise", divideUp(op.count, 8), op); }
+void run(Work& work, const Elementwise& op) { launchThreads(work, "elementwise", op.rows * divideUp(op.width, 8), op); }
 
 void run(Work& work, const Rope& op) { launchThreads(work, "rope", size_t{op.tokens} * op.heads * op.pairs, op); }
 

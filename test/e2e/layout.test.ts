@@ -5,6 +5,7 @@ import { dirname, join, relative, sep } from 'node:path';
 const ROOT = join(__dirname, '..', '..');
 const LIB_ORDER = [
   'cli',
+  'pipelines',
   'models',
   'tuning',
   'sampling',

@@ -2,8 +2,8 @@ import type { Features } from '../../core/description.js';
 import { DqError, show, throwIfAborted, within } from '../../core/errors.js';
 import { type AbortOptions, checkOptionNames, finiteNumber, optionalSignal, trueOrFalse } from '../../core/options.js';
 import { Tensor } from '../../core/tensor.js';
+import type { Linear } from '../../layers/linear.js';
 import { attachUpdates, type Lora, type Update } from '../../layers/lora.js';
-import type { PackedLayer } from '../../layers/packed-layer.js';
 import { type QLinear, unwrapLayer } from '../../layers/qlinear.js';
 import { unwrapNamed } from '../../layers/quantized-layer.js';
 import { checkPath } from '../containers/files.js';
@@ -28,9 +28,15 @@ export interface LoadedLora extends Lora {
   readonly unmatched: readonly string[];
 }
 
+/** @internal An update for the layer of this name. */
+export type NamedUpdate = Omit<Update, 'layer'> & { name: string };
+
 /** The part of a module that goes to one layer, with zeros in the layer's other rows. */
-function cutToFit({ down, up, strength, bias }: Omit<Update, 'layer'>, place: Placement, layer: PackedLayer): Update {
-  const { inFeatures, outFeatures } = layer.attributes;
+function cutToFit(
+  { down, up, strength, bias }: Omit<Update, 'layer'>,
+  place: Placement,
+  { inFeatures, outFeatures }: Features,
+): NamedUpdate {
   const [rank = 0, columns = 0] = down.shape;
   const cut = rearrange(down, [rank, inFeatures], (index, channel) => index * columns + place.firstColumn + channel);
   const placed = Tensor.zeros([outFeatures, rank], up.dtype);
@@ -42,7 +48,7 @@ function cutToFit({ down, up, strength, bias }: Omit<Update, 'layer'>, place: Pl
   const ownBias = bias && place.firstColumn === 0 ? new Float32Array(outFeatures) : undefined;
   ownBias?.set((bias as Float32Array).subarray(place.firstRow, place.firstRow + place.rows), place.firstLayerRow);
   return {
-    layer,
+    name: place.layer,
     down: Tensor.from(cut.data as Float32Array, cut.shape, down.dtype),
     up: placed,
     strength,
@@ -50,15 +56,22 @@ function cutToFit({ down, up, strength, bias }: Omit<Update, 'layer'>, place: Pl
   };
 }
 
+/** @internal */
+interface ReadUpdates {
+  updates: NamedUpdate[];
+  names: string[];
+  unmatched: string[];
+}
+
 async function readUpdates(
   model: SourceModel,
-  layers: ReadonlyMap<string, PackedLayer>,
+  layers: ReadonlyMap<string, Features>,
   { strict = true, signal }: LoadLoraOptions,
-): Promise<{ updates: Update[]; names: string[]; unmatched: string[] }> {
+): Promise<ReadUpdates> {
   const { modules, others: unmatched } = findModules(model);
   if (modules.length === 0)
     throw new DqError('DQ_WRONG_FORMAT', `it holds no pair of LoRA factors; its keys are ${show(unmatched)}`);
-  const targets = new LoraTargets(new Map(Array.from(layers, ([name, { attributes }]) => [name, attributes])));
+  const targets = new LoraTargets(layers);
   const placed: [LoraModule, Features, Placement[]][] = [];
   for (const module of modules) {
     const features = featuresOf(module);
@@ -76,17 +89,37 @@ async function readUpdates(
   }
 
   const settingsOf = await readLoraSettings(model);
-  const updates: Update[] = [];
+  const updates: NamedUpdate[] = [];
   for (const [module, features, places] of placed) {
     throwIfAborted(signal);
     const whole = await within(show(module.name), () => readChange(module, features, settingsOf(module.name)));
-    for (const place of places) updates.push(cutToFit(whole, place, layers.get(place.layer) as PackedLayer));
+    for (const place of places) updates.push(cutToFit(whole, place, layers.get(place.layer) as Features));
   }
   return {
     updates,
     names: [...new Set(placed.flatMap(([, , places]) => places.map(({ layer }) => layer)))],
     unmatched,
   };
+}
+
+/** @internal Checks the options, and reads the adapter for these layers. */
+export async function readLora(
+  path: string | URL,
+  layersOf: () => Promise<ReadonlyMap<string, Features>> | ReadonlyMap<string, Features>,
+  options: LoadLoraOptions,
+): Promise<ReadUpdates & { scale: number }> {
+  checkOptionNames(options, ['scale', 'strict', 'signal'], 'loadLora');
+  const { scale = 1, strict = true } = options;
+  finiteNumber('scale', scale);
+  trueOrFalse('strict', strict);
+  const signal = optionalSignal(options.signal);
+  const layers = await layersOf();
+  throwIfAborted(signal);
+  const read = await withModel(checkPath(path), { signal }, (model) =>
+    within(show(model.label), () => readUpdates(model, layers, { strict, signal })),
+  );
+  throwIfAborted(signal);
+  return { ...read, scale };
 }
 
 /**
@@ -98,16 +131,9 @@ export async function loadLora(
   layers: Readonly<Record<string, QLinear>>,
   options: LoadLoraOptions = {},
 ): Promise<LoadedLora> {
-  checkOptionNames(options, ['scale', 'strict', 'signal'], 'loadLora');
-  const { scale = 1, strict = true } = options;
-  finiteNumber('scale', scale);
-  trueOrFalse('strict', strict);
-  const signal = optionalSignal(options.signal);
   const named = new Map(unwrapNamed(layers, unwrapLayer));
-  throwIfAborted(signal);
-  const { updates, names, unmatched } = await withModel(checkPath(path), { signal }, (model) =>
-    within(show(model.label), () => readUpdates(model, named, options)),
-  );
-  throwIfAborted(signal);
-  return Object.assign(attachUpdates(updates, scale), { layers: names, unmatched });
+  const features = new Map(Array.from(named, ([name, { attributes }]) => [name, attributes]));
+  const { updates, names, unmatched, scale } = await readLora(path, () => features, options);
+  const placed = updates.map((update) => ({ ...update, layer: named.get(update.name) as Linear }));
+  return Object.assign(attachUpdates(placed, scale), { layers: names, unmatched });
 }

@@ -43,7 +43,8 @@ export type SideFile = (typeof SIDE_FILES)[number];
 
 export interface ModelFiles {
   weights: string[];
-  /** The tensors that an index promises. */
+  /** The file that lists them, if there are several, and the tensors that it promises. */
+  index?: string;
   indexed: string[];
   /** The text of config.json. */
   readConfig(): Promise<string | undefined>;
@@ -136,7 +137,10 @@ async function findRequired(folder: ModelFolder, name: string): Promise<string> 
   return path;
 }
 
-async function readIndex(folder: ModelFolder, name: string): Promise<Pick<ModelFiles, 'weights' | 'indexed'>> {
+async function readIndex(
+  folder: ModelFolder,
+  name: string,
+): Promise<Pick<ModelFiles, 'weights' | 'index' | 'indexed'>> {
   const path = await findRequired(folder, name);
   const shardOf = (await readJsonFile(path)).value.weight_map;
   if (!isRecord(shardOf))
@@ -151,7 +155,7 @@ async function readIndex(folder: ModelFolder, name: string): Promise<Pick<ModelF
     }
     weights.push(await findRequired(folder, posix.join(posix.dirname(name), shard)));
   }
-  return { weights, indexed: Object.keys(shardOf) };
+  return { weights, index: path, indexed: Object.keys(shardOf) };
 }
 
 async function resolveInput(input: string, options: HubOptions): Promise<[folder: ModelFolder, entry: string]> {

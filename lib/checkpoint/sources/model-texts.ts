@@ -4,7 +4,7 @@ import { isRecord } from '../../core/options.js';
 import { type ModelTexts, TEXT_NAMES, type TextName } from '../containers/format.js';
 import { parseJson, parseJsonObject, readJsonFile, readSmallText } from '../containers/json.js';
 import { firstFound } from './model-folder.js';
-import type { SourceModel } from './source-model.js';
+import type { SideFiles } from './source-model.js';
 import { readTokenizer } from './tokenizer-files.js';
 
 async function readJsonText(path: string | undefined): Promise<string | undefined> {
@@ -12,7 +12,7 @@ async function readJsonText(path: string | undefined): Promise<string | undefine
 }
 
 /** It lies beside a diffusers model, or in the pipeline that the model is a part of. */
-async function readScheduler(model: SourceModel, config: Record<string, unknown>): Promise<string | undefined> {
+async function readScheduler(model: SideFiles, config: Record<string, unknown>): Promise<string | undefined> {
   if (config._class_name === undefined) return undefined;
   const inPipeline = async (): Promise<string | undefined> =>
     (await model.beside('../model_index.json')) && model.beside('../scheduler/scheduler_config.json');
@@ -20,7 +20,7 @@ async function readScheduler(model: SourceModel, config: Record<string, unknown>
 }
 
 /** transformers writes a file of its own today. Before, it was a key of the tokenizer's config, perhaps with several by name. */
-function readChatTemplate(model: SourceModel): Promise<string | undefined> {
+function readChatTemplate(model: SideFiles): Promise<string | undefined> {
   const ownFile = async (): Promise<string | undefined> => {
     const path = await model.beside('chat_template.jinja');
     return path && readSmallText(path);
@@ -36,8 +36,8 @@ function readChatTemplate(model: SourceModel): Promise<string | undefined> {
 }
 
 /** sentence-transformers' four files, as one. */
-async function readSentenceConfig(model: SourceModel, config: Record<string, unknown>): Promise<string | undefined> {
-  const path = /bert/.test(String(config.model_type)) ? await model.beside('modules.json') : undefined;
+async function readSentenceConfig(model: SideFiles, config: Record<string, unknown>): Promise<string | undefined> {
+  const path = /bert|t5/.test(String(config.model_type)) ? await model.beside('modules.json') : undefined;
   if (path === undefined) return undefined;
   const modules = parseJson(await readSmallText(path), show(path));
   const pooling = await model.beside('1_Pooling/config.json');
@@ -52,9 +52,9 @@ async function readSentenceConfig(model: SourceModel, config: Record<string, unk
   });
 }
 
-type TextReader = (model: SourceModel, config: Record<string, unknown>) => Promise<string | undefined>;
+type TextReader = (model: SideFiles, config: Record<string, unknown>) => Promise<string | undefined>;
 
-function ofTransformers(read: (model: SourceModel) => Promise<string | undefined>): TextReader {
+function ofTransformers(read: (model: SideFiles) => Promise<string | undefined>): TextReader {
   return async (model, config) => (config.model_type === undefined ? undefined : read(model));
 }
 
@@ -74,7 +74,7 @@ const READERS: Record<TextName, [what: string, read: TextReader]> = {
 };
 
 /** Beside a model with no config, such a file could be anyone's, so it is not read. */
-export async function readTextBeside(model: SourceModel, name: TextName): Promise<string | undefined> {
+export async function readTextBeside(model: SideFiles, name: TextName): Promise<string | undefined> {
   if (model.gguf) return model.gguf.readText(name);
   const config = await model.readConfig();
   return config === undefined ? undefined : READERS[name][1](model, parseJsonObject(config, 'the config'));

@@ -21,6 +21,9 @@ export interface SourceModel extends Pick<ModelFiles, 'readConfig' | 'beside'> {
   readonly gguf?: GgufModel;
 }
 
+/** All of a model but its weights. */
+export type SideFiles = Omit<SourceModel, 'files' | 'tensors'>;
+
 /** torchao stores an FP8 weight as two parts with names of their own. Here they get the usual ones. */
 function renameTorchaoParts(tensors: Map<string, SourceTensor>): void {
   for (const [name, codes] of [...tensors]) {

@@ -4,7 +4,7 @@ import { isRecord } from '../../core/options.js';
 import { readJsonFile, readSmallText } from '../containers/json.js';
 import type { SideFile } from './locate-model.js';
 import { firstFound, ifDownloaded } from './model-folder.js';
-import type { SourceModel } from './source-model.js';
+import type { SideFiles } from './source-model.js';
 
 type Json = Record<string, unknown>;
 
@@ -22,24 +22,52 @@ interface Definition {
 const END_OF_TEXT = '<|endoftext|>';
 const PLAIN_MATCHING = { single_word: false, lstrip: false, rstrip: false, normalized: false };
 
-/** GPT-2's two older files. */
-async function joinByteLevelFiles(model: SourceModel): Promise<Definition | undefined> {
-  const vocabularyPath = await model.beside('vocab.json');
+const START_OF_TEXT = '<|startoftext|>';
+const BYTE_LEVEL = { type: 'ByteLevel', add_prefix_space: false, trim_offsets: true, use_regex: true };
+const CLIP_WORDS = "<\\|startoftext\\|>|<\\|endoftext\\|>|'s|'t|'re|'ve|'m|'ll|'d|\\p{L}+|\\p{N}|[^\\s\\p{L}\\p{N}]+";
+
+/** By model type: what the two older files leave to the tokenizer's class. */
+const RULES: Readonly<Record<string, (vocab: Json) => Json & { model?: Json }>> = {
+  gpt2: () => ({ normalizer: null, pre_tokenizer: BYTE_LEVEL, post_processor: null }),
+  clip_text_model: (vocab) => ({
+    normalizer: {
+      type: 'Sequence',
+      normalizers: [
+        { type: 'NFC' },
+        { type: 'Replace', pattern: { Regex: '\\s+' }, content: ' ' },
+        { type: 'Lowercase' },
+      ],
+    },
+    pre_tokenizer: {
+      type: 'Sequence',
+      pretokenizers: [{ type: 'Split', pattern: { Regex: CLIP_WORDS }, behavior: 'Removed', invert: true }, BYTE_LEVEL],
+    },
+    post_processor: {
+      type: 'RobertaProcessing',
+      cls: [START_OF_TEXT, vocab[START_OF_TEXT]],
+      sep: [END_OF_TEXT, vocab[END_OF_TEXT]],
+    },
+    model: { end_of_word_suffix: '</w>', unk_token: END_OF_TEXT },
+  }),
+};
+
+async function joinByteLevelFiles(model: SideFiles, type: unknown): Promise<Definition | undefined> {
+  const rulesFor = Object.hasOwn(RULES, String(type)) ? RULES[String(type)] : undefined;
+  const vocabularyPath = rulesFor && (await model.beside('vocab.json'));
   const mergesPath = vocabularyPath && (await model.beside('merges.txt'));
   if (!vocabularyPath || !mergesPath) return undefined;
   const vocab = (await readJsonFile(vocabularyPath)).value;
   const merges = (await readSmallText(mergesPath))
     .split(/\r\n?|\n/)
     .filter((line) => line.trim() !== '' && !line.startsWith('#version'));
-  const byteLevel = { type: 'ByteLevel', add_prefix_space: false, trim_offsets: true, use_regex: true };
+  const { model: own, ...rules } = rulesFor(vocab);
+  const special = (own ? [START_OF_TEXT, END_OF_TEXT] : [END_OF_TEXT]).filter((content) => content in vocab);
   return {
     value: {
-      added_tokens: END_OF_TEXT in vocab ? [{ id: vocab[END_OF_TEXT], content: END_OF_TEXT, special: true }] : [],
-      normalizer: null,
-      pre_tokenizer: byteLevel,
-      post_processor: null,
-      decoder: byteLevel,
-      model: { type: 'BPE', vocab, merges },
+      added_tokens: special.map((content) => ({ id: vocab[content], content, special: true })),
+      ...rules,
+      decoder: BYTE_LEVEL,
+      model: { type: 'BPE', vocab, merges, ...own },
     },
   };
 }
@@ -89,10 +117,10 @@ async function readAddedTokens(read: (file: SideFile) => Promise<Json>, vocab: J
   return tokens;
 }
 
-export async function readTokenizer(model: SourceModel, config: Json): Promise<string | undefined> {
+export async function readTokenizer(model: SideFiles, config: Json): Promise<string | undefined> {
   const definition = await firstFound<Definition>(
     () => model.beside('tokenizer.json').then((path) => (path === undefined ? undefined : readJsonFile(path))),
-    async () => (config.model_type === 'gpt2' ? joinByteLevelFiles(model) : undefined),
+    () => joinByteLevelFiles(model, config.model_type),
   );
   if (definition === undefined) return undefined;
   const { text, value } = definition;

@@ -56,10 +56,10 @@ function block(layout: LayoutBuilder, config: Config, name: string, width: numbe
       const [queries, keys, values] = await pass.linears(qkv, stream);
       const mixed = await pass.attention(attention, { queries, keys, values });
       await pass.linear(attentionOut, mixed, { residual: stream, out: stream });
-      await pass.ops.rowNorm({ input: stream, norm: pass.norm(attentionNorm), out: stream });
+      await pass.normalise(stream, attentionNorm);
       const hidden = await pass.linear(mlpIn, stream, { activation });
       await pass.linear(mlpOut, hidden, { residual: stream, out: stream });
-      await pass.ops.rowNorm({ input: stream, norm: pass.norm(mlpNorm), out: stream });
+      await pass.normalise(stream, mlpNorm);
     },
   };
 }
@@ -97,7 +97,7 @@ function build(layout: LayoutBuilder, config: Config): EncoderNetwork {
         stream,
         true,
       );
-      await pass.ops.rowNorm({ input: stream, norm: pass.norm(norm), out: stream });
+      await pass.normalise(stream, norm);
       return { stream };
     },
     finish: async (_, { stream }) => stream,

@@ -4,14 +4,14 @@ import { Tensor, viewOf } from '../../core/tensor.js';
 import type { Activation } from '../../ops/elementwise.js';
 import type { Architecture } from '../architecture.js';
 import type { ConfigFields } from '../config-fields.js';
-import type { LayerRef, LayoutBuilder, NormRef } from '../layout.js';
+import type { LayerRef, LayoutBuilder } from '../layout.js';
 import type { Pass } from '../pass.js';
 import { DIFFUSION } from '../tasks/diffusion/index.js';
 import { checkSide, type DiffusionNetwork, timeFeatures } from '../tasks/diffusion/network.js';
 import { presetsFor } from '../tasks/diffusion/presets.js';
+import { PLAIN_NORM } from '../tasks/pipeline/denoiser.js';
 
 const TIME_FEATURES = 256;
-const PLAIN_NORM: NormRef = { epsilon: 1e-6 };
 
 /** The values that are implemented. From the fourth key on they are the older Transformer2DModel's. */
 const IMPLEMENTED = {

@@ -171,6 +171,7 @@ function readConfig(fields: ConfigFields): Config {
 interface Activations extends Stream {
   /** The cosines and sines of the tokens' positions. */
   rope: Tensor;
+  keyMask?: Tensor;
 }
 
 interface Sizes {
@@ -204,10 +205,10 @@ function block(
   const window = config.windowOf(index);
 
   return {
-    async run(pass, { stream, rope }) {
+    async run(pass, { stream, rope, keyMask }) {
       const [queries, keys, values] = await pass.linears(qkv, stream, { norm: attentionNorm });
       const turn = { table: rope, queryNorm, keyNorm };
-      const mixed = await pass.attention(attention, { queries, keys, values, turn, causal: true, window });
+      const mixed = await pass.attention(attention, { queries, keys, values, turn, causal: true, window, keyMask });
       await pass.linear(attentionOut, mixed, { residual: stream, out: stream });
       const hidden = await pass.gated(gate, up, stream, { norm: mlpNorm, activation });
       await pass.linear(down, hidden, { residual: stream, out: stream });
@@ -239,6 +240,7 @@ function build(layout: LayoutBuilder, config: Config): LanguageNetwork<Activatio
   return {
     table,
     head,
+    finalNorm,
     blocks,
     contextLength,
     windowLength: Math.min(contextLength, USUAL_WINDOW),
@@ -247,7 +249,8 @@ function build(layout: LayoutBuilder, config: Config): LanguageNetwork<Activatio
       const positions = positionsOf(input);
       const stream = pass.take('stream', [input.sequences.length, positions.length, width]);
       await pass.lookup(table, input.sequences.flat(), stream);
-      return { stream, rope: await pass.upload('rope', await ropeTable([axis], positions, pass.signal)) };
+      const rope = await pass.upload('rope', await ropeTable([axis], positions, pass.signal));
+      return { stream, rope, keyMask: input.keyMask && (await pass.upload('key mask', input.keyMask)) };
     },
     finish: (pass, { stream }) => pass.linear(head, stream, { norm: finalNorm }),
     carried: (_, { stream }) => [stream],

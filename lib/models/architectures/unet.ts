@@ -1,17 +1,16 @@
 /** diffusers' unconditional UNet2DModel. Images have their channels last, so that a pixel is a token. */
 import { type Tensor, viewOf } from '../../core/tensor.js';
-import type { GroupNormArguments } from '../../ops/norms.js';
 import type { Architecture } from '../architecture.js';
-import type { LayerRef, LayoutBuilder } from '../layout.js';
+import type { LayoutBuilder } from '../layout.js';
 import type { Pass } from '../pass.js';
 import { DIFFUSION } from '../tasks/diffusion/index.js';
 import { type DiffusionNetwork, timeFeatures } from '../tasks/diffusion/network.js';
 import { presetsFor } from '../tasks/diffusion/presets.js';
+import { BIASED, convolution, doubled, type GroupNorm, groupNorm, imageAttention } from './image-layers.js';
 import { type BlockPlan, readConfig, type UnetConfig } from './unet-config.js';
 
 /** A sample counts as a token for each so many pixels, as a DiT's would. */
 const PIXELS_PER_TOKEN = 16;
-const BIASED = { needsBias: true };
 
 interface Activations {
   /** The SiLU of the time's embedding, which every resnet starts with. */
@@ -22,30 +21,6 @@ interface Activations {
 
 /** Writes `out` from `x`, which is the result of the block before. */
 type Step = (pass: Pass, x: Tensor, out: Tensor, activations: Activations) => Promise<unknown>;
-type GroupNorm = (
-  pass: Pass,
-  input: Tensor,
-  terms?: Pick<GroupNormArguments, 'added' | 'scale' | 'shift'>,
-) => Promise<Tensor>;
-
-function groupNorm(
-  layout: LayoutBuilder,
-  name: string,
-  channels: number,
-  settings: Pick<GroupNormArguments, 'groups' | 'epsilon' | 'activation'>,
-): GroupNorm {
-  const affine = layout.layerNorm(name, channels, settings.epsilon, true);
-  return async (pass, input, terms) => {
-    const { weight, bias } = pass.norm(affine);
-    const out = pass.take('normed', input.shape);
-    await pass.ops.groupNorm({ ...settings, ...terms, input, weight, bias, out });
-    return out;
-  };
-}
-
-function convolution(layout: LayoutBuilder, name: string, filters: number, channels: number, side = 3): LayerRef {
-  return layout.convolution(name, [filters, channels, side, side], { padding: 'same' }, BIASED);
-}
 
 function resnet(layout: LayoutBuilder, { epsilon, timeWidth, modulates }: UnetConfig, plan: BlockPlan): Step {
   const {
@@ -96,26 +71,12 @@ function resnet(layout: LayoutBuilder, { epsilon, timeWidth, modulates }: UnetCo
   };
 }
 
-function attention(layout: LayoutBuilder, { epsilon, headWidth }: UnetConfig, plan: BlockPlan): Step {
-  const {
-    name,
-    groups,
-    shape: [height, width, channels],
-  } = plan;
-  // The older names are those of checkpoints from before diffusers 0.17.
-  const square = (usual: string, older: string): LayerRef =>
-    layout.linear(`${name}.${layout.has(`${name}.${older}`) ? older : usual}`, channels, channels, BIASED);
-  const qkv = [square('to_q', 'query'), square('to_k', 'key'), square('to_v', 'value')] as const;
-  const projection = square('to_out.0', 'proj_attn');
-  const site = layout.attention(name, headWidth ?? channels, true);
-  const norm = groups > 0 ? groupNorm(layout, `${name}.group_norm`, channels, { groups, epsilon }) : undefined;
-  const asTokens = (images: Tensor): Tensor => viewOf(images, 0, [images.shape[0] as number, height * width, channels]);
-
-  return async (pass, x, out) => {
-    const [queries, keys, values] = await pass.linears(qkv, asTokens(norm ? await norm(pass, x) : x));
-    const mixed = await pass.attention(site, { queries, keys, values });
-    await pass.linear(projection, mixed, { residual: asTokens(x), out: asTokens(out) });
-  };
+function attention(
+  layout: LayoutBuilder,
+  { epsilon, headWidth }: UnetConfig,
+  { name, groups, shape }: BlockPlan,
+): Step {
+  return imageAttention(layout, name, shape[2], { headWidth: headWidth ?? shape[2], groups, epsilon });
 }
 
 function down(
@@ -130,17 +91,7 @@ function down(
 
 function up(layout: LayoutBuilder, _: UnetConfig, { name, shape: [, , channels] }: BlockPlan): Step {
   const layer = convolution(layout, name, channels, channels);
-  return async (pass, x, out) => {
-    const [batch = 0, height = 0, width = 0] = x.shape;
-    const doubled = [
-      [batch * height, width * channels],
-      [2, 0],
-      [width, channels],
-      [2, 0],
-      [channels, 1],
-    ] as const;
-    await pass.linear(layer, await pass.rearrange(x, doubled, 'normed', out.shape), { out });
-  };
+  return async (pass, x, out) => pass.linear(layer, await doubled(pass, x, 'normed'), { out });
 }
 
 const STEPS = { resnet, attention, down, up };

@@ -1,10 +1,11 @@
 /** What makes a linear layer a convolution: its window, and the patches that this cuts from images. */
 import type { Window } from '../../core/description.js';
+import { elementCount } from '../../core/dtype.js';
 import { DqError, show } from '../../core/errors.js';
 import { runJob } from '../../core/jobs.js';
 import type { Prologue } from '../../core/native.js';
 import { invalid, wholeNumber } from '../../core/options.js';
-import { emptyTensor, Tensor } from '../../core/tensor.js';
+import { emptyTensor, type Tensor } from '../../core/tensor.js';
 import { copyViewSync } from '../rearrange.js';
 import { PATCHES_ENTRY, prologueOf } from './input-options.js';
 
@@ -138,11 +139,20 @@ export function toChannelsFirst(tensor: Tensor, out: Tensor): Tensor {
   );
 }
 
-/** PyTorch's [filters, channels, height, width] as a new matrix whose rows meet patches. */
+/** PyTorch's [filters, channels, height, width] as a new matrix whose rows meet patches. Frames may come before the height. */
 export function filtersAsRows(filters: Tensor): Tensor {
-  const { data, dtype } = toChannelsLast(filters);
-  const [count = 0] = filters.shape;
-  return Tensor.from(data, [count, data.length / count], dtype);
+  const { shape, dtype } = filters;
+  const [count = 0, channels = 0] = shape;
+  const taps = elementCount(shape.slice(-2));
+  const frames = elementCount(shape.slice(2, -2));
+  const length = channels * frames * taps;
+  const axes = [
+    [count, length],
+    [taps, 1],
+    [frames, taps],
+    [channels, frames * taps],
+  ] as const;
+  return copyViewSync(filters, axes, emptyTensor([count, length], dtype));
 }
 
 export function rowsAsFilters(rows: Tensor, window: Window): Tensor {

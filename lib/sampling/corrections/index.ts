@@ -17,13 +17,23 @@ export type CorrectionOptions = DnsOptions | PtqdOptions | QSchedOptions | TmpDi
 
 const PAPERS = { dns, ptqd, 'q-sched': qSched, tmpdiff: tmpDiff, pcr } satisfies Record<Table['kind'], unknown>;
 /** Far from the seeds that people sample with, so that those are held out. */
-const CALIBRATION_SEED = 2 ** 32 - 1;
+export const CALIBRATION_SEED = 2 ** 32 - 1;
 const PRIVATE = Symbol();
 
 function deepFreeze<Value>(value: Value): Value {
   if (typeof value === 'object' && value !== null)
     for (const part of Object.values(Object.freeze(value))) deepFreeze(part);
   return value;
+}
+
+/** @internal Refuses an option that is neither the kind's own nor among `common`. */
+export function checkCorrectionOptions(
+  options: { kind?: unknown },
+  common: readonly string[],
+): Paper<CorrectionOptions> {
+  const paper = PAPERS[oneOf('kind', options.kind, KINDS)] as Paper<CorrectionOptions>;
+  checkOptionNames(options, ['kind', ...common, ...paper.options], `correction ${show(options.kind)}`);
+  return paper;
 }
 
 /** @internal Refuses another schedule than the correction's own. */
@@ -62,12 +72,7 @@ export class Correction {
   static async calibrate(options: CorrectionOptions): Promise<Correction> {
     if (!isRecord(options)) throw invalid('the options of calibrate', 'an object', options);
     const { kind, sampler, seed = CALIBRATION_SEED } = options as CorrectionOptions;
-    const paper = PAPERS[oneOf('kind', kind, KINDS)] as Paper<CorrectionOptions>;
-    checkOptionNames(
-      options,
-      ['kind', 'sampler', 'quantized', 'float', ...RUN_OPTIONS, ...paper.options],
-      `correction ${show(kind)}`,
-    );
+    const paper = checkCorrectionOptions(options, ['sampler', 'quantized', 'float', ...RUN_OPTIONS]);
     const schedule = scheduleOf(sampler);
     const quantized = networkOf('quantized', options.quantized);
     const given = options.float === undefined ? undefined : networkOf('float', options.float);

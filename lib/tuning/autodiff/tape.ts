@@ -5,12 +5,12 @@
  */
 import { Buffers } from '../../core/buffers.js';
 import { unsupported } from '../../core/errors.js';
-import { ACTIVATIONS } from '../../core/native.js';
 import { Tensor, viewOf } from '../../core/tensor.js';
 import type { Linear } from '../../layers/linear.js';
-import { attention, type Columns, columnsOf } from '../../ops/attention.js';
+import { attention } from '../../ops/attention.js';
 import { PROBABILITIES } from '../../ops/attention-site.js';
-import type { Activation } from '../../ops/elementwise.js';
+import { type Columns, columnsOf } from '../../ops/columns.js';
+import { ALL_ACTIVATIONS, type AnyActivation } from '../../ops/elementwise.js';
 import { forwardPrivately } from '../../ops/linear/forward-options.js';
 import { type InputOptions, type Modulation, type Norm, prologueOf } from '../../ops/linear/input-options.js';
 import type { StepOptions } from '../../ops/linear/step-ranges.js';
@@ -129,6 +129,8 @@ export class Tape implements Ops {
   }
 
   async elementwise({ input, activation = 'none', factor, addend, out }: ArgumentsOf<'elementwise'>): Promise<void> {
+    if (!(input instanceof Tensor && out instanceof Tensor && (factor === undefined || factor instanceof Tensor)))
+      throw unsupported('a backward pass through columns of a tensor');
     await this.#epilogue(await this.#keep(input), { activation, gate: factor, residual: addend, out });
   }
 
@@ -182,7 +184,10 @@ export class Tape implements Ops {
   }
 
   /** out = residual + gate * activation(x), for an x that stays as it is. */
-  async #epilogue(x: Tensor, { activation = 'none', gate, residual, out }: Omit<Target, 'layer'>): Promise<Tensor> {
+  async #epilogue(
+    x: Tensor,
+    { activation = 'none', gate, residual, out }: Omit<Target, 'layer' | 'activation'> & { activation?: AnyActivation },
+  ): Promise<Tensor> {
     if (activation !== 'none' && !gate && !residual) return this.#activated(x, activation, out);
     const activated = activation === 'none' ? x : await this.#activated(x, activation, this.#fresh(out.shape));
     return this.#combine(activated, { factor: gate && (await this.#keep(gate)), base: residual }, out);
@@ -240,11 +245,11 @@ export class Tape implements Ops {
     return out;
   }
 
-  async #activated(input: Tensor, activation: Activation, out: Tensor): Promise<Tensor> {
+  async #activated(input: Tensor, activation: AnyActivation, out: Tensor): Promise<Tensor> {
     await EAGER.elementwise({ input, activation, out });
     this.#record(out, async (gradient) => {
       await run(input.data.length, (addon) =>
-        addon.activationBackwardJob(ACTIVATIONS.indexOf(activation), input, gradient),
+        addon.activationBackwardJob(ALL_ACTIVATIONS.indexOf(activation), input, gradient),
       );
       await sumRows(gradient, undefined, this.gradientOf(input));
     });

@@ -35,11 +35,24 @@ DQ_INLINE Floats activate(Activation activation, Floats x) {
   return mul(x, distribution(x, logisticTail(logisticArgument(activation, x))));
 }
 
+DQ_INLINE Floats logistic(Floats x) { return distribution(x, logisticTail(x)); }
+
+DQ_INLINE Floats stepAt(Floats x) { return distribution(x, splat(0)); }
+
+DQ_INLINE Floats hyperbolicTangent(Floats x) { return mulAdd(logistic(add(x, x)), splat(2), splat(-1)); }
+
+// With the functions that no epilogue has.
+DQ_INLINE Floats activateAny(Activation activation, Floats x) {
+  if (activation <= Activation::Silu) return activate(activation, x);
+  if (activation == Activation::Tanh) return hyperbolicTangent(x);
+  return mul(x, activation == Activation::Relu ? stepAt(x) : logistic(mul(x, splat(kQuickGeluSlope))));
+}
+
 DQ_KERNEL void activateAll(Activation activation, float* values, size_t count) {
-  for (; count >= kLanes; count -= kLanes, values += kLanes) store(values, activate(activation, loadFloats(values)));
+  for (; count >= kLanes; count -= kLanes, values += kLanes) store(values, activateAny(activation, loadFloats(values)));
   float rest[kLanes] = {};
   std::copy_n(values, count, rest);
-  store(rest, activate(activation, loadFloats(rest)));
+  store(rest, activateAny(activation, loadFloats(rest)));
   std::copy_n(rest, count, values);
 }
 

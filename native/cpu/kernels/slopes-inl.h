@@ -11,6 +11,12 @@ DQ_INLINE Floats slopeAt(Activation activation, Floats x) {
   return mulAdd(x, density, distribution(x, tail));
 }
 
+DQ_INLINE Floats slopeOfAny(Activation activation, Floats x) {
+  if (activation <= Activation::Silu) return slopeAt(activation, x);
+  if (activation == Activation::QuickGelu) return slopeAt(Activation::Silu, mul(x, splat(kQuickGeluSlope)));
+  return activation == Activation::Relu ? stepAt(x) : sub(splat(1), square(hyperbolicTangent(x)));
+}
+
 // values[i] = change(values[i], others[i])
 template <class Change>
 DQ_INLINE void changeAll(float* values, const float* others, size_t count, const Change& change) {
@@ -24,7 +30,8 @@ DQ_INLINE void changeAll(float* values, const float* others, size_t count, const
 }
 
 DQ_KERNEL void multiplyBySlopes(Activation activation, const float* inputs, float* values, size_t count) {
-  changeAll(values, inputs, count, [activation](Floats value, Floats x) { return mul(value, slopeAt(activation, x)); });
+  changeAll(values, inputs, count,
+            [activation](Floats value, Floats x) { return mul(value, slopeOfAny(activation, x)); });
 }
 
 DQ_KERNEL void divideByRoots(float* values, const float* squares, size_t count, float factor, float epsilon) {

@@ -70,16 +70,20 @@ void run(const Context& context, const Rearrangement& view) {
 }
 
 void run(const Context& context, const Elementwise& op) {
-  context.forRanges(op.count, kTaskElements, [&](size_t begin, size_t end) {
+  context.forRanges(size_t{op.rows} * op.width, kTaskElements, [&](size_t begin, size_t end) {
     // Through a piece that stays in the first-level cache, so that `out` may be any operand.
     float values[kTaskElements / 4];
-    for (size_t first = begin; first < end; first += std::size(values)) {
-      const size_t count = std::min(std::size(values), end - first);
-      copyAsFloats({op.inputType, elementAt(op.inputType, op.input, first), count}, 1, count, values, count);
+    for (size_t first = begin, count = 0; first < end; first += count) {
+      const size_t row = first / op.width;
+      const size_t column = first % op.width;
+      count = std::min({std::size(values), end - first, op.width - column});
+      const void* input = elementAt(op.inputType, op.input, row * op.inputStride + column);
+      copyAsFloats({op.inputType, input, count}, 1, count, values, count);
       if (op.activation != Activation::None) context.kernels.ops.activateAll(op.activation, values, count);
-      if (op.factor != nullptr) std::transform(values, values + count, op.factor + first, values, std::multiplies());
+      if (op.factor != nullptr)
+        std::transform(values, values + count, op.factor + row * op.factorStride + column, values, std::multiplies());
       if (op.addend != nullptr) std::transform(values, values + count, op.addend + first, values, std::plus());
-      void* out = elementAt(op.outType, op.out, first);
+      void* out = elementAt(op.outType, op.out, row * op.outStride + column);
       if (op.outType == DType::F32) {
         std::copy_n(values, count, static_cast<float*>(out));
       } else if (op.outType == DType::F16) {

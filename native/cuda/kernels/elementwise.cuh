@@ -63,22 +63,40 @@ DQ_DEVICE void normaliseGroup(const GroupNorm& norm) {
   });
 }
 
+// The functions that no epilogue has.
+DQ_DEVICE float activateRarely(Activation activation, float x) {
+  if (activation == Activation::Relu) return x < 0 ? 0 : x;
+  const bool isTanh = activation == Activation::Tanh;
+  const float decay = approximateExp2(-fabsf(x) * (isTanh ? 2 : kQuickGeluSlope) * kLog2E);
+  const float tail = decay * approximateInverse(1 + decay);
+  if (!isTanh) return timesDistribution(x, tail);
+  return x < 0 ? 2 * tail - 1 : 1 - 2 * tail;
+}
+
 DQ_DEVICE void mapElements(const Elementwise& op) {
-  const uint32_t first = 8 * threadInGrid();
-  const auto rowOf = [&](const void* data, DType dtype) {
-    return Row{static_cast<const uint8_t*>(data), dtype, op.count};
+  const uint32_t threadsEach = (op.width + 7) / 8;
+  const uint32_t row = threadInGrid() / threadsEach;
+  const uint32_t first = 8 * (threadInGrid() % threadsEach);
+  if (row >= op.rows) return;
+  const auto rowOf = [&](const void* data, DType dtype, uint32_t stride) {
+    const uint64_t start = uint64_t{row} * stride * (dtype == DType::F32 ? 4 : 2);
+    return Row{static_cast<const uint8_t*>(data) + start, dtype, op.width};
   };
-  Floats<8> values = rowOf(op.input, op.inputType).read<8>(first);
-  activate(op.activation, values);
+  Floats<8> values = rowOf(op.input, op.inputType, op.inputStride).read<8>(first);
+  if (op.activation <= Activation::Silu) {
+    activate(op.activation, values);
+  } else {
+    unroll<8>([&](uint32_t index) { values[index] = activateRarely(op.activation, values[index]); });
+  }
   if (op.factor != nullptr) {
-    const Floats<8> factors = rowOf(op.factor, DType::F32).read<8>(first);
+    const Floats<8> factors = rowOf(op.factor, DType::F32, op.factorStride).read<8>(first);
     unroll<8>([&](uint32_t index) { values[index] *= factors[index]; });
   }
   if (op.addend != nullptr) {
-    const Floats<8> addends = rowOf(op.addend, DType::F32).read<8>(first);
+    const Floats<8> addends = rowOf(op.addend, DType::F32, op.width).read<8>(first);
     unroll<8>([&](uint32_t index) { values[index] += addends[index]; });
   }
-  rowOf(op.out, op.outType).write(first, values);
+  rowOf(op.out, op.outType, op.outStride).write(first, values);
 }
 
 // A thread for each pair.

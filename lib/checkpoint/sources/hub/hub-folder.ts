@@ -58,6 +58,11 @@ export class HubFolder implements ModelFolder {
       );
   }
 
+  /** Known once a file has been found. */
+  get commit(): string | undefined {
+    return this.#commit;
+  }
+
   async find(name: string): Promise<string | undefined> {
     const commit = this.#commit ?? (await this.cache.commitOf(this.#revision));
     const cached = commit && (await this.cache.snapshot(commit).find(name));

@@ -35,9 +35,7 @@ export const DIFFUSION: Task<DiffusionNetwork> = {
   quantizeOptions: ['sampler'],
   tuneOptions: ['sampler'],
   calibrationAdvice: 'calibrationTokens must be above 0',
-  harmlessLoss: 3e-4,
-  seedGradient,
-  qualityOf,
+  measures: { harmlessLoss: 3e-4, seedGradient, qualityOf },
 
   planCalibration({ sampler }: DiffusionTuneOptions<unknown>, { tokens, isChoosing }) {
     const schedule = sampler === undefined ? undefined : scheduleOf(sampler);

@@ -60,7 +60,8 @@ async function runBatch(
   signal?: AbortSignal,
 ): Promise<Float32Array> {
   const ids = batch.flat();
-  const input: TokenInput = { sequences: [ids], spans: batch.map(({ length }) => ({ count: length })) };
+  const spans = model.network.refusesSpans ? undefined : batch.map(({ length }) => ({ count: length }));
+  const input: TokenInput = { sequences: [ids], spans };
   const finish = (activations: unknown): Promise<Tensor> => model.network.finish(pass, activations as never);
   // A model that is read a block at a time cannot be recorded.
   const rows = model.streamed
@@ -94,7 +95,7 @@ export async function embedTexts(model: EncoderState, texts: readonly Text[], jo
     let tokens = 0;
     for (const [index, text] of texts.entries()) {
       const ids = await encoderIds(model, `texts[${index}]`, text, job);
-      if (batch.length > 0 && tokens + ids.length > BATCH_TOKENS) {
+      if (batch.length > 0 && (model.network.refusesSpans || tokens + ids.length > BATCH_TOKENS)) {
         await embedBatch(batch);
         batch = [];
         tokens = 0;

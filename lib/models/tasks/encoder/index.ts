@@ -115,9 +115,7 @@ export const ENCODER: Task<EncoderNetwork> = {
   quantizeOptions: ['calibration'],
   tuneOptions: [],
   calibrationAdvice: 'pass a text as calibration, or leave calibrationTokens above 0',
-  harmlessLoss: 0.0002,
-  seedGradient,
-  qualityOf,
+  measures: { harmlessLoss: 0.0002, seedGradient, qualityOf },
 
   planCalibration({ calibration }: { calibration?: Text }, { tokens, isChoosing, isRequired }) {
     if (calibration !== undefined)

@@ -65,9 +65,7 @@ export const LANGUAGE: Task<LanguageNetwork> = {
   quantizeOptions: ['calibration'],
   tuneOptions: ['text', 'contextLength'],
   calibrationAdvice: 'pass a text as calibration, or leave calibrationTokens above 0',
-  harmlessLoss: 0.002,
-  seedGradient,
-  qualityOf,
+  measures: { harmlessLoss: 0.002, seedGradient, qualityOf },
 
   planCalibration({ calibration }: { calibration?: Text }, { tokens, isChoosing, isRequired }) {
     if (calibration !== undefined)

@@ -1,9 +1,9 @@
 /** What a causal language model adds to a network. */
 import type { Tensor } from '../../../core/tensor.js';
-import type { Activation } from '../../../ops/elementwise.js';
+import type { Activation, AnyActivation } from '../../../ops/elementwise.js';
 import { positionsIn } from '../../../ops/spans.js';
 import type { Network } from '../../architecture.js';
-import type { LayerRef } from '../../layout.js';
+import type { LayerRef, NormRef } from '../../layout.js';
 import type { PassInput } from '../../pass.js';
 
 /** By transformers' names. */
@@ -16,12 +16,20 @@ export const ACTIVATIONS: Readonly<Record<string, Activation>> = {
   swish: 'silu',
 };
 
+export const ANY_ACTIVATIONS: Readonly<Record<string, AnyActivation>> = {
+  ...ACTIVATIONS,
+  quick_gelu: 'quick-gelu',
+  relu: 'relu',
+};
+
 /** Attention's time grows with the square of a window, and a model with RoPE has no positions that a short one would miss. */
 export const USUAL_WINDOW = 1024;
 
 export interface TokenInput extends PassInput {
   /** Token ids, all in range. The sequences have one length. */
   sequences: readonly (readonly number[])[];
+  /** [sequences, tokens], on the CPU: -Infinity for padding that no token attends to, and else 0. Only Llama's family reads it. */
+  keyMask?: Tensor;
 }
 
 export interface Stream {
@@ -33,6 +41,8 @@ export interface LanguageNetwork<Activations extends Stream = Stream> extends Ne
   /** The token embeddings. */
   readonly table: LayerRef;
   readonly head: LayerRef;
+  /** What the last hidden state goes through before the head, for the models that pipelines encode prompts with. */
+  readonly finalNorm?: NormRef;
   /** The most tokens that a sequence may have. */
   readonly contextLength: number;
   /** The default length of a window of text, for scoring, calibration and tuning. */

@@ -13,12 +13,14 @@ const ROLES = ['system', 'developer', 'user', 'assistant', 'tool'];
 /** Some templates put in today's date, which would make no two days' calibrations alike. */
 const CALIBRATION_DATE = '1 Jan 2025';
 
+type WithTexts = Pick<LanguageState, 'texts'>;
+
 // By the texts, which all the states of one model share.
 const namedTokens = new WeakMap<ModelTexts, Record<string, string>>();
 const chats = new WeakMap<ModelTexts, { template: ChatTemplate; markers: Markers }>();
 
 /** Such as `bos_token`, from the tokenizer's config. */
-export function namedTokensOf({ texts }: LanguageState): Record<string, string | undefined> {
+export function namedTokensOf({ texts }: WithTexts): Record<string, string | undefined> {
   const tokens =
     namedTokens.get(texts) ??
     Object.fromEntries(
@@ -30,7 +32,7 @@ export function namedTokensOf({ texts }: LanguageState): Record<string, string |
   return tokens;
 }
 
-function variablesFor(model: LanguageState, messages: ChatMessage[]): Record<string, unknown> {
+function variablesFor(model: WithTexts, messages: ChatMessage[]): Record<string, unknown> {
   return { ...namedTokensOf(model), messages, add_generation_prompt: true };
 }
 
@@ -46,11 +48,12 @@ function checkMessage(message: ChatMessage, index: number): ChatMessage {
   return { role: oneOf(`${name}.role`, role, ROLES), content };
 }
 
-/** They end where the assistant's answer starts. The messages are read before this returns. */
-export async function chatIds(
-  model: LanguageState,
+/** They end where the assistant's answer starts. The messages are read before this returns. `variables` are the template's. */
+export async function templatedIds(
+  model: WithTexts,
   given: readonly ChatMessage[],
   signal?: AbortSignal,
+  variables: object = {},
 ): Promise<number[]> {
   const messages = Array.from(given, checkMessage);
   const { texts } = model;
@@ -62,11 +65,20 @@ export async function chatIds(
     markers: new Markers(tokenizerOf(model), source),
   };
   chats.set(texts, chat);
-  const ids = await chat.markers.encode(
+  return chat.markers.encode(
     messages,
-    (hidden) => chat.template.render(variablesFor(model, hidden)),
+    (hidden) => chat.template.render({ ...variablesFor(model, hidden), ...variables }),
     signal,
   );
+}
+
+/** The same, checked against the model. */
+export async function chatIds(
+  model: LanguageState,
+  messages: readonly ChatMessage[],
+  signal?: AbortSignal,
+): Promise<number[]> {
+  const ids = await templatedIds(model, messages, signal);
   checkTokenIds(model, ids);
   return ids;
 }
