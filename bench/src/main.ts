@@ -6,6 +6,7 @@ import { formatLimits, parseShape, Workload } from '../../dist/cli/workload.js';
 import { info, type QuantizeOptions } from '../../dist/index.js';
 import { attentionRaces } from './attention.js';
 import { bf16Races } from './bf16.js';
+import { BLOCK_CASES, type BlockResult, blockRace, describeBlocks } from './blocks.js';
 import { calibrationPeaks, describeCalibration } from './calibration.js';
 import { drawChart } from './chart.js';
 import { chatSoak, describeChatSoak } from './chat-soak.js';
@@ -23,6 +24,7 @@ import { onnxruntimeContenders } from './onnxruntime.js';
 import { openVinoContenders, openVinoVersion } from './openvino.js';
 import { ourContender } from './ours.js';
 import { callCosts, encodingMs, TINY_SHAPE } from './overheads.js';
+import { describePipeline, PIPELINES, type PipelineFigures, pipelineFigures } from './pipelines.js';
 import { type Result, race } from './race.js';
 import { describeScaling, scalingSweep } from './scaling.js';
 import { batchingRace, describeBatching, describeSoak, soak } from './serving.js';
@@ -39,6 +41,8 @@ const SUITES: Record<string, string[]> = {
   codebooks: [],
   convolution: [],
   dit: [],
+  blocks: [],
+  pipelines: [],
   language: [],
   embeddings: [],
   scaling: [],
@@ -58,6 +62,8 @@ const SUITES: Record<string, string[]> = {
 const ONLY_IF_NAMED = [
   'attention',
   'dit',
+  'blocks',
+  'pipelines',
   'tuning',
   'language',
   'embeddings',
@@ -88,7 +94,10 @@ const SUITE_SETTINGS: Record<string, QuantizeOptions[]> = {
   ],
 };
 
-const USAGE = `npm run bench -- [--suite ${Object.keys(SUITES).join('|')}] [--shape TOKENSxINxOUT] [--rounds N] [--blocks N] [--model ${LANGUAGE_MODELS.join('|')}] [--folder FOLDER] [--chart FILE.svg] [--json]`;
+/** Of the suites language, blocks and pipelines. */
+const MODELS = [...new Set([...LANGUAGE_MODELS, ...BLOCK_CASES, ...PIPELINES])];
+
+const USAGE = `npm run bench -- [--suite ${Object.keys(SUITES).join('|')}] [--shape TOKENSxINxOUT] [--rounds N] [--blocks N] [--model ${MODELS.join('|')}] [--folder FOLDER] [--chart FILE.svg] [--json]`;
 
 function resultTable(results: Result[]): string[] {
   return table(results, [
@@ -110,7 +119,7 @@ async function main(): Promise<void> {
       shape: { type: 'string', multiple: true },
       rounds: { type: 'string', default: '8' },
       blocks: { type: 'string', default: '16' },
-      model: { type: 'string', multiple: true, default: LANGUAGE_MODELS },
+      model: { type: 'string', multiple: true, default: MODELS },
       folder: { type: 'string' },
       chart: { type: 'string' },
       json: { type: 'boolean' },
@@ -120,8 +129,7 @@ async function main(): Promise<void> {
     flags.suite ?? (flags.shape ? [] : Object.keys(SUITES).filter((suite) => !ONLY_IF_NAMED.includes(suite)));
   const rounds = Number(flags.rounds);
   const isKnown =
-    suites.every((suite) => Object.hasOwn(SUITES, suite)) &&
-    flags.model.every((name) => LANGUAGE_MODELS.includes(name));
+    suites.every((suite) => Object.hasOwn(SUITES, suite)) && flags.model.every((name) => MODELS.includes(name));
   if (!(rounds >= 1) || !isKnown) throw new Error(`usage: ${USAGE}`);
   const say = (...lines: string[]): void =>
     void (flags.json ? process.stderr : process.stdout).write(`${lines.join('\n')}\n\n`);
@@ -189,8 +197,21 @@ async function main(): Promise<void> {
     writeFileSync(flags.chart, drawChart(shapes.filter((_, index) => index === 0 || index === shapes.length - 1)));
 
   const { folder } = flags;
+  const chosen = <Name extends string>(suite: string, names: readonly Name[]): Name[] =>
+    names.filter((name) => suites.includes(suite) && flags.model.includes(name));
+  const blocks: Record<string, BlockResult[]> = {};
+  for (const name of chosen('blocks', BLOCK_CASES)) {
+    blocks[name] = await blockRace(name, threads, rounds);
+    say(...describeBlocks(name, blocks[name]));
+  }
+  const pipelines: PipelineFigures[] = [];
+  for (const name of chosen('pipelines', PIPELINES)) {
+    pipelines.push(await pipelineFigures(name, folder));
+    say(...describePipeline(pipelines.at(-1) as PipelineFigures));
+  }
+
   const language: Record<string, LanguageResult[]> = {};
-  for (const name of suites.includes('language') ? flags.model : []) {
+  for (const name of chosen('language', LANGUAGE_MODELS)) {
     if (ggml) language[name] = await languageRace(name, ggml, { threads, rounds, folder });
     say(...describeLanguage(name, language[name] ?? []));
   }
@@ -242,6 +263,8 @@ async function main(): Promise<void> {
         shapes,
         floatRaces,
         language,
+        blocks,
+        pipelines,
         embeddings,
         scaling,
         growth,

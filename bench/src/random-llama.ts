@@ -1,9 +1,7 @@
 /** A model of Llama-3.2-1B's shape, with random weights. */
-import { closeSync, mkdirSync, openSync, writeFileSync, writeSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { encodeHeader } from '../../dist/checkpoint/containers/safetensors-header.js';
-import { Random } from '../../dist/core/random.js';
-import { Tensor } from '../../dist/index.js';
+import { writeRandomWeights } from './random-weights.js';
 
 const WIDTH = 2048;
 const HIDDEN = 8192;
@@ -28,29 +26,11 @@ function shapesOf(blocks: number): [name: string, shape: number[]][] {
   return [['embed_tokens', [VOCABULARY, WIDTH]], ['norm', [WIDTH]], ...inBlocks.flat()];
 }
 
-/** Returns the size of its weights. Each row is a run of one pool of random values. */
+/** Returns the size of its weights. */
 export function writeRandomLlama(folder: string, blocks: number, tokenizer: string): number {
-  let offset = 0;
-  const entries = shapesOf(blocks).map(([name, shape]) => {
-    const bytes = shape.reduce((a, b) => a * b, 2);
-    offset += bytes;
-    return { name: `model.${name}.weight`, dtype: 'BF16', shape, bytes, offset: offset - bytes };
-  });
-  const pool = Tensor.from(new Random(1).normals(2 ** 22, 0.02), undefined, 'bf16').data;
-  const ones = Tensor.from(Array(WIDTH).fill(1), undefined, 'bf16').data;
   mkdirSync(folder);
-  const file = openSync(join(folder, 'model.safetensors'), 'w');
-  writeSync(file, encodeHeader(entries, new Map()));
-  let start = 0;
-  for (const { shape } of entries) {
-    const [rows = 0, columns] = shape;
-    if (columns === undefined) writeSync(file, ones);
-    for (let row = 0; columns && row < rows; row++) {
-      start = (start + 104729) % (pool.length - HIDDEN);
-      writeSync(file, pool.subarray(start, start + columns));
-    }
-  }
-  closeSync(file);
+  const shapes = shapesOf(blocks).map(([name, shape]) => [`model.${name}.weight`, shape] as const);
+  const bytes = writeRandomWeights(join(folder, 'model.safetensors'), shapes);
   const config = {
     model_type: 'llama',
     num_hidden_layers: blocks,
@@ -65,5 +45,5 @@ export function writeRandomLlama(folder: string, blocks: number, tokenizer: stri
   };
   writeFileSync(join(folder, 'config.json'), JSON.stringify(config));
   writeFileSync(join(folder, 'tokenizer.json'), tokenizer);
-  return offset;
+  return bytes;
 }

@@ -24,6 +24,14 @@ export interface LayerRef extends Features, KnownLayer {
   readonly slot: string;
   /** The layer that stands in for it while the model has none of this name. */
   readonly tiedTo?: LayerRef;
+  /** Set if this is a cheaper equivalent of the file's layer, which it is made from as it loads. Such a model cannot be saved. */
+  readonly rewriting?: { stored: LayerRef; rewrite(weights: Weights): Weights };
+}
+
+/** The weight is [outFeatures, inFeatures]. */
+export interface Weights {
+  weight: Tensor;
+  bias: Tensor | undefined;
 }
 
 export interface TensorRef {
@@ -143,6 +151,15 @@ export class LayoutBuilder implements Layout {
   /** A layer whose weight has more than two axes, which count as its inputs in the order in which they lie. */
   flattened(name: string, shape: readonly number[], form: LinearForm = {}): LayerRef {
     return this.#layer(name, shape, form);
+  }
+
+  /** Puts a cheaper equivalent in the place of a layer in float. A quantized one stays as it is. */
+  rewritten(stored: LayerRef, form: Features & { window: Window }, rewrite: (weights: Weights) => Weights): LayerRef {
+    if (this.#quantized.has(stored.name)) return stored;
+    const layer = { ...stored, ...form, rewriting: { stored, rewrite } };
+    this.layers.set(layer.name, layer);
+    this.#part.layers[this.#part.layers.indexOf(stored)] = layer;
+    return layer;
   }
 
   /** An embedding table and the output head. Each is the file's own if it has one, and either alone serves for both. */

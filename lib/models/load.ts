@@ -31,12 +31,18 @@ export class FloatParts {
     this.#signal = signal;
   }
 
-  async layer({ name, transposed, window }: LayerRef, reader: WeightReader): Promise<FloatLayer> {
+  async layer({ name, transposed, window, rewriting }: LayerRef, reader: WeightReader): Promise<FloatLayer> {
     const stored = this.stored.get(`${name}.weight`) as SourceTensor;
     const companions = companionsOf(this.stored, stored);
     for (const tensor of [stored, companions.bias, companions.scale]) if (tensor) await this.#quantized?.verify(tensor);
     return within(`layer ${show(name)}`, async () => {
-      const { weight, bias } = await reader.read({ weight: stored, transposed, window, ...companions });
+      const read = await reader.read({
+        weight: stored,
+        transposed,
+        window: rewriting?.stored.window ?? window,
+        ...companions,
+      });
+      const { weight, bias } = rewriting?.rewrite(read) ?? read;
       if (bias) await checkMatrixFinite('bias', bias, this.#signal);
       return FloatLayer.pack(weight, bias, this.#signal, window);
     });

@@ -61,7 +61,9 @@ export class PromptTokenizer {
   /** Between the tokens that mark a text's ends. */
   async plain(prompt: string, most: number, signal?: AbortSignal): Promise<Tokenized> {
     this.#markers ??= new Markers(tokenizerOf(this), '');
-    const ids = await this.#markers.encode([{ role: 'user', content: prompt }], ([own]) => own?.content ?? '', signal);
+    // transformers splits T5's text at white space, though the model's tokenizer.json would keep a space at its end.
+    const content = prompt.trim().replace(/\s+/g, ' ');
+    const ids = await this.#markers.encode([{ role: 'user', content }], ([own]) => own?.content ?? '', signal);
     return this.#fit(ids, most);
   }
 

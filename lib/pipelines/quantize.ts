@@ -3,7 +3,7 @@ import { copyFile, mkdir, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { withFileErrors } from '../checkpoint/containers/files.js';
 import { locateModel } from '../checkpoint/sources/locate-model.js';
-import { DqError, within } from '../core/errors.js';
+import { DqError, unsupported, within } from '../core/errors.js';
 import { VERSION } from '../core/info.js';
 import { oneOf, wholeNumber } from '../core/options.js';
 import { sumOf } from '../core/sum.js';
@@ -21,6 +21,13 @@ import { TOKENIZER_FILES } from './prompt-tokenizer.js';
 /** Not the name that diffusers or transformers look for, which would take it for a model with weights missing. */
 const WEIGHTS_FILE = 'dq_model.safetensors';
 export const USUAL_TEXT_ENCODER_BITS = 6;
+
+/** The decoder's convolutions, in 8 bits. */
+export const DECODER_OPTIONS: FileOptions = {
+  layerOptions: { method: 'rtn', weightBits: 8, activationBits: 8 },
+  include: ['decoder.*.resnets.*.conv1', 'decoder.*.resnets.*.conv2', 'upsamplers.0.conv'],
+  exclude: ['encoder', 'attentions', 'conv_shortcut'],
+};
 
 export interface PipelineFileOptions extends FileOptions {
   /** To calibrate on, with the runs' settings. */
@@ -85,6 +92,7 @@ function optionsByPart(assembly: Assembly, options: PipelineFileOptions): Map<Pa
   } = options;
   if (textEncoderBits !== UNQUANTIZED) wholeNumber('textEncoderBits, unless it is 16,', textEncoderBits, 2, 8);
   oneOf('vaeBits', vaeBits, [8, UNQUANTIZED]);
+  if (vaeBits === 8 && assembly.decoderSizes.frameScale) throw unsupported('quantizing the decoder of clips');
   const { transformer, encoders, decoder } = assembly;
   const byPart = new Map<Part, FileOptions>([
     [transformer, withDefaults(assembly, transformerOptions(assembly, options))],
@@ -95,16 +103,9 @@ function optionsByPart(assembly: Assembly, options: PipelineFileOptions): Map<Pa
     const own = { method: 'orbitquant', weightBits, activationBits: 8, seed: layerOptions.seed } as const;
     byPart.set(part, { ...common, layerOptions: part.info.format === undefined ? own : {} });
   }
-  if (vaeBits === 8)
-    byPart.set(decoder, {
-      ...common,
-      layerOptions: { method: 'rtn', weightBits: 8, activationBits: 8, groupSize: 0 },
-      exclude: VAE_KEPT,
-    });
+  if (vaeBits === 8) byPart.set(decoder, { ...common, ...DECODER_OPTIONS });
   return byPart;
 }
-
-const VAE_KEPT = ['encoder', 'attentions'];
 
 export async function quantizePipeline(
   assembly: Assembly,

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Dit, loadLayers, QConv2d, QLinear, Tensor } from '../../lib/index.js';
 import { planModel } from '../../lib/quantize/plan.js';
-import { encode, fixture, temporaryFolders, tinyLlama, writeFiles } from '../support/files.js';
+import { encode, fixture, temporaryFolders, tensorsOfShapes, tinyLlama, writeFiles } from '../support/files.js';
 import { cliJson } from '../support/processes.js';
 import { normal, relativeError, transposed } from '../support/tensors.js';
 
@@ -13,14 +13,7 @@ const total = (tensors) => tensors.reduce((sum, tensor) => sum + sizeOf(tensor),
 
 const MODELS = Object.entries(JSON.parse(readFileSync(fixture('model-shapes.json'), 'utf8'))).map(([model, shapes]) => [
   model,
-  Object.entries(shapes).flatMap(([pattern, shape]) =>
-    Array.from({ length: Number(/#(\d+)/.exec(pattern)?.[1] ?? 1) }, (_, index) => ({
-      name: pattern.replace(/#\d+/, String(index)),
-      shape,
-      dtype: 'BF16',
-      bytes: 2 * sizeOf({ shape }),
-    })),
-  ),
+  tensorsOfShapes(shapes),
 ]);
 
 test.each(MODELS)('%s has 97%% of its blocks chosen, and nothing else', (_, tensors) => {

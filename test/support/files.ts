@@ -101,3 +101,15 @@ export function readLayer(path, name) {
   const { attributes, tensors } = JSON.parse(file.metadata['dq.layers']).find((layer) => layer.name === name);
   return { ...attributes, ...Object.fromEntries(tensors.map((role) => [role, file.tensors[`${name}.${role}`]])) };
 }
+
+/** The header of a model in BF16, from a fixture of shapes. A name's # stands for each number below its count. */
+export function tensorsOfShapes(shapes) {
+  return Object.entries(shapes).flatMap(([pattern, shape]) =>
+    Array.from({ length: Number(/#(\d+)/.exec(pattern)?.[1] ?? 1) }, (_, index) => ({
+      name: pattern.replace(/#\d+/, String(index)),
+      shape,
+      dtype: 'BF16',
+      bytes: shape.reduce((a, b) => a * b, 2),
+    })),
+  );
+}

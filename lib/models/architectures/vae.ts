@@ -8,7 +8,7 @@ import type { LayoutBuilder } from '../layout.js';
 import type { Pass } from '../pass.js';
 import type { DecoderNetwork, DecoderSizes } from '../tasks/pipeline/decoder.js';
 import { DECODER } from '../tasks/pipeline/index.js';
-import { convolution, doubled, groupNorm, imageAttention } from './image-layers.js';
+import { convolution, groupNorm, imageAttention, upsampling } from './image-layers.js';
 
 const NAMES = ['AutoencoderKL', 'AutoencoderKLFlux2'];
 const EPSILON = 1e-6;
@@ -104,11 +104,12 @@ function attention(layout: LayoutBuilder, { groups }: Config, name: string, widt
 }
 
 function upsampler(layout: LayoutBuilder, name: string, width: number): Block {
-  const layer = convolution(layout, name, width, width);
+  const upsample = upsampling(layout, name, width, width);
   return {
     async run(pass, activations) {
-      const large = await doubled(pass, activations.image, 'normed');
-      await pass.linear(layer, large, { out: nextImage(pass, activations, large.shape) });
+      const { image } = activations;
+      const [, lines = 0, columns = 0] = image.shape;
+      await upsample(pass, image, 'normed', nextImage(pass, activations, [1, 2 * lines, 2 * columns, width]));
     },
   };
 }
@@ -161,7 +162,8 @@ function build(layout: LayoutBuilder, config: Config): DecoderNetwork<Activation
     async embed(pass, { latents }) {
       const given = await pass.upload('latents', latents);
       // Memory that grew from level to level would leave each smaller piece for the collector.
-      for (const key of BUFFERS) pass.take(key, given.shape.with(-1, largestImage(widths)));
+      const [, lines = 0, columns = 0] = given.shape;
+      for (const key of BUFFERS) pass.take(key, [lines + 1, columns + 1, largestImage(widths)]);
       const out = pass.take('image', given.shape.with(-1, widest));
       await pass.linear(first, mix ? await pass.linear(mix, given) : given, { out });
       return { image: out, key: 'image', spareKey: 'other image' };

@@ -9,7 +9,7 @@ import type { LayerRef, LayoutBuilder, TensorRef } from '../layout.js';
 import type { Pass } from '../pass.js';
 import type { DecoderNetwork, DecoderSizes } from '../tasks/pipeline/decoder.js';
 import { DECODER } from '../tasks/pipeline/index.js';
-import { convolution, doubled } from './image-layers.js';
+import { upsampling } from './image-layers.js';
 
 /** The statistics of the published model's latents, which are diffusers' defaults. */
 const MEANS = [
@@ -169,7 +169,7 @@ function attention(layout: LayoutBuilder, name: string, width: number): Block {
 
 function upsampler(layout: LayoutBuilder, name: string, width: number, doublesTime: boolean): Block {
   const inTime = doublesTime ? causalConvolution(layout, `${name}.time_conv`, 2 * width, width, 1) : undefined;
-  const layer = convolution(layout, `${name}.resample.1`, width >> 1, width);
+  const upsample = upsampling(layout, `${name}.resample.1`, width >> 1, width);
   return {
     async run(pass, activations) {
       const { frames, age } = activations;
@@ -182,10 +182,12 @@ function upsampler(layout: LayoutBuilder, name: string, width: number, doublesTi
                 out: pass.take('hidden', frame.shape.with(-1, 2 * width)),
               })
             : undefined;
-        for (const small of pair ? splitColumns(pair, [width, width]) : [frame]) {
-          const large = await doubled(pass, small, 'joined');
-          const out = pass.take(`${name} ${activations.frames.length}`, large.shape.with(-1, layer.outFeatures));
-          activations.frames.push(await pass.linear(layer, large, { out }));
+        for (const input of pair ? splitColumns(pair, [width, width]) : [undefined]) {
+          if (input) await pass.ops.elementwise({ input, out: frame });
+          const [, lines = 0, columns = 0] = frame.shape;
+          const out = pass.take(`${name} ${activations.frames.length}`, [1, 2 * lines, 2 * columns, width >> 1]);
+          await upsample(pass, frame, 'joined', out);
+          activations.frames.push(out);
         }
       }
     },
