@@ -1,7 +1,7 @@
 """One block of FLUX.1 or Wan, or a VAE's decoder, under diffusers and OpenVINO, for `npm run bench -- --suite blocks`.
 
 pip install torch diffusers==0.43.0 accelerate openvino nncf
-It writes the model, its inputs and its f32 result to the given folder, and then runs one pass for each line that names a peer.
+It writes the model, its inputs and its results to the given folder, and then runs a pass for each line with a peer.
 """
 
 import json
@@ -60,7 +60,7 @@ def has_bf16() -> bool:
 
 
 def openvino_peers(block: Block, arguments: list[Tensor], threads: int) -> Peers:
-    model = ov.convert_model(block, example_input=arguments, input=[list(each.shape) for each in arguments])
+    model = ov.convert_model(torch.export.export(block, tuple(arguments)))
     model = nncf.compress_weights(model, mode=nncf.CompressWeightsMode.INT4_SYM, group_size=128, all_layers=True)
     arrays = [each.numpy() for each in arguments]
     peers: Peers = {}

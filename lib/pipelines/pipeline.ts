@@ -150,7 +150,7 @@ export class Pipeline {
     }
     return {
       own,
-      float: float && float.#player(),
+      float: float ? float.#player() : undefined,
       plan: planRun(assembly, options),
       stages: new Stages(options, this.#ending.signal),
     };

@@ -1,8 +1,7 @@
 import { join } from 'node:path';
 import * as layout from '../../lib/checkpoint/importers/nunchaku-layout.js';
-import { Random } from '../../lib/core/random.js';
 import { loadLayers, Tensor } from '../../lib/index.js';
-import { decode, encode, fixture, stored, temporaryFolders, writeFiles } from '../support/files.js';
+import { encode, stored, temporaryFolders, writeFiles } from '../support/files.js';
 import { named, w4a4, w4a16 } from '../support/nunchaku.js';
 import { cliJson } from '../support/processes.js';
 import { misses } from '../support/reference.js';

@@ -14,8 +14,10 @@ const RUN_ELSEWHERE = /^(npm|pip|python|cmake|cc|curl|node examples|build-device
 const RUN_MAIN = 'node --no-concurrent-recompilation main.mjs';
 const NEEDS_GPU = /cuda|selftest|Graph|autotune/;
 const SHORTENINGS = [
-  [/^(dq-kernels sample(?!.*--float).*)/, '$1 --calibration-tokens 100'],
-  [/^(dq-kernels sample.*)/, '$1 --samples 2 --steps 2'],
+  [/^(dq-kernels .*--prompt.*--steps.*)/, '$1 --width 16 --height 16'],
+  [/width: 512, height: 512/, 'width: 16, height: 16'],
+  [/^(dq-kernels sample(?!.*--(float|prompt)).*)/, '$1 --calibration-tokens 100'],
+  [/^(dq-kernels sample(?!.*--prompt).*)/, '$1 --samples 2 --steps 2'],
   [/^(dq-kernels sample.*svdquant)/, '$1 --refinements 0 --smoothing 0.5'],
   [/^(dq-kernels tune.*)/, '$1 --iterations 1 --tokens 400'],
   [/^(dq-kernels tune(?!.*--float).*)/, '$1 --calibration-tokens 100'],

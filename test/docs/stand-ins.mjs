@@ -24,6 +24,8 @@ export async function writeFiles(fixtures) {
     'openai-community--gpt2': 'gpt2',
     'distilbert--distilgpt2': 'gpt2',
     'HuggingFaceTB--SmolLM2-135M-Instruct': 'llama/llama',
+    'black-forest-labs--FLUX.2-klein-4B': 'pipelines/klein',
+    'black-forest-labs--FLUX.1-schnell': 'pipelines/flux',
     'sentence-transformers--all-MiniLM-L6-v2': 'encoders/bert',
   };
   for (const [name, small] of Object.entries(models)) {
@@ -35,6 +37,8 @@ export async function writeFiles(fixtures) {
     writeFileSync(join(repo, 'refs', 'main'), commit);
   }
   cpSync(join(fixtures, 'gguf', 'qwen3.gguf'), 'model.gguf');
+  cpSync(join(fixtures, 'pipelines/flux/transformer/diffusion_pytorch_model.safetensors'), 'flux1-schnell-Q4_0.gguf');
+  writeFileSync('prompts.txt', 'a red fox\n');
   for (const name of ['some', 'test', 'valid', 'train']) writeFileSync(`${name}.txt`, TEXT);
   for (const split of ['test', 'valid']) writeFileSync(`wiki.${split}.raw`, TEXT);
   for (const name of ['model', 'FLUX.1-schnell', 'DiT-XL-2-256'])
