@@ -1,4 +1,4 @@
-# Builds every prebuild and the CUDA kernels, and packs them into one tarball. It publishes nothing.
+# Builds every prebuild and the CUDA kernels, and packs them into one tarball and the Python wheels. It publishes nothing.
 name: release
 
 on:
@@ -62,16 +62,50 @@ jobs:
       - uses: actions/upload-artifact@v4
         with: { name: "${{ matrix.runner }}", path: prebuilds, if-no-files-found: error }
 
+  cuda:
+    runs-on: ubuntu-24.04
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-node@v4
+        with: { node-version: 20 }
+      - run: npm ci --ignore-scripts && npm run build:cuda
+      - uses: actions/upload-artifact@v4
+        with: { name: cuda, path: prebuilds, if-no-files-found: error }
+
+  wheel:
+    needs: cuda
+    strategy:
+      matrix:
+        include:
+          - { runner: ubuntu-24.04, tag: manylinux_2_28_x86_64 }
+          - { runner: ubuntu-24.04-arm, tag: manylinux_2_28_aarch64 }
+    runs-on: ${{ matrix.runner }}
+    container: quay.io/pypa/${{ matrix.tag }}
+    env:
+      PYTHON: /opt/python/cp312-cp312/bin/python
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-node@v4
+        with: { node-version: 20 }
+      - uses: actions/download-artifact@v4
+        with: { name: cuda, path: prebuilds }
+      - run: npm ci --ignore-scripts && npm run build && npm run build:wheel
+      - run: auditwheel repair --plat ${{ matrix.tag }} --only-plat -w wheelhouse build-wheel/*.whl
+      - run: $PYTHON -m pip install wheelhouse/*.whl
+      - run: $PYTHON -c "import dq_kernels; assert all(dq_kernels.info().values())"
+      - uses: actions/upload-artifact@v4
+        with: { name: "wheel-${{ matrix.tag }}", path: wheelhouse, if-no-files-found: error }
+
   pack:
-    needs: [glibc, musl, desktop]
+    needs: [glibc, musl, desktop, cuda]
     runs-on: ubuntu-24.04
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-node@v4
         with: { node-version: 20 }
       - uses: actions/download-artifact@v4
-        with: { path: prebuilds, merge-multiple: true }
-      - run: npm ci --ignore-scripts && npx tsc && npm run build:cuda
+        with: { pattern: "!wheel-*", path: prebuilds, merge-multiple: true }
+      - run: npm ci --ignore-scripts && npx tsc
       # Without prepack, which would replace the x64 prebuild with one for this runner's newer glibc.
       - run: npm pack --ignore-scripts
       - run: test "$(tar tzf ./*.tgz | grep -cE 'prebuilds/.*[.](node|fatbin)$')" = 7

@@ -46,6 +46,8 @@ export interface CudaAddon {
   /** Ends once the work that is queued so far has. */
   waitJob(gpu: GpuHandle): Job<void>;
   kernels(gpu: GpuHandle): { all: string[]; used: string[] };
+  /** Whether it packs a C caller's adapter to the same bits as the host packs a branch. */
+  adapterCheckJob(gpu: GpuHandle): Job<boolean>;
   peakJob(gpu: GpuHandle, mma: MmaKind, rounds: number): Job<number | undefined>;
   cublasJob(gpu: GpuHandle, problem: CublasProblem): Job<number>;
 

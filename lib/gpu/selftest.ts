@@ -2,7 +2,7 @@
 import { type Device, openGpu } from '../core/devices.js';
 import type { DType } from '../core/dtype.js';
 import { messageOf, throwIfAborted } from '../core/errors.js';
-import type { JobOptions } from '../core/jobs.js';
+import { type JobOptions, runJob } from '../core/jobs.js';
 import { callCuda } from '../core/native.js';
 import type { Tensor } from '../core/tensor.js';
 import { QLinear } from '../layers/qlinear.js';
@@ -170,6 +170,13 @@ export async function selftest(device: Device, { signal, onProgress }: JobOption
     ]),
     ['a token wider than shared memory', (each) => checkLayer(each, {}, false, WIDE_FEATURES)],
     ['norm, modulation, activation, gate, residual and graphs', checkFusions],
+    [
+      'the packing of adapters',
+      async () => {
+        if (!(await runJob(({ cuda }) => cuda.adapterCheckJob(gpu), { signal })))
+          throw new Error("its bits are not the host's");
+      },
+    ],
     ['embedding, attention, float layers and scoring', checkLanguageOps],
     ['full attention, sampler steps and static ranges', checkDiffusionOps],
   ];

@@ -3,6 +3,7 @@ import type { CheckpointSink } from '../checkpoint/containers/checkpoint-writer.
 import type { ModelTexts } from '../checkpoint/containers/format.js';
 import type { HubOptions } from '../checkpoint/sources/hub/hub-folder.js';
 import type { SourceModel, SourceTensor } from '../checkpoint/sources/source-model.js';
+import type { FloatWeights } from '../checkpoint/sources/weight-reader.js';
 import type { Tensor } from '../core/tensor.js';
 import type { QuantizeOptions } from '../methods/index.js';
 import type { AttentionOptions } from '../quantize/attention-options.js';
@@ -28,6 +29,8 @@ export interface FileOptions extends Selection, AttentionOptions, HubOptions {
   run?: CalibrationPlan;
   /** That pipeline's config for the model, whose file may then have another tool's names. */
   pipelineConfig?: string;
+  /** What the model's own code says of a layer, where that is at hand. It outranks a guess from the name. */
+  formOf?(layer: string): Partial<Pick<FloatWeights, 'transposed' | 'window'>> | undefined;
   skipsQuality?: boolean;
   /** For the layers that modulate by the time, which keep float activations. */
   modulationBits?: number;
@@ -74,7 +77,12 @@ export interface Work extends Partial<Disposable>, Omit<QuantizeReport, 'quality
   layerBytes: number;
   kept: readonly SourceTensor[];
   coverage(layers: readonly LayerReport[]): number;
-  addLayers(sink: CheckpointSink, onProgress: NonNullable<FileOptions['onProgress']>): Promise<LayerReport[]>;
+  /** Of the weights of all shards' layers, as JSON. */
+  sampleSource?(): Promise<string>;
+  addLayers(
+    sink: Pick<CheckpointSink, 'addLayer'>,
+    onProgress: NonNullable<FileOptions['onProgress']>,
+  ): Promise<LayerReport[]>;
   /** Tensors that are new, or that stand in for kept ones. They are known once the layers are done. */
   madeTensors?(): Promise<ReadonlyMap<string, Tensor>>;
   /** Compares the file that was written with the source. Undefined for a model that does not run. */

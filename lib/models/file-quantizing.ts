@@ -3,6 +3,7 @@ import { foreignMetadata } from '../checkpoint/containers/format.js';
 import { openQuantized, type QuantizedModel } from '../checkpoint/quantized-model.js';
 import { type SourceModel, type SourceTensor, withModel } from '../checkpoint/sources/source-model.js';
 import { featuresOf, readFloatTensor, WeightReader } from '../checkpoint/sources/weight-reader.js';
+import { sampleWeights } from '../checkpoint/sources/weight-samples.js';
 import type { Description } from '../core/description.js';
 import { elementCount } from '../core/dtype.js';
 import { DqError, show, translate } from '../core/errors.js';
@@ -172,8 +173,10 @@ async function planFile(
   const plan = planModel(source.tensors, request.selection, blueprint?.layout.layers, takesAllLayers(request));
   checkPlan(plan, source.label);
   plan.warnings.forEach(job.warn);
-  for (const layer of plan.layers)
+  for (const layer of plan.layers) {
+    Object.assign(layer, job.formOf?.(layer.name));
     if (layer.treatment === 'weight-only' && job.modulationBits) layer.weightBits ??= job.modulationBits;
+  }
   if (request.choosing === undefined) return [plan];
   if (takesAllLayers(request)) plan.kept = plan.kept.filter((tensor) => !isMask(tensor));
   const layerOptions = {
@@ -236,6 +239,11 @@ function workFor(
     layerBytes: sumOf(own, ({ bytes }) => bytes),
     kept: plan.kept,
     coverage: () => plan.coverage,
+    // A budget has no bytes to spare.
+    sampleSource:
+      request.choosing?.budget || plan.layers.some(({ isOptional }) => isOptional)
+        ? undefined
+        : () => sampleWeights(plan.layers),
     async addLayers(sink, report) {
       const start = calibration?.share ?? 0;
       const progress = { onProgress: (fraction: number): void => report(fraction, 'calibration data') };

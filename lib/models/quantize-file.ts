@@ -2,7 +2,7 @@
 import { isOurCheckpoint } from '../checkpoint/containers/checkpoint-reader.js';
 import { type CheckpointSink, writeCheckpoint } from '../checkpoint/containers/checkpoint-writer.js';
 import { writeAtomically } from '../checkpoint/containers/files.js';
-import { foreignMetadata, RECIPE_KEY, SHARD_KEY } from '../checkpoint/containers/format.js';
+import { foreignMetadata, RECIPE_KEY, SHARD_KEY, SOURCE_KEY } from '../checkpoint/containers/format.js';
 import { openQuantized } from '../checkpoint/quantized-model.js';
 import { holdsOwnConfig, peekConfig } from '../checkpoint/sources/locate-model.js';
 import { readTextBeside, readTexts } from '../checkpoint/sources/model-texts.js';
@@ -92,6 +92,7 @@ async function writeModel(
   const { recipe, sensitivities, whyUnmeasured } = work;
   const metadata = foreignMetadata(source.files);
   if (recipe) metadata.set(RECIPE_KEY, JSON.stringify(recipe));
+  if (work.sampleSource) metadata.set(SOURCE_KEY, await work.sampleSource());
   if (shard) metadata.set(SHARD_KEY, await manifestFor(shard, job, work));
   // The first shard holds all that is not a layer.
   const holdsRest = (shard?.index ?? 0) === 0;
@@ -184,6 +185,20 @@ async function withWork<Result>(
 
 export function quantizeFile(input: string, output: string, options: FileOptions): Promise<FileReport> {
   return withWork(input, options, (job, work, importedFrom) => writeModel(output, job, work, importedFrom));
+}
+
+/** For a model that another program holds. Its layers go to `addLayer`, and nothing is written. */
+export function quantizeHeld(
+  model: SourceModel,
+  options: FileOptions,
+  addLayer: CheckpointSink['addLayer'],
+): Promise<{ warnings: string[] }> {
+  const run = (file?: CalibrationFile): Promise<{ warnings: string[] }> =>
+    withSource(model, options, file, async (_, work) => {
+      await work.addLayers({ addLayer }, () => {});
+      return {};
+    });
+  return options.calibrationFile === undefined ? run() : withCalibrationFile(options.calibrationFile, run);
 }
 
 /** Writes only the recipe, as JSON. With a method, a width or another tool's model there is none, and it writes nothing. */

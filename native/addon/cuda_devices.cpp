@@ -2,6 +2,7 @@
 #include "addon/cuda.h"
 #include "addon/job.h"
 #include "addon/values.h"
+#include "cuda/branch.h"
 #include "cuda/schemes.h"
 #include "cuda/timing.h"
 
@@ -71,6 +72,15 @@ Napi::Value kernels(const Napi::CallbackInfo& call) {
   return result;
 }
 
+Napi::Value adapterCheckJob(const Napi::CallbackInfo& call) {
+  return makeValueJob(
+      call,
+      [device = &deviceFrom(call[0])](const cpu::Context& context) {
+        return cuda::packsAdaptersExactly(context, *device);
+      },
+      Napi::Boolean::New);
+}
+
 Napi::Value peakJob(const Napi::CallbackInfo& call) {
   return makeValueJob(
       call,
@@ -105,6 +115,7 @@ void defineCudaDevices(Napi::Object exports) {
   define<openJob>(exports, "openJob");
   define<waitJob>(exports, "waitJob");
   define<kernels>(exports, "kernels");
+  define<adapterCheckJob>(exports, "adapterCheckJob");
   define<peakJob>(exports, "peakJob");
   define<cublasJob>(exports, "cublasJob");
 }

@@ -1,49 +1,23 @@
 #include "addon/forward.h"
 
-#include <cstring>
 #include <vector>
 
 #include "addon/call.h"
 #include "addon/job.h"
 #include "addon/layers.h"
 #include "addon/values.h"
-#include "core/bands.h"
 #include "core/buffer.h"
+#include "cpu/forward.h"
 
 namespace dq::addon {
 namespace {
 
-// A large copy is mostly page faults, which threads take side by side.
-void* copyBytes(ThreadPool& pool, void* to, const void* from, size_t bytes) {
-  constexpr size_t kPiece = size_t{4} << 20;
-  pool.run(divideUp(bytes, kPiece), [=](size_t piece) {
-    const size_t start = piece * kPiece;
-    std::memcpy(static_cast<uint8_t*>(to) + start, static_cast<const uint8_t*>(from) + start,
-                std::min(kPiece, bytes - start));
-  });
-  return to;
-}
+using cpu::copyBytes;
 
 struct HostCall : Call<cpu::Layer> {
   explicit HostCall(const Napi::CallbackInfo& call) : Call(readCall<cpu::Layer>(call, kHostMatrix)) {}
 
-  void run(const cpu::Context& context) const {
-    if (hasSeveralBands(input, prologue)) return runInBands(context);
-    const cpu::Tokens tokens = cpu::Layer::encode(context, layers, input, prologue);
-    for (size_t index = 0; index < layers.size(); ++index)
-      layers[index]->multiply(context, tokens, targets[index].output);
-  }
-  void runInBands(const cpu::Context& context) const {
-    Matrix pixels = input;
-    const Buffer copy = writesInput(input, targets) ? Buffer::scratch(input.bytes()) : Buffer();
-    if (copy.capacity() > 0) pixels.data = copyBytes(context.pool, copy.data(), input.data, input.bytes());
-    forEachBand(pixels, prologue, targets,
-                [&](const Matrix& band, const Prologue& own, std::span<const Output> outputs) {
-                  const cpu::Tokens tokens = cpu::Layer::encode(context, layers, band, own);
-                  for (size_t index = 0; index < layers.size(); ++index)
-                    layers[index]->multiply(context, tokens, outputs[index]);
-                });
-  }
+  void run(const cpu::Context& context) const { cpu::forward(context, layers, input, prologue, targets); }
   const cpu::Kernels& kernels() const { return layers.front()->kernels(); }
 };
 

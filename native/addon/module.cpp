@@ -15,7 +15,7 @@
 namespace {
 
 // Raised whenever a signature changes, together with lib/core/load-addon.ts.
-constexpr int kInterfaceVersion = 8;
+constexpr int kInterfaceVersion = 9;
 
 Napi::Object initialize(Napi::Env, Napi::Object exports) {
   using namespace dq::addon;

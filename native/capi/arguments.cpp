@@ -3,13 +3,11 @@
 #include <tuple>
 
 #include "capi/safetensors.h"
-#include "core/target.h"
 #include "formats/fields.h"
+#include "formats/layer_spec.h"
 
 namespace dq::capi {
 namespace {
-
-constexpr double kDefaultEpsilon = 1e-5;
 
 // In DType's order.
 constexpr std::array<uint8_t, kDTypeNames.size()> kTypeCodes = {
@@ -66,13 +64,6 @@ Matrix matrixOf(const TensorView& view, const char* name) {
   return {view.dtype, view.data, view.elements() / view.shape.back(), view.shape.back()};
 }
 
-Matrix matrixShaped(const dq_tensor* tensor, const char* name, const std::vector<size_t>& shape, Place place) {
-  const TensorView view = viewOf(tensor, name, place);
-  if (view.shape != shape)
-    fail(code::kShapeMismatch, name, " must have shape ", shapeText(shape), ", got ", shapeText(view.shape));
-  return matrixOf(view, name);
-}
-
 // It broadcasts as in NumPy, provided that each of its rows serves one run of consecutive tokens.
 RepeatedRows repeatedRows(const dq_tensor* tensor, const char* name, const std::vector<size_t>& shape, Place place) {
   if (tensor == nullptr) return {};
@@ -106,8 +97,7 @@ Prologue prologueFrom(const dq_forward_options& options, const std::vector<size_
   prologue.norm = choice(options.norm, Norm::Rms, "norm");
   if (prologue.norm == Norm::None && (options.norm_weight != nullptr || options.norm_bias != nullptr))
     fail(code::kInvalidArgument, "norm_weight and norm_bias need a norm");
-  if (!(options.epsilon >= 0 && options.epsilon <= 1)) fail(code::kInvalidArgument, "epsilon must be from 0 to 1");
-  prologue.epsilon = options.epsilon == 0 ? kDefaultEpsilon : options.epsilon;
+  prologue.epsilon = epsilonFrom(options.epsilon);
   for (const auto& [tensor, name, operand] : {std::tuple{options.norm_weight, "norm_weight", &prologue.weight},
                                               {options.norm_bias, "norm_bias", &prologue.bias}}) {
     if (tensor == nullptr) continue;
@@ -136,19 +126,66 @@ TensorView viewOf(const dq_tensor* given, const std::string& name, Place place) 
   return view;
 }
 
-ForwardCall forwardCallFrom(const dq_tensor* x, const dq_tensor* out, const dq_forward_options& options,
-                            size_t inFeatures, size_t outFeatures, Place place) {
+Matrix matrixShaped(const dq_tensor* tensor, const char* name, const std::vector<size_t>& shape, Place place) {
+  const TensorView view = viewOf(tensor, name, place);
+  if (view.shape != shape)
+    fail(code::kShapeMismatch, name, " must have shape ", shapeText(shape), ", got ", shapeText(view.shape));
+  return matrixOf(view, name);
+}
+
+double epsilonFrom(double given) {
+  constexpr double kDefault = 1e-5;
+  if (!(given >= 0 && given <= 1)) fail(code::kInvalidArgument, "epsilon must be from 0 to 1");
+  return given == 0 ? kDefault : given;
+}
+
+InputCall inputFrom(const dq_tensor* x, const dq_forward_options& options, size_t inFeatures, Place place) {
   const TensorView input = viewOf(x, "x", place);
   if (input.shape.empty() || input.shape.back() != inFeatures)
     fail(code::kShapeMismatch, "x must have shape [..., ", inFeatures, "], got ", shapeText(input.shape));
-  std::vector<size_t> shape = input.shape;
-  shape.back() = outFeatures;
-  Target target = targetAt(matrixShaped(out, "out", shape, place));
-  target.output.activation = choice(options.activation, Activation::Silu, "activation");
-  target.output.gate = repeatedRows(options.gate, "gate", shape, place);
-  if (options.residual != nullptr) target.output.residual = matrixShaped(options.residual, "residual", shape, place);
-  refuseOverlaps({&target, 1});
-  return {matrixOf(input, "x"), prologueFrom(options, input.shape, place), target.output};
+  return {
+      matrixOf(input, "x"), prologueFrom(options, input.shape, place), {input.shape.begin(), input.shape.end() - 1}};
+}
+
+InputCall patchesFrom(const dq_tensor* x, const dq_window& window, size_t inFeatures, Place place) {
+  const TensorView input = viewOf(x, "x", place);
+  const size_t taps = size_t{window.taps[0]} * window.taps[1];
+  if (taps == 0 || inFeatures % taps != 0)
+    fail(code::kInvalidArgument, "the window's taps must divide the layer's ", inFeatures, " inputs");
+  if (input.shape.size() != 4 || input.shape.back() != inFeatures / taps) {
+    fail(code::kShapeMismatch, "x must have shape [images, height, width, ", inFeatures / taps, "], got ",
+         shapeText(input.shape));
+  }
+  const auto axisOf = [&](size_t axis) {
+    const auto& [counts, stride, dilation, before, after] = window;
+    if (std::max({counts[axis], stride[axis], dilation[axis], before[axis], after[axis]}) > kMaxWindowNumber ||
+        std::min(stride[axis], dilation[axis]) == 0) {
+      fail(code::kInvalidArgument, "a window's numbers go up to ", kMaxWindowNumber, ", and only its padding may be 0");
+    }
+    const size_t size = input.shape[1 + axis];
+    const size_t reach = size_t{dilation[axis]} * (counts[axis] - 1) + 1;
+    if (size == 0 || size + before[axis] + after[axis] < reach)
+      fail(code::kShapeMismatch, "x of shape ", shapeText(input.shape), " is smaller than the window");
+    return Patches::Axis{narrow32(size), counts[axis],
+                         stride[axis],   dilation[axis],
+                         before[axis],   narrow32((size + before[axis] + after[axis] - reach) / stride[axis] + 1)};
+  };
+  InputCall call{matrixOf(input, "x"), {}, {}};
+  const Patches& patches = call.prologue.patches = {axisOf(0), axisOf(1), narrow32(input.shape.back())};
+  if (std::max(call.input.rows, call.prologue.tokensOf(call.input)) > INT32_MAX)
+    fail(code::kLimitExceeded, "a convolution takes and gives fewer than 2^31 pixels");
+  call.leading = {input.shape[0], patches.y.outputs, patches.x.outputs};
+  return call;
+}
+
+Target targetFrom(const dq_product& product, const InputCall& input, size_t outFeatures, Place place) {
+  std::vector<size_t> shape = input.leading;
+  shape.push_back(outFeatures);
+  Target target = targetAt(matrixShaped(product.out, "out", shape, place));
+  target.output.activation = choice(product.activation, Activation::Silu, "activation");
+  target.output.gate = repeatedRows(product.gate, "gate", shape, place);
+  if (product.residual != nullptr) target.output.residual = matrixShaped(product.residual, "residual", shape, place);
+  return target;
 }
 
 }  // namespace dq::capi

@@ -5,8 +5,8 @@
 #include <cstring>
 #include <optional>
 
-#include "core/call.h"
 #include "core/error.h"
+#include "core/target.h"
 #include "formats/description.h"
 #include "include/dq.h"
 
@@ -37,13 +37,24 @@ using Place = std::optional<int>;
 // It must be dense, row-major, aligned to its elements, and readable at `place`.
 TensorView viewOf(const dq_tensor* tensor, const std::string& name, Place place);
 
-struct ForwardCall {
+// A float tensor that must have this shape.
+Matrix matrixShaped(const dq_tensor* tensor, const char* name, const std::vector<size_t>& shape, Place place);
+
+// Zero means the default.
+double epsilonFrom(double given);
+
+// The tokens of a call.
+struct InputCall {
   Matrix input;
   Prologue prologue;
-  Output output;
+  std::vector<size_t> leading;  // the outputs' shape without its last axis
 };
 
-ForwardCall forwardCallFrom(const dq_tensor* x, const dq_tensor* out, const dq_forward_options& options,
-                            size_t inFeatures, size_t outFeatures, Place place);
+// It reads only the norm and the modulation of `options`.
+InputCall inputFrom(const dq_tensor* x, const dq_forward_options& options, size_t inFeatures, Place place);
+InputCall patchesFrom(const dq_tensor* x, const dq_window& window, size_t inFeatures, Place place);
+
+// It reads only the output and the epilogue of `product`.
+Target targetFrom(const dq_product& product, const InputCall& input, size_t outFeatures, Place place);
 
 }  // namespace dq::capi

@@ -1,8 +1,9 @@
 // The functions of dq.h. Exceptions end here.
 #include <new>
 
+#include "capi/attention.h"
 #include "capi/checkpoint.h"
-#include "capi/layer.h"
+#include "capi/layout.h"
 #include "capi/text.h"
 
 using namespace dq;
@@ -74,6 +75,18 @@ dq_status made(Handle** result, const Make& make) noexcept {
 
 Runtime runtimeOf(const dq_context* context) { return context != nullptr ? Runtime(*context) : Runtime({}); }
 
+Description descriptionFrom(const char* attributes, const char* const* roles, const dq_tensor* tensors, size_t count) {
+  Description description;
+  description.attributes =
+      attributesFrom(parseJson(&required(attributes, "attributes"), "attributes", code::kInvalidArgument));
+  for (size_t index = 0; index < count; ++index) {
+    const std::string role = &required((&required(roles, "roles"))[index], "a role");
+    const TensorView view = viewOf(&required(tensors, "tensors") + index, "tensor " + role, {});
+    if (!description.tensors.emplace(role, view).second) fail(code::kInvalidLayer, "tensor ", role, " is given twice");
+  }
+  return description;
+}
+
 }  // namespace
 
 uint32_t dq_interface_version() { return DQ_INTERFACE_VERSION; }
@@ -120,18 +133,8 @@ dq_status dq_layer_load(const dq_context* context, const dq_checkpoint* checkpoi
 
 dq_status dq_layer_create(const dq_context* context, const char* attributes, const char* const* roles,
                           const dq_tensor* tensors, size_t count, dq_layer** layer) {
-  return made(layer, [&] {
-    Description description;
-    description.attributes =
-        attributesFrom(parseJson(&required(attributes, "attributes"), "attributes", code::kInvalidArgument));
-    for (size_t index = 0; index < count; ++index) {
-      const std::string role = &required((&required(roles, "roles"))[index], "a role");
-      const TensorView view = viewOf(&required(tensors, "tensors") + index, "tensor " + role, {});
-      if (!description.tensors.emplace(role, view).second)
-        fail(code::kInvalidLayer, "tensor ", role, " is given twice");
-    }
-    return new dq_layer(runtimeOf(context), description);
-  });
+  return made(layer,
+              [&] { return new dq_layer(runtimeOf(context), descriptionFrom(attributes, roles, tensors, count)); });
 }
 
 void dq_layer_free(dq_layer* layer) { delete layer; }
@@ -147,4 +150,46 @@ dq_status dq_layer_forward(const dq_layer* layer, const dq_tensor* x, const dq_t
 
 dq_status dq_layer_dequantize(const dq_layer* layer, const dq_tensor* weight) {
   return guarded([&] { required(layer, "layer").dequantize(weight); });
+}
+
+dq_status dq_layout_create(const dq_context* context, const char* attributes, const char* const* roles,
+                           const dq_tensor* tensors, size_t count, dq_allocate allocate, void* user,
+                           dq_layout** layout) {
+  return made(layout, [&] {
+    return new dq_layout(runtimeOf(context), descriptionFrom(attributes, roles, tensors, count), allocate, user);
+  });
+}
+
+void dq_layout_free(dq_layout* layout) { delete layout; }
+
+dq_status dq_layout_export_codes(const dq_layout* layout, const void* weights, const dq_tensor* codes) {
+  return guarded([&] { required(layout, "layout").exportCodes(weights, codes); });
+}
+
+int32_t dq_layout_shares_input(const dq_layout* layout, const dq_layout* other) {
+  return layout != nullptr && other != nullptr && layout->sharesTokensWith(*other);
+}
+
+dq_status dq_run_layers(const dq_tensor* x, const dq_forward_options* prologue, const dq_window* window,
+                        const dq_product* products, size_t count, const dq_launch* launch) {
+  return guarded([&] {
+    if (prologue != nullptr && window != nullptr) fail(code::kInvalidArgument, "a convolution takes no prologue");
+    Layout::runLayers(x, optionsFrom(prologue), window, {&required(products, "products"), count}, launch);
+  });
+}
+
+dq_status dq_run_linear(const dq_layout* layout, const void* weights, int32_t dtype, size_t tokens, const void* x,
+                        void* out, const dq_launch* launch) {
+  return guarded([&] { required(layout, "layout").runLinear(weights, dtype, tokens, x, out, launch); });
+}
+
+dq_status dq_run_embedding(const dq_layout* layout, const void* weights, const dq_tensor* ids, const dq_tensor* out,
+                           const dq_launch* launch) {
+  return guarded([&] { required(layout, "layout").runEmbedding(weights, ids, out, launch); });
+}
+
+dq_status dq_run_attention(const dq_context* context, const dq_tensor* queries, const dq_tensor* keys,
+                           const dq_tensor* values, const dq_tensor* out, const dq_attention_options* options,
+                           const dq_launch* launch) {
+  return guarded([&] { runAttention(runtimeOf(context), queries, keys, values, out, optionsFrom(options), launch); });
 }

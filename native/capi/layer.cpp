@@ -4,10 +4,15 @@
 
 namespace dq::capi {
 
-Layer::Layer(Runtime runtime, const Description& description) : runtime_(std::move(runtime)) {
-  const LayerSpec spec = checkLayer(description);
+LayerSpec checkCallable(const Description& description) {
+  LayerSpec spec = checkLayer(description);
   if (!spec.activation.ranges.timesteps.empty())
     fail(code::kUnsupported, "this layer has a range for each timestep, and a call here names none");
+  return spec;
+}
+
+Layer::Layer(Runtime runtime, const Description& description) : runtime_(std::move(runtime)) {
+  const LayerSpec spec = checkCallable(description);
   cuda::Device* gpu = runtime_.gpu();
   runtime_.run([&](const cpu::Context& context) {
     if (gpu == nullptr) return void(onCpu_.emplace(context, spec));
@@ -30,18 +35,21 @@ Layer::~Layer() {
 }
 
 void Layer::forward(const dq_tensor* x, const dq_tensor* out, const dq_forward_options& options) const {
-  const ForwardCall call = forwardCallFrom(x, out, options, inFeatures(), outFeatures(), runtime_.place());
+  const InputCall call = inputFrom(x, options, inFeatures(), runtime_.place());
+  const dq_product product{nullptr, nullptr, out, options.gate, options.residual, nullptr, 0, options.activation};
+  const Target target = targetFrom(product, call, outFeatures(), runtime_.place());
+  refuseOverlaps({&target, 1});
   if (onCpu_ && options.stream != nullptr) fail(code::kDeviceMismatch, "a layer on the CPU takes no stream");
   if (call.input.rows == 0) return;
   if (onGpu_) {
     const cuda::Layer* layer = &*onGpu_;
     cuda::Work work(layer->device(), static_cast<cuda::Stream>(options.stream));
-    cuda::Layer::forward(work, {call.input, call.prologue}, {&layer, 1}, {&call.output, 1});
+    cuda::Layer::forward(work, {call.input, call.prologue}, {&layer, 1}, {&target.output, 1});
     return work.submit();
   }
   const cpu::Layer* layer = &*onCpu_;
   runtime_.run([&](const cpu::Context& context) {
-    layer->multiply(context, cpu::Layer::encode(context, {&layer, 1}, call.input, call.prologue), call.output);
+    layer->multiply(context, cpu::Layer::encode(context, {&layer, 1}, call.input, call.prologue), target.output);
   });
 }
 

@@ -8,6 +8,9 @@
 
 namespace dq::capi {
 
+// As checkLayer(), and it refuses a layer that a call of this interface cannot run.
+LayerSpec checkCallable(const Description& description);
+
 // A layer on its runtime's device.
 class Layer {
  public:

@@ -25,6 +25,12 @@ if(SKBUILD)
   set_target_properties(dq PROPERTIES PREFIX lib)
   install(TARGETS dq LIBRARY DESTINATION dq_kernels RUNTIME DESTINATION dq_kernels ARCHIVE EXCLUDE_FROM_ALL)
   install(FILES ${kernels} DESTINATION dq_kernels OPTIONAL)
+  option(DQ_BUNDLE_NODE "Put Node into the wheel, so that quantizing needs none installed" OFF)
+  find_program(DQ_NODE node)
+  if(DQ_NODE OR DQ_BUNDLE_NODE)
+    install(CODE "execute_process(COMMAND \"${DQ_NODE}\" \"${PROJECT_SOURCE_DIR}/scripts/build/bundle-quantizer.js\"
+      \"\${CMAKE_INSTALL_PREFIX}/dq_kernels/node\" $<$<BOOL:${DQ_BUNDLE_NODE}>:--with-node> COMMAND_ERROR_IS_FATAL ANY)")
+  endif()
   return()
 endif()
 

@@ -82,4 +82,11 @@ struct Output {
   bool productOnly = false;  // no bias and no low-rank branch, which the call for a grid's high part adds
 };
 
+// A LoRA that comes with a call. It adds scale * up * (down * x) to the layer's own branch.
+struct Adapter {
+  Matrix down;  // [rank][inFeatures]
+  Matrix up;    // [outFeatures][rank]
+  float scale = 1;
+};
+
 }  // namespace dq

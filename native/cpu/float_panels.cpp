@@ -28,8 +28,8 @@ FloatPanels::FloatPanels(const Context& context, const Matrix& matrix) {
   if (matrix.rows == 0) return;
   const size_t panelRows = std::min(kPanelRows, roundUp(matrix.rows, kColumnMultiple));
   paddedRows_ = roundUp(matrix.rows, panelRows);
-  memory_ = Buffer(paddedRows_ * matrix.columns * sizeOf(matrix.dtype));
-  view_ = {matrix.dtype, memory_.data(), matrix.columns, panelRows};
+  memory_ = std::make_shared<const Buffer>(paddedRows_ * matrix.columns * sizeOf(matrix.dtype));
+  view_ = {matrix.dtype, memory_->data(), matrix.columns, panelRows};
   const auto pack = matrix.dtype == DType::F32 ? packPanel<float> : packPanel<uint16_t>;
   context.forRanges(paddedRows_ / panelRows, kTaskElements / (panelRows * matrix.columns),
                     [&](size_t begin, size_t end) {

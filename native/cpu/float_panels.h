@@ -1,5 +1,7 @@
 #pragma once
 
+#include <memory>
+
 #include "core/buffer.h"
 #include "cpu/context.h"
 #include "cpu/kernels.h"
@@ -13,7 +15,7 @@ class FloatPanels {
   FloatPanels(const Context& context, const Matrix& matrix);
 
   const FloatPanelsView& view() const { return view_; }
-  size_t bytes() const { return memory_.capacity(); }
+  size_t bytes() const { return memory_ ? memory_->capacity() : 0; }
   // The matrix's rows, with the zero rows that fill its last panel.
   size_t paddedRows() const { return paddedRows_; }
   float at(size_t row, size_t step) const {
@@ -24,7 +26,7 @@ class FloatPanels {
   void multiply(const Kernels& kernels, const float* rows, size_t rowStride, size_t count, float* out) const;
 
  private:
-  Buffer memory_;
+  std::shared_ptr<const Buffer> memory_;
   FloatPanelsView view_;
   size_t paddedRows_ = 0;
 };

@@ -22,7 +22,7 @@ TokenEncoding encodingFor(const LayerSpec& spec, size_t width) {
 
 }  // namespace
 
-Layer::Body::Body(const Context& context, const LayerSpec& spec)
+Layer::Body::Body(const Context& context, const LayerSpec& spec, const Allocate& allocate)
     : kernels(context.kernels),
       outFeatures(spec.weight.rows),
       transform(spec.transform),
@@ -30,7 +30,7 @@ Layer::Body::Body(const Context& context, const LayerSpec& spec)
       ranges(spec.activation.ranges),
       floatWeights(context, spec.floatWeight),
       bias(paddedBias(spec.bias, outFeatures)) {
-  if (spec.weight.codes) weights.emplace(context, spec.weight);
+  if (spec.weight.codes) weights.emplace(context, spec.weight, allocate);
   if (weights) greatestWeight = weights->levelRange().second;
   const auto choosePlan = [this](size_t tokens) {
     return planGemm({kernels, weights ? &*weights : nullptr, encoding, tokens});
@@ -49,8 +49,8 @@ const GemmPlan& Layer::Body::planFor(size_t tokens, bool areBf16) const {
   return tokens >= kManyTokens ? planForMany : plans[std::clamp<size_t>(tokens, 1, plans.size()) - 1];
 }
 
-Layer::Layer(const Context& context, const LayerSpec& spec)
-    : body_(std::make_shared<const Body>(context, spec)),
+Layer::Layer(const Context& context, const LayerSpec& spec, const Allocate& allocate)
+    : body_(std::make_shared<const Body>(context, spec, allocate)),
       down_(context, spec.branch.down),
       up_(context, spec.branch.up) {}
 
@@ -60,9 +60,42 @@ Layer::Layer(const Context& context, const Layer& other, const BranchSpec& branc
       up_(context, branch.up),
       bias_(paddedBias(branch.bias, outFeatures())) {}
 
+Layer Layer::at(const Context& context, const uint8_t* memory, std::span<const Adapter> adapters) const {
+  Layer layer = *this;
+  layer.moved_ = std::make_shared<const PackedWeights>(weights(), memory);
+  if (!adapters.empty()) layer.addAdapters(context, adapters);
+  return layer;
+}
+
+void Layer::addAdapters(const Context& context, std::span<const Adapter> adapters) {
+  const size_t columns = inFeatures();
+  const size_t own = up_.view().depth;
+  size_t rank = own;
+  for (const Adapter& adapter : adapters) rank += adapter.down.rows;
+  const Buffer factors = Buffer::scratch(rank * (columns + outFeatures()) * sizeof(float));
+  float* down = factors.data<float>();
+  float* up = down + rank * columns;
+  for (size_t index = 0; index < own; ++index) {
+    for (size_t column = 0; column < columns; ++column) down[index * columns + column] = down_.at(index, column);
+    for (size_t row = 0; row < outFeatures(); ++row) up[row * rank + index] = up_.at(row, index);
+  }
+  size_t first = own;
+  for (const auto& [left, right, scale] : adapters) {
+    for (size_t index = 0; index < left.rows * columns; ++index)
+      down[first * columns + index] = floatAt(left.dtype, left.data, index);
+    for (size_t row = 0; row < right.rows; ++row) {
+      for (size_t index = 0; index < right.columns; ++index)
+        up[row * rank + first + index] = scale * floatAt(right.dtype, right.row(row), index);
+    }
+    first += left.rows;
+  }
+  down_ = FloatPanels(context, {DType::F32, down, rank, columns});
+  up_ = FloatPanels(context, {DType::F32, up, outFeatures(), rank});
+}
+
 const PackedWeights& Layer::weights() const {
   if (!body_->weights) fail(code::kInternal, "a float layer has no codes");
-  return *body_->weights;
+  return moved_ ? *moved_ : *body_->weights;
 }
 
 size_t Layer::bytes() const {
@@ -111,7 +144,7 @@ void Layer::multiply(const Context& context, const Tokens& tokens, const Output&
   if (tokens.view().count == 0) return;
   const Body& body = *body_;
   const GemmPlan& plan = body.planFor(tokens.view().count, tokens.view().areBf16);
-  Product product{body.weights ? &body.weights->view() : nullptr,
+  Product product{body.weights ? &weights().view() : nullptr,
                   body.floatWeights.view(),
                   &body.encoding,
                   tokens.view(),

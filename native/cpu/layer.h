@@ -20,9 +20,13 @@ namespace dq::cpu {
 // Every call must use the kernels that it was built with.
 class Layer {
  public:
-  Layer(const Context& context, const LayerSpec& spec);
+  // With `allocate`, the codes and scales go into that memory, and only the result of at() may be used.
+  Layer(const Context& context, const LayerSpec& spec, const Allocate& allocate = nullptr);
   // Shares everything with `other` but its low-rank branch.
   Layer(const Context& context, const Layer& other, const BranchSpec& branch);
+
+  // The layer for one call: it reads `memory`, which holds what was allocated, and has the adapters in its branch.
+  Layer at(const Context& context, const uint8_t* memory, std::span<const Adapter> adapters = {}) const;
 
   const Kernels& kernels() const { return body_->kernels; }
   // Throws for a float layer.
@@ -58,7 +62,7 @@ class Layer {
 
  private:
   struct Body {
-    Body(const Context& context, const LayerSpec& spec);
+    Body(const Context& context, const LayerSpec& spec, const Allocate& allocate);
     const GemmPlan& planFor(size_t tokens, bool areBf16 = false) const;
 
     const Kernels& kernels;
@@ -78,7 +82,10 @@ class Layer {
   // Row `index` of `out` is the weight's row rowOf(index).
   void addBranch(const Context& context, size_t count, const std::function<size_t(size_t)>& rowOf, float* out) const;
 
+  void addAdapters(const Context& context, std::span<const Adapter> adapters);
+
   std::shared_ptr<const Body> body_;
+  std::shared_ptr<const PackedWeights> moved_;  // in place of the body's
   FloatPanels down_;
   FloatPanels up_;
   std::vector<float> bias_;  // in place of the body's, unless it is empty

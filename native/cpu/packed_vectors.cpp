@@ -44,8 +44,8 @@ void PackedVectors::prepareLookups(const Kernels& kernels, const CodebookSpec& b
   view_.quads = forLookups_.data();
 }
 
-void PackedVectors::exportCodes(const Context& context, uint8_t* stored) const {
-  unpackVectors(context, *codes_, packed_.data(), stored);
+void PackedVectors::exportCodes(const Context& context, const VectorsView& view, uint8_t* stored) const {
+  unpackVectors(context, *codes_, view.codes, stored);
 }
 
 void PackedVectors::decode(const Context& context, const WeightView& weights, size_t first, size_t count,
@@ -56,7 +56,7 @@ void PackedVectors::decode(const Context& context, const WeightView& weights, si
       float floats[kWidthMultiple][kPanelRows];
       uint8_t levels[kWidthMultiple / 4][kPanelRows][4];
       if (rounded_) {
-        context.kernels.codebooks.decodeLevels(view_, panel, start, kWidthMultiple, 0, 0,
+        context.kernels.codebooks.decodeLevels(*weights.vectors, panel, start, kWidthMultiple, 0, 0,
                                                reinterpret_cast<uint8_t*>(levels));
       } else {
         context.kernels.codebooks.decodeFloats(weights, panel, start, reinterpret_cast<float*>(floats));

@@ -17,7 +17,10 @@ class PackedVectors {
   size_t bytes() const { return packed_.capacity() + tables_.bytes() + forLookups_.capacity(); }
   bool hasLookupTables() const { return view_.quads != nullptr || view_.transposed != nullptr; }
 
-  void exportCodes(const Context& context, uint8_t* stored) const;
+  // Hands over the indices. From then on, only a view that points at a copy of them may be read.
+  Buffer releaseIndices() { return std::move(packed_); }
+
+  void exportCodes(const Context& context, const VectorsView& view, uint8_t* stored) const;
   // As PackedWeights::decode(), whose view `weights` is.
   void decode(const Context& context, const WeightView& weights, size_t first, size_t count, float* values) const;
 

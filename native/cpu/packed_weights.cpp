@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "core/constant.h"
+#include "core/relocate.h"
 #include "cpu/compact_scales.h"
 #include "formats/block_floats.h"
 #include "formats/code_stream.h"
@@ -144,7 +145,7 @@ void fillRowScales(const WeightSpec& spec, float unit, float* rowScales) {
 
 }  // namespace
 
-PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec)
+PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec, const Allocate& allocate)
     : stored_(spec), storedCodeBytes_(spec.codeBytes()) {
   view_.rows = spec.rows;
   view_.width = roundUp(spec.width, kWidthMultiple);
@@ -154,7 +155,10 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec)
   view_.scaleType = spec.scales.dtype;
   view_.levels = spec.levelTable();
 
-  if (spec.inVectors()) view_.vectors = &vectors_.emplace(context, spec).view();
+  if (spec.inVectors()) {
+    vectors_ = std::make_shared<PackedVectors>(context, spec);
+    view_.vectors = &(vectorsView_ = vectors_->view());
+  }
   // FP4 levels count halves.
   const float unit = vectors_ ? vectors_->codes().unit : spec.format == WeightFormat::Fp4 ? 0.5f : 1;
 
@@ -174,10 +178,16 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec)
                                                                                                          : 0,
       scales.unitBytesFor(unitCount),
       offsets.unitBytesFor(unitCount)};
-  memory_ = Buffer(std::accumulate(sizes.begin(), sizes.end(), size_t{0}));
+  const size_t total = std::accumulate(sizes.begin(), sizes.end(), size_t{0});
+  const size_t indexBytes = vectors_ ? vectors_->codes().packedBytes : 0;
+  uint8_t* start = allocate ? allocate(total + indexBytes) : (memory_ = Buffer(total)).data();
+  start_ = start;
+  if (allocate && vectors_) {
+    std::memcpy(start + total, vectors_->releaseIndices().data(), indexBytes);
+    vectorsView_.codes = start + total;
+  }
   const auto part = [&](size_t index) {
-    return sizes[index] == 0 ? nullptr
-                             : memory_.data() + std::accumulate(sizes.data(), sizes.data() + index, size_t{0});
+    return sizes[index] == 0 ? nullptr : start + std::accumulate(sizes.data(), sizes.data() + index, size_t{0});
   };
   auto* zeros = reinterpret_cast<int8_t*>(part(3));
   auto* rowScales = reinterpret_cast<float*>(part(4));
@@ -203,6 +213,19 @@ PackedWeights::PackedWeights(const Context& context, const WeightSpec& spec)
       if (pairSums != nullptr) context.kernels.scalar.sumPairs(view_, panel, pairSums + panel * kPanelRows);
     }
   });
+}
+
+PackedWeights::PackedWeights(const PackedWeights& other, const uint8_t* memory)
+    : stored_(other.stored_),
+      storedCodeBytes_(other.storedCodeBytes_),
+      vectors_(other.vectors_),
+      start_(memory),
+      vectorsView_(other.vectorsView_),
+      view_(other.view_) {
+  const uintptr_t distance = reinterpret_cast<uintptr_t>(memory) - reinterpret_cast<uintptr_t>(other.start_);
+  relocate(distance, view_.codes, view_.scales, view_.zeros, view_.offsets, view_.scaleUnits, view_.offsetUnits,
+           view_.rowScales, view_.pairSums, vectorsView_.codes);
+  if (vectors_) view_.vectors = &vectorsView_;
 }
 
 void PackedWeights::packCodes(const Context& context, const WeightSpec& spec, uint8_t* packed) const {
@@ -254,15 +277,21 @@ void PackedWeights::unpackRow(size_t row, uint8_t* codes) const {
   });
 }
 
-void PackedWeights::exportTensors(const Context& context, const Exported& out) const {
-  if (vectors_) vectors_->exportCodes(context, out.codes);
+void PackedWeights::exportCodes(const Context& context, uint8_t* codes) const {
+  if (vectors_) return vectors_->exportCodes(context, vectorsView_, codes);
   context.forRanges(view_.rows, kTaskElements / view_.width, [&](size_t begin, size_t end) {
     std::vector<uint8_t> rowCodes(view_.width);
     for (size_t row = begin; row < end; ++row) {
-      if (!vectors_) {
-        unpackRow(row, rowCodes.data());
-        stored_.writeRow(rowCodes.data(), out.codes + row * stored_.rowBytes());
-      }
+      unpackRow(row, rowCodes.data());
+      stored_.writeRow(rowCodes.data(), codes + row * stored_.rowBytes());
+    }
+  });
+}
+
+void PackedWeights::exportTensors(const Context& context, const Exported& out) const {
+  exportCodes(context, out.codes);
+  context.forRanges(view_.rows, kTaskElements / view_.width, [&](size_t begin, size_t end) {
+    for (size_t row = begin; row < end; ++row) {
       for (size_t group = 0, stored = row * view_.groups; group < view_.groups; ++group, ++stored) {
         const size_t packed = view_.groupAt(row / kPanelRows, group * view_.groupSize) + row % kPanelRows;
         const auto copy = [&, type = view_.scaleType](const void* from, const float* units, void* to) {

@@ -1,6 +1,7 @@
 #pragma once
 
-#include <optional>
+#include <functional>
+#include <memory>
 #include <utility>
 
 #include "core/buffer.h"
@@ -11,10 +12,17 @@
 
 namespace dq::cpu {
 
+// Gives memory of this many bytes that stays its caller's, aligned to a cache line.
+using Allocate = std::function<uint8_t*(size_t bytes)>;
+
 // Scalar codes in the layout of layout.h, at their stored bit width, or vectors; and their scales.
 class PackedWeights {
  public:
-  PackedWeights(const Context& context, const WeightSpec& spec);
+  // With `allocate`, the codes and scales go into that memory, which its owner may then move.
+  PackedWeights(const Context& context, const WeightSpec& spec, const Allocate& allocate = nullptr);
+  // The same weights, read from `memory`, to which those of `other` have moved.
+  PackedWeights(const PackedWeights& other, const uint8_t* memory);
+  PackedWeights(const PackedWeights&) = delete;
 
   const WeightView& view() const { return view_; }
   size_t bytes() const { return memory_.capacity() + (vectors_ ? vectors_->bytes() : 0); }
@@ -31,6 +39,7 @@ class PackedWeights {
   };
 
   size_t storedCodeBytes() const { return storedCodeBytes_; }
+  void exportCodes(const Context& context, uint8_t* codes) const;
   // Writes the tensors that these were packed from.
   void exportTensors(const Context& context, const Exported& out) const;
   // Writes the values of rows [first, first + count), each view().width long.
@@ -44,8 +53,10 @@ class PackedWeights {
 
   CodeLayout stored_;
   size_t storedCodeBytes_;
-  std::optional<PackedVectors> vectors_;
+  std::shared_ptr<PackedVectors> vectors_;
   Buffer memory_;
+  const uint8_t* start_ = nullptr;  // of the memory that the views point into
+  VectorsView vectorsView_{};
   WeightView view_;
 };
 

@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "cuda/transfer.h"
+#include "core/relocate.h"
 
 namespace dq::cuda {
 namespace {
@@ -54,16 +54,17 @@ size_t threadsFor(const DeviceInfo& gpu, size_t tokens, size_t width, size_t sha
 
 }  // namespace
 
-Encoder::Encoder(Device& device, const TransformSpec& transform, const ActivationSpec& activation, size_t groupSize) {
+Encoder::Encoder(const Store& store, const TransformSpec& transform, const ActivationSpec& activation,
+                 size_t groupSize) {
   const TransformTables host(transform);
   const TransformView view = host.view();
-  factors_ = uploaded(device, optional(view.factors, view.width));
-  permutation_ = uploaded(device, withFirstRoundInverted(view));
-  signs_ = uploaded(device, optional(transform.signs.as<uint8_t>(), view.rounds * view.width / 8));
-  left_ = uploaded(device, optional(view.left, transform.left.elements()));
-  right_ = uploaded(device, transform.blocks ? host.blocks() : optional(view.right, transform.right.elements()));
-  order_ = uploaded(device, optional(view.order, view.width));
-  cellLevels_ = uploaded(device, cellLevelsOf(activation.levels));
+  factors_ = store.keep(optional(view.factors, view.width));
+  permutation_ = store.keep(withFirstRoundInverted(view));
+  signs_ = store.keep(optional(transform.signs.as<uint8_t>(), view.rounds * view.width / 8));
+  left_ = store.keep(optional(view.left, transform.left.elements()));
+  right_ = store.keep(transform.blocks ? host.blocks() : optional(view.right, transform.right.elements()));
+  order_ = store.keep(optional(view.order, view.width));
+  cellLevels_ = store.keep(cellLevelsOf(activation.levels));
 
   double gain = 1;
   for (size_t round = 0; round < view.rounds; ++round) gain /= std::sqrt(static_cast<double>(view.blockSize));
@@ -72,28 +73,34 @@ Encoder::Encoder(Device& device, const TransformSpec& transform, const Activatio
   const double oddGain = fp4 ? 2 * std::frexp(gain, &exponent) : 1;
   transform_ = {static_cast<uint32_t>(view.width),
                 view.shift,
-                factors_->as<float>(),
+                factors_.as<float>(),
                 static_cast<uint32_t>(view.blockSize),
                 static_cast<uint32_t>(view.rounds),
-                permutation_->as<uint32_t>(),
-                signs_->as(),
-                left_->as<float>(),
-                right_->as<float>(),
-                order_->as<uint32_t>(),
+                permutation_.as<uint32_t>(),
+                signs_.as(),
+                left_.as<float>(),
+                right_.as<float>(),
+                order_.as<uint32_t>(),
                 gain / oddGain,
                 static_cast<float>(oddGain)};
-  coding_ = {activation.format,   activation.bits,  static_cast<uint32_t>(groupSize), activation.step, activation.norm,
-             activation.unbiased, cellLevels_->as()};
+  coding_ = {activation.format,   activation.bits, static_cast<uint32_t>(groupSize), activation.step, activation.norm,
+             activation.unbiased, cellLevels_.as()};
 }
 
-EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout,
+TransformParams Encoder::transform(Address image) const {
+  TransformParams own = transform_;
+  relocate(image, own.factors, own.permutation, own.signs, own.left, own.right, own.order);
+  return own;
+}
+
+EncodedTokens Encoder::encode(Work& work, Address image, const Input& input, TokenBlock layout,
                               std::span<const DownParams> downs) const {
   const size_t tokens = input.prologue.tokensOf(input.tokens);
   const size_t octets = octetsFor(tokens);
   const size_t valueBytes = transform_.width / kBlockChannels * octets * layout.bytes();
   EncodeParams params{
       paramsOf(input),
-      transform_,
+      transform(image),
       coding_,
       layout,
       layout.bytes(),
@@ -105,6 +112,7 @@ EncodedTokens Encoder::encode(Work& work, const Input& input, TokenBlock layout,
       0,
       0,
       {}};
+  relocate(image, params.coding.cellLevels);
   params.tokenScales = reinterpret_cast<float*>(addressOf(params.values) + valueBytes);
   const size_t bufferBytes = params.buffers * transform_.width * sizeof(float);
   const bool wide = kReductionBytes + bufferBytes > work.device().info().sharedBytes;

@@ -16,26 +16,28 @@ struct Input {
 // The launch that takes tokens from their dtype to a GEMM's operand. It does no dense rotation.
 class Encoder {
  public:
-  Encoder(Device& device, const TransformSpec& transform, const ActivationSpec& activation, size_t groupSize);
+  Encoder(const Store& store, const TransformSpec& transform, const ActivationSpec& activation, size_t groupSize);
 
   size_t bytes() const {
-    return factors_->bytes() + permutation_->bytes() + signs_->bytes() + left_->bytes() + right_->bytes() +
-           order_->bytes() + cellLevels_->bytes();
+    return factors_.bytes + permutation_.bytes + signs_.bytes + left_.bytes + right_.bytes + order_.bytes +
+           cellLevels_.bytes;
   }
 
-  const TransformParams& transform() const { return transform_; }
+  // `image` is where the store's lies, or 0.
+  TransformParams transform(Address image) const;
 
   // The same launch runs the first kMaxDowns down projections.
-  EncodedTokens encode(Work& work, const Input& input, TokenBlock layout, std::span<const DownParams> downs) const;
+  EncodedTokens encode(Work& work, Address image, const Input& input, TokenBlock layout,
+                       std::span<const DownParams> downs) const;
 
  private:
-  SharedMemory factors_;
-  SharedMemory permutation_;
-  SharedMemory signs_;
-  SharedMemory left_;
-  SharedMemory right_;
-  SharedMemory order_;
-  SharedMemory cellLevels_;
+  Stored factors_;
+  Stored permutation_;
+  Stored signs_;
+  Stored left_;
+  Stored right_;
+  Stored order_;
+  Stored cellLevels_;
   TransformParams transform_;
   CodingParams coding_;
 };

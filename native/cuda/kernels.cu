@@ -1,5 +1,6 @@
 // Every kernel's entry point. One unit, because a fatbin gives the driver one image for each target.
 #include "cuda/fingerprint.h"
+#include "cuda/kernels/adapter.cuh"
 #include "cuda/kernels/attention.cuh"
 #include "cuda/kernels/coded_attention.cuh"
 #include "cuda/kernels/coding.cuh"
@@ -85,6 +86,7 @@ DQ_KERNEL(encode_wide, EncodeParams, kEncodeThreads, 2) {
   encodeToken(params, token, params.spill + uint64_t{token} * params.buffers * params.transform.width);
 }
 
+DQ_KERNEL(pack_adapter, AdapterParams, kOpThreads, 1) { packAdapter(params); }
 DQ_KERNEL(append_kv, AttentionParams, kOpThreads, 1) { appendKv(params); }
 DQ_KERNEL(attention, AttentionParams, kOpThreads, 2) { attend(params); }
 DQ_KERNEL(attention_code, CodedAttentionParams, kOpThreads, 1) { codeOperands(params); }

@@ -23,34 +23,41 @@ TransformSpec afterDenseRotation(const TransformSpec& spec) {
   return rest;
 }
 
-std::shared_ptr<const Branch> packBranch(const Workers& workers, Device& device, const BranchSpec& spec) {
-  return spec.rank() == 0 ? nullptr : std::make_shared<const Branch>(workers, device, spec);
+std::shared_ptr<const Branch> packBranch(const Workers& workers, const Store& store, const BranchSpec& spec) {
+  return spec.rank() == 0 ? nullptr : std::make_shared<const Branch>(workers, store, spec);
 }
 
 }  // namespace
 
-Layer::Body::Body(const Workers& workers, Device& home, const LayerSpec& spec)
-    : device(home),
+Layer::Body::Body(const Workers& workers, const Store& store, const LayerSpec& spec)
+    : device(store.device()),
       transform(spec.transform),
       encoding(makeEncoding(spec.activation, transform.width(), spec.weight.groupSize)),
       ranges(spec.activation.ranges),
-      encoder(home, afterDenseRotation(spec.transform), spec.activation, spec.weight.groupSize),
-      weights(workers, home, spec) {
+      encoder(store, afterDenseRotation(spec.transform), spec.activation, spec.weight.groupSize),
+      weights(workers, store, spec) {
   if (spec.transform.rotation != RotationKind::Dense) return;
   LayerSpec dense;
   dense.transform = identity(spec.transform.inFeatures);
   dense.weight.rows = spec.transform.width;
   dense.floatWeight = {DType::F32, spec.transform.matrix.data, spec.transform.inFeatures, spec.transform.width};
-  rotation.emplace(Rotation{{home, dense.transform, dense.activation, 0}, {workers, home, dense, true}});
+  rotation.emplace(Rotation{{store, dense.transform, dense.activation, 0}, {workers, store, dense, true}});
 }
 
-Layer::Layer(const Workers& workers, Device& device, const LayerSpec& spec)
-    : body_(std::make_shared<const Body>(workers, device, spec)), branch_(packBranch(workers, device, spec.branch)) {}
+Layer::Layer(const Workers& workers, const Store& store, const LayerSpec& spec)
+    : body_(std::make_shared<const Body>(workers, store, spec)), branch_(packBranch(workers, store, spec.branch)) {}
 
 Layer::Layer(const Workers& workers, const Layer& other, const BranchSpec& branch)
     : body_(other.body_),
-      branch_(packBranch(workers, other.device(), branch)),
-      bias_(branch.bias ? weights().uploadBias(device(), branch.bias) : nullptr) {}
+      branch_(packBranch(workers, Store(other.device()), branch)),
+      bias_(weights().keepBias(Store(device()), branch.bias)) {}
+
+Layer Layer::at(Address image, std::span<const Adapter> adapters) const {
+  Layer layer = *this;
+  layer.image_ = image;
+  layer.adapters_ = adapters;
+  return layer;
+}
 
 size_t Layer::bytes() const {
   return body_->encoder.bytes() + body_->weights.bytes() + (body_->rotation ? body_->rotation->matrix.bytes() : 0) +
@@ -58,15 +65,15 @@ size_t Layer::bytes() const {
 }
 
 bool Layer::canLookUp() const {
-  return weights().hasPlainRows() && !branch_ && !body_->rotation && body_->encoder.transform().right == nullptr &&
-         lookupSharedBytes() <= device().info().sharedBytes;
+  return weights().hasPlainRows() && !branch_ && !body_->rotation &&
+         body_->encoder.transform(image_).right == nullptr && lookupSharedBytes() <= device().info().sharedBytes;
 }
 
 void Layer::lookUp(Work& work, const uint32_t* ids, size_t count, bool adds, float* out) const {
   if (!canLookUp()) fail(code::kInternal, "the lookup kernel cannot read this layer");
   if (count == 0) return;
-  LookupParams params = weights().lookupParams();
-  params.transform = body_->encoder.transform();
+  LookupParams params = weights().lookupParams(image_);
+  params.transform = body_->encoder.transform(image_);
   params.columns = narrow32(inFeatures());
   params.ids = ids;
   params.adds = adds;
@@ -98,22 +105,26 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
   std::vector<DownParams> downs;
   std::vector<UpParams> ups(layers.size());
   for (size_t index = 0; index < layers.size(); ++index) {
-    work.hold(layers[index]->body_);
-    work.hold(layers[index]->bias_);
-    if (const auto& branch = layers[index]->branch_; branch && !outputs[index].productOnly) {
-      work.hold(branch);
-      std::tie(downs.emplace_back(), ups[index]) = branch->prepare(work, octetsFor(count), partsFor(index));
-    }
+    const Layer& layer = *layers[index];
+    work.hold(layer.body_);
+    work.hold(layer.bias_.memory);
+    if (outputs[index].productOnly) continue;
+    work.hold(layer.branch_);
+    const Factors factors =
+        (layer.branch_ ? layer.branch_->factors(layer.image_) : Factors{}).with(work, layer.adapters_);
+    if (factors.chunks > 0)
+      std::tie(downs.emplace_back(), ups[index]) = factors.prepare(work, octetsFor(count), partsFor(index));
   }
 
   const Body& first = *layers.front()->body_;
+  const Address image = layers.front()->image_;
   Input input = given;
   if (const auto& rotation = first.rotation) {
     const EncodedTokens tokens =
-        rotation->encoder.encode(work, input, rotation->matrix.tokenLayout(2), std::exchange(downs, {}));
+        rotation->encoder.encode(work, image, input, rotation->matrix.tokenLayout(2), std::exchange(downs, {}));
     Output rotated;
     rotated.out = work.scratch(count * rotation->matrix.rows() * sizeof(float));
-    rotation->matrix.multiply(work, tokens, {}, rotated);
+    rotation->matrix.multiply(work, image, tokens, {}, rotated);
     input = {{DType::F32, rotated.out, count, rotation->matrix.rows()}, {}};
   }
   input.prologue.grids = given.prologue.grids.empty() ? first.ranges.widest() : given.prologue.grids;
@@ -125,11 +136,13 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
     const TokenBlock layout = layers[index]->weights().tokenLayout(partsFor(index));
     const auto found = std::ranges::find(encoded, layout, &EncodedTokens::layout);
     const EncodedTokens tokens =
-        found != encoded.end() ? *found : first.encoder.encode(work, input, layout, std::exchange(downs, {}));
+        found != encoded.end() ? *found : first.encoder.encode(work, image, input, layout, std::exchange(downs, {}));
     encoded.push_back(tokens);
   }
-  for (size_t index = 0; index < layers.size(); ++index)
-    layers[index]->weights().multiply(work, encoded[index], ups[index], outputs[index], layers[index]->bias_.get());
+  for (size_t index = 0; index < layers.size(); ++index) {
+    const Layer& layer = *layers[index];
+    layer.weights().multiply(work, layer.image_, encoded[index], ups[index], outputs[index], layer.bias_);
+  }
 }
 
 }  // namespace dq::cuda

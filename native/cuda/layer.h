@@ -13,9 +13,14 @@ namespace dq::cuda {
 class Layer {
  public:
   // Packs on the workers' threads, and blocks while it uploads.
-  Layer(const Workers& workers, Device& device, const LayerSpec& spec);
+  Layer(const Workers& workers, Device& device, const LayerSpec& spec) : Layer(workers, Store(device), spec) {}
+  // If the store is an image, only the result of at() may be run.
+  Layer(const Workers& workers, const Store& store, const LayerSpec& spec);
   // Shares everything with `other` but its low-rank branch.
   Layer(const Workers& workers, const Layer& other, const BranchSpec& branch);
+
+  // The layer for one call: it reads a copy of its image on the device, and has the adapters in its branch.
+  Layer at(Address image, std::span<const Adapter> adapters = {}) const;
 
   Device& device() const { return body_->device; }
   const Weights& weights() const { return body_->weights; }
@@ -49,7 +54,7 @@ class Layer {
   size_t lookupSharedBytes() const { return 2 * body_->transform.width() * sizeof(float); }
 
   struct Body {
-    Body(const Workers& workers, Device& device, const LayerSpec& spec);
+    Body(const Workers& workers, const Store& store, const LayerSpec& spec);
 
     Device& device;
     // These two only tell which layers can share tokens.
@@ -63,7 +68,9 @@ class Layer {
 
   std::shared_ptr<const Body> body_;
   std::shared_ptr<const Branch> branch_;
-  SharedMemory bias_;  // an adapter's, in place of the weights' own
+  Stored bias_;  // an adapter's, in place of the weights' own
+  Address image_ = 0;
+  std::span<const Adapter> adapters_;
 };
 
 }  // namespace dq::cuda

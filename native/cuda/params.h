@@ -100,6 +100,22 @@ struct UpParams {
   uint32_t panels = 0;
 };
 
+// A block for each rank of an adapter, in whole chunks. It packs that rank as Branch does on the host.
+struct AdapterParams {
+  Rows down;  // [rank][columns]
+  Rows up;    // [rows][rank]
+  uint32_t rank;
+  uint32_t columns;
+  uint32_t rows;
+  float scale;
+  uint32_t firstChunk;
+  uint32_t downParts;
+  uint32_t upParts;
+  uint8_t* packedDown;
+  uint8_t* packedUp;
+  float* rankScales;
+};
+
 struct OutputParams {
   uint8_t* data;
   DType dtype;

@@ -143,7 +143,7 @@ std::vector<std::string> listKernels(Device& device) {
       "encode",         "encode_with_branch", "encode_wide",        "append_kv",   "attention",
       "attention_code", "attention_coded",    "group_norm",         "lookup",      "log_probability",
       "token_draw",     "sampler_step",       "rearrange_elements", "elementwise", "rope",
-      "row_norm"};
+      "row_norm",       "pack_adapter"};
   for (const NamedScheme& named : kSchemes) {
     for (const TileKind tile : kTileKinds) {
       if (device.hasKernel(kernelName(named, tile))) names.push_back(kernelName(named, tile));

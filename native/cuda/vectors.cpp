@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "cuda/transfer.h"
+#include "core/relocate.h"
 
 namespace dq::cuda {
 namespace {
@@ -24,7 +24,7 @@ void spreadQuads(const VectorParams& params, std::vector<Element>& entries) {
 
 }  // namespace
 
-Vectors::Vectors(const Workers& workers, Device& device, const WeightSpec& spec) {
+Vectors::Vectors(const Workers& workers, const Store& store, const WeightSpec& spec) {
   VectorTables tables;
   codes_ = VectorCodes::of(spec, tables);
   params_ = {codes_->shape, std::ldexp(kHalfRange, -std::ilogb(std::max(codes_->reach, 0x1p-64)))};
@@ -35,29 +35,33 @@ Vectors::Vectors(const Workers& workers, Device& device, const WeightSpec& spec)
     spreadQuads(params_, tables.floats);
   }
   const Buffer packed = packVectors(workers, *codes_, spec);
-  packed_ = uploaded(device, std::span<const uint8_t>(packed.data(), codes_->packedBytes));
-  params_.codes = packed_->as();
-  params_.raised = keep(device, tables.raised);
-  params_.floats = keep(device, tables.floats);
-  params_.firstEntries = keep(device, tables.firstEntries);
-  params_.groups = keep(device, tables.groups);
+  packed_ = store.keep(std::span<const uint8_t>(packed.data(), codes_->packedBytes));
+  params_.codes = packed_.as();
+  params_.raised = keep(store, tables.raised);
+  params_.floats = keep(store, tables.floats);
+  params_.firstEntries = keep(store, tables.firstEntries);
+  params_.groups = keep(store, tables.groups);
 }
 
 template <class Element>
-const Element* Vectors::keep(Device& device, const std::vector<Element>& table) {
-  return tables_.emplace_back(uploaded(device, table))->template as<Element>();
+const Element* Vectors::keep(const Store& store, const std::vector<Element>& table) {
+  return tables_.emplace_back(store.keep(table)).template as<Element>();
 }
 
 size_t Vectors::bytes() const {
-  size_t total = packed_->bytes();
-  for (const SharedMemory& table : tables_) total += table->bytes();
+  size_t total = packed_.bytes;
+  for (const Stored& table : tables_) total += table.bytes;
   return total;
 }
 
-void Vectors::exportCodes(const Workers& workers, uint8_t* stored) const {
-  const Buffer packed(packed_->bytes());
-  download(packed_->device(), packed.data(), packed_->address(), packed_->bytes());
-  unpackVectors(workers, *codes_, packed.data(), stored);
+VectorParams Vectors::params(Address image) const {
+  VectorParams params = params_;
+  relocate(image, params.codes, params.raised, params.floats, params.firstEntries, params.groups);
+  return params;
+}
+
+void Vectors::exportCodes(const Workers& workers, const uint8_t* image, uint8_t* stored) const {
+  unpackVectors(workers, *codes_, packed_.read(image).data(), stored);
 }
 
 }  // namespace dq::cuda

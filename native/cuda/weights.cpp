@@ -2,9 +2,9 @@
 
 #include <cstring>
 
+#include "core/relocate.h"
 #include "cuda/code_layout.h"
 #include "cuda/half_parts.h"
-#include "cuda/transfer.h"
 #include "formats/block_floats.h"
 
 namespace dq::cuda {
@@ -47,8 +47,8 @@ Rows rowsOf(const Matrix& matrix, size_t tokensPerRow) {
   return {static_cast<const uint8_t*>(matrix.data), matrix.dtype, narrow32(tokensPerRow)};
 }
 
-Weights::Weights(const Workers& workers, Device& device, const LayerSpec& spec, bool transposed)
-    : named_(chooseScheme(device, spec)),
+Weights::Weights(const Workers& workers, const Store& store, const LayerSpec& spec, bool transposed)
+    : named_(chooseScheme(store.device(), spec)),
       stored_(spec.weight),
       storedCodeBytes_(spec.weight.codeBytes()),
       rows_(spec.weight.rows),
@@ -58,44 +58,44 @@ Weights::Weights(const Workers& workers, Device& device, const LayerSpec& spec, 
       isFp4_(spec.weight.format == WeightFormat::Fp4) {
   std::vector<float> rowScales(panels_ * kPanelRows);
   if (spec.weight.inVectors()) {
-    vectors_.emplace(workers, device, spec.weight);
+    vectors_.emplace(workers, store, spec.weight);
     for (size_t row = 0; row < rows_; ++row) {
       rowScales[row] = floatAt(spec.weight.scales.dtype, spec.weight.scales.data, row) *
                        (rowScaleOf(spec.weight, row) * vectors_->unit());
     }
   } else if (spec.weight.codes) {
-    packCodes(workers, device, spec.weight, rowScales.data());
+    packCodes(workers, store, spec.weight, rowScales.data());
   } else {
-    packFloats(workers, device, spec.floatWeight, transposed, rowScales.data());
+    packFloats(workers, store, spec.floatWeight, transposed, rowScales.data());
   }
-  rowScales_ = uploaded(device, rowScales);
+  rowScales_ = store.keep(rowScales);
   paddedRows_ = rowScales.size();
-  bias_ = uploadBias(device, spec.bias);
+  bias_ = keepBias(store, spec.bias);
 }
 
-SharedMemory Weights::uploadBias(Device& device, const TensorView& bias) const {
+Stored Weights::keepBias(const Store& store, const TensorView& bias) const {
   std::vector<float> values(bias ? paddedRows_ : 0);
   for (size_t row = 0; bias && row < rows_; ++row) values[row] = floatAt(bias.dtype, bias.data, row);
-  return uploaded(device, values);
+  return store.keep(values);
 }
 
 template <class PackPanel>
-void Weights::packPanels(const Workers& workers, Device& device, const PackPanel& packPanel) {
+void Weights::packPanels(const Workers& workers, const Store& store, const PackPanel& packPanel) {
   // A ragged tile copies on into the next block, and the last block's into this tail. Its sums are dropped.
   const size_t used = blockAt(blockCount_, 0);
   const size_t tail = (roundUp(panels_, kMaxTilePanels) - panels_) * layout_.bytes();
   const Buffer packed(used + tail);
   std::memset(packed.data() + used, 0, tail);
   workers.forRanges(panels_, 1, [&](size_t panel, size_t) { packPanel(panel, packed.data()); });
-  blocks_ = uploaded(device, std::span<const uint8_t>(packed.data(), used + tail));
+  blocks_ = store.keep(std::span<const uint8_t>(packed.data(), used + tail));
 }
 
-void Weights::packFloats(const Workers& workers, Device& device, const Matrix& matrix, bool transposed,
+void Weights::packFloats(const Workers& workers, const Store& store, const Matrix& matrix, bool transposed,
                          float* rowScales) {
   const ScaledRows scaled(workers, matrix, transposed);
   layout_ = {scaled.parts() * kPartLines, 1, 0, false, false};
   for (size_t row = 0; row < rows_; ++row) rowScales[row] = scaled.unit(row) / (kHalfRange * kHalfRange);
-  packPanels(workers, device, [&](size_t panel, uint8_t* packed) {
+  packPanels(workers, store, [&](size_t panel, uint8_t* packed) {
     for (size_t block = 0; block < blockCount_; ++block) {
       packHalves(kPartLines, scaled.parts(), packed + blockAt(block, panel), [&](Fragment at) {
         return scaled.at(
@@ -106,7 +106,7 @@ void Weights::packFloats(const Workers& workers, Device& device, const Matrix& m
   });
 }
 
-void Weights::packCodes(const Workers& workers, Device& device, const WeightSpec& spec, float* rowScales) {
+void Weights::packCodes(const Workers& workers, const Store& store, const WeightSpec& spec, float* rowScales) {
   const Scheme scheme = named_.scheme;
   // A row's one scale waits for the epilogue. With offsets nothing can, since they are not scaled.
   const bool scalesInBlocks = spec.groupSize != 0 || spec.offsets;
@@ -121,7 +121,7 @@ void Weights::packCodes(const Workers& workers, Device& device, const WeightSpec
   }
   const size_t width = blockCount_ * kBlockChannels;
   const CodeShuffle shuffle(scheme, spec.bits, width);
-  packPanels(workers, device, [&](size_t panel, uint8_t* packed) {
+  packPanels(workers, store, [&](size_t panel, uint8_t* packed) {
     std::vector<uint8_t> codes(kPanelRows * width);
     for (size_t row = panel * kPanelRows; row < std::min(rows_, (panel + 1) * kPanelRows); ++row) {
       spec.readRow(spec.codes.as<uint8_t>() + row * spec.rowBytes(), codes.data() + row % kPanelRows * width);
@@ -165,10 +165,9 @@ void Weights::packTerms(const WeightSpec& spec, size_t block, size_t panel, uint
   }
 }
 
-void Weights::exportCodes(const Workers& workers, uint8_t* codes) const {
-  if (vectors_) return vectors_->exportCodes(workers, codes);
-  const Buffer packed(blocks_->bytes());
-  download(blocks_->device(), packed.data(), blocks_->address(), blocks_->bytes());
+void Weights::exportCodes(const Workers& workers, uint8_t* codes, const uint8_t* image) const {
+  if (vectors_) return vectors_->exportCodes(workers, image, codes);
+  const Buffer packed = blocks_.read(image);
   const size_t width = blockCount_ * kBlockChannels;
   const CodeShuffle shuffle(named_.scheme, stored_.bits, width);
   workers.forRanges(panels_, 1, [&](size_t panel, size_t) {
@@ -182,9 +181,9 @@ void Weights::exportCodes(const Workers& workers, uint8_t* codes) const {
   });
 }
 
-void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output,
-                       const Memory* bias) const {
-  GemmParams params{vectors_ ? nullptr : blocks_->as(),
+void Weights::multiply(Work& work, Address image, const EncodedTokens& tokens, const UpParams& up, const Output& output,
+                       const Stored& bias) const {
+  GemmParams params{blocks_.as(),
                     tokens.values,
                     narrow32(blockCount_),
                     narrow32(panels_),
@@ -193,30 +192,32 @@ void Weights::multiply(Work& work, const EncodedTokens& tokens, const UpParams& 
                     scaleType_,
                     tokens.layout.parts,
                     {},
-                    rowScales_->as<float>(),
+                    rowScales_.as<float>(),
                     tokens.scales,
                     up,
                     {static_cast<uint8_t*>(output.out), output.outType, narrow32(tokens.count), narrow32(rows_),
-                     narrow32(rows_), output.productOnly ? nullptr : (bias ? bias : bias_.get())->as<float>(),
+                     narrow32(rows_), output.productOnly ? nullptr : (bias.bytes > 0 ? bias : bias_).as<float>(),
                      output.activation, rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
-                    vectors_ ? vectors_->params() : VectorParams{}};
+                    vectors_ ? vectors_->params(image) : VectorParams{}};
+  relocate(image, params.weights, params.rowScales, params.output.bias);
   std::memcpy(params.levels, levels_.data(), sizeof params.levels);
   params.up.panels = params.panels;
   const Problem own = problem(tokens.count, tokens.layout.parts);
   &own.named == &named_ ? launchProduct(work, own, params) : multiplySlices(work, own, params);
 }
 
-LookupParams Weights::lookupParams() const {
+LookupParams Weights::lookupParams(Address image) const {
   LookupParams params{};
-  params.weights = blocks_->as();
+  params.weights = blocks_.as();
   params.panels = narrow32(panels_);
   params.scheme = named_.scheme;
   params.layout = layout_;
   params.scaleType = scaleType_;
   std::ranges::copy(levels_, params.levels);
-  params.rowScales = rowScales_->as<float>();
+  params.rowScales = rowScales_.as<float>();
   params.gain = 1 / correction_;
   params.rows = narrow32(rows_);
+  relocate(image, params.weights, params.rowScales);
   return params;
 }
 

@@ -26,12 +26,10 @@ size_t octetsFor(size_t tokens);
 class Weights {
  public:
   // It reads the spec's weight, activation format and bias. A float matrix may be `transposed`.
-  Weights(const Workers& workers, Device& device, const LayerSpec& spec, bool transposed = false);
+  Weights(const Workers& workers, const Store& store, const LayerSpec& spec, bool transposed = false);
 
   size_t rows() const { return rows_; }
-  size_t bytes() const {
-    return (vectors_ ? vectors_->bytes() : blocks_->bytes()) + rowScales_->bytes() + bias_->bytes();
-  }
+  size_t bytes() const { return (vectors_ ? vectors_->bytes() : blocks_.bytes) + rowScales_.bytes + bias_.bytes; }
   size_t storedCodeBytes() const { return storedCodeBytes_; }
 
   // `parts` counts only if the tokens are halves.
@@ -40,25 +38,25 @@ class Weights {
   // The kernels that multiply() launches.
   std::string describeKernels(Device& device, size_t tokens) const;
 
-  // `bias` is from uploadBias(), in place of their own.
-  void multiply(Work& work, const EncodedTokens& tokens, const UpParams& up, const Output& output,
-                const Memory* bias = nullptr) const;
-  SharedMemory uploadBias(Device& device, const TensorView& bias) const;
+  // `image` is where their store's lies, or 0. `bias` is from keepBias(), in place of their own.
+  void multiply(Work& work, Address image, const EncodedTokens& tokens, const UpParams& up, const Output& output,
+                const Stored& bias = {}) const;
+  Stored keepBias(const Store& store, const TensorView& bias) const;
 
   // Whether the lookup kernel can decode them: they are floats or integers.
   bool hasPlainRows() const { return !vectors_ && !isFp4_; }
   // With the fields that describe the weights.
-  LookupParams lookupParams() const;
+  LookupParams lookupParams(Address image) const;
 
-  // Reads the codes back, as the description had them.
-  void exportCodes(const Workers& workers, uint8_t* codes) const;
+  // Reads the codes back, as the description had them. `image` is a copy of their store's on the host.
+  void exportCodes(const Workers& workers, uint8_t* codes, const uint8_t* image = nullptr) const;
 
  private:
   size_t blockAt(size_t block, size_t panel) const { return (block * panels_ + panel) * layout_.bytes(); }
   template <class PackPanel>
-  void packPanels(const Workers& workers, Device& device, const PackPanel& packPanel);
-  void packFloats(const Workers& workers, Device& device, const Matrix& matrix, bool transposed, float* rowScales);
-  void packCodes(const Workers& workers, Device& device, const WeightSpec& spec, float* rowScales);
+  void packPanels(const Workers& workers, const Store& store, const PackPanel& packPanel);
+  void packFloats(const Workers& workers, const Store& store, const Matrix& matrix, bool transposed, float* rowScales);
+  void packCodes(const Workers& workers, const Store& store, const WeightSpec& spec, float* rowScales);
   void packTerms(const WeightSpec& spec, size_t block, size_t panel, uint8_t* out) const;
   WeightBlock decodedLayout(uint32_t parts) const;
   size_t slicePanels(uint32_t parts) const;
@@ -76,9 +74,9 @@ class Weights {
   bool isFp4_;
   float correction_ = 1 / kHalfRange;  // the power of two in rowScales_
   std::optional<Vectors> vectors_;
-  SharedMemory blocks_;
-  SharedMemory rowScales_;
-  SharedMemory bias_;
+  Stored blocks_;
+  Stored rowScales_;
+  Stored bias_;
   size_t paddedRows_ = 0;
 };
 

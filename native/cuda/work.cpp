@@ -4,6 +4,8 @@
 #include <utility>
 
 #include "core/error.h"
+#include "core/numbers.h"
+#include "cuda/store.h"
 
 namespace dq::cuda {
 namespace {
@@ -21,6 +23,10 @@ thread_local std::optional<Capture> capture;
 }  // namespace
 
 uint8_t* Work::scratch(size_t bytes) {
+  if (workspace_ != 0) {
+    const size_t start = std::exchange(scratchBytes_, scratchBytes_ + roundUp(bytes, Store::kAlignment));
+    return reinterpret_cast<uint8_t*>(static_cast<uintptr_t>(workspace_ + start));
+  }
   std::vector<SharedMemory>& all = capture ? capture->scratch : scratch_;
   if (all.size() <= scratchCount_) all.resize(scratchCount_ + 1);
   SharedMemory& memory = all[scratchCount_++];

@@ -19,7 +19,11 @@ class Work {
   explicit Work(Device& device) : Work(device, device.stream()) {}
   Work(Device& device, Stream stream) : device_(device), stream_(stream) {}
 
+  // Its scratch comes from `workspace`, so it allocates nothing. Check workspaceBytes() before it is submitted.
+  Work(Device& device, Stream stream, Address workspace) : device_(device), stream_(stream), workspace_(workspace) {}
+
   Device& device() const { return device_; }
+  size_t workspaceBytes() const { return scratchBytes_; }
 
   // Memory that only this work uses.
   uint8_t* scratch(size_t bytes);
@@ -61,6 +65,7 @@ class Work {
 
   Device& device_;
   Stream stream_;
+  Address workspace_ = 0;
   std::vector<std::function<void(Stream)>> steps_;
   std::vector<std::shared_ptr<const void>> held_;
   std::vector<SharedMemory> scratch_;

@@ -22,7 +22,7 @@ extern "C" {
 #endif
 
 /* It rises when functions or options are added. A program runs on any library whose number is at least its header's. */
-#define DQ_INTERFACE_VERSION 1
+#define DQ_INTERFACE_VERSION 2
 
 DQ_API uint32_t dq_interface_version(void);
 /* The release, such as "0.1.0". */
@@ -179,6 +179,102 @@ DQ_API dq_status dq_layer_forward(const dq_layer* layer, const dq_tensor* x, con
                                   const dq_forward_options* options);
 /* Writes the weight that a layer on the CPU stands for: f32, [out_features, in_features]. */
 DQ_API dq_status dq_layer_dequantize(const dq_layer* layer, const dq_tensor* weight);
+
+/* Layers in your memory, since version 2 ----------------------------------------------------------------------------
+ */
+
+/* A layer without its packed weights. Those are plain bytes that you own, and may copy, move and page out between
+ * calls. They are good only for this layout. Nothing below allocates on a GPU or waits for one. */
+typedef struct dq_layout dq_layout;
+
+/* Returns this many bytes on the host, at a multiple of 64, or null. */
+typedef void* (*dq_allocate)(void* user, size_t bytes);
+
+/* Like dq_layer_create, but it packs into memory from one call of `allocate`. For a GPU, copy that there afterwards,
+ * to a multiple of 256. */
+DQ_API dq_status dq_layout_create(const dq_context* context, const char* attributes, const char* const* roles,
+                                  const dq_tensor* tensors, size_t count, dq_allocate allocate, void* user,
+                                  dq_layout** layout);
+/* No call on it may be running. Work that is queued on a GPU does not need it. */
+DQ_API void dq_layout_free(dq_layout* layout);
+/* Writes the tensor `codes` that the layout was made from. `weights` is on the host, whatever the device. */
+DQ_API dq_status dq_layout_export_codes(const dq_layout* layout, const void* weights, const dq_tensor* codes);
+/* Nonzero if one coding of the input serves both. */
+DQ_API int32_t dq_layout_shares_input(const dq_layout* layout, const dq_layout* other);
+
+/* Where a call on a GPU runs. On the CPU, pass null. */
+typedef struct dq_launch {
+  size_t size;
+  void* stream;
+  void* workspace; /* on the GPU, at a multiple of 256; the call's until the stream has passed it */
+  size_t workspace_bytes;
+  size_t* workspace_needed; /* if not null, the call only writes here how much workspace it takes */
+} dq_launch;
+
+/* A LoRA: scale * up * (down * x) joins the layer's own low-rank branch for this call. */
+typedef struct dq_adapter {
+  const dq_tensor* down; /* [rank, in_features] */
+  const dq_tensor* up;   /* [out_features, rank] */
+  double scale;
+} dq_adapter;
+
+/* One layer of a call: out = residual + gate * activation(layer(x)). */
+typedef struct dq_product {
+  const dq_layout* layout;
+  const void* weights;
+  const dq_tensor* out;
+  const dq_tensor* gate;
+  const dq_tensor* residual;
+  const dq_adapter* adapters;
+  size_t adapter_count;
+  int32_t activation;
+} dq_product;
+
+/* A convolution's patches. Each pair is for y and x. */
+typedef struct dq_window {
+  uint32_t taps[2];
+  uint32_t stride[2];
+  uint32_t dilation[2];
+  uint32_t padding_before[2];
+  uint32_t padding_after[2];
+} dq_window;
+
+/* Runs `count` layers that share their input on one coding of x. Of `prologue`, only the norm and the modulation
+ * may be set. With a `window` there is no prologue, and x and the outputs are [images, height, width, channels]. */
+DQ_API dq_status dq_run_layers(const dq_tensor* x, const dq_forward_options* prologue, const dq_window* window,
+                               const dq_product* products, size_t count, const dq_launch* launch);
+
+enum { DQ_F32 = 0, DQ_F16 = 1, DQ_BF16 = 2 };
+
+/* The plainest call, for hosts to which structs cost time: `tokens` dense rows of one dtype, on the layout's device. */
+DQ_API dq_status dq_run_linear(const dq_layout* layout, const void* weights, int32_t dtype, size_t tokens,
+                               const void* x, void* out, const dq_launch* launch);
+
+/* Writes the weight's rows `ids`, of any shape in u32, to `out`, [..., in_features] in f32. An id past the last row
+ * is an error on the CPU. A GPU cannot report one without waiting, and reads the last row. */
+DQ_API dq_status dq_run_embedding(const dq_layout* layout, const void* weights, const dq_tensor* ids,
+                                  const dq_tensor* out, const dq_launch* launch);
+
+/* A GPU takes only the first four fields. */
+typedef struct dq_attention_options {
+  size_t size;
+  double scale;          /* default: 1 / sqrt(head width) */
+  const dq_tensor* mask; /* added to the scores: [batch, heads, queries, keys], where the first three may be 1 */
+  int32_t causal;        /* the queries stand at the last positions of the keys */
+  int32_t bits;          /* 8 runs both products on integers; default 32 */
+  /* RMS norms over each head, [head width], and then rotary angles, [tokens, 2, pairs] as cosines and sines. */
+  const dq_tensor* query_norm;
+  const dq_tensor* key_norm;
+  double epsilon; /* default 1e-5 */
+  const dq_tensor* angles;
+  int32_t interleaved; /* a pair is two neighbours, and not one channel from each half */
+} dq_attention_options;
+
+/* out = softmax(scale * queries keys^T + mask) values. All are f32, [batch, tokens, heads, head width]. Keys and
+ * values may have fewer heads, each of which serves an equal run of the queries'. */
+DQ_API dq_status dq_run_attention(const dq_context* context, const dq_tensor* queries, const dq_tensor* keys,
+                                  const dq_tensor* values, const dq_tensor* out, const dq_attention_options* options,
+                                  const dq_launch* launch);
 
 #ifdef __cplusplus
 }

@@ -65,8 +65,7 @@ class Checkpoint:
         if not isinstance(name, str) or "\0" in name:
             raise DqError("DQ_INVALID_ARGUMENT", f"a layer's name must be a text, got {name!r}")
         ordinal = int(match[2] or 0)
-        options = dq.ContextOptions(sizeof(dq.ContextOptions), dq.DEVICE_CUDA if match[1] else dq.DEVICE_CPU, ordinal)
-        context = Handle(dq.context_create, dq.context_free, options)
+        context = dq.open_context(ordinal if match[1] else None)
         handle = Handle(dq.layer_load, dq.layer_free, context, self._handle, name.encode(errors="replace"))
         return Layer(handle, f"cuda:{ordinal}" if match[1] else "cpu")
 

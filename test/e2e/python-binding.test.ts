@@ -4,6 +4,7 @@ import { loadLayers } from '../../lib/index.js';
 import { BINDING } from '../../scripts/build/library-paths.js';
 import { describeWithLibrary, saveEveryFormat } from '../support/bindings.js';
 import { temporaryFolders } from '../support/files.js';
+import { GPUS } from '../support/gpus.js';
 import { start } from '../support/processes.js';
 import { bytes, normal } from '../support/tensors.js';
 
@@ -26,9 +27,10 @@ describeWithLibrary('the Python binding', () => {
       }),
     );
     writeFileSync(join(folder, 'calls.json'), JSON.stringify(calls));
-    const { status, stdout } = await start('python3', ['-m', 'pytest', '-q', '-p', 'no:cacheprovider', 'test/python'], {
-      env: { PYTHONPATH: BINDING, DQ_TEST_FOLDER: folder },
+    const { status, stdout } = await start('python3', ['-m', 'pytest', '-v', '-p', 'no:cacheprovider', 'test/python'], {
+      env: { PYTHONPATH: BINDING, DQ_TEST_FOLDER: folder, DQ_TEST_DEVICE_POOLS: '0' },
     });
     expect({ status, stdout }).toEqual({ status: 0, stdout: expect.stringMatching(/\d+ passed/) });
+    expect(/Gpu.* PASSED/.test(stdout)).toBe(GPUS.length > 0);
   });
 });

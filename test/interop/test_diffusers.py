@@ -3,7 +3,6 @@
 import copy
 import re
 
-import diffusers
 import pytest
 import torch
 from accelerate import init_empty_weights
@@ -12,67 +11,7 @@ from dq_kernels.torch import record_inputs, swap_linears
 from safetensors import safe_open
 from support import dq, relative_error
 
-HEADS = {"num_attention_heads": 2, "attention_head_dim": 32, "num_layers": 2}
-
-
-def flux():
-    model = diffusers.FluxTransformer2DModel(
-        **HEADS,
-        num_single_layers=2,
-        in_channels=8,
-        joint_attention_dim=48,
-        pooled_projection_dim=24,
-        axes_dims_rope=(8, 12, 12),
-        guidance_embeds=True,
-    )
-    return model, {
-        "hidden_states": torch.randn(2, 64, 8),
-        "encoder_hidden_states": torch.randn(2, 12, 48),
-        "pooled_projections": torch.randn(2, 24),
-        "timestep": torch.tensor([0.25, 0.75]),
-        "guidance": torch.tensor([3.5, 3.5]),
-        "img_ids": torch.randint(8, (64, 3)).float(),
-        "txt_ids": torch.zeros(12, 3),
-    }
-
-
-def pixart():
-    model = diffusers.PixArtTransformer2DModel(
-        **HEADS, sample_size=16, cross_attention_dim=64, caption_channels=48, use_additional_conditions=False
-    )
-    return model, {
-        "hidden_states": torch.randn(2, 4, 16, 16),
-        "encoder_hidden_states": torch.randn(2, 12, 48),
-        "timestep": torch.tensor([200, 900]),
-    }
-
-
-def wan():
-    model = diffusers.WanTransformer3DModel(
-        **HEADS,
-        in_channels=4,
-        out_channels=4,
-        text_dim=48,
-        freq_dim=32,
-        ffn_dim=160,
-        image_dim=40,
-        added_kv_proj_dim=64,
-    )
-    return model, {
-        "hidden_states": torch.randn(2, 4, 2, 8, 8),
-        "encoder_hidden_states": torch.randn(2, 512, 48),
-        "encoder_hidden_states_image": torch.randn(2, 9, 40),
-        "timestep": torch.tensor([200, 900]),
-    }
-
-
-def dit():
-    model = diffusers.DiTTransformer2DModel(**HEADS, sample_size=16, num_embeds_ada_norm=10)
-    return model, {
-        "hidden_states": torch.randn(2, 4, 16, 16),
-        "timestep": torch.tensor([200, 900]),
-        "class_labels": torch.tensor([3, 10]),
-    }
+from models import dit, flux, pixart, wan
 
 
 class Case:
@@ -148,7 +87,6 @@ def test_recorded_inputs_calibrate_svdquant(case):
 
 
 def test_the_checkpoint_alone_makes_the_model(case):
-    """As in docs/python.md."""
     case.quantize()
     with init_empty_weights():
         model = type(case.model).from_config(case.model.config)

@@ -42,7 +42,7 @@ def test_a_model_that_does_not_fit_is_left_as_it_was(checkpoint):
 def test_a_swapped_model_can_be_copied_but_not_trained(checkpoint):
     model, x = mlp(), torch.randn(3, 64, requires_grad=True)
     assert swap_linears(model, checkpoint) == ["0", "2"]
-    assert list(model.parameters()) == []
+    assert [name for name, _ in model.named_parameters()] == ["0.codes", "2.codes"]
     assert torch.equal(copy.deepcopy(model).cpu()(x), model(x.detach()))
     with pytest.raises(DqError, match="backward"):
         model(x).sum().backward()

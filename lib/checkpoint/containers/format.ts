@@ -22,6 +22,7 @@ export const CONTENT_KEY = 'dq.content';
 export type Content = 'layers' | 'calibration' | 'shard' | 'tuning';
 export const SHARD_KEY = 'dq.shard';
 export const RECIPE_KEY = 'dq.recipe';
+export const SOURCE_KEY = 'dq.source';
 /** The U8 tensors that hold the files which came with a model's weights. */
 export const TEXT_TENSORS = {
   tokenizer: 'dq.tokenizer',
@@ -45,9 +46,11 @@ export function metadataChecksum(metadata: ReadonlyMap<string, string>): number 
   return crc32(`${metadata.get(LAYERS_KEY) ?? ''}${metadata.get(CONFIG_KEY) ?? ''}`);
 }
 
-/** The entries that came with a model, and the recipe that it was quantized by. */
+/** The entries that came with a model, the recipe that it was quantized by, and the samples of its source. */
 export function foreignMetadata(files: readonly { metadata: ReadonlyMap<string, string> }[]): Map<string, string> {
   return new Map(
-    files.flatMap((file) => [...file.metadata]).filter(([key]) => key === RECIPE_KEY || !key.startsWith(KEY_PREFIX)),
+    files
+      .flatMap((file) => [...file.metadata])
+      .filter(([key]) => key === RECIPE_KEY || key === SOURCE_KEY || !key.startsWith(KEY_PREFIX)),
   );
 }

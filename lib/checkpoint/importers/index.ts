@@ -11,6 +11,7 @@ import { type Convert, ForeignLayer, type Importer } from './importer.js';
 import { nunchaku } from './nunchaku.js';
 import { type ImportOptions, keepsActivationBits } from './options.js';
 import { orbitquant } from './orbitquant.js';
+import { pytorch } from './pytorch.js';
 import { refuseUnknownSchemes } from './unknown-schemes.js';
 import { vptq } from './vptq.js';
 
@@ -18,6 +19,7 @@ import { vptq } from './vptq.js';
 const IMPORTERS: [roles: string[], open: (model: SourceModel, first: ForeignLayer) => Promise<Importer | undefined>][] =
   [
     [['weight'], gguf],
+    [['codes'], pytorch],
     [['wscales', 'scaled_zeros'], nunchaku],
     [['qweight'], gptqOrAwq],
     [['packed_weight_indices', 'packed_weight', 'row_norms'], orbitquant],

@@ -1,38 +1,41 @@
+"""Puts the layers of a checkpoint into a model."""
+
+import json
 import os
 import re
 import warnings
 from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
 
 import torch
 
 from .._layers import Checkpoint
 from .._library import DqError
-from ._modules import QEmbedding, QLinear, linear_features
+from ._description import Reader
+from ._modules import stand_in_for
+from ._quantized import Quantized
+from ._replace import Replacements, plain_name
 
 # What tools put in front of a layer's name, as in lib/checkpoint/names.ts.
 _WRAPPERS = re.compile(r"^((base_model|module|unet|diffusion_model|model|transformer)\.)+")
 _EXPERT = re.compile(r"(.+)\.\d+\.(\w+)")
 
 
-def _match_names(stored: list[str], modules: dict[str, torch.nn.Module]) -> dict[str, str]:
-    """The module's name for each stored one."""
+def _find_names(stored: Iterable[str], own: Iterable[str]) -> dict[str, str]:
+    """The model's name for each stored one that has exactly one."""
+    names = set(own)
     by_bare_name = defaultdict(list)
-    for name in modules:
+    for name in names:
         by_bare_name[_WRAPPERS.sub("", name)].append(name)
-    found = {name: [name] if name in modules else by_bare_name[_WRAPPERS.sub("", name)] for name in stored}
-    if unmatched := [name for name, candidates in found.items() if len(candidates) != 1]:
-        raise DqError(
-            "DQ_UNMATCHED_KEYS",
-            f"{len(unmatched)} of the checkpoint's {len(stored)} layers match no module of the model, or several: "
-            f"{unmatched[:5]}. Quantize the files that this model was loaded from",
-        )
-    return {name: candidates[0] for name, candidates in found.items()}
+    found = {name: [name] if name in names else by_bare_name[_WRAPPERS.sub("", name)] for name in stored}
+    return {name: candidates[0] for name, candidates in found.items() if len(candidates) == 1}
 
 
 def _keeps_float(name: str, modules: dict[str, torch.nn.Module]) -> bool:
-    """Whether it is a convolution or one of a stack of experts, whose float weight the model holds."""
+    """Whether it is a convolution without a stand-in or one of a stack of experts, whose weight the model holds."""
     if isinstance(module := modules.get(name), torch.nn.modules.conv._ConvNd):
-        return not module.weight.is_meta
+        return stand_in_for(name, module) is None and not module.weight.is_meta
     if (expert := _EXPERT.fullmatch(name)) is None or name in modules:
         return False
     stack = getattr(modules.get(expert[1]), expert[2], None)
@@ -40,48 +43,93 @@ def _keeps_float(name: str, modules: dict[str, torch.nn.Module]) -> bool:
     return isinstance(weight, torch.Tensor) and weight.ndim == 3 and not weight.is_meta
 
 
-def _replacement(module: torch.nn.Module, checkpoint: Checkpoint, name: str, device: object) -> QLinear:
-    is_class_table = isinstance(module, torch.nn.Embedding) and name.endswith(".embedding_table")
-    features = (module.num_embeddings, module.embedding_dim) if is_class_table else linear_features(module)
-    if features is None:
-        raise DqError("DQ_UNSUPPORTED", f"layer {name!r} is a {type(module).__name__} in the model, not a linear layer")
-    weight = module.weight
-    if device is None:
-        device = "cpu" if weight.is_meta else weight.device
-    new = QEmbedding(checkpoint, name, device, weight.dtype) if is_class_table else QLinear(checkpoint, name, device)
-    if (new.in_features, new.out_features) != features:
-        raise DqError(
-            "DQ_SHAPE_MISMATCH",
-            f"layer {name!r} maps {new.in_features} to {new.out_features} features, "
-            f"and the model's maps {features[0]} to {features[1]}",
-        )
-    return new.train(module.training)
+def _is_source(module: Any, samples: object) -> bool:
+    """Whether the weight has the samples' values, as far as its dtype can hold them."""
+    if isinstance(module, Quantized) or module.weight.is_meta or not isinstance(samples, list) or len(samples) < 2:
+        return True
+    values = module.weight.detach().reshape(-1)
+    own = values[[index * (len(values) - 1) // (len(samples) - 1) for index in range(len(samples))]].cpu()
+    return torch.equal(own, torch.tensor(samples, dtype=torch.float32, device="cpu").to(own.dtype))
 
 
-def swap_linears(
-    model: torch.nn.Module, path: str | os.PathLike[str], *, device: str | torch.device | None = None
-) -> list[str]:
-    """Replaces the model's modules with the checkpoint's layers, and returns their names in the model.
+def _changed_tensors(model: torch.nn.Module, reader: Reader) -> list[tuple[str, torch.Tensor, torch.Tensor]]:
+    """The model's tensors that the file has other values for. AWQ, for one, moves its scales into the norms."""
+    own = {plain_name(name): tensor for name, tensor in (*model.named_parameters(), *model.named_buffers())}
+    changed = []
+    for stored, name in _find_names(filter(reader.has_dtype_of_torch, reader.other_tensors), own).items():
+        tensor = own[name]
+        if tensor.is_meta or not tensor.is_floating_point():
+            continue
+        values = reader.tensor(stored).values
+        if values.shape != tensor.shape:
+            raise DqError(
+                "DQ_SHAPE_MISMATCH",
+                f"tensor {stored!r} has shape {list(values.shape)}, and the model's {list(tensor.shape)}",
+            )
+        if not torch.equal(values.to(tensor.dtype), tensor.detach().cpu()):
+            changed.append((name, tensor, values))
+    return changed
 
-    Each goes to `device`, or else where its float weight is. If any cannot be replaced, none is.
-    """
-    if not isinstance(model, torch.nn.Module):
-        advice = "; of a pipeline, pass its transformer" if hasattr(model, "transformer") else ""
-        raise DqError("DQ_INVALID_ARGUMENT", f"model must be a torch module, got {type(model).__name__}{advice}")
-    checkpoint = Checkpoint(path)
-    modules = {name: module for name, module in model.named_modules(remove_duplicate=False) if name}
-    replacements = {}
+
+def _swap(model: torch.nn.Module, reader: Reader, device: torch.device | None) -> list[str]:
+    replacements = Replacements(model)
+    modules = replacements.modules
     bare = {_WRAPPERS.sub("", name): module for name, module in modules.items()}
-    left = {name for name in checkpoint.names if _keeps_float(_WRAPPERS.sub("", name), bare)}
+    left = {name for name in reader.layers if _keeps_float(_WRAPPERS.sub("", name), bare)}
+    wanted = [name for name in reader.layers if name not in left]
+    names = _find_names(wanted, modules)
+    if unmatched := [name for name in wanted if name not in names]:
+        raise DqError(
+            "DQ_UNMATCHED_KEYS",
+            f"{len(unmatched)} of the checkpoint's {len(wanted)} layers match no module of the model, or several: "
+            f"{unmatched[:5]}. Quantize the files that this model was loaded from",
+        )
+    for stored, name in names.items():
+        if replacements.is_read_by_parent(name):
+            raise DqError("DQ_UNSUPPORTED", f"MultiheadAttention reads the weight of {name!r} itself; --exclude it")
+        # A file holds a tied weight once, as the embeddings.
+        sharers = replacements.sharers_of(name) if isinstance(modules[name], torch.nn.Embedding) else []
+        tied = [other for other in sharers if other not in names.values() and replacements.can_tie(name, other)]
+        replacements.add(name, reader.layer(stored), device, tied)
+    try:
+        samples = json.loads(reader.metadata.get("dq.source", "{}"))
+        foreign = [name for stored, name in names.items() if not _is_source(modules[name], samples.get(stored))]
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError):
+        raise DqError("DQ_CORRUPT_FILE", "the checkpoint's samples of its source are damaged") from None
+    changed = _changed_tensors(model, reader)
+
     if left:
         warnings.warn(
-            f"{len(left)} convolutions and stacked experts stay in float, such as {min(left)!r}", stacklevel=2
+            f"{len(left)} convolutions and stacked experts stay in float, such as {min(left)!r}", stacklevel=3
         )
-    for stored, name in _match_names([name for name in checkpoint.names if name not in left], modules).items():
-        if isinstance(modules.get(name.rpartition(".")[0], model), torch.nn.MultiheadAttention):
-            raise DqError("DQ_UNSUPPORTED", f"MultiheadAttention reads the weight of {name!r} itself; --exclude it")
-        replacements[name] = _replacement(modules[name], checkpoint, stored, device)
-    for name, replacement in replacements.items():
-        parent, _, child = name.rpartition(".")
-        setattr(model.get_submodule(parent), child, replacement)
-    return list(replacements)
+    if foreign:
+        warnings.warn(
+            f"{len(foreign)} of the model's weights, such as {foreign[0]!r}, are not the file's source. "
+            "A LoRA that was fused into them is lost; load it after the swap, or use quantize_",
+            stacklevel=3,
+        )
+    if changed:
+        warnings.warn(
+            f"{len(changed)} other tensors, such as {changed[0][0]!r}, differ from the file's and take its values",
+            stacklevel=3,
+        )
+    for _, tensor, values in changed:
+        tensor.data = values.to(tensor.device, tensor.dtype)
+    replacements.apply()
+    return list(replacements.made)
+
+
+def swap_layers(model: torch.nn.Module, path: str | os.PathLike[str], device: str | torch.device | None) -> list[str]:
+    if device is not None and not re.fullmatch(r"cpu|cuda(:\d{1,6})?", str(device)):
+        raise DqError("DQ_INVALID_ARGUMENT", f'device must be "cpu", "cuda" or such as "cuda:1", got {device!r}')
+    # The library checks the header, and says what is wrong with it.
+    Checkpoint(path)
+    with open(path, "rb") as file:
+
+        def read(start: int, into: memoryview) -> None:
+            file.seek(start)
+            if file.readinto(into) != len(into):
+                raise DqError("DQ_TRUNCATED_FILE", f"{os.fspath(path)!r} was cut short while it was being read")
+
+        reader = Reader(read, os.fstat(file.fileno()).st_size, repr(os.fspath(path)))
+        return _swap(model, reader, None if device is None else torch.device(device))
