@@ -29,7 +29,7 @@ export interface FileOptions extends Selection, AttentionOptions, HubOptions {
   run?: CalibrationPlan;
   /** That pipeline's config for the model, whose file may then have another tool's names. */
   pipelineConfig?: string;
-  /** What the model's own code says of a layer, where that is at hand. It outranks a guess from the name. */
+  /** What the model's own code says of a layer, where that is at hand. It outranks a guess, but not an architecture. */
   formOf?(layer: string): Partial<Pick<FloatWeights, 'transposed' | 'window'>> | undefined;
   skipsQuality?: boolean;
   /** For the layers that modulate by the time, which keep float activations. */

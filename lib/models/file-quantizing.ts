@@ -174,7 +174,7 @@ async function planFile(
   checkPlan(plan, source.label);
   plan.warnings.forEach(job.warn);
   for (const layer of plan.layers) {
-    Object.assign(layer, job.formOf?.(layer.name));
+    if (!blueprint?.layout.layers.has(layer.name)) Object.assign(layer, job.formOf?.(layer.name));
     if (layer.treatment === 'weight-only' && job.modulationBits) layer.weightBits ??= job.modulationBits;
   }
   if (request.choosing === undefined) return [plan];

@@ -101,6 +101,7 @@ describe('a model', () => {
       const { output } = await quantize({ 'm.safetensors': encode(model), 'config.json': config }, 'm.safetensors');
       expect(Object.keys(decode(output).metadata)).toEqual([
         'dq.recipe',
+        'dq.source',
         'dq.format_version',
         'dq.layers',
         'dq.checksums',

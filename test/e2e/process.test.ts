@@ -110,7 +110,7 @@ describe('loading', () => {
       const required = createRequire(import.meta.url)('dq-kernels');
       console.log(Object.keys(required).filter((name) => imported[name] === required[name]).sort().join());`;
     expect((await node(['--input-type=module', '-e', script])).stdout).toBe(
-      'Batcher,Calibration,Correction,Dit,DqError,Encoder,FloatLinear,Gpt2,Graph,LanguageModel,QConv2d,QLinear,Sampler,Tensor,Unet,autotune,info,loadCalibration,loadLayers,loadLora,loadTensors,ops,saveCalibration,saveLayers\n',
+      'Batcher,Calibration,Correction,Dit,DqError,Encoder,FloatLinear,Gpt2,Graph,LanguageModel,Pipeline,QConv2d,QLinear,Sampler,Tensor,Unet,autotune,info,loadCalibration,loadLayers,loadLora,loadTensors,ops,saveCalibration,saveLayers\n',
     );
   });
 

@@ -5,17 +5,20 @@ import subprocess
 import sys
 
 import peft
+import peft.functional
 import pytest
 import torch
 from diffusers.hooks import apply_group_offloading
 from dq_kernels import DqError
 from dq_kernels.torch import DqConfig, quantize_
+from dq_kernels.torch._description import Reader
 from support import dq, relative_error
 
 import models
 from models import built, run
 
 MODELS = [models.flux, models.z_image, models.wan_from_text, models.sdxl, models.t5, models.smollm2, models.cifar10]
+PLAIN = {"method": "orbitquant", "calibration_tokens": 0}
 # Some hundred roundings of 2^-24.
 TOLERANCE = 2**-16
 
@@ -24,7 +27,7 @@ class Case:
     def __init__(self, build):
         self.float, self.inputs = built(build)
         self.quantized = copy.deepcopy(self.float)
-        self.names = quantize_(self.quantized, method="orbitquant", activation_bits=16)
+        self.names = quantize_(self.quantized, **PLAIN, activation_bits=16)
         self.output = run(self.quantized, self.inputs)
 
     def dequantized(self):
@@ -47,9 +50,9 @@ def test_it_is_the_float_model_with_dequantized_weights(case):
 def test_saving_and_quantizing_while_loading_keep_the_bits(case, tmp_path):
     kind = type(case.float)
     case.float.save_pretrained(tmp_path / "float")
-    loaded = kind.from_pretrained(tmp_path / "float", quantization_config=DqConfig(method="orbitquant"))
+    loaded = kind.from_pretrained(tmp_path / "float", quantization_config=DqConfig(**PLAIN))
     direct = copy.deepcopy(case.float)
-    quantize_(direct, method="orbitquant")
+    quantize_(direct, **PLAIN)
     expected = run(direct, case.inputs)
     assert torch.equal(run(loaded, case.inputs), expected)
     for index, model in enumerate([loaded, direct]):
@@ -64,16 +67,14 @@ def test_saving_and_quantizing_while_loading_keep_the_bits(case, tmp_path):
 
 
 def test_node_opens_the_folder_and_makes_the_same_codes(case, tmp_path):
-    from dq_kernels.torch._description import Reader
-
     def layers_in(path):
-        data = path.read_bytes()
+        data = memoryview(path.read_bytes())
         reader = Reader(lambda start, into: into.__setitem__(slice(None), data[start:][: len(into)]), len(data), "")
         return {name: reader.layer(name).to_checkpoint() for name in reader.layers}
 
     case.quantized.save_pretrained(tmp_path / "quantized")
     case.float.save_pretrained(tmp_path / "float")
-    flags = ["--method", "orbitquant", "--activation-bits", 16]
+    flags = ["--method", "orbitquant", "--activation-bits", 16, "--calibration-tokens", 0]
     dq("quantize", tmp_path / "float", "-o", tmp_path / "node.safetensors", *flags)
     dq("quantize", tmp_path / "quantized", "-o", tmp_path / "python.safetensors")
     of_node, of_python = (layers_in(tmp_path / f"{name}.safetensors") for name in ("node", "python"))
@@ -108,6 +109,8 @@ def test_it_compiles_into_one_graph(case):
 
 @pytest.mark.parametrize("level", ["block_level", "leaf_level"])
 def test_group_offload_to_disk_moves_the_codes(case, tmp_path, level):
+    if level == "leaf_level" and "input_ids" in case.inputs:
+        pytest.skip("diffusers loses tied weights at this level, in a float model too")
     model = copy.deepcopy(case.quantized)
     codes = [model.get_submodule(name).codes for name in case.names]
     before = {each.data_ptr() for each in codes}

@@ -51,7 +51,9 @@ def test_every_layer_gets_the_right_rule(case):
                 lambda _, x, name=name: expected.update({name: 4 if x[0].ndim == 3 else 16})
             )
     case.run(case.model)
-    assert {layer["name"]: layer["activationBits"] for layer in case.quantize()["layers"]} == expected
+    assert {
+        layer["name"]: layer["activationBits"] for layer in case.quantize("--method", "orbitquant")["layers"]
+    } == expected
 
 
 def test_the_swapped_model_is_the_float_one_with_dequantized_weights(case):
@@ -67,7 +69,7 @@ def test_the_swapped_model_is_the_float_one_with_dequantized_weights(case):
 
 
 def test_w4a4_runs_in_float32_and_bfloat16(case):
-    case.quantize()
+    case.quantize("--method", "orbitquant")
     model, expected = case.swapped(), case.run(case.model)
     # One layer's error is 0.14, and the residual stream goes past the layers.
     assert relative_error(case.run(model), expected) < 0.14

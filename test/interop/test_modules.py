@@ -333,6 +333,17 @@ def test_peft_wraps_merges_and_keeps_dora():
             assert relative_error(wrapped[0].merge_and_unload()(x), wrapped[1](x)) < TOLERANCE
 
 
+def test_a_model_that_peft_wraps_already_can_be_quantized_and_saved(tmp_path):
+    model, inputs = built(models.llama)
+    config = peft.LoraConfig(r=4, target_modules=["q_proj"], init_lora_weights=False)
+    wrapped = peft.get_peft_model(model, config).eval()
+    quantize_(wrapped, **FLOAT_TOKENS)
+    expected = run(wrapped, inputs)
+    refuses("DQ_UNSUPPORTED", model.save_pretrained, tmp_path)
+    wrapped.merge_and_unload().save_pretrained(tmp_path)
+    assert relative_error(run(type(model).from_pretrained(tmp_path), inputs), expected) < TOLERANCE
+
+
 def test_swapping_brings_the_other_tensors_and_notices_other_weights(tmp_path):
     model, inputs = built(models.sdxl)
     model.save_pretrained(tmp_path / "float")

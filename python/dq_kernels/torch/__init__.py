@@ -7,7 +7,7 @@ import torch
 
 from ._attention import use_integer_attention
 from ._blocks import fuse_blocks
-from ._hosts import DqConfig, host_of, steps
+from ._hosts import DqConfig, attach, steps
 from ._lora import adopt_lora_layers
 from ._record import record_inputs
 from ._replace import check_model, pack_for
@@ -21,10 +21,9 @@ adopt_lora_layers()
 def quantize_(model: torch.nn.Module, **options: Any) -> list[str]:
     """Quantizes the model in place, and returns the names of the modules that it replaced. If it fails, none is."""
     check_model(model)
-    config, host = DqConfig(**options), host_of(model)
+    config = DqConfig(**options)
     names = steps.quantize(model, config)
-    if host is not None:
-        host.attach(model, config)
+    attach(model, config)
     return names
 
 
@@ -36,8 +35,6 @@ def swap_linears(
     Each goes to `device`, or else where its float weight is. If any cannot be replaced, none is.
     """
     check_model(model)
-    host = host_of(model)
     names = swap_layers(model, path, device)
-    if host is not None:
-        host.attach(model, DqConfig(fuse=False))
+    attach(model, DqConfig(fuse=False))
     return names

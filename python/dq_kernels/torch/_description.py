@@ -60,7 +60,8 @@ class Description:
 
     def to_checkpoint(self) -> torch.Tensor:
         """The bytes of a checkpoint of this one layer. They are the same on every machine."""
-        layers = json.dumps([{"name": _LAYER_NAME, "attributes": self.attributes, "tensors": list(self.tensors)}])
+        entry = {"name": _LAYER_NAME, "attributes": self.attributes, "tensors": sorted(self.tensors)}
+        layers = json.dumps([entry], sort_keys=True)
         header: dict[str, Any] = {}
         checksums = {"__metadata__": zlib.crc32(layers.encode())}
         parts = []
@@ -81,7 +82,7 @@ class Description:
         text += b" " * (-len(text) % 8)
         whole = empty([8 + len(text) + end])
         rest = bytes_of(whole)
-        for piece in (len(text).to_bytes(8, "little"), text, *parts):
+        for piece in (memoryview(len(text).to_bytes(8, "little") + text), *parts):
             rest[: len(piece)] = piece
             rest = rest[len(piece) :]
         return whole

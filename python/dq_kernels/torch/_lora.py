@@ -47,7 +47,7 @@ def with_adapters(module: Any) -> tuple[QLinear, list[Adapter]] | None:
 def _forward(wrapper: Any, x: Tensor, *arguments: Any, **options: Any) -> Tensor:
     fused = None if arguments or options else with_adapters(wrapper)
     if fused is None:
-        return type(wrapper).forward(wrapper, x, *arguments, **options)  # type: ignore[no-any-return]
+        return type(wrapper).forward(wrapper, x, *arguments, **options)
     return project(x, [fused])[0]
 
 

@@ -59,25 +59,23 @@ def project(x: Tensor, layers: Sequence[tuple[Quantized, Sequence[Adapter]]], **
     return outputs
 
 
-class QLinear(Quantized, torch.nn.Linear):  # type: ignore[misc]
+class QLinear(Quantized, torch.nn.Linear):
     def __init__(self, original: Any) -> None:
         self.in_features, self.out_features = linear_features(original) or (0, 0)
         super().__init__(original, self.out_features, self.in_features)
 
     def forward(self, input: Tensor) -> Tensor:
+        # The plain call on the CPU is spelled out, since at one token each line of Python shows in the time.
         if is_untraced(input) and input.is_cpu and not torch._C._is_any_autocast_enabled():
-            codes, packing, shape = self._parameters["codes"], self._packing, input.shape
-            dtype = FLOAT_CODES.get(input.dtype)
-            is_plain = dtype is not None and input.is_contiguous() and not input.is_neg()
-            if is_plain and shape[-1:] == (self._columns,) and codes.is_cpu and codes.numel() == packing.cpu_length:  # type: ignore[union-attr]
-                out = input.new_empty((*shape[:-1], self._rows))
-                tokens = input.numel() // self._columns
-                weights = codes.data_ptr()  # type: ignore[union-attr]
-                if weights % 64 == 0:
-                    status = run_linear(
-                        packing.cpu_layout, weights, dtype, tokens, input.data_ptr(), out.data_ptr(), None
-                    )
-                    return raise_status(status) if status else out
+            codes, packing, dtype = self._parameters["codes"], self._packing, FLOAT_CODES.get(input.dtype)
+            shape = [*input.shape]
+            is_plain = dtype is not None and shape and shape[-1] == self._columns and input.is_contiguous()
+            is_ready = codes.is_cpu and codes.numel() == packing.cpu_length and (weights := codes.data_ptr()) % 64 == 0
+            if is_plain and is_ready and not input.is_neg():
+                shape[-1] = self._rows
+                out, tokens = input.new_empty(*shape), input.numel() // self._columns
+                status = run_linear(packing.cpu_layout, weights, dtype, tokens, input.data_ptr(), out.data_ptr(), None)
+                return raise_status(status) if status else out
         return project(input, [(self, ())])[0]
 
     def extra_repr(self) -> str:
@@ -92,7 +90,11 @@ class QConv1D(QLinear):
         self._weight_shape = (self.out_features, self.in_features)
 
 
-class QConv2d(Quantized, torch.nn.Conv2d):  # type: ignore[misc]
+class QConv2d(Quantized, torch.nn.Conv2d):
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        # peft makes a LoRA's factors by calling the class of the layer that it wraps.
+        return torch.nn.Conv2d(*arguments, **options) if len(arguments) > 1 else super().__new__(cls)
+
     def __init__(self, original: Any) -> None:
         super().__init__(original, original.out_channels, original.weight[0].numel())
         for name in (*torch.nn.Conv2d.__constants__, "transposed", "_reversed_padding_repeated_twice"):
@@ -129,7 +131,7 @@ class QConv2d(Quantized, torch.nn.Conv2d):  # type: ignore[misc]
         return out.contiguous() if input.is_contiguous() else out
 
 
-class QEmbedding(Quantized, torch.nn.Embedding):  # type: ignore[misc]
+class QEmbedding(Quantized, torch.nn.Embedding):
     """Its rows are those of a linear layer's weight, so a language model's head can share them."""
 
     def __init__(self, original: Any) -> None:

@@ -28,7 +28,7 @@ def _command() -> list[str]:
 class _Conversation:
     """The child asks for the bytes that it needs, so the model is never copied whole."""
 
-    def __init__(self, requests: IO[bytes], answers: IO[bytes], tensors: dict[str, torch.Tensor]) -> None:
+    def __init__(self, requests: Any, answers: IO[bytes], tensors: dict[str, torch.Tensor]) -> None:
         self._requests, self._answers, self._tensors = requests, answers, tensors
 
     def send(self, data: bytes | memoryview) -> None:
@@ -46,7 +46,7 @@ class _Conversation:
         for role, dtype, shape in message["tensors"]:
             tensors[role] = Stored(dtype, empty(shape, DTYPES[dtype]))
             into = bytes_of(tensors[role].values)
-            if self._requests.readinto(into) != len(into):  # type: ignore[attr-defined]
+            if self._requests.readinto(into) != len(into):
                 raise BrokenPipeError
         return Description(message["attributes"], tensors)
 

@@ -64,7 +64,6 @@ class Packing:
         if "codes" not in description.tensors:
             raise DqError("DQ_INVALID_LAYER", "the layer has no codes")
         self.attributes = description.attributes
-        self.roles = list(description.tensors)
         self.tensors = {role: stored for role, stored in description.tensors.items() if role != "codes"}
         self.code_shape = description.tensors["codes"].values.shape
         self.layouts: dict[int, tuple[int | None, Handle]] = {}
@@ -133,8 +132,7 @@ class Packing:
         return Stored("U8", codes)
 
     def description(self, packed: torch.Tensor) -> Description:
-        tensors = {**self.tensors, "codes": self.export_codes(packed)}
-        return Description(self.attributes, {role: tensors[role] for role in self.roles})
+        return Description(self.attributes, {**self.tensors, "codes": self.export_codes(packed)})
 
     def packed_for(self, packed: torch.Tensor, device: torch.device) -> torch.Tensor:
         """`packed` itself if it is in that device's layout, and otherwise a copy on the CPU that is."""

@@ -39,10 +39,10 @@ def _weights_of(model: torch.nn.Module) -> dict[str, torch.Tensor]:
 
 def _config_of(model: Any) -> tuple[str | None, str | None]:
     """The text of its config.json, and the folder with its tokenizer or scheduler."""
-    owner = model if hasattr(model, "to_json_string") else getattr(model, "config", None)
+    owner: Any = model if hasattr(model, "to_json_string") else getattr(model, "config", None)
     if not hasattr(owner, "to_json_string"):
         return None, None
-    config = json.loads(owner.to_json_string())  # type: ignore[union-attr]
+    config = json.loads(owner.to_json_string())
     config.pop("quantization_config", None)
     if owner is not model:
         config["architectures"] = [type(model).__name__]

@@ -1,8 +1,7 @@
 """What all quantized modules share: one parameter of packed codes, and how it is moved, saved and loaded."""
 
 import copy
-from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -29,20 +28,14 @@ def _is_checkpoint(value: object) -> bool:
     return isinstance(value, Tensor) and value.dtype == torch.uint8 and value.ndim == 1 and len(value) > 0
 
 
-class _Repacked(Mapping[str, Tensor]):
-    """Gives accelerate the packed codes of a layer that it keeps on disk."""
+class _Repacked(dict[str, Tensor]):
+    """Gives accelerate the codes of a layer as they run, which may mean reading and packing them."""
 
     def __init__(self, pack: Callable[[], Tensor]) -> None:
         self._pack = pack
 
-    def __getitem__(self, name: str) -> Tensor:
+    def __missing__(self, name: str) -> Tensor:
         return {"codes": self._pack}[name]()
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(["codes"])
-
-    def __len__(self) -> int:
-        return 1
 
 
 class Quantized(torch.nn.Module):
@@ -96,7 +89,7 @@ class Quantized(torch.nn.Module):
     def _hold(self, packing: Packing, codes: Parameter) -> None:
         self._packing, self.key, self._has_bias = packing, packing.key, "bias" in packing.tensors
         self._parameters["codes"] = codes
-        codes._is_hf_initialized = True  # type: ignore[attr-defined]
+        codes._is_hf_initialized = True
 
     def tie_to(self, other: "Quantized") -> None:
         self._hold(other._packing, other.codes)
@@ -158,16 +151,16 @@ class Quantized(torch.nn.Module):
         for inner in getattr(hook, "hooks", ()):
             self._follow_accelerate(inner)
         saved = getattr(hook, "weights_map", None)
-        if not getattr(hook, "offload", False) or saved is None or isinstance(saved, ChainMap):
+        if not getattr(hook, "offload", False) or saved is None or isinstance(saved, _Repacked):
             return
         target = torch.device(hook.execution_device)
 
         def pack() -> Tensor:
             value = saved["codes"]
             if not _is_checkpoint(value):
-                return self._packing.packed_for(value, target)  # type: ignore[no-any-return]
+                return self._packing.packed_for(value, target)
             codes = Description.from_checkpoint(value, "the offloaded codes").tensors["codes"]
-            return self._packing.pack(codes, gpu_of(target))  # type: ignore[no-any-return]
+            return self._packing.pack(codes, gpu_of(target))
 
         packed = pack()
         self._parameters["codes"] = Parameter(packed.to("meta"), requires_grad=False)
@@ -176,7 +169,7 @@ class Quantized(torch.nn.Module):
         key = getattr(saved, "prefix", "") + "codes"
         if isinstance(in_memory, dict) and key in in_memory:
             in_memory[key] = packed
-        self._offloaded = hook.weights_map = ChainMap(_Repacked(pack), saved)  # type: ignore[arg-type]
+        self._offloaded = hook.weights_map = _Repacked(pack)
 
     def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         probe = convert(torch.empty(0, dtype=self._dtype, device=self.codes.device))
@@ -232,6 +225,6 @@ class Quantized(torch.nn.Module):
         return {**self.__dict__, "_packing": saved, "key": None, "_parameters": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        super().__setstate__(state)
         saved, device = state["_packing"]
         self.load_codes(saved, device, "the pickled layer")

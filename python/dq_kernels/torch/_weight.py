@@ -1,6 +1,7 @@
 """The `weight` and `bias` that host code reads from a quantized module."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ class LazyWeight(torch.Tensor):
     compute: Callable[[], torch.Tensor]
     # transformers must not fill it with random numbers.
     _is_hf_initialized = True
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = torch._C._disabled_torch_function_impl
 
     @staticmethod
     def __new__(cls, compute: Callable[[], torch.Tensor], like: torch.Tensor, device: torch.device) -> "LazyWeight":
@@ -47,7 +48,7 @@ class LazyWeight(torch.Tensor):
         return self.compute().tolist()
 
     @classmethod
-    def __torch_dispatch__(cls, operation: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+    def __torch_dispatch__(cls, operation: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         for index, parameter in enumerate(operation._schema.arguments):
             value = args[index] if index < len(args) else kwargs.get(parameter.name)
@@ -70,4 +71,8 @@ class LazyWeight(torch.Tensor):
         )
         if isinstance(outline, torch.Tensor):
             return cls(computed, outline, args[0].device)
-        return [cls(lambda index=index: computed()[index], each, args[0].device) for index, each in enumerate(outline)]  # type: ignore[misc]
+
+        def computed_piece(index: int) -> torch.Tensor:
+            return computed()[index]
+
+        return [cls(partial(computed_piece, index), each, args[0].device) for index, each in enumerate(outline)]

@@ -4,13 +4,15 @@ Each runs the host's own forward whenever it meets something that it does not kn
 """
 
 import inspect
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 
 from . import flux, llama, wan
 
-_FORWARDS = {
+_FORWARDS: dict[str, Callable[..., Any]] = {
     "diffusers.models.transformers.transformer_flux.FluxTransformerBlock": flux.double_block,
     "diffusers.models.transformers.transformer_flux.FluxSingleTransformerBlock": flux.single_block,
     "diffusers.models.transformers.transformer_wan.WanTransformerBlock": wan.block,

@@ -43,7 +43,7 @@ def double_block(
         layers = fused_layers(block, of_text + of_image)
     if layers is None:
         arguments = (hidden_states, encoder_hidden_states, temb, image_rotary_emb, joint_attention_kwargs)
-        return block._own_forward(*arguments)  # type: ignore[no-any-return]
+        return block._own_forward(*arguments)
 
     streams = [
         (encoder_hidden_states, layers[:6], block.norm1_context, attention.norm_added_q, attention.norm_added_k),
@@ -82,7 +82,7 @@ def single_block(
         layers = fused_layers(block, [attention.to_q, attention.to_k, attention.to_v, block.proj_mlp, block.proj_out])
     if layers is None:
         arguments = (hidden_states, encoder_hidden_states, temb, image_rotary_emb, joint_attention_kwargs)
-        return block._own_forward(*arguments)  # type: ignore[no-any-return]
+        return block._own_forward(*arguments)
 
     x = torch.cat([encoder_hidden_states, hidden_states], 1)
     shift, scale, gate = _modulation(block.norm, temb, 3)

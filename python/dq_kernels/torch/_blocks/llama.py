@@ -31,7 +31,7 @@ def block(
         layers = fused_layers(block, [*projections, mlp.gate_proj, mlp.up_proj, mlp.down_proj])
     if layers is None:
         arguments = (hidden_states, attention_mask, position_ids, cache, use_cache, position_embeddings)
-        return block._own_forward(*arguments, **kwargs)  # type: ignore[no-any-return]
+        return block._own_forward(*arguments, **kwargs)
 
     projected = project(hidden_states, layers[:3], **_rms_norm(block.input_layernorm))
     queries, keys, values = [each.unflatten(-1, (-1, attention.head_dim)).transpose(1, 2) for each in projected]

@@ -22,7 +22,7 @@ def block(block: Any, hidden_states: Tensor, encoder_hidden_states: Tensor, temb
         projections = [each for part in (own, cross) for each in (part.to_q, part.to_k, part.to_v, part.to_out[0])]
         layers = fused_layers(block, [*projections, block.ffn.net[0].proj, block.ffn.net[2]])
     if layers is None:
-        return block._own_forward(hidden_states, encoder_hidden_states, temb, rotary_emb)  # type: ignore[no-any-return]
+        return block._own_forward(hidden_states, encoder_hidden_states, temb, rotary_emb)
 
     # Wan 2.2 modulates each token by itself.
     terms = block.scale_shift_table + (temb if temb.ndim == 4 else temb[:, None]).float()

@@ -8,7 +8,7 @@ from typing import Any
 from . import steps
 from .config import HOSTS, DqConfig
 
-__all__ = ["DqConfig", "host_of", "steps"]
+__all__ = ["DqConfig", "attach", "steps"]
 
 _MODULES: dict[str, ModuleType] = {}
 for _name in HOSTS:
@@ -17,8 +17,12 @@ for _name in HOSTS:
         _MODULES[_name] = importlib.import_module(f"{__name__}.for_{_name}")
 
 
-def host_of(model: Any) -> ModuleType | None:
-    """The module for the library whose `save_pretrained` the model has."""
-    owner = getattr(getattr(type(model), "save_pretrained", None), "__module__", "")
-    packages = [kind.__module__.partition(".")[0] for kind in type(model).__mro__] if owner else []
-    return None if "peft" in packages else next((_MODULES[name] for name in packages if name in _MODULES), None)
+def attach(model: Any, config: DqConfig) -> None:
+    """Makes `save_pretrained` write a folder that loads again, also for a model that lies inside peft's or a user's."""
+    packages = [kind.__module__.partition(".")[0] for kind in type(model).__mro__]
+    host = next((_MODULES[name] for name in packages if name in _MODULES), None)
+    if host is None or not hasattr(model, "save_pretrained"):
+        for child in model.children():
+            attach(child, config)
+    elif steps.describe_model(model, config).layers:
+        host.attach(model, config)

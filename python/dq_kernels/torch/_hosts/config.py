@@ -52,11 +52,11 @@ class DqConfig(*HOSTS.values()):  # type: ignore[misc]
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any], return_unused_kwargs: bool = False, **others: Any) -> Any:
-        version, layers, tied = saved.get("version"), saved.get("layers"), saved.get("tied")
+        version, layers, tied, options = (saved.get(name) for name in ("version", "layers", "tied", "options"))
         if isinstance(version, int) and version > _VERSION:
             raise DqError("DQ_NEWER_FORMAT", f"quantization_config has version {version}; upgrade dq-kernels")
-        is_whole = isinstance(layers, list) and isinstance(tied, dict) and isinstance(saved.get("options"), dict)
-        if not is_whole or not all(isinstance(name, str) for name in (*layers, *tied.values())):  # type: ignore[misc,union-attr]
+        is_whole = isinstance(layers, list) and isinstance(tied, dict) and isinstance(options, dict)
+        if not is_whole or not all(isinstance(name, str) for name in (*saved["layers"], *saved["tied"].values())):
             raise DqError("DQ_CORRUPT_FILE", "quantization_config lacks its options, its layers or their ties")
         config = cls(fuse=saved.get("fuse", False), integer_attention=saved.get("integer_attention", False))
         config.options, config.layers, config.tied = saved["options"], saved["layers"], saved["tied"]
@@ -72,5 +72,3 @@ class DqConfig(*HOSTS.values()):  # type: ignore[misc]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, DqConfig) and self.to_dict() == other.to_dict()
-
-    __hash__ = None  # type: ignore[assignment]

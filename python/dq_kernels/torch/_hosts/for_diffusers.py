@@ -7,7 +7,7 @@ from . import steps
 from .config import DqConfig, Method
 
 
-class Quantizer(DiffusersQuantizer):  # type: ignore[misc]
+class Quantizer(DiffusersQuantizer):
     quantization_config: DqConfig
     is_trainable = False
     is_compileable = True

@@ -24,7 +24,7 @@ def _follow_prefix(model: Any, config: DqConfig) -> None:
     config.tied = {new: renamed(owner) or owner for name, owner in config.tied.items() if (new := renamed(name))}
 
 
-class Quantizer(HfQuantizer):  # type: ignore[misc]
+class Quantizer(HfQuantizer):
     quantization_config: DqConfig
     is_trainable = False
     is_compileable = True
