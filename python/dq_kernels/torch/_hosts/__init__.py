@@ -19,9 +19,8 @@ for _name in HOSTS:
 
 def attach(model: Any, config: DqConfig) -> None:
     """Makes `save_pretrained` write a folder that loads again, also for a model that lies inside peft's or a user's."""
-    packages = [kind.__module__.partition(".")[0] for kind in type(model).__mro__]
-    host = next((_MODULES[name] for name in packages if name in _MODULES), None)
-    if host is None or not hasattr(model, "save_pretrained"):
+    host = next((each for each in _MODULES.values() if each.owns(model)), None)
+    if host is None:
         for child in model.children():
             attach(child, config)
     elif steps.describe_model(model, config).layers:

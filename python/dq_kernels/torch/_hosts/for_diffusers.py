@@ -1,6 +1,7 @@
 from typing import Any
 
 import torch
+from diffusers.models.modeling_utils import ModelMixin
 from diffusers.quantizers import DiffusersQuantizer, auto
 
 from . import steps
@@ -59,8 +60,11 @@ class Quantizer(DiffusersQuantizer):
         return steps.for_saving(state, self.quantization_config), {}
 
 
+def owns(model: object) -> bool:
+    return isinstance(model, ModelMixin)
+
+
 def attach(model: Any, config: DqConfig) -> None:
-    """Makes `save_pretrained` write a folder that can be loaded again."""
     model.hf_quantizer = Quantizer(config)
     model.hf_quantizer.adopt(model)
 

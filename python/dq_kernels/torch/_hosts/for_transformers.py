@@ -1,7 +1,7 @@
 import re
 from typing import Any
 
-from transformers import AttentionInterface, AttentionMaskInterface
+from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedModel
 from transformers.masking_utils import sdpa_mask
 from transformers.quantizers import HfQuantizer, register_quantization_config, register_quantizer
 
@@ -66,8 +66,11 @@ class Quantizer(HfQuantizer):
         return steps.for_saving(model.state_dict(), self.quantization_config), {}
 
 
+def owns(model: object) -> bool:
+    return isinstance(model, PreTrainedModel)
+
+
 def attach(model: Any, config: DqConfig) -> None:
-    """Makes `save_pretrained` write a folder that can be loaded again."""
     model.config.quantization_config = steps.describe_model(model, config)
     model.hf_quantizer = Quantizer(model.config.quantization_config)
 
