@@ -8,12 +8,18 @@ import { formatGpu } from './info.js';
 import { interruptible } from './interrupt.js';
 import { formatShare, type JsonFlag, ProgressBar, report, table } from './terminal.js';
 
-async function run(flags: JsonFlag & { device: Device }, bar: ProgressBar, signal: AbortSignal): Promise<void> {
-  const { device } = flags;
+type Flags = JsonFlag & { device: Device; full?: boolean };
+
+async function run(flags: Flags, bar: ProgressBar, signal: AbortSignal): Promise<void> {
+  const { device, full } = flags;
   if (device === 'cpu') throw invalid('--device', 'a GPU, since the CPU is what it is compared with', device);
   await openGpu(device, signal);
   const { gpu } = describeGpu(device);
-  const result = await selftest(device, { signal, onProgress: (fraction) => bar.update('checking', fraction, '') });
+  const result = await selftest(device, {
+    signal,
+    full,
+    onProgress: (fraction) => bar.update('checking', fraction, ''),
+  });
   bar.clear();
   const { passed, checks, kernels, untestedKernels } = result;
   const platform = `${process.platform}-${process.arch}`;
@@ -44,8 +50,9 @@ export function selftestCommand(): Command {
   return new Command('selftest')
     .description("Check every one of a GPU's kernels against the CPU")
     .addOption(deviceFlag('cuda'))
+    .option('--full', 'Also check layers and attention at the sizes of FLUX, Wan and Llama, which takes minutes')
     .addOption(jsonFlag())
-    .action((flags: JsonFlag & { device: Device }) => {
+    .action((flags: Flags) => {
       const bar = new ProgressBar();
       return interruptible((signal) => run(flags, bar, signal)).finally(() => bar.clear());
     });

@@ -3,12 +3,26 @@ import type { DType } from '../core/dtype.js';
 import { Random } from '../core/random.js';
 import { sliceRows, Tensor } from '../core/tensor.js';
 import { outputError } from '../layers/output-error.js';
+import type { QLinear } from '../layers/qlinear.js';
+import { TILES, tileKey, withTile } from './autotune.js';
 
 /**
  * For f32, a tensor core truncates about once in each of 18 blocks, and activation functions are approximate: 64 times
  * 2^-23 covers both. Halves may round to either neighbour, and are themselves rounded once more on their way in.
  */
 export const TOLERANCE: Record<DType, number> = { f32: 2 ** -17, f16: 2 ** -10, bf16: 2 ** -7 };
+
+/** The width of a layer with that many blocks. */
+export const TOLERATED_CHANNELS = 1100;
+
+export type Case = [name: string, check: (comparison: Comparison) => Promise<void>];
+
+/** Takes the tiles in turn, where the layer has a choice for these tokens. */
+export function forwardInTurn(layer: QLinear, input: Tensor, turn: number): Tensor {
+  const key = input.dtype === 'f16' ? tileKey(layer, input.shape[0] as number) : undefined;
+  const forward = (): Tensor => layer.forwardSync(input);
+  return key === undefined ? forward() : withTile(key, TILES[turn % TILES.length] as (typeof TILES)[number], forward);
+}
 
 /** One check of the selftest: its random tensors, their copies on the GPU, and its worst error. */
 export class Comparison {

@@ -1,14 +1,26 @@
-// Layers of FLUX and Llama sizes on a real GPU, against the CPU in every row. Only a full card shows a race between blocks.
-const { openGpu } = require('../../dist/core/devices.js');
-const { parseShape } = require('../../dist/cli/workload.js');
-const { Comparison, TOLERANCE } = require('../../dist/gpu/comparison.js');
-const { forwardInTurn, IN_FEATURES } = require('../../dist/gpu/selftest.js');
-const { QLinear } = require('../../dist/index.js');
+/** The selftest's checks at the sizes of FLUX, Wan and Llama. Only a full card shows a race between blocks. */
+import { bytesOf } from '../core/memory.js';
+import { type Tensor, viewOf } from '../core/tensor.js';
+import { QLinear } from '../layers/qlinear.js';
+import type { QuantizeOptions } from '../methods/index.js';
+import * as ops from '../public-ops.js';
+import { type Case, type Comparison, forwardInTurn, TOLERANCE, TOLERATED_CHANNELS } from './comparison.js';
 
-const DEVICE = 'cuda';
 const REPEATS = 4;
-const SHAPES = ['4608x3072x3072', '4096x3072x12288', '4608x15360x3072', '1x4096x14336', '16x14336x4096'];
-const LAYERS = [
+/** What the sizes are divided by on the test device. */
+const SHRINK = 128;
+type Sizes = readonly [number, number, number];
+
+/** Tokens, inputs and outputs. */
+const SHAPES: readonly Sizes[] = [
+  [4608, 3072, 3072],
+  [4096, 3072, 12288],
+  [4608, 15360, 3072],
+  [7800, 1536, 8960],
+  [1, 4096, 14336],
+  [16, 14336, 4096],
+];
+const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean][] = [
   ['orbitquant W4A4', {}, true],
   ['rtn W4A8', { method: 'rtn', activationBits: 8 }, true],
   ['rtn W8A8', { method: 'rtn', weightBits: 8, activationBits: 8 }, true],
@@ -17,51 +29,78 @@ const LAYERS = [
   ['svdquant INT4', { method: 'svdquant', refinements: 1 }],
 ];
 
-/** Returns the worst error, as a share of its tolerance. */
-async function check({ tokens, inFeatures, outFeatures }, options, exact) {
-  const comparison = new Comparison(DEVICE);
-  const onCpu = await QLinear.quantize(
+export const HEAD_WIDTH = 128;
+export const ATTENTIONS = [
+  { model: 'FLUX', tokens: 4608, heads: 24, kvHeads: 24, causal: false },
+  { model: 'Wan', tokens: 7800, heads: 12, kvHeads: 12, causal: false },
+  { model: 'Llama', tokens: 2048, heads: 32, kvHeads: 8, causal: true },
+] as const;
+
+export function sized(size: number, simulated: boolean): number {
+  return simulated ? Math.ceil(size / SHRINK) : size;
+}
+
+/** Every row of the first run against the CPU, and the other runs against the first, bit for bit. */
+async function checkRuns(
+  comparison: Comparison,
+  what: string,
+  run: (turn: number) => Tensor | Promise<Tensor>,
+  expected: Tensor,
+  tolerance: number,
+): Promise<void> {
+  const fetch = async (turn: number): Promise<Tensor> => {
+    using result = await run(turn);
+    return await result.to('cpu');
+  };
+  const first = await fetch(0);
+  await comparison.expect(what, viewOf(first, 0, expected.shape), expected, tolerance);
+  for (let turn = 1; turn < REPEATS; turn++) {
+    if (Buffer.compare(bytesOf((await fetch(turn)).data), bytesOf(first.data)) !== 0)
+      throw new Error(`${what}: run ${turn + 1} has other bits than the first`);
+  }
+}
+
+async function checkLayer(
+  comparison: Comparison,
+  sizes: Sizes,
+  options: QuantizeOptions,
+  exact = false,
+): Promise<void> {
+  const [tokens, inFeatures, outFeatures] = sizes;
+  using onCpu = await QLinear.quantize(
     comparison.normal([outFeatures, inFeatures], 'f32', inFeatures ** -0.5),
     options,
   );
-  const layer = await onCpu.to(DEVICE);
-  try {
-    for (const dtype of ['f16', 'f32']) {
-      const x = comparison.normal([tokens, inFeatures], dtype);
-      const input = await comparison.copy(x);
-      const run = async (turn) => {
-        const y = forwardInTurn(layer, input, turn);
-        return y.to('cpu').finally(() => y.dispose());
-      };
-      const first = await run(0);
-      // The tolerance for f32 allows for a tensor core's truncations over the selftest's channels.
-      const tolerance = TOLERANCE[dtype] * (dtype === 'f32' ? inFeatures / IN_FEATURES : 1);
-      await comparison.expect(dtype, first, await onCpu.forward(x), exact ? 0 : tolerance);
-      for (let turn = 1; turn < REPEATS; turn++) {
-        if (Buffer.compare(new Uint8Array((await run(turn)).data.buffer), new Uint8Array(first.data.buffer)) !== 0)
-          throw new Error(`${dtype}: run ${turn + 1} has other bits than the first`);
-      }
-    }
-    return comparison.worst;
-  } finally {
-    for (const held of [layer, onCpu, comparison]) held[Symbol.dispose]();
+  using layer = await onCpu.to(comparison.device);
+  for (const dtype of ['f16', 'f32'] as const) {
+    const x = comparison.normal([tokens, inFeatures], dtype);
+    const input = await comparison.copy(x);
+    // A tensor core truncates, so its error grows with the channels, and not with their root.
+    const tolerance = TOLERANCE[dtype] * (dtype === 'f32' ? Math.max(inFeatures / TOLERATED_CHANNELS, 1) : 1);
+    const run = (turn: number): Tensor => forwardInTurn(layer, input, turn);
+    await checkRuns(comparison, dtype, run, await onCpu.forward(x), exact ? 0 : tolerance);
   }
 }
 
-async function main(shapes) {
-  await openGpu(DEVICE);
-  for (const [name, options, exact] of LAYERS) {
-    for (const shape of shapes) {
-      const outcome = await check(parseShape(shape), options, exact).then(
-        (share) => (share === 0 ? "the CPU's bits" : `${share.toFixed(2)} of the tolerance`),
-        (error) => {
-          process.exitCode = 1;
-          return `FAILED ${error.message}`;
-        },
-      );
-      console.log(`${name}, ${shape}: ${outcome}`);
-    }
-  }
+async function checkAttention(comparison: Comparison, [tokens, heads, kvHeads]: Sizes, causal: boolean): Promise<void> {
+  const operands = [heads, kvHeads, kvHeads].map((count) => comparison.normal([1, tokens, count, HEAD_WIDTH]));
+  const copies = await Promise.all(operands.map((operand) => comparison.copy(operand)));
+  const attend = (own: Tensor[]): Promise<Tensor> => ops.attention(...(own as [Tensor, Tensor, Tensor]), { causal });
+  const expected = viewOf(await attend(operands), 0, [tokens, heads * HEAD_WIDTH]);
+  await checkRuns(comparison, 'f32', () => attend(copies), expected, TOLERANCE.f32);
 }
 
-main(process.argv.length > 2 ? process.argv.slice(2) : SHAPES);
+export function fullSizeCases(simulated: boolean): Case[] {
+  const fitted = (sizes: Sizes): Sizes => sizes.map((size) => sized(size, simulated)) as unknown as Sizes;
+  return [
+    ...LAYERS.flatMap(([name, options, exact]) =>
+      SHAPES.map(fitted).map(
+        (sizes): Case => [`${name}, ${sizes.join('x')}`, (each) => checkLayer(each, sizes, options, exact)],
+      ),
+    ),
+    ...ATTENTIONS.map(({ model, tokens, heads, kvHeads, causal }): Case => {
+      const sizes = fitted([tokens, heads, kvHeads]);
+      return [`${model}'s attention, ${sizes[0]} tokens`, (each) => checkAttention(each, sizes, causal)];
+    }),
+  ];
+}

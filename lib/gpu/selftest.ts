@@ -2,14 +2,15 @@
 import { type Device, openGpu } from '../core/devices.js';
 import type { DType } from '../core/dtype.js';
 import { messageOf, throwIfAborted } from '../core/errors.js';
+import { describeGpu } from '../core/info.js';
 import { type JobOptions, runJob } from '../core/jobs.js';
 import { callCuda } from '../core/native.js';
 import type { Tensor } from '../core/tensor.js';
 import { QLinear } from '../layers/qlinear.js';
 import type { QuantizeOptions } from '../methods/index.js';
 import type { ForwardOptions } from '../ops/linear/forward-options.js';
-import { TILES, tileKey, withTile } from './autotune.js';
-import { Comparison, TOLERANCE } from './comparison.js';
+import { type Case, Comparison, forwardInTurn, TOLERANCE, TOLERATED_CHANNELS } from './comparison.js';
+import { fullSizeCases } from './full-size.js';
 import { Graph } from './graph.js';
 import { checkDiffusionOps, checkLanguageOps } from './model-checks.js';
 
@@ -29,7 +30,7 @@ export interface Selftest {
 }
 
 /** Ragged, and past one large tile and two turns of the GEMV. */
-export const IN_FEATURES = 1100;
+const IN_FEATURES = TOLERATED_CHANNELS;
 const [OUT_FEATURES, FEW_TOKENS, MANY_TOKENS] = [270, 3, 131];
 /** Beyond the shared memory of any card. */
 const WIDE_FEATURES = 66_000;
@@ -78,13 +79,6 @@ const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean]
   ['aec-svq, symmetric', { method: 'aec-svq', symmetric: true, iterations: 1 }],
   ['robuq ternary', { method: 'robuq' }],
 ];
-
-/** Takes the tiles in turn, where the layer has a choice for these tokens. */
-export function forwardInTurn(layer: QLinear, input: Tensor, turn: number): Tensor {
-  const key = input.dtype === 'f16' ? tileKey(layer, input.shape[0] as number) : undefined;
-  const forward = (): Tensor => layer.forwardSync(input);
-  return key === undefined ? forward() : withTile(key, TILES[turn % TILES.length] as (typeof TILES)[number], forward);
-}
 
 async function checkLayer(
   comparison: Comparison,
@@ -159,15 +153,15 @@ async function checkFusions(comparison: Comparison): Promise<void> {
   }
 }
 
-export async function selftest(device: Device, { signal, onProgress }: JobOptions = {}): Promise<Selftest> {
+export async function selftest(
+  device: Device,
+  { signal, onProgress, full }: JobOptions & { full?: boolean } = {},
+): Promise<Selftest> {
   const gpu = await openGpu(device, signal);
   // Looked up first, since a kernel's fault would make that fail too.
   const { all } = callCuda((cuda) => cuda.kernels(gpu));
-  const cases: [string, (comparison: Comparison) => Promise<void>][] = [
-    ...LAYERS.map(([name, options, exact = false]): (typeof cases)[number] => [
-      name,
-      (each) => checkLayer(each, options, exact),
-    ]),
+  const cases: Case[] = [
+    ...LAYERS.map(([name, options, exact = false]): Case => [name, (each) => checkLayer(each, options, exact)]),
     ['a token wider than shared memory', (each) => checkLayer(each, {}, false, WIDE_FEATURES)],
     ['norm, modulation, activation, gate, residual and graphs', checkFusions],
     [
@@ -179,6 +173,7 @@ export async function selftest(device: Device, { signal, onProgress }: JobOption
     ],
     ['embedding, attention, float layers and scoring', checkLanguageOps],
     ['full attention, sampler steps and static ranges', checkDiffusionOps],
+    ...(full ? fullSizeCases(describeGpu(device).gpu.simulated) : []),
   ];
   const checks: Check[] = [];
   for (const [name, run] of cases) {

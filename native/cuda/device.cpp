@@ -104,7 +104,11 @@ Device::Device(const DeviceInfo& info, const Paths& paths) : info_(info) {
   api.cuStreamCreate(&stream_, kStreamNonBlocking);
   if (!info_.hasPools) return;
   const PoolProperties properties{.device = info_.ordinal};
-  api.cuMemPoolCreate(&pool_, &properties);
+  // A virtual GPU, or a process with little address space, may claim pools and then fail to make one.
+  if (api.cuMemPoolCreate.unchecked(&pool_, &properties) != kSuccess) {
+    pool_ = nullptr;
+    return;
+  }
   // By default a pool empties itself at every wait, and the next call would pay for mapping memory again.
   uint64_t keepAll = UINT64_MAX;
   api.cuMemPoolSetAttribute(pool_, kPoolReleaseThreshold, &keepAll);

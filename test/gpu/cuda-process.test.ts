@@ -67,7 +67,7 @@ describeOnGpus('a process', () => {
     expect(launches.filter(({ kernel }) => kernel === 'encode').map(({ block }) => block[0])).toEqual(threads);
   });
 
-  describe.each(['1', '0'])('with DQ_TEST_DEVICE_POOLS=%s', (pools) => {
+  describe.each(['1', '0', '2'])('with DQ_TEST_DEVICE_POOLS=%s', (pools) => {
     const env = { DQ_TEST_DEVICE_POOLS: pools, DQ_TEST_DEVICE_MEMORY: '4000000' };
 
     test('lives through running out of memory', async () => {

@@ -1,10 +1,11 @@
 import json
+import os
 import subprocess
 import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-COMMAND = ["node", str(ROOT / "dist" / "cli" / "main.js")]
+COMMAND = [os.environ.get("DQ_NODE", "node"), str(ROOT / "dist" / "cli" / "main.js")]
 
 
 def dq(*arguments):

@@ -78,7 +78,7 @@ int attributeOf(const Context& context, CUdevice_attribute attribute) {
     case CU_DEVICE_ATTRIBUTE_L2_CACHE_SIZE:
       return 1 << 20;
     case CU_DEVICE_ATTRIBUTE_MEMORY_POOLS_SUPPORTED:
-      return driver().settings.pools;
+      return driver().settings.claimsPools;
     default:
       throw CUDA_ERROR_INVALID_VALUE;
   }

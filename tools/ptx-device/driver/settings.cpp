@@ -68,7 +68,8 @@ std::optional<Settings> readSettings() {
       !readNumber("DQ_TEST_DEVICE_SMS", settings.multiprocessors)) {
     return std::nullopt;
   }
-  settings.pools = pools != 0;
+  settings.pools = pools == 1;
+  settings.claimsPools = pools != 0;
   settings.kernelFolder = variable("DQ_TEST_DEVICE_KERNELS", defaultKernelFolder());
   settings.logFile = variable("DQ_TEST_DEVICE_LOG");
   return settings;

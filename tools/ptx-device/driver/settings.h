@@ -18,6 +18,7 @@ struct Settings {
   int driverVersion = 13000;
   uint64_t memoryBytes = uint64_t{2} << 30;
   bool pools = true;
+  bool claimsPools = true;
   int multiprocessors = 4;
   std::string kernelFolder, logFile;
 };

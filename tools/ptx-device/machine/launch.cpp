@@ -1,7 +1,10 @@
 #include "machine/launch.h"
 
 #include <algorithm>
+#include <atomic>
 #include <cfenv>
+#include <numeric>
+#include <random>
 
 #include "machine/warp.h"
 
@@ -68,9 +71,14 @@ class Executor {
   Counters run() {
     const uint64_t blocks = uint64_t(launch_.grid[0]) * launch_.grid[1] * launch_.grid[2];
     try {
-      for (uint64_t index = 0; index < blocks; ++index) {
+      // A GPU promises no order. Each launch takes another, so a race between blocks shows as a result that changes.
+      static std::atomic<uint64_t> launches;
+      std::mt19937_64 random(launches++);
+      uint64_t stride = random() % blocks;
+      while (std::gcd(stride, blocks) != 1) ++stride;
+      for (uint64_t done = 0, index = random() % blocks; done < blocks; ++done, index = (index + stride) % blocks) {
         blockIndex_ = unflatten(index, launch_.grid);
-        runBlock(index == 0);
+        runBlock(done == 0);
       }
     } catch (Fault& fault) {
       fault.place = "kernel " + launch_.kernel + ", PTX line " + std::to_string(fault.line) + ", block " +

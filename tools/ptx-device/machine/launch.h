@@ -1,4 +1,4 @@
-// Runs one kernel launch, block after block.
+// Runs one kernel launch, block after block, in a shuffled order.
 #pragma once
 
 #include <array>

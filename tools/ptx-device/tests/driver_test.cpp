@@ -1,4 +1,7 @@
 // The driver API's rules: contexts, launch limits, lazy streams, pools and capture.
+#include <algorithm>
+#include <numeric>
+#include <set>
 #include <thread>
 
 #include "harness.h"
@@ -21,6 +24,23 @@ size_t freeBytes() {
   size_t available, total;
   OK(cuMemGetInfo(&available, &total));
   return available;
+}
+
+TEST(blocksRunOnceEachInAnOrderThatChanges) {
+  constexpr uint32_t kBlocks = 30;
+  const Gpu gpu;
+  // Each block takes the next number from a counter, without any care for the others.
+  const CUfunction racing = gpu.load(probe(R"(ld.global.u32 %r0, [%in]; add.u32 %r1, %r0, 1; st.global.u32 [%in], %r1;
+    mov.u32 %r2, %ctaid.x; mad.wide.u32 %d0, %r2, 4, %out; st.global.u32 [%d0], %r0;)"));
+  Words inOrder(kBlocks);
+  std::iota(inOrder.begin(), inOrder.end(), 0);
+  std::set<Words> orders;
+  for (int launch = 0; launch < 4; ++launch) {
+    const CUdeviceptr counter = gpu.upload(Words{0}), turns = gpu.allocate(4 * kBlocks);
+    OK(gpu.run(racing, {{kBlocks, 1, 1}, {1, 1, 1}}, {&counter, &turns}));
+    CHECK(std::ranges::is_permutation(*orders.insert(gpu.download(turns, kBlocks)).first, inOrder));
+  }
+  CHECK(orders.size() == 4);
 }
 
 TEST(environmentSelectsDevices) {
