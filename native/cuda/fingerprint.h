@@ -14,7 +14,7 @@ constexpr uint32_t fingerprint() {
   const auto mix = [&hash](auto... values) { ((hash = (hash ^ static_cast<uint32_t>(values)) * 16777619u), ...); };
   mix(sizeof(EncodeParams), sizeof(GemmParams), sizeof(AttentionParams), sizeof(LookupParams), sizeof(LogitParams));
   mix(sizeof(SamplerStep), sizeof(Rearrangement), sizeof(Elementwise), sizeof(Rope), sizeof(RowNorm));
-  mix(sizeof(AdapterParams));
+  mix(sizeof(AdapterParams), sizeof(CodedAttentionParams), sizeof(GroupNorm), sizeof(TokenDraw), sizeof(DecodeParams));
   mix(kEncodeThreads, kMaxEncodeThreads, kReductionBytes, kDownSharedBytes, kOpThreads, attentionSharedBytes(1));
   for (const NamedScheme& named : kSchemes) {
     for (const TileKind kind : kTileKinds) {
