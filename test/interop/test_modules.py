@@ -191,6 +191,18 @@ def test_sequential_offload_takes_the_codes_away(tmp_path, to_disk):
         assert model.get_submodule(name).codes.is_meta
 
 
+def test_a_saved_model_loads_in_bfloat16_with_a_block_on_disk(tmp_path):
+    model, inputs = built(models.llama)
+    model.save_pretrained(tmp_path / "float")
+    load = type(model).from_pretrained
+    model = load(tmp_path / "float", dtype=torch.bfloat16, device_map="auto", quantization_config=DqConfig(fuse=False))
+    model.save_pretrained(tmp_path / "saved")
+    places = dict.fromkeys(["lm_head", "model.embed_tokens", "model.norm", "model.rotary_emb", "model.layers.0"], "cpu")
+    again = load(tmp_path / "saved", device_map={**places, "model.layers.1": "disk"}, offload_folder=tmp_path / "disk")
+    assert torch.equal(run(again, inputs), run(model.cpu(), inputs))
+    assert again.model.layers[1].mlp.up_proj.codes.is_meta
+
+
 @pytest.mark.parametrize("build", [models.flux, models.wan_from_text, models.llama])
 def test_fused_blocks_share_their_coding_and_give_way_to_hooks(build, monkeypatch):
     model, inputs = built(build)

@@ -153,6 +153,12 @@ class Quantized(torch.nn.Module):
         saved = getattr(hook, "weights_map", None)
         if not getattr(hook, "offload", False) or saved is None or isinstance(saved, _Repacked):
             return
+        # A module that shares another's codes has none until the model is loaded.
+        if self.codes is None:
+            return
+        # A layer that from_pretrained leaves on disk has never been read.
+        if self._packing is None:
+            self.load_codes(saved["codes"], torch.device("cpu"), "the offloaded codes")
         target = torch.device(hook.execution_device)
 
         def pack() -> Tensor:
