@@ -22,6 +22,7 @@ const SHAPES: readonly Sizes[] = [
 ];
 const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean][] = [
   ['orbitquant W4A4', {}, true],
+  ['orbitquant INT4', { format: 'int' }, true],
   ['rtn W4A8', { method: 'rtn', activationBits: 8 }, true],
   ['rtn W8A8', { method: 'rtn', weightBits: 8, activationBits: 8 }, true],
   ['rtn NVFP4', { method: 'rtn', format: 'nvfp4' }],

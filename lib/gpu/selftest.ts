@@ -43,6 +43,8 @@ const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean]
   ['orbitquant W6A6', { weightBits: 6, activationBits: 6 }, true],
   ['orbitquant W8A8', { weightBits: 8, activationBits: 8 }, true],
   ['orbitquant W4A16', { activationBits: 16 }],
+  ['orbitquant INT4', { format: 'int' }, true],
+  ['orbitquant NVFP4', { format: 'nvfp4' }],
   ['rtn W4A4', { method: 'rtn' }, true],
   ['rtn W4A8', { method: 'rtn', activationBits: 8 }, true],
   ['rtn W4A8 in groups of 128', { method: 'rtn', activationBits: 8, groupSize: 128 }],

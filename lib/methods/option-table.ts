@@ -29,7 +29,7 @@ export const OPTION_TABLE = {
     help: "Round with GPTQ's error feedback (default: with calibration data, except for rtn, permuquant and tca-dit)",
   },
   damping: { type: 'number', help: "What error feedback adds to the Hessian's diagonal (default: 0.01; 0.1 for glvq)" },
-  format: { type: FORMATS, help: 'The number format (default: int)' },
+  format: { type: FORMATS, help: 'The number format (default: int, or for orbitquant its own levels)' },
   groupSize: { type: 'integer', help: 'Channels that share a scale, a multiple of 16; for glvq, that share a lattice' },
   symmetric: { type: 'boolean', help: 'Use no zero points (default: on, except for tca-dit, dilatequant and aec-svq)' },
   clip: { type: 'boolean', help: "Shrink each group's range as far as that lowers its error" },

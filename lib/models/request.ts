@@ -37,14 +37,15 @@ export interface QuantizeRequest {
 }
 
 function readChoosing(options: Record<string, unknown>): Choosing | undefined {
-  const { method, weightBits, activationBits } = options;
+  const { method, format, weightBits, activationBits } = options;
   const budget = checkBudget(options);
   const recipe = options.recipe === undefined ? undefined : checkRecipe(options.recipe);
   if (!budget && !recipe)
-    return (method ?? weightBits ?? activationBits) === undefined ? { budget, recipe } : undefined;
+    return (method ?? format ?? weightBits ?? activationBits) === undefined ? { budget, recipe } : undefined;
   // A budget leaves the activations free to be set, since they take no room.
   const given = {
     method: method === 'orbitquant' ? undefined : method,
+    format,
     weightBits,
     activationBits: recipe && activationBits,
   };

@@ -61,7 +61,8 @@ void ScalarGrid::roundWith(const float* __restrict values, size_t count, const G
       for (size_t at = 0; at < run; ++at) codes[first + at] = static_cast<uint8_t>(found[at]);
     }
   } else {
-    const int least = out_.zeros != nullptr ? 0 : 1;
+    // A step from the norm is chosen for all the codes. The other grids are symmetric, and leave out the lowest.
+    const int least = out_.zeros != nullptr || settings_.rule == ScaleRule::Norm ? 0 : 1;
     const int most = (1 << spec_.bits) - 1;
     for (size_t at = 0; at < count; ++at) {
       // Capped on its bits first, so that it fits an integer.

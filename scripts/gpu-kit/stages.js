@@ -63,6 +63,8 @@ function stagesFor({ computeCapability, simulated }) {
       env: { DQ_CUDA_KERNELS: join(kit, `compute_${virtual}.fatbin`) },
       whyNot: () => (simulated || computeCapability !== '9.0') && "it runs the RTX cards' PTX on an H100",
     })),
+    layers('int4', '--method orbitquant --format int'),
+    layers('nvfp4', '--method orbitquant --format nvfp4'),
     layers('w4a16', '--method rtn --activation-bits 16 --group-size 128'),
     layers('w8a8', '--method rtn --weight-bits 8 --activation-bits 8'),
     layers('svdquant', '--method svdquant --refinements 1'),

@@ -40,6 +40,8 @@ describeOnGpus('devices', () => {
     ['120', { method: 'rtn', format: 'nvfp4' }, 'nvfp4'],
     ['86', { method: 'rtn', format: 'nvfp4' }, 's8_table_nvfp4'],
     ['86', {}, 's8_table_row'],
+    ['89', { format: 'int' }, 's4_row'],
+    ['120', { format: 'nvfp4' }, 'nvfp4'],
     ['86', { method: 'rtn', activationBits: 16, groupSize: 128, symmetric: false }, 'f16_int4'],
   ])('sm_%s runs %j on %s', async (generation, options, scheme) => {
     const [, layer] = await onBoth(options, gpuOf(generation));

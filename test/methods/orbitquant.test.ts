@@ -1,9 +1,11 @@
 import { QLinear, Tensor } from '../../lib/index.js';
 import { codebook } from '../../lib/methods/orbitquant/codebook.js';
+import { INTEGER_STEPS } from '../../lib/methods/orbitquant/grids.js';
+import { readRequest } from '../../lib/models/request.js';
 import { floatProduct } from '../../lib/ops/matrices.js';
 import { asTensor, decode, fixture, stored } from '../support/files.js';
 import { codeAt, norm, rotate } from '../support/reference.js';
-import { expectWithin, normal, product, relativeError } from '../support/tensors.js';
+import { expectError, expectWithin, normal, product, relativeError } from '../support/tensors.js';
 
 const saved = async (weight, options) => stored(await QLinear.quantize(weight, options));
 
@@ -61,6 +63,45 @@ describe.each([3072, 1152, 1920, 1000])('at width %i', (width) => {
       }
     },
   );
+});
+
+describe('a format', () => {
+  /** The squared error of two's-complement integers on a standard normal variable, by the midpoint rule. */
+  function distortion(bits, step) {
+    let sum = 0;
+    for (let x = -8 + 5e-4; x < 8; x += 1e-3) {
+      const code = Math.min(Math.max(Math.round(x / step), -(2 ** (bits - 1))), 2 ** (bits - 1) - 1);
+      sum += (x - code * step) ** 2 * Math.exp((-x * x) / 2) * 1e-3;
+    }
+    return sum / Math.sqrt(2 * Math.PI);
+  }
+  const weight = normal([1024, 1024], 1);
+  const inputs = [normal([64, 1024], 2), withOutliers(normal([64, 1024], 3))];
+
+  test.each([2, 3, 4, 5, 6])('of integers has the best step at %i bits, and the error that follows', async (bits) => {
+    const least = distortion(bits, INTEGER_STEPS[bits]);
+    for (const factor of [0.99, 1.01]) expect(distortion(bits, factor * INTEGER_STEPS[bits])).toBeGreaterThan(least);
+    // At the best step the error is orthogonal to the result, so each operand keeps 1 - least of the product's energy.
+    const error = await layerError(weight, inputs[0], { format: 'int', weightBits: bits, activationBits: bits });
+    expectWithin(error, Math.sqrt(1 - (1 - least) ** 2), 0.03);
+  });
+
+  test.each(['int', 'nvfp4', 'mxfp4'])(
+    '%s is as good on outliers as plain rounding is on Gaussian tokens',
+    async (format) => {
+      const [plain, spiked] = await Promise.all(inputs.map((x) => layerError(weight, x, { format })));
+      expectWithin(spiked, plain, 0.05);
+      // MXFP4's two errors are the same but for sampling.
+      expect(spiked).toBeLessThan(1.03 * (await layerError(weight, inputs[0], { method: 'rtn', format })));
+    },
+  );
+
+  test('fixes the method of a model, and refuses what it cannot have', async () => {
+    expect(readRequest(undefined, { format: 'int' }).choosing).toBeUndefined();
+    await expectError(() => readRequest(undefined, { format: 'int', bits: 4 }), 'DQ_INVALID_ARGUMENT', 'option format');
+    for (const options of [{ format: 'fp8' }, { format: 'nvfp4', weightBits: 3 }, { format: 'int', unbiased: true }])
+      await expectError(() => QLinear.quantize(weight, options), 'DQ_INVALID_ARGUMENT', 'format');
+  });
 });
 
 test('round to nearest in groups of 64 has its expected errors, which outliers raise', async () => {

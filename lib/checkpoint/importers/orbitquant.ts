@@ -7,7 +7,7 @@ import { corrupt, DqError, show, throwIfAborted, unsupported } from '../../core/
 import { isRecord } from '../../core/options.js';
 import { floatsOf } from '../../core/tensor.js';
 import { checkWeightShape } from '../../methods/index.js';
-import { MAX_CODEBOOK_BITS } from '../../methods/orbitquant/index.js';
+import { MAX_CODEBOOK_BITS } from '../../methods/orbitquant/grids.js';
 import { plainActivations } from '../../methods/scalar.js';
 import { CHUNK_BYTES, regularFileSize, withFileErrors } from '../containers/files.js';
 import { readJsonFile } from '../containers/json.js';

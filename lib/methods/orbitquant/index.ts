@@ -2,23 +2,23 @@
  * OrbitQuant: a random rotation gives every normalised row and token the same known distribution,
  * so one fixed codebook serves them all and no calibration data is needed.
  */
-import { type ActivationAttributes, type Part, vector } from '../../core/description.js';
 import { DqError, show } from '../../core/errors.js';
 import { oneOf, trueOrFalse, wholeNumber } from '../../core/options.js';
 import { configureFeedback, FEEDBACK_OPTIONS, type FeedbackOptions } from '../feedback.js';
 import { type CommonOptions, type Method, stageOf, UNQUANTIZED } from '../method.js';
 import { haarRotation, hadamardRotation, MAX_ROUNDS } from '../rotations.js';
-import { fitScalar, plainActivations, type WeightGrid } from '../scalar.js';
-import { codebook } from './codebook.js';
+import { fitScalar } from '../scalar.js';
+import { FORMATS } from '../uniform.js';
+import { tokenGrid, weightGrid } from './grids.js';
 
 const BITS = [2, 3, 4, 5, 6, 7, 8] as const;
-// So many distinct int8 levels can hardly be anything but uniform, so 7 and 8 bits use a uniform grid over each vector's range.
-export const MAX_CODEBOOK_BITS = 6;
 
 export const ROTATIONS = ['rpbh', 'block-hadamard', 'hadamard', 'haar'] as const;
 
 export interface OrbitQuantOptions extends CommonOptions, FeedbackOptions {
   method?: 'orbitquant';
+  /** In place of the Lloyd-Max levels: integers, which run on INT4 tensor cores, or FP4, whose weights have 4 bits. */
+  format?: (typeof FORMATS)[number];
   /** 2 to 8. Default 4. */
   weightBits?: number;
   /** 2 to 8, or 16 for float activations. Default 4. */
@@ -31,28 +31,20 @@ export interface OrbitQuantOptions extends CommonOptions, FeedbackOptions {
   unbiased?: boolean;
 }
 
-function activations(width: number, activationBits: number, unbiased: boolean): Part<ActivationAttributes> {
-  if (activationBits > MAX_CODEBOOK_BITS) return plainActivations(activationBits);
-  const { levels, step } = codebook(width, activationBits);
-  return {
-    attributes: { activationFormat: 'levels', activationBits, unbiased },
-    tensors: { activation_levels: vector('i8', levels), activation_step: vector('f32', Float32Array.of(step)) },
-  };
-}
-
-function weightGrid(width: number, bits: number, unbiased: boolean): WeightGrid {
-  return bits > MAX_CODEBOOK_BITS ? { bits } : { bits, rule: 'norm', ...codebook(width, bits), unbiased };
-}
-
 export const orbitquant: Method<OrbitQuantOptions> = {
-  options: ['weightBits', 'activationBits', 'rotation', 'rounds', 'unbiased', ...FEEDBACK_OPTIONS],
+  options: ['format', 'weightBits', 'activationBits', 'rotation', 'rounds', 'unbiased', ...FEEDBACK_OPTIONS],
 
   configure(options) {
-    const { weightBits = 4, activationBits = 4, rotation: kind = 'rpbh', rounds, unbiased = false } = options;
+    const { format, weightBits = 4, activationBits = 4, rotation: kind = 'rpbh', rounds, unbiased = false } = options;
     oneOf('weightBits', weightBits, BITS);
     oneOf('activationBits', activationBits, [...BITS, UNQUANTIZED]);
     oneOf('rotation', kind, ROTATIONS);
     trueOrFalse('unbiased', unbiased);
+    if (format !== undefined) {
+      if (oneOf('format', format, FORMATS) !== 'int')
+        oneOf(`weightBits, with format ${show(format)},`, weightBits, [4]);
+      if (unbiased) throw new DqError('DQ_INVALID_ARGUMENT', `unbiased cannot be combined with format ${show(format)}`);
+    }
     if (rounds !== undefined && wholeNumber('rounds', rounds, 1, MAX_ROUNDS) > 1 && kind !== 'rpbh') {
       throw new DqError('DQ_INVALID_ARGUMENT', `more than one round needs rotation "rpbh", got ${show(kind)}`);
     }
@@ -71,8 +63,8 @@ export const orbitquant: Method<OrbitQuantOptions> = {
         return fitScalar(stageOf(input, drawn, 1), {
           method: 'orbitquant',
           transform,
-          activation: activations(width, activationBits, unbiased),
-          weights: weightGrid(width, weightBits, unbiased),
+          activation: tokenGrid(width, activationBits, { format, unbiased }),
+          weights: weightGrid(width, weightBits, { format, unbiased }),
           feedback: feedback.of(input),
         });
       },
