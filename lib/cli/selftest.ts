@@ -50,7 +50,7 @@ export function selftestCommand(): Command {
   return new Command('selftest')
     .description("Check every one of a GPU's kernels against the CPU")
     .addOption(deviceFlag('cuda'))
-    .option('--full', 'Also check layers and attention at the sizes of FLUX, Wan and Llama, which takes minutes')
+    .option('--full', 'Also check layers and attention at the sizes of large models, which takes minutes')
     .addOption(jsonFlag())
     .action((flags: Flags) => {
       const bar = new ProgressBar();

@@ -3,7 +3,7 @@ import { bytesOf } from '../core/memory.js';
 import { type Tensor, viewOf } from '../core/tensor.js';
 import { QLinear } from '../layers/qlinear.js';
 import type { QuantizeOptions } from '../methods/index.js';
-import * as ops from '../public-ops.js';
+import { attention } from '../ops/public/attention.js';
 import { type Case, type Comparison, forwardInTurn, TOLERANCE, TOLERATED_CHANNELS } from './comparison.js';
 
 const REPEATS = 4;
@@ -86,7 +86,7 @@ async function checkLayer(
 async function checkAttention(comparison: Comparison, [tokens, heads, kvHeads]: Sizes, causal: boolean): Promise<void> {
   const operands = [heads, kvHeads, kvHeads].map((count) => comparison.normal([1, tokens, count, HEAD_WIDTH]));
   const copies = await Promise.all(operands.map((operand) => comparison.copy(operand)));
-  const attend = (own: Tensor[]): Promise<Tensor> => ops.attention(...(own as [Tensor, Tensor, Tensor]), { causal });
+  const attend = (own: Tensor[]): Promise<Tensor> => attention(...(own as [Tensor, Tensor, Tensor]), { causal });
   const expected = viewOf(await attend(operands), 0, [tokens, heads * HEAD_WIDTH]);
   await checkRuns(comparison, 'f32', () => attend(copies), expected, TOLERANCE.f32);
 }
