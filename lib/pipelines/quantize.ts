@@ -3,6 +3,7 @@ import { copyFile, mkdir, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { withFileErrors } from '../checkpoint/containers/files.js';
 import { locateModel } from '../checkpoint/sources/locate-model.js';
+import { ifDownloaded } from '../checkpoint/sources/model-folder.js';
 import { DqError, unsupported, within } from '../core/errors.js';
 import { VERSION } from '../core/info.js';
 import { oneOf, wholeNumber } from '../core/options.js';
@@ -136,7 +137,8 @@ export async function quantizePipeline(
       SCHEDULER_FILE,
       ...encoders.flatMap(({ role }) => TOKENIZER_FILES.map((file) => `${role.tokenizer}/${file}`)),
     ]) {
-      const path = await folder.find(name);
+      // Opening the pipeline has read all that it needs, so a file that an offline cache lacks is spare.
+      const path = await ifDownloaded(folder.find(name));
       if (path) await copy(path, name);
     }
 

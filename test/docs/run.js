@@ -8,8 +8,8 @@ const { transformSync } = require('esbuild');
 const { root } = require('../../scripts/run.js');
 const { hasTestDevice, testDeviceEnvironment } = require('../../scripts/test/device.js');
 
-/** These build or install, or are in the tests of the service, of libdq, or of test:interop. */
-const RUN_ELSEWHERE = /^(npm|pip|python|cmake|cc|curl|node examples|build-device|DQ_CUDA_DRIVER|PYTHON)\b/;
+/** These build or install, or are in the tests of the service, of libdq, of the GPU kit, or of test:interop. */
+const RUN_ELSEWHERE = /^(npm|pip|python|cmake|cc|curl|tar|node examples|build-device|DQ_CUDA_DRIVER|PYTHON)\b/;
 // docs/install.md has the reason for the flag.
 const RUN_MAIN = 'node --no-concurrent-recompilation main.mjs';
 const NEEDS_GPU = /cuda|selftest|Graph|autotune/;

@@ -33,6 +33,12 @@ export async function writeFiles(fixtures) {
     cpSync(join(fixtures, small), join(repo, 'snapshots', commit), { recursive: true });
     if (name.endsWith('Instruct'))
       writeFileSync(join(repo, 'snapshots', commit, 'chat_template.jinja'), '{{ messages[0].content }}');
+    // A real cache remembers which of the tokenizers' optional files the hub lacks.
+    for (const part of name.endsWith('schnell') ? ['tokenizer', 'tokenizer_2'] : []) {
+      mkdirSync(join(repo, '.no_exist', commit, part), { recursive: true });
+      for (const file of ['added_tokens.json', 'special_tokens_map.json', 'chat_template.jinja'])
+        writeFileSync(join(repo, '.no_exist', commit, part, file), '');
+    }
     mkdirSync(join(repo, 'refs'));
     writeFileSync(join(repo, 'refs', 'main'), commit);
   }
