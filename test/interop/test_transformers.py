@@ -6,6 +6,7 @@ import pytest
 import torch
 from dq_kernels.torch import record_inputs, swap_linears
 from support import ROOT, dq
+from torch.nn.functional import cross_entropy
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 MODEL = "openai-community/gpt2"
@@ -18,8 +19,10 @@ def windows_of(path):
 
 
 def loss_of(model):
+    # In float32, the sum over 50,257 classes drops enough small terms to move the loss by 1e-5.
     with torch.no_grad():
-        return sum(float(model(ids[None], labels=ids[None]).loss) for ids in windows_of(TEXT)) * WINDOW / TOKENS
+        losses = [cross_entropy(model(ids[None]).logits[0, :-1].double(), ids[1:]) for ids in windows_of(TEXT)]
+    return float(sum(losses)) * WINDOW / TOKENS
 
 
 def our_loss(checkpoint):
@@ -28,8 +31,9 @@ def our_loss(checkpoint):
 
 
 # The two differ in float rounding between the layers. Coded activations turn that into some other codes, which at worst
-# draws their noise anew: about 0.02 in a token's loss at 8 bits and 0.4 at 4. These are four deviations of the mean.
-@pytest.mark.parametrize(("bits", "tolerance"), [(16, 1e-5), (8, 4 * 0.02 / TOKENS**0.5), (4, 4 * 0.4 / TOKENS**0.5)])
+# draws their noise anew: about 0.07 in a token's loss at 8 bits, as a change of 1e-7 in the embeddings shows, and 0.4
+# at 4. These are four deviations of the mean.
+@pytest.mark.parametrize(("bits", "tolerance"), [(16, 1e-5), (8, 4 * 0.07 / TOKENS**0.5), (4, 4 * 0.4 / TOKENS**0.5)])
 def test_swapped_gpt2_has_our_perplexity(tmp_path, bits, tolerance):
     checkpoint = tmp_path / "gpt2.safetensors"
     dq("quantize", f"hf:{MODEL}", "-o", checkpoint, "--activation-bits", bits)
