@@ -165,12 +165,19 @@ async function withSource<Result>(
   }
 }
 
+function withCalibration<Result>(
+  { calibrationFile }: FileOptions,
+  use: (file?: CalibrationFile) => Promise<Result>,
+): Promise<Result> {
+  return calibrationFile === undefined ? use() : withCalibrationFile(calibrationFile, use);
+}
+
 async function withWork<Result>(
   input: string,
   options: FileOptions,
   finish: Finish<Result>,
 ): Promise<Result & { warnings: string[] }> {
-  const { layerOptions, bits, maxSize, recipe, calibrationFile, calibrationText, calibrationTokens } = options;
+  const { layerOptions, bits, maxSize, recipe, calibrationText, calibrationTokens } = options;
   // What the options and the config alone show to be wrong is refused before the weights are downloaded.
   const { demand } = readRequest(undefined, { ...layerOptions, bits, maxSize, recipe });
   if (demand === 'required' || (calibrationText ?? calibrationTokens) !== undefined) {
@@ -178,9 +185,9 @@ async function withWork<Result>(
     const isKnown = config || (calibrationText === undefined && !holdsOwnConfig(input));
     if (isKnown) requestFor(input, config && JSON.stringify(config), options);
   }
-  const run = (file?: CalibrationFile): Promise<Result & { warnings: string[] }> =>
-    withModel(input, options, (source) => withSource(source, options, file, finish));
-  return calibrationFile === undefined ? run() : withCalibrationFile(calibrationFile, run);
+  return withCalibration(options, (file) =>
+    withModel(input, options, (source) => withSource(source, options, file, finish)),
+  );
 }
 
 export function quantizeFile(input: string, output: string, options: FileOptions): Promise<FileReport> {
@@ -193,12 +200,12 @@ export function quantizeHeld(
   options: FileOptions,
   addLayer: CheckpointSink['addLayer'],
 ): Promise<{ warnings: string[] }> {
-  const run = (file?: CalibrationFile): Promise<{ warnings: string[] }> =>
+  return withCalibration(options, (file) =>
     withSource(model, options, file, async (_, work) => {
       await work.addLayers({ addLayer }, () => {});
       return {};
-    });
-  return options.calibrationFile === undefined ? run() : withCalibrationFile(options.calibrationFile, run);
+    }),
+  );
 }
 
 /** Writes only the recipe, as JSON. With a method, a width or another tool's model there is none, and it writes nothing. */

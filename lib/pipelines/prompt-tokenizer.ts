@@ -9,16 +9,6 @@ import { Markers } from '../models/tasks/language/chat/markers.js';
 import { tokenizerOf } from '../models/tasks/language/text.js';
 import type { PipelineFolder } from './folder.js';
 
-/** All that a tokenizer's folder may hold. */
-export const TOKENIZER_FILES = [
-  'tokenizer.json',
-  'tokenizer_config.json',
-  'special_tokens_map.json',
-  'added_tokens.json',
-  'vocab.json',
-  'merges.txt',
-  'chat_template.jinja',
-];
 /** The defaults of T5's class, and of CLIP's and Qwen's. */
 const USUAL_PADDING = ['<pad>', '<|endoftext|>'];
 

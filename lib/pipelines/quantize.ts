@@ -2,7 +2,7 @@
 import { copyFile, mkdir, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { withFileErrors } from '../checkpoint/containers/files.js';
-import { locateModel } from '../checkpoint/sources/locate-model.js';
+import { locateModel, TOKENIZER_FILES } from '../checkpoint/sources/locate-model.js';
 import { ifDownloaded } from '../checkpoint/sources/model-folder.js';
 import { DqError, unsupported, within } from '../core/errors.js';
 import { VERSION } from '../core/info.js';
@@ -17,7 +17,6 @@ import { INDEX_FILE, SCHEDULER_FILE } from './folder.js';
 import type { RunSettings } from './options.js';
 import { WRITER_KEY, writeFolder } from './output-folder.js';
 import type { Part } from './part.js';
-import { TOKENIZER_FILES } from './prompt-tokenizer.js';
 
 /** Not the name that diffusers or transformers look for, which would take it for a model with weights missing. */
 const WEIGHTS_FILE = 'dq_model.safetensors';

@@ -12,12 +12,17 @@ from ._library import DEVICE_CPU, DEVICE_CUDA, TYPE_BFLOAT, TYPE_FLOAT, DqError,
 _TYPES = {"float32": (TYPE_FLOAT, 32), "float16": (TYPE_FLOAT, 16), "bfloat16": (TYPE_BFLOAT, 16)}
 
 
+def tensor_at(address: int, dtype: tuple[int, int], shape: Sequence[int], gpu: int | None) -> Tensor:
+    """`dtype` is DLPack's code and the bits."""
+    device = (DEVICE_CPU, 0) if gpu is None else (DEVICE_CUDA, gpu)
+    return Tensor(address, *device, len(shape), *dtype, 1, (c_int64 * len(shape))(*shape))
+
+
 def _tensor(address: int, dtype: object, shape: Sequence[int], gpu: int | None = None) -> Tensor:
     known = _TYPES.get(str(dtype).removeprefix("torch."))
     if known is None:
         raise DqError("DQ_INVALID_ARGUMENT", f"x must be float32, float16 or bfloat16, got {dtype}")
-    device = (DEVICE_CPU, 0) if gpu is None else (DEVICE_CUDA, gpu)
-    return Tensor(address, *device, len(shape), *known, 1, (c_int64 * len(shape))(*shape))
+    return tensor_at(address, known, shape, gpu)
 
 
 def describe(array: Any) -> Tensor:

@@ -6,7 +6,7 @@ import { type Header, parseHeader, type TensorEntry } from './safetensors-header
 import { refuseKnownFormats } from './sniff.js';
 import { TensorFile } from './tensor-file.js';
 
-const LENGTH_BYTES = 8;
+export const LENGTH_BYTES = 8;
 
 function headerLength(start: Buffer, size: number, path: string): number {
   const length = start.length >= LENGTH_BYTES ? start.readBigUInt64LE() : undefined;

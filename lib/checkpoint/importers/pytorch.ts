@@ -4,11 +4,11 @@ import { isRecord } from '../../core/options.js';
 import { CheckpointReader } from '../containers/checkpoint-reader.js';
 import { checkJsonSize, decodeText } from '../containers/json.js';
 import { type Header, parseHeader, type TensorEntry } from '../containers/safetensors-header.js';
+import { LENGTH_BYTES } from '../containers/safetensors-reader.js';
 import { TensorFile } from '../containers/tensor-file.js';
 import type { SourceModel, SourceTensor } from '../sources/source-model.js';
 import { type ForeignLayer, type Importer, readSettings } from './importer.js';
 
-const LENGTH_BYTES = 8;
 const NEWEST_VERSION = 1;
 
 /** A safetensors file that lies in a tensor of another. */

@@ -9,13 +9,8 @@ import { refuseKnownExtensions } from '../containers/sniff.js';
 import { HUB_PREFIX, HubFolder, type HubOptions, parseHubName } from './hub/hub-folder.js';
 import { ifDownloaded, localFolder, type ModelFolder, staysInside } from './model-folder.js';
 
-/** All that is ever read beside a model's weights. */
-const SIDE_FILES = [
-  'config.json',
-  'model_index.json',
-  '../model_index.json',
-  'scheduler_config.json',
-  '../scheduler/scheduler_config.json',
+/** All that a tokenizer's folder may hold. */
+export const TOKENIZER_FILES = [
   'tokenizer.json',
   'tokenizer_config.json',
   'special_tokens_map.json',
@@ -23,6 +18,16 @@ const SIDE_FILES = [
   'vocab.json',
   'merges.txt',
   'chat_template.jinja',
+] as const;
+
+/** All that is ever read beside a model's weights. */
+const SIDE_FILES = [
+  'config.json',
+  'model_index.json',
+  '../model_index.json',
+  'scheduler_config.json',
+  '../scheduler/scheduler_config.json',
+  ...TOKENIZER_FILES,
   'generation_config.json',
   'modules.json',
   '1_Pooling/config.json',

@@ -101,7 +101,10 @@ def linear(
             _choice("activation", names[index], dq.ACTIVATIONS),
         )
         group = next((each for each in groups if dq.layout_shares_input(each[0].layout, layout)), None)
-        groups.append([product]) if group is None else group.append(product)
+        if group is None:
+            groups.append([product])
+        else:
+            group.append(product)
     for group in groups:
         _launch(device, dq.run_layers, tokens, prologue, None, (dq.Product * len(group))(*group), len(group))
     return outputs

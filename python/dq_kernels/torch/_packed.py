@@ -4,12 +4,13 @@ import functools
 import itertools
 import json
 import weakref
-from ctypes import c_char_p, c_int64
+from ctypes import c_char_p
 from typing import Any
 
 import torch
 
 from .. import _library as dq
+from .._arrays import tensor_at
 from .._library import DqError, Handle
 from ._description import Description, Stored, empty
 
@@ -35,9 +36,7 @@ def describe(values: torch.Tensor, dtype: str) -> dq.Tensor:
     """For a contiguous tensor, which must outlive the result."""
     if dtype not in _TYPES:
         raise DqError("DQ_INVALID_LAYER", f"a layer's tensor cannot have dtype {dtype!r}")
-    gpu = gpu_of(values.device)
-    place = (dq.DEVICE_CPU, 0) if gpu is None else (dq.DEVICE_CUDA, gpu)
-    return dq.Tensor(values.data_ptr(), *place, values.ndim, *_TYPES[dtype], 1, (c_int64 * values.ndim)(*values.shape))
+    return tensor_at(values.data_ptr(), _TYPES[dtype], values.shape, gpu_of(values.device))
 
 
 def gpu_of(device: torch.device) -> int | None:

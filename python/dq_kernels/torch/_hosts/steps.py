@@ -28,7 +28,10 @@ def describe_model(model: torch.nn.Module, config: DqConfig) -> DqConfig:
     for path, module in _quantized_modules(model).items():
         name = plain_name(path)
         owner = owners.setdefault(id(module._packing), name)
-        own.layers.append(name) if owner == name else own.tied.update({name: owner})
+        if owner == name:
+            own.layers.append(name)
+        else:
+            own.tied[name] = owner
     return own
 
 
