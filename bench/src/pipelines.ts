@@ -4,7 +4,7 @@ import { cpSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path';
 import { formatBytes, table } from '../../dist/cli/terminal.js';
 import { BENCH } from './python.js';
-import { writeRandomWeights } from './random-weights.js';
+import { writeRandomWeights } from '../../dist/gpu/random-weights.js';
 import { Scratch } from './scratch.js';
 
 const FIXTURES = join(BENCH, '..', 'test', 'fixtures');

@@ -1,7 +1,7 @@
 /** A model of Llama-3.2-1B's shape, with random weights. */
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { writeRandomWeights } from './random-weights.js';
+import { writeRandomWeights } from '../../dist/gpu/random-weights.js';
 
 const WIDTH = 2048;
 const HIDDEN = 8192;

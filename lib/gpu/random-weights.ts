@@ -1,8 +1,8 @@
 /** Models of published shapes, with random weights. */
 import { closeSync, openSync, writeSync } from 'node:fs';
-import { encodeHeader } from '../../dist/checkpoint/containers/safetensors-header.js';
-import { Random } from '../../dist/core/random.js';
-import { Tensor } from '../../dist/index.js';
+import { encodeHeader } from '../checkpoint/containers/safetensors-header.js';
+import { Random } from '../core/random.js';
+import { Tensor } from '../core/tensor.js';
 
 const POOL = 2 ** 22;
 const LONGEST_ROW = 2 ** 15;
