@@ -64,7 +64,10 @@ jobs:
 
   cuda:
     runs-on: ubuntu-24.04
+    # Kernels from CUDA 12 run on drivers from 525, where those from CUDA 13 need 580.
+    container: nvidia/cuda:12.9.1-devel-ubuntu24.04
     steps:
+      - run: apt-get update && apt-get install -y --no-install-recommends cmake git
       - uses: actions/checkout@v4
       - uses: actions/setup-node@v4
         with: { node-version: 20 }

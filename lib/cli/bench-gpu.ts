@@ -7,6 +7,7 @@ import { runJob } from '../core/jobs.js';
 import type { MmaKind } from '../core/native-cuda.js';
 import { emptyTensor, sliceRows, Tensor } from '../core/tensor.js';
 import { Graph, timeGraph } from '../gpu/graph.js';
+import { ratedPeaksOf } from '../gpu/rated-peaks.js';
 import { outputError } from '../layers/output-error.js';
 import type { QLinear } from '../layers/qlinear.js';
 import type { QuantizeOptions } from '../methods/index.js';
@@ -43,6 +44,7 @@ interface Card {
   device: Device;
   effort: Effort;
   opsPerSecond: Partial<Record<MmaKind, number>>;
+  rated: Partial<Record<MmaKind, number>> | undefined;
   bytesPerSecond: number;
   /** The libraries that may still be cuBLAS, and why the last one was not. */
   cublas: { candidates: string[]; problem?: string };
@@ -52,7 +54,11 @@ interface Times {
   bestMs: number;
   teraOpsPerSecond: number;
   shareOfPeak: number;
+  /** Present for the cards whose rates are known. */
+  shareOfRatedPeak?: number;
   cublasMs?: number;
+  /** Of the product alone, without quantizing or scaling. */
+  cublasInt8Ms?: number;
 }
 
 interface Result extends LayerSummary, Partial<Times> {
@@ -62,9 +68,14 @@ interface Result extends LayerSummary, Partial<Times> {
   outputError: number;
 }
 
-async function timeCublas({ device, effort, cublas }: Card, shape: Shape, copies: number): Promise<number | undefined> {
+async function timeCublas(
+  { device, effort, cublas }: Card,
+  shape: Shape,
+  copies: number,
+  isInt8: boolean,
+): Promise<number | undefined> {
   for (const library of [...cublas.candidates]) {
-    const problem = { ...shape, library, copies, calls: Math.max(copies, effort.calls), passes: effort.passes };
+    const problem = { ...shape, library, copies, calls: Math.max(copies, effort.calls), passes: effort.passes, isInt8 };
     try {
       const time = await runJob(({ cuda }) => cuda.cublasJob(gpuHandle(device), problem));
       cublas.problem = undefined;
@@ -72,6 +83,8 @@ async function timeCublas({ device, effort, cublas }: Card, shape: Shape, copies
     } catch (error) {
       if (codeOf(error) !== 'DQ_NOT_FOUND') throw error;
       cublas.problem = messageOf(error);
+      // Its int8 product refuses some shapes that its f16 one takes.
+      if (isInt8) return undefined;
       cublas.candidates.shift();
     }
   }
@@ -104,10 +117,9 @@ async function measure(card: Card, shape: Shape, options: QuantizeOptions): Prom
   const summary = summarizeLayer(formatShape(shape), description);
   const cold = layers.length > 1;
   const operations = 2 * tokens * inFeatures * outFeatures;
-  const leastSeconds = Math.max(
-    operations / (card.opsPerSecond[mmaOf(kernel)] as number),
-    cold ? summary.bytes / card.bytesPerSecond : 0,
-  );
+  const shareOf = (opsPerSecond: number | undefined): number | undefined =>
+    opsPerSecond &&
+    (1000 * Math.max(operations / opsPerSecond, cold ? summary.bytes / card.bytesPerSecond : 0)) / bestMs;
   const expected = await floatProduct(sliceRows(halves, 0, CHECKED_TOKENS), workload.weight);
   return [
     {
@@ -120,9 +132,11 @@ async function measure(card: Card, shape: Shape, options: QuantizeOptions): Prom
     {
       bestMs,
       teraOpsPerSecond: operations / bestMs / 1e9,
-      shareOfPeak: (1000 * leastSeconds) / bestMs,
+      shareOfPeak: shareOf(card.opsPerSecond[mmaOf(kernel)]) as number,
+      shareOfRatedPeak: shareOf(card.rated?.[mmaOf(kernel)]),
       // Its weights are four times the size, so a quarter as many fill the cache as well.
-      cublasMs: await timeCublas(card, shape, Math.ceil(layers.length / 4)),
+      cublasMs: await timeCublas(card, shape, Math.ceil(layers.length / 4), false),
+      cublasInt8Ms: await timeCublas(card, shape, Math.ceil(layers.length / 2), true),
     },
   ];
 }
@@ -145,6 +159,7 @@ export async function benchGpu(
     device,
     effort,
     opsPerSecond: {},
+    rated: ratedPeaksOf(gpu.name),
     bytesPerSecond,
     cublas: { candidates, problem: 'it cannot run on the test device' },
   };
@@ -173,18 +188,21 @@ export async function benchGpu(
       ['forward ms', 'right', ({ bestMs }) => shown(bestMs, formatMs)],
       ['TOP/s', 'right', ({ teraOpsPerSecond }) => shown(teraOpsPerSecond, (rate) => rate.toFixed(1))],
       ['of peak', 'right', ({ shareOfPeak }) => shown(shareOfPeak, formatShare)],
+      ['of rated', 'right', ({ shareOfRatedPeak }) => shown(shareOfRatedPeak, formatShare)],
       ['cuBLAS f16 ms', 'right', ({ cublasMs }) => shown(cublasMs, formatMs)],
       [
         'speed-up',
         'right',
         ({ bestMs, cublasMs }) => shown(bestMs && cublasMs && cublasMs / bestMs, (ratio) => `${ratio.toFixed(2)}x`),
       ],
+      ['cuBLAS int8 ms', 'right', ({ cublasInt8Ms }) => shown(cublasInt8Ms, formatMs)],
       ['error', 'right', (result) => result.outputError.toFixed(4)],
       ['bits/weight', 'right', ({ bitsPerWeight }) => bitsPerWeight.toFixed(2)],
       ['kernel', 'left', ({ kernel }) => kernel],
     ]),
     '',
     'Whole layer, f16 in and out. Error is relative, on Gaussian data. Cold weights come from memory, not from L2.',
+    "The speed-up is over f16. cuBLAS's int8 time is of the product alone, without quantizing or scaling.",
     ...(card.cublas.problem ? [`No cuBLAS: ${card.cublas.problem}. DQ_CUBLAS can name its library.`] : []),
   ]);
 }

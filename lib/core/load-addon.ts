@@ -4,7 +4,7 @@ import bindings from 'bindings';
 import { DqError, messageOf } from './errors.js';
 
 /** Raised whenever a native signature changes, together with native/addon/module.cpp. */
-const INTERFACE_VERSION = 9;
+const INTERFACE_VERSION = 10;
 
 export interface LoadedAddon {
   exports: unknown;

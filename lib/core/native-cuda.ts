@@ -35,6 +35,7 @@ export interface CublasProblem extends Features {
   copies: number;
   calls: number;
   passes: number;
+  isInt8: boolean;
 }
 
 export interface CudaAddon {

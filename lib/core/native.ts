@@ -27,6 +27,7 @@ export type ForwardTarget = [
   gateRows: number,
   residual: Storage | undefined,
   residualType: number,
+  pitch: number,
 ];
 
 /** The kind of norm, its epsilon, data, dtype and row count for each of weight, bias, scale and shift, and any static grid. */
@@ -177,7 +178,7 @@ export interface Addon extends TrainingJobs {
     range: Float32Array,
   ): Job<void>;
   /** The size of one sequence's keys and values. */
-  cacheFloats(heads: number, headWidth: number, capacity: number, bits: number): number;
+  cacheFloats(heads: number, headWidth: number, capacity: number, bits: number, isOnGpu: boolean): number;
   logProbabilitiesJob(logits: StoredTensor, targets: Uint32Array, out: Float64Array): Job<void>;
 
   checkFiniteJob(matrix: StoredTensor, name: string): Job<void>;

@@ -8,16 +8,19 @@ import { allocateKv } from '../ops/attention.js';
 import { forwardPrivately } from '../ops/linear/forward-options.js';
 import { logProbabilities } from '../ops/logits.js';
 import { indexTensor, indicesOf } from '../ops/lookup.js';
+import { attention } from '../ops/public/attention.js';
 import { ropeAxis, ropeTable } from '../ops/rope.js';
 import { samplerStep } from '../ops/sampler-step.js';
 import { eagerOps } from '../ops/table.js';
 import { drawWords } from '../ops/token-draw.js';
 import { type Comparison, TOLERANCE } from './comparison.js';
 
-const DRAWS = [{ temperature: 0 }, { topK: 5 }, { topP: 0.5 }, { minP: 0.2 }].map((own) => ({
+export const DRAWS = [{ temperature: 0 }, { topK: 5 }, { topP: 0.5 }, { minP: 0.2 }].map((own) => ({
   ...{ repetitionPenalty: 2, seen: [1, 7], temperature: 4, topK: 0, topP: 1, minP: 0, uniform: 0.6 },
   ...own,
 }));
+type Three = [Tensor, Tensor, Tensor];
+
 const OPS = eagerOps();
 const HEADS = 4;
 const HEAD_WIDTH = 80;
@@ -80,18 +83,18 @@ export async function checkLanguageOps(comparison: Comparison): Promise<void> {
       out: byHead(qkv),
     });
     await OPS.rope({ values: qkv, headWidth: HEAD_WIDTH, table: await place(angles) });
-    const attention = await attendInTwoParts(qkv, place);
-    const many = await forwardPrivately(head, sliceRows(attention, 0, 40), {});
-    const one = await forwardPrivately(head, sliceRows(attention, TOKENS - 1, 1), {});
+    const mixed = await attendInTwoParts(qkv, place);
+    const many = await forwardPrivately(head, sliceRows(mixed, 0, 40), {});
+    const one = await forwardPrivately(head, sliceRows(mixed, TOKENS - 1, 1), {});
     const scores = await logProbabilities(many, Uint32Array.from(ids.slice(0, 40)));
     const drawn = await place(emptyTensor([DRAWS.length], 'f32'));
-    const logits = await forwardPrivately(head, sliceRows(attention, 0, DRAWS.length), {});
+    const logits = await forwardPrivately(head, sliceRows(mixed, 0, DRAWS.length), {});
     await OPS.tokenDraw({ logits, words: await place(drawWords(DRAWS)), out: drawn });
     for (const copy of copies) copy.dispose();
     return {
       embedding,
       'head norm and RoPE': qkv,
-      attention,
+      attention: mixed,
       'float GEMM': many,
       'float GEMV': one,
       'log-probabilities': Tensor.from(scores, [1, 40]),
@@ -102,6 +105,27 @@ export async function checkLanguageOps(comparison: Comparison): Promise<void> {
   const actual = await runOn(comparison.device);
   for (const [name, tensor] of Object.entries(expected))
     await comparison.expect(name, actual[name] as Tensor, tensor, TOLERANCE.f32);
+}
+
+/** Rounding four operands to 8 bits costs about 1.5%, on each device in its own way, and single rows have up to twice that. */
+export const INTEGER_TOLERANCE = 0.05;
+
+/** Every kernel of flash attention that the checks above leave, against the CPU's in f32. */
+export async function checkFlashAttention(comparison: Comparison): Promise<void> {
+  for (const [width, causal] of [
+    [40, true],
+    [128, false],
+  ] as const) {
+    const operands = [4, 2, 2].map((heads) => comparison.normal([1, 70, heads, width], 'f16'));
+    const [q, k, v] = (await Promise.all(operands.map((operand) => comparison.copy(operand)))) as Three;
+    const expected = await attention(...(operands as Three), { causal });
+    for (const bits of [16, 8] as const) {
+      using actual = await attention(q, k, v, { causal, bits });
+      const [own, theirs] = [actual, expected].map((all) => viewOf(all, 0, [70, 4 * width])) as Three;
+      const tolerance = bits === 8 ? INTEGER_TOLERANCE : TOLERANCE.f16;
+      await comparison.expect(`heads of ${width} in ${bits} bits`, own, theirs, tolerance);
+    }
+  }
 }
 
 export async function checkDiffusionOps(comparison: Comparison): Promise<void> {

@@ -12,7 +12,7 @@ import type { ForwardOptions } from '../ops/linear/forward-options.js';
 import { type Case, Comparison, forwardInTurn, TOLERANCE, TOLERATED_CHANNELS } from './comparison.js';
 import { fullSizeCases } from './full-size.js';
 import { Graph } from './graph.js';
-import { checkDiffusionOps, checkLanguageOps } from './model-checks.js';
+import { checkDiffusionOps, checkFlashAttention, checkLanguageOps } from './model-checks.js';
 
 export interface Check {
   name: string;
@@ -175,6 +175,7 @@ export async function selftest(
     ],
     ['embedding, attention, float layers and scoring', checkLanguageOps],
     ['full attention, sampler steps and static ranges', checkDiffusionOps],
+    ['flash attention in 16 and 8 bits', checkFlashAttention],
     ...(full ? fullSizeCases(describeGpu(device).gpu.simulated) : []),
   ];
   const checks: Check[] = [];

@@ -65,7 +65,7 @@ export async function outputAtZero(description: Description, signal?: AbortSigna
   const x = allocateZeroed('f32', description.attributes.inFeatures);
   const y = allocate('f32', description.attributes.outFeatures);
   await runOn(description, signal, (addon, layer) =>
-    addon.privateForwardJob(x, 0, 1, undefined, layer, y, 0, false, 0, undefined, 0, 0, undefined, 0),
+    addon.privateForwardJob(x, 0, 1, undefined, layer, y, 0, false, 0, undefined, 0, 0, undefined, 0, 0),
   );
   return y;
 }

@@ -1,8 +1,7 @@
 /** The keys and values of all of a model's attentions, in slots of one size. A slot is a sequence, or a page of one. */
 import { elementCount } from '../core/dtype.js';
 import { type Tensor, viewOf } from '../core/tensor.js';
-import { allocateKv, type KvShape, type KvStore, kvFloats, kvShapeOf } from '../ops/attention.js';
-import { integerMarkOf } from '../ops/attention-site.js';
+import { allocateKv, type KvBits, type KvShape, type KvStore, kvFloats, kvShapeOf } from '../ops/attention.js';
 import type { Operand } from '../ops/columns.js';
 import type { Launch } from '../ops/launch.js';
 import { rearrange } from '../ops/rearrange.js';
@@ -35,10 +34,9 @@ export class KvMemory implements Disposable {
     return 4 * floats;
   }
 
-  storeOf(attention: AttentionRef, keys: Operand): KvStore {
+  storeOf(attention: AttentionRef, keys: Operand, bits: KvBits): KvStore {
     const known = this.#stores.get(attention);
     if (known) return known;
-    const bits = this.#model.tensors.has(integerMarkOf(attention.name)) ? 8 : 32;
     const store = this.#allocate(kvShapeOf(keys, attention.headWidth, this.#slotTokens, bits), this.slots);
     this.#stores.set(attention, store);
     return store;

@@ -6,8 +6,7 @@ import type { Linear } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { forStaticGrids, measureRange } from '../layers/static-grid.js';
 import { withActivationBits } from '../layers/variants.js';
-import type { InputOptions } from '../ops/linear/input-options.js';
-import type { Range, Target } from '../ops/linear/targets.js';
+import type { LinearOptions, Range, Target } from '../ops/linear/targets.js';
 import type { Ops } from '../ops/table.js';
 import type { Precision } from '../sampling/denoiser.js';
 
@@ -46,7 +45,7 @@ export async function runLayers(
   ops: Ops,
   targets: readonly NamedTarget[],
   input: Tensor,
-  options: InputOptions,
+  options: LinearOptions,
   precision: Precision,
   signal?: AbortSignal,
 ): Promise<void> {

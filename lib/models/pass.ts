@@ -1,23 +1,23 @@
 /** What an architecture's forward pass is written over: a model's weights, memory for activations, and the operations. */
 import { Buffers } from '../core/buffers.js';
-import { elementCount } from '../core/dtype.js';
+import { type DType, elementCount } from '../core/dtype.js';
 import { show, within } from '../core/errors.js';
 import { Tensor, viewOf } from '../core/tensor.js';
 import { lookUpIn } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
-import type { AttentionArguments, AttentionSettings } from '../ops/attention.js';
+import { type AttentionArguments, type AttentionSettings, bitsFor } from '../ops/attention.js';
 import { type AttentionSite, gridsOf, integerMarkOf, OPERANDS, type SiteCodes, siteIn } from '../ops/attention-site.js';
-import { columnsOf, type Operand } from '../ops/columns.js';
+import { columnsOf, memoryOf, type Operand } from '../ops/columns.js';
 import { type AnyActivation, fitsEpilogue } from '../ops/elementwise.js';
 import { type OutputOptions, resultShapeOf } from '../ops/linear/forward-options.js';
 import type { InputOptions, Modulation, Norm } from '../ops/linear/input-options.js';
 import { type StepOptions, tableRows } from '../ops/linear/step-ranges.js';
 import { indexTensor } from '../ops/lookup.js';
 import type { Axis } from '../ops/rearrange.js';
-import type { Angles } from '../ops/rope.js';
 import { type Span, type SpanTable, spanWords } from '../ops/spans.js';
 import { eagerOps, type Ops } from '../ops/table.js';
 import type { Precision } from '../sampling/denoiser.js';
+import { type HeadTurn, turnHeads } from './head-turn.js';
 import type { KvMemory } from './kv-memory.js';
 import { type NamedTarget, runLayers } from './layer-groups.js';
 import type { AttentionRef, LayerRef, NormRef, TensorRef } from './layout.js';
@@ -40,11 +40,20 @@ export interface LayerInput {
   modulation?: Modulation;
 }
 
+export interface LayerOutput extends Omit<OutputOptions, 'out'> {
+  /** Columns need a pass that `writesColumns`, and no gate or residual. */
+  out?: Operand;
+}
+
 export interface AttentionInput
   extends Pick<AttentionArguments, 'queries' | 'keys' | 'values'>,
     Omit<AttentionSettings, 'headWidth'> {
-  /** It may overwrite the queries and the keys. The norms are RMS norms. */
-  turn?: Angles & { queryNorm?: NormRef; keyNorm?: NormRef };
+  /** It may overwrite the queries and the keys. */
+  turn?: HeadTurn;
+  /** Of the result, from `dtypeFor`. With 16 bits, so are the products and the cache. */
+  dtype?: DType;
+  /** In place of the pass's own memory. Columns need a pass that `writesColumns`. */
+  out?: Operand;
 }
 
 /** Calibration waits in these, and may put new layers and attention codes into the model meanwhile. */
@@ -87,6 +96,24 @@ export class Pass extends Buffers {
     return this.tape ?? this.#recorder?.ops ?? this.#eager;
   }
 
+  /** Whether layers and attention can write straight into some columns of a wider tensor. */
+  get writesColumns(): boolean {
+    return this.#isPlainOnGpu;
+  }
+
+  /**
+   * For values that only these layers read. Where all of them round their tokens to 8 bits or fewer, bf16 loses next to
+   * nothing, cannot overflow, and halves a GPU's traffic.
+   */
+  async dtypeFor(...readers: readonly LayerRef[]): Promise<DType> {
+    if (!this.#isPlainOnGpu) return 'f32';
+    for (const reader of readers) {
+      const layer = await layerIn(this.#model, reader);
+      if (!(layer instanceof PackedLayer) || layer.attributes.activationBits > 8) return 'f32';
+    }
+    return 'bf16';
+  }
+
   tensor({ name }: TensorRef): Tensor {
     return (this.#model.tensorsOnGpu ?? this.#model.tensors).get(name) as Tensor;
   }
@@ -127,7 +154,7 @@ export class Pass extends Buffers {
     layers: Layers,
     input: Tensor,
     options: LayerInput = {},
-    outputs: readonly OutputOptions[] = [],
+    outputs: readonly LayerOutput[] = [],
   ): Promise<{ [Index in keyof Layers]: Tensor }> {
     return (await this.#apply(layers, input, options, outputs)) as { [Index in keyof Layers]: Tensor };
   }
@@ -144,36 +171,40 @@ export class Pass extends Buffers {
     return out;
   }
 
-  /** activation(gate(x)) * up(x) */
-  async gated(
-    gate: LayerRef,
-    up: LayerRef,
+  /** down(activation(gate(x)) * up(x)) */
+  async gatedMlp(
+    [gate, up, down]: readonly [LayerRef, LayerRef, LayerRef],
     input: Tensor,
     { activation, ...options }: LayerInput & { activation: AnyActivation },
+    output: OutputOptions,
   ): Promise<Tensor> {
-    const factor = (this.#settings.scratch ?? this).take(up.slot, input.shape.with(-1, up.outFeatures));
+    const dtype = await this.dtypeFor(down);
+    const factor = (this.#settings.scratch ?? this).take(up.slot, input.shape.with(-1, up.outFeatures), dtype);
     const isFused = fitsEpilogue(activation);
-    const [out] = await this.linears([gate, up], input, options, [isFused ? { activation } : {}, { out: factor }]);
+    const outputs = [isFused ? { activation, dtype } : { dtype }, { out: factor }];
+    const [out] = await this.linears([gate, up], input, options, outputs);
+    // A GPU multiplies the two as it reads them, which saves a launch.
+    if (isFused && this.#isPlainOnGpu) return (await this.#apply([down], out, { factor }, [output]))[0] as Tensor;
     await this.ops.elementwise({ input: out, activation: isFused ? 'none' : activation, factor, out });
-    return out;
+    return this.linear(down, out, output);
   }
 
   /** It keeps a cache if the pass has one, and runs on integer codes if the model has those for it. */
-  async attention(attention: AttentionRef, { turn: wanted, ...given }: AttentionInput): Promise<Tensor> {
+  async attention(attention: AttentionRef, { turn, dtype, out: wanted, ...given }: AttentionInput): Promise<Tensor> {
     const { name, headWidth } = attention;
-    const args = { ...given, ...(wanted && (await this.#turn(attention, given, wanted))) };
+    const args = { ...given, ...(turn && (await turnHeads(this, attention, given, turn))) };
     await this.#settings.hooks?.beforeAttention(attention, [args.queries, args.keys, args.values]);
     const { of, count } = columnsOf(args.queries);
-    const out = this.take('attention', of.shape.with(-1, count));
+    const out = wanted ?? this.take('attention', of.shape.with(-1, count), dtype);
     const site = attention.isQuantizable ? siteIn((part) => this.#model.tensors.get(part), name) : undefined;
     const codes =
       site && (await within(`attention ${show(name)}`, () => this.#codesFor(name, site, of.shape[0] as number)));
     const isInteger = this.#model.tensors.has(integerMarkOf(name));
     const spans = this.#spans;
-    const store = this.#settings.cache?.storeOf(attention, args.keys);
+    const store = this.#settings.cache?.storeOf(attention, args.keys, bitsFor(isInteger, out));
     const cache = store && { store, past: spans ? undefined : this.take('past', [1]) };
     await this.ops.attention({ ...args, headWidth, isInteger, codes, cache, spans, out });
-    return out;
+    return columnsOf(out).of;
   }
 
   /** In place, over each run of `width` values, such as a head. */
@@ -215,7 +246,7 @@ export class Pass extends Buffers {
    * calling `work`, so the key must cover all that they depend on besides their tensors' contents.
    */
   async record<Result>(key: string, work: () => Promise<Result>): Promise<Result> {
-    return this.#needsEagerOps ? work() : this.#replay(key, new Recorder(), work);
+    return this.#needsEagerOps(this.#precision) ? work() : this.#replay(key, new Recorder(), work);
   }
 
   /** The same for a whole pass, whose embedding is then part of that job too. `finish` follows the blocks. */
@@ -224,13 +255,17 @@ export class Pass extends Buffers {
     input: PassInput,
     signal: AbortSignal | undefined,
     finish: (activations: unknown) => Promise<Result>,
+    precision: Precision = {},
   ): Promise<Result> {
-    const recorder = new Recorder();
-    const activations = await this.#onto(recorder, () => this.embed(input, signal));
-    return this.#replay(key, recorder, async () => {
+    const rest = async (activations: unknown): Promise<Result> => {
       await this.runBlocks(activations);
       return finish(activations);
-    });
+    };
+    const embed = (): Promise<unknown> => this.embed(input, signal, precision);
+    if (this.#needsEagerOps(precision)) return rest(await embed());
+    const recorder = new Recorder();
+    const activations = await this.#onto(recorder, embed);
+    return this.#replay(key, recorder, () => rest(activations));
   }
 
   override [Symbol.dispose](): void {
@@ -239,8 +274,14 @@ export class Pass extends Buffers {
   }
 
   /** These read activations, or free layers, between the operations. */
-  get #needsEagerOps(): boolean {
-    return Boolean(this.#precision.observe || this.#model.streamed);
+  #needsEagerOps({ observe }: Precision): boolean {
+    return Boolean(observe || this.#model.streamed);
+  }
+
+  /** Whether nothing but the next kernel looks at a layer's input, so that it need never exist in f32, or at all. */
+  get #isPlainOnGpu(): boolean {
+    const { observe, activationBits } = this.#precision;
+    return this.device !== 'cpu' && !this.tape && !this.#settings.hooks && !observe && activationBits === undefined;
   }
 
   async #onto<Result>(recorder: Recorder, work: () => Promise<Result>): Promise<Result> {
@@ -273,21 +314,18 @@ export class Pass extends Buffers {
   async #apply(
     layers: readonly LayerRef[],
     input: Tensor,
-    { norm, modulation }: LayerInput,
-    outputs: readonly OutputOptions[],
+    { norm, modulation, factor }: LayerInput & { factor?: Tensor },
+    outputs: readonly LayerOutput[],
   ): Promise<Tensor[]> {
-    const options = { norm: norm && this.norm(norm), modulation, ...this.#steps };
+    const options = { norm: norm && this.norm(norm), modulation, factor, ...this.#steps };
     await this.#settings.hooks?.beforeLayers(layers, input, options);
     const targets: NamedTarget[] = [];
     for (const [index, own] of layers.entries()) {
       const layer = await layerIn(this.#model, own);
       const output = outputs[index] ?? {};
-      targets.push({
-        ...output,
-        name: own.name,
-        layer,
-        out: output.out ?? this.take(own.slot, resultShapeOf(layer, input)),
-      });
+      const out = output.out ?? this.take(own.slot, resultShapeOf(layer, input), output.dtype);
+      const pitch = out instanceof Tensor ? undefined : out.of.shape.at(-1);
+      targets.push({ ...output, name: own.name, layer, out: memoryOf(out), pitch });
       this.#recorder?.uses(layer);
     }
     // Weight-only layers keep their float activations at every step.
@@ -301,32 +339,6 @@ export class Pass extends Buffers {
     if (this.tape) await this.tape.linear({ targets, input, options });
     else await runLayers(this.ops, targets, input, options, precision, this.signal);
     return targets.map(({ out }) => out);
-  }
-
-  /** Returns what the kernel is to do as it reads the operands, or else does that to them now. */
-  async #turn(
-    { headWidth, isQuantizable }: AttentionRef,
-    { queries, keys }: AttentionInput,
-    { queryNorm, keyNorm, ...angles }: NonNullable<AttentionInput['turn']>,
-  ): Promise<Partial<Pick<AttentionArguments, 'turn' | 'queries' | 'keys'>>> {
-    if (this.device === 'cpu' && !this.tape && !isQuantizable) {
-      const [ofQueries, ofKeys] = [queryNorm, keyNorm].map(
-        (norm) => norm && { weight: this.tensor(norm.weight as TensorRef), epsilon: norm.epsilon },
-      );
-      return { turn: { ...angles, queryNorm: ofQueries, keyNorm: ofKeys } };
-    }
-    const turned = async (key: string, operand: Operand, norm: NormRef | undefined): Promise<Tensor> => {
-      const { of, count } = columnsOf(operand);
-      const values = operand === of ? of : this.take(key, of.shape.with(-1, count));
-      if (operand !== of) await this.ops.elementwise({ input: operand, out: values });
-      if (norm) await this.normalise(values, norm, headWidth);
-      await this.ops.rope({ values, headWidth, ...angles });
-      return values;
-    };
-    return {
-      queries: await turned('turned queries', queries, queryNorm),
-      keys: await turned('turned keys', keys, keyNorm),
-    };
   }
 
   async #codesFor(name: string, site: AttentionSite, samples: number): Promise<SiteCodes> {

@@ -5,7 +5,7 @@ import { DqError, show } from '../core/errors.js';
 import { callNative, type KernelArguments } from '../core/native.js';
 import { emptyTensor, storageOf, Tensor } from '../core/tensor.js';
 import type { SiteCodes } from './attention-site.js';
-import { type Columns, columnsOf, type Operand } from './columns.js';
+import { type Columns, columnsOf, memoryOf, type Operand } from './columns.js';
 import { type KernelLaunch, launchOf, storagesOf } from './launch.js';
 import { type Angles, fieldsOfAngles } from './rope.js';
 import type { SpanTable } from './spans.js';
@@ -28,14 +28,9 @@ export interface KvStore extends KvShape {
   memory: Tensor;
 }
 
-/** A GPU has only the f32 kernel, whose result the others approximate. */
-function bitsOn(device: Device, bits: KvBits): KvBits {
-  return device === 'cpu' ? bits : 32;
-}
-
 /** For each sequence. */
 export function kvFloats({ kvHeads, headWidth, capacity, bits }: KvShape, device: Device): number {
-  return callNative((addon) => addon.cacheFloats(kvHeads, headWidth, capacity, bitsOn(device, bits)));
+  return callNative((addon) => addon.cacheFloats(kvHeads, headWidth, capacity, bits, device !== 'cpu'));
 }
 
 export function allocateKv(shape: KvShape, device: Device): KvStore {
@@ -48,12 +43,15 @@ export function allocateKv(shape: KvShape, device: Device): KvStore {
 interface HeadNorm {
   weight: Tensor;
   epsilon: number;
+  /** In place of the weight for the leading tokens. */
+  leading?: Tensor;
 }
 
 /** What queries and keys go through first: their norms, and then RoPE. */
 export interface Turn extends Angles {
   queryNorm?: HeadNorm;
   keyNorm?: HeadNorm;
+  leadingTokens?: number;
 }
 
 export interface AttentionSettings {
@@ -71,7 +69,7 @@ export interface AttentionSettings {
 }
 
 export interface AttentionArguments extends AttentionSettings {
-  /** Each is f32, [sequences, tokens, heads * headWidth]. */
+  /** Each is [sequences, tokens, heads * headWidth], and on the CPU f32. */
   queries: Operand;
   keys: Operand;
   values: Operand;
@@ -86,11 +84,17 @@ export interface AttentionArguments extends AttentionSettings {
   isInteger?: boolean;
   /** The operands were bf16, so the products may be too. */
   holdsBf16?: boolean;
-  /** Applied as the operands are read, and leaves them as they are. It is for the CPU, without `codes`. */
+  /** Applied as the operands are read, and leaves them as they are. It does not go with `codes`. */
   turn?: Turn;
   /** Runs both products on the codes that the papers on quantized attention use. It takes no mask or cache. */
   codes?: SiteCodes;
-  out: Tensor;
+  /** On the CPU it is a whole f32 tensor. On a GPU, 16 bits here put both products in f16. */
+  out: Operand;
+}
+
+/** Of the keys and values, where no cache decides. */
+export function bitsFor(isInteger: boolean | undefined, out: Operand): KvBits {
+  return isInteger ? 8 : columnsOf(out).of.dtype === 'f32' ? 32 : 16;
 }
 
 /** What a cache for these keys must hold. */
@@ -100,13 +104,26 @@ export function kvShapeOf(keys: Operand, headWidth: number, capacity: number, bi
 }
 
 function fieldsOf(name: string, { of, first }: Columns): KernelArguments[1] {
-  return { [name]: storageOf(of), [`${name}First`]: first, [`${name}Stride`]: of.shape.at(-1) };
+  return {
+    [name]: storageOf(of),
+    [`${name}First`]: first,
+    [`${name}Stride`]: of.shape.at(-1),
+    [`${name}Type`]: nativeIndex(of.dtype),
+  };
 }
 
 function fieldsOfNorm(name: string, norm: HeadNorm | undefined): KernelArguments[1] {
   if (norm === undefined) return {};
-  const { weight, epsilon } = norm;
-  return { [name]: storageOf(weight), [`${name}Type`]: nativeIndex(weight.dtype), [`${name}Epsilon`]: epsilon };
+  const { weight, epsilon, leading } = norm;
+  const weightAs = (key: string, tensor: Tensor): KernelArguments[1] => ({
+    [key]: storageOf(tensor),
+    [`${key}Type`]: nativeIndex(tensor.dtype),
+  });
+  return {
+    ...weightAs(name, weight),
+    [`${name}Epsilon`]: epsilon,
+    ...(leading && weightAs(`${name}Leading`, leading)),
+  };
 }
 
 export function attention(args: AttentionArguments): KernelLaunch {
@@ -122,7 +139,7 @@ export function attention(args: AttentionArguments): KernelLaunch {
     throw new DqError('DQ_SHAPE_MISMATCH', `the keys' ${show(kvHeads)} heads must divide the queries' ${show(heads)}`);
   if (codes && (causal || window > 0 || keyMask || bias || cache || spans))
     throw new DqError('DQ_UNSUPPORTED', 'quantized attention takes no mask and no cache');
-  return launchOf(codes ? 'codedAttention' : 'attention', out, {
+  return launchOf(codes ? 'codedAttention' : 'attention', memoryOf(out), {
     sequences,
     heads,
     kvHeads,
@@ -142,7 +159,10 @@ export function attention(args: AttentionArguments): KernelLaunch {
       pageCount: cache?.store.sequences,
     }),
     bits: codes?.bits,
-    kvBits: bitsOn(out.device, cache?.store.bits ?? (isInteger ? 8 : 32)),
+    kvBits: cache?.store.bits ?? bitsFor(isInteger, out),
+    outType: nativeIndex(columnsOf(out).of.dtype),
+    outStride: columnsOf(out).of.shape.at(-1),
+    leadingTokens: turn?.leadingTokens,
     holdsBf16,
     ...(turn && fieldsOfAngles(turn)),
     ...fieldsOfNorm('queryNorm', turn?.queryNorm),

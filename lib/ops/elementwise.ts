@@ -20,6 +20,7 @@ export interface ElementwiseArguments {
   /** Like `out`, it may have any dtype, so this converts too. */
   input: Operand;
   activation?: AnyActivation;
+  /** On the CPU it is f32, as the addend always is. */
   factor?: Operand;
   addend?: Tensor;
   out: Operand;
@@ -40,6 +41,7 @@ export function elementwise({ input, activation = 'none', factor, addend, out }:
     outStride: strideOf(out),
     activation: ALL_ACTIVATIONS.indexOf(activation),
     inputType: nativeIndex(columnsOf(input).of.dtype),
+    factorType: nativeIndex(factor ? columnsOf(factor).of.dtype : 'f32'),
     outType: nativeIndex(columnsOf(out).of.dtype),
     ...storagesOf({ input: memoryOf(input), factor: factor && memoryOf(factor), addend }),
   });

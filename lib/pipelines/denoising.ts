@@ -35,13 +35,16 @@ export function promptedNetwork(
       const kept = new Buffers(device);
       return {
         async predict(x, { timestep, firstSample, guided, precision, signal }) {
-          const run = async (conditioning: Conditioning): Promise<Tensor> => {
-            const activations = await pass.embed(inputFor(x, timestep, conditioning), signal, precision);
-            return pass.record('text' in conditioning ? conditioning.text.shape.join() : '', async () => {
-              await pass.runBlocks(activations);
-              return network.finish(pass, activations);
-            });
-          };
+          // A recorded pass must find its input in one place.
+          const latents = await kept.copy('latents', x, signal);
+          const run = (conditioning: Conditioning): Promise<Tensor> =>
+            pass.recordWhole(
+              'text' in conditioning ? conditioning.text.shape.join() : '',
+              inputFor(latents, timestep, conditioning),
+              signal,
+              (activations) => network.finish(pass, activations),
+              precision,
+            );
           const output = await run(prompts[firstSample] as Conditioning);
           if (!guided) return { output };
           return {

@@ -25,6 +25,7 @@ enum TargetArgument : size_t {
   kGateRows,
   kResidual,
   kResidualType,
+  kPitch,
   kTargetArguments
 };
 
@@ -103,14 +104,20 @@ inline std::shared_ptr<const std::vector<StaticGrid>> gridsFrom(Napi::Value prol
 template <class ReadMatrix>
 Target readTarget(const Napi::CallbackInfo& call, size_t start, size_t tokens, size_t columns,
                   const ReadMatrix& readMatrix) {
-  Target target = targetAt(readMatrix(call[start + kOut], call[start + kOutType], tokens, columns, "out"));
+  const size_t pitch = sizeFrom(call[start + kPitch]);
+  // With a pitch, it is read as one long row from the first column to the last.
+  const bool isWhole = pitch == 0 || tokens == 0;
+  Target target = targetAt(readMatrix(call[start + kOut], call[start + kOutType], isWhole ? tokens : 1,
+                                      isWhole ? columns : (tokens - 1) * pitch + columns, "out"));
   Output& output = target.output;
+  output.pitch = pitch;
   output.activation = static_cast<Activation>(sizeFrom(call[start + kActivation]));
   output.gate = repeatedRowsFrom(call[start + kGate], call[start + kGateType], call[start + kGateRows], tokens, columns,
                                  "gate", readMatrix);
   if (!call[start + kResidual].IsUndefined()) {
     output.residual = readMatrix(call[start + kResidual], call[start + kResidualType], tokens, columns, "residual");
   }
+  expectShape(pitch == 0 || (pitch >= columns && output.gate.data == nullptr && output.residual.data == nullptr));
   return target;
 }
 
@@ -145,7 +152,10 @@ Call<Layer> readCall(const Napi::CallbackInfo& call, const ReadMatrix& readMatri
   result.grids = gridsFrom(call[kPrologue]);
   if (result.grids) prologue.grids = *result.grids;
   expectShape(prologue.grids.empty() || (first.takesStaticGrid() && tokens % prologue.grids.size() == 0));
-  for (Target& target : result.targets) target.output.productOnly = prologue.part() == StaticGrid::Part::Low;
+  for (Target& target : result.targets) {
+    target.output.productOnly = prologue.part() == StaticGrid::Part::Low;
+    expectShape(target.output.pitch == 0 || (Layer::kTakesPitch && patches.channels == 0));
+  }
   return result;
 }
 

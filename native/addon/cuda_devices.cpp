@@ -98,7 +98,8 @@ Napi::Value cublasJob(const Napi::CallbackInfo& call) {
                                     size("outFeatures"),
                                     size("copies"),
                                     size("calls"),
-                                    size("passes")};
+                                    size("passes"),
+                                    given.Get("isInt8").ToBoolean()};
   return makeValueJob(
       call,
       [device = &deviceFrom(call[0]), problem](const cpu::Context&) { return cuda::timeCublas(*device, problem); },

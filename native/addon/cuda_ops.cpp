@@ -28,7 +28,8 @@ Napi::Value logProbabilities(const Napi::CallbackInfo& call) {
 // The work then holds every array that is read from these.
 OpArguments deviceArguments(const Napi::CallbackInfo& call, cuda::Work& work) {
   return {call,
-          [&work](Napi::Value array, size_t bytes, const char* name) { return useArray(work, array, bytes, name); }};
+          [&work](Napi::Value array, size_t bytes, const char* name) { return useArray(work, array, bytes, name); },
+          true};
 }
 
 template <auto Read>

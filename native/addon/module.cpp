@@ -15,7 +15,7 @@
 namespace {
 
 // Raised whenever a signature changes, together with lib/core/load-addon.ts.
-constexpr int kInterfaceVersion = 9;
+constexpr int kInterfaceVersion = 10;
 
 Napi::Object initialize(Napi::Env, Napi::Object exports) {
   using namespace dq::addon;

@@ -4,6 +4,7 @@
 
 #include "addon/values.h"
 #include "core/error.h"
+#include "cuda/attention_layout.h"
 
 namespace dq::addon {
 namespace {
@@ -14,8 +15,9 @@ TokenRows readTokenRows(const OpArguments& arguments, const std::string& name, d
   const uint32_t stride = arguments.count((name + "Stride").c_str());
   expectShape(first + columns <= stride);
   const size_t elements = checkElementCount(tokens * stride);
-  const float* all = arguments.floats(name.c_str(), elements);
-  return {elements == 0 ? all : all + first, stride};
+  const DType type = arguments.typeOnGpu((name + "Type").c_str());
+  const void* all = arguments.array(name.c_str(), elements, type);
+  return {elements == 0 ? all : elementAt(type, all, first), stride, type};
 }
 
 void readMasks(const OpArguments& arguments, Attention& op) {
@@ -39,14 +41,20 @@ void readSpans(const OpArguments& arguments, Attention& op) {
   op.spanCount = arguments.count("spanCount");
   op.words = static_cast<const uint32_t*>(arguments.array("words", op.wordCount, DType::U32));
   expectShape(op.sequences == 1 && op.queryCount == op.keyCount && !op.hasMask() &&
-              (op.rope.pairs == 0 || op.rope.tableRows == op.keyCount) &&
-              op.spanCount * sizeof(Span) <= op.wordCount * sizeof(uint32_t));
+              (op.rope.pairs == 0 || op.rope.tableRows == op.keyCount) && op.queryNorm.leadingTokens == 0 &&
+              op.keyNorm.leadingTokens == 0 && op.spanCount * sizeof(Span) <= op.wordCount * sizeof(uint32_t));
 }
 
 HeadNorm readHeadNorm(const OpArguments& arguments, const std::string& name, size_t width) {
   if (arguments[name.c_str()].IsUndefined()) return {};
   const DType type = arguments.dtype((name + "Type").c_str());
-  return {arguments.array(name.c_str(), width, type), type, arguments[(name + "Epsilon").c_str()].As<Napi::Number>()};
+  HeadNorm norm{arguments.array(name.c_str(), width, type), type,
+                arguments[(name + "Epsilon").c_str()].As<Napi::Number>()};
+  if (arguments[(name + "Leading").c_str()].IsUndefined()) return norm;
+  norm.leadingType = arguments.dtype((name + "LeadingType").c_str());
+  norm.leadingWeight = arguments.array((name + "Leading").c_str(), width, norm.leadingType);
+  norm.leadingTokens = arguments.count("leadingTokens");
+  return norm;
 }
 
 Rope readAngles(const OpArguments& arguments, uint32_t headWidth, bool hasTokens) {
@@ -62,12 +70,17 @@ Rope readAngles(const OpArguments& arguments, uint32_t headWidth, bool hasTokens
 
 }  // namespace
 
-OpArguments::OpArguments(const Napi::CallbackInfo& call, UseArray use)
-    : out_(call[0]), fields_(call[1].As<Napi::Object>()), use_(std::move(use)) {}
+OpArguments::OpArguments(const Napi::CallbackInfo& call, UseArray use, bool isOnGpu)
+    : out_(call[0]), fields_(call[1].As<Napi::Object>()), use_(std::move(use)), isOnGpu_(isOnGpu) {}
 
 uint32_t OpArguments::count(const char* name) const { return narrow32(sizeFrom(fields_.Get(name))); }
 
 DType OpArguments::dtype(const char* name) const { return floatTypeFrom(fields_.Get(name)); }
+
+DType OpArguments::typeOnGpu(const char* name) const {
+  expectShape(isOnGpu_ || dtype(name) == DType::F32);
+  return dtype(name);
+}
 
 void* OpArguments::array(const char* name, size_t elements, DType type) const {
   return use_(fields_.Get(name), elements * sizeOf(type), name);
@@ -78,7 +91,8 @@ void* OpArguments::optionalArray(const char* name, size_t elements, DType type) 
 }
 
 OpArguments hostArguments(const Napi::CallbackInfo& call) {
-  return {call, [](Napi::Value array, size_t bytes, const char* name) -> void* { return bytesOf(array, bytes, name); }};
+  return {call, [](Napi::Value array, size_t bytes, const char* name) -> void* { return bytesOf(array, bytes, name); },
+          false};
 }
 
 size_t checkElementCount(double count) {
@@ -105,10 +119,15 @@ Attention readAttention(const OpArguments& arguments) {
   op.queries = readTokenRows(arguments, "queries", queries, 1.0 * op.heads * op.headWidth);
   op.keys = readTokenRows(arguments, "keys", keys, 1.0 * op.kvHeads * op.headWidth);
   op.values = readTokenRows(arguments, "values", keys, 1.0 * op.kvHeads * op.headWidth);
-  op.out = static_cast<float*>(arguments.out(checkElementCount(queries * op.heads * op.headWidth)));
+  const double width = 1.0 * op.heads * op.headWidth;
+  op.outType = arguments.typeOnGpu("outType");
+  op.outStride = arguments.count("outStride");
+  expectShape(arguments.isOnGpu() ? op.outStride >= width : op.outStride == width);
+  op.out = arguments.out(checkElementCount(queries == 0 ? 0 : (queries - 1) * op.outStride + width), op.outType);
   readMasks(arguments, op);
   op.bits = arguments.count("kvBits");
-  expectShape(op.bits == 32 || (op.bits == 16 && !arguments["cache"].IsUndefined()) || op.bits == 8);
+  expectShape(op.bits == 32 || op.bits == 8 ||
+              (op.bits == 16 && (arguments.isOnGpu() || !arguments["cache"].IsUndefined())));
   if (op.bits == 8 && op.headWidth > Attention::kWidestIntegerHead)
     fail(code::kLimitExceeded, "integer attention takes heads of at most ", Attention::kWidestIntegerHead, " channels");
   op.holdsBf16 = arguments.flag("holdsBf16");
@@ -126,7 +145,8 @@ Attention readAttention(const OpArguments& arguments) {
     expectShape(op.maxKeys <= op.capacity);
   }
   const KvShape shape{op.kvHeads, op.headWidth, op.capacity, op.bits};
-  op.cache = arguments.floats("cache", (op.words != nullptr ? op.pageCount : op.sequences) * shape.floats());
+  op.cache = arguments.floats("cache", (op.words != nullptr ? op.pageCount : op.sequences) *
+                                           (arguments.isOnGpu() ? cuda::cacheFloats(shape) : shape.floats()));
   return op;
 }
 
@@ -135,7 +155,9 @@ CodedAttention readCodedAttention(const OpArguments& arguments) {
   const uint32_t width = plain.heads * plain.headWidth;
   const uint32_t bits = arguments.count("bits");
   expectShape(bits >= 2 && bits <= 8 && plain.kvHeads == plain.heads && plain.keyCount == plain.queryCount &&
-              plain.queries.stride == width && plain.keys.stride == width && plain.values.stride == width);
+              plain.outStride == width && plain.outType == DType::F32);
+  for (const TokenRows& rows : {plain.queries, plain.keys, plain.values})
+    expectShape(rows.stride == width && rows.dtype == DType::F32);
   if (std::max(plain.keyCount, plain.headWidth) > CodedAttention::kMaxDepth)
     fail(code::kLimitExceeded, "quantized attention takes at most ", CodedAttention::kMaxDepth,
          " tokens, and heads as wide");
@@ -148,8 +170,8 @@ CodedAttention readCodedAttention(const OpArguments& arguments) {
           plain.scale,
           (1 << bits) - 1,
           static_cast<const AffineGrid*>(grids),
-          {plain.queries.data, plain.keys.data, plain.values.data},
-          plain.out};
+          {plain.queries.floats(), plain.keys.floats(), plain.values.floats()},
+          static_cast<float*>(plain.out)};
 }
 
 Elementwise readElementwise(const OpArguments& arguments) {
@@ -165,7 +187,8 @@ Elementwise readElementwise(const OpArguments& arguments) {
   op.inputType = arguments.dtype("inputType");
   op.outType = arguments.dtype("outType");
   op.input = arguments.array("input", spanOf("inputStride", op.inputStride), op.inputType);
-  op.factor = arguments.optionalFloats("factor", spanOf("factorStride", op.factorStride));
+  op.factorType = arguments.typeOnGpu("factorType");
+  op.factor = arguments.optionalArray("factor", spanOf("factorStride", op.factorStride), op.factorType);
   op.addend = arguments.optionalFloats("addend", checkElementCount(1.0 * op.rows * op.width));
   op.out = arguments.out(spanOf("outStride", op.outStride), op.outType);
   return op;

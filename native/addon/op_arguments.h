@@ -14,12 +14,16 @@ using UseArray = std::function<void*(Napi::Value array, size_t bytes, const char
 
 class OpArguments {
  public:
-  OpArguments(const Napi::CallbackInfo& call, UseArray use);
+  OpArguments(const Napi::CallbackInfo& call, UseArray use, bool isOnGpu);
+
+  bool isOnGpu() const { return isOnGpu_; }
 
   Napi::Value operator[](const char* name) const { return fields_.Get(name); }
   uint32_t count(const char* name) const;
   bool flag(const char* name) const { return fields_.Get(name).ToBoolean(); }
   DType dtype(const char* name) const;
+  // Of an array that the CPU takes only as f32.
+  DType typeOnGpu(const char* name) const;
 
   void* out(size_t elements, DType type = DType::F32) const { return use_(out_, elements * sizeOf(type), "out"); }
   void* array(const char* name, size_t elements, DType type) const;
@@ -36,6 +40,7 @@ class OpArguments {
   Napi::Value out_;
   Napi::Object fields_;
   UseArray use_;
+  bool isOnGpu_;
 };
 
 // For arrays in the host's memory.

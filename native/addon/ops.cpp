@@ -7,6 +7,7 @@
 #include "addon/values.h"
 #include "cpu/ops/ops.h"
 #include "cpu/tokens.h"
+#include "cuda/attention_layout.h"
 
 namespace dq::addon {
 namespace {
@@ -36,11 +37,12 @@ Napi::Value prologueJob(const Napi::CallbackInfo& call) {
   return makeJob(call, [=](const cpu::Context& context) { cpu::applyPrologue(context, prologue, input, out); });
 }
 
-// (heads, headWidth, capacity, bits)
+// (heads, headWidth, capacity, bits, isOnGpu)
 Napi::Value cacheFloats(const Napi::CallbackInfo& call) {
   const KvShape shape{narrow32(sizeFrom(call[0])), narrow32(sizeFrom(call[1])), narrow32(sizeFrom(call[2])),
                       narrow32(sizeFrom(call[3]))};
-  return Napi::Number::New(call.Env(), static_cast<double>(shape.floats()));
+  return Napi::Number::New(call.Env(),
+                           static_cast<double>(call[4].ToBoolean() ? cuda::cacheFloats(shape) : shape.floats()));
 }
 
 Napi::Value logProbabilitiesJob(const Napi::CallbackInfo& call) {

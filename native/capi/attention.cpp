@@ -8,9 +8,11 @@
 namespace dq::capi {
 namespace {
 
-TensorView floatsOf(const dq_tensor* tensor, const char* name, size_t axes, Place place) {
+TensorView floatsOf(const dq_tensor* tensor, const char* name, size_t axes, Place place, bool takesHalves = false) {
   TensorView view = viewOf(tensor, name, place);
-  if (view.dtype != DType::F32) fail(code::kInvalidArgument, name, " must be f32, got ", nameOf(view.dtype));
+  if (view.dtype != DType::F32 && !(takesHalves && (view.dtype == DType::F16 || view.dtype == DType::BF16)))
+    fail(code::kInvalidArgument, name, " must be f32", takesHalves ? ", f16 or bf16" : "", ", got ",
+         nameOf(view.dtype));
   if (view.shape.size() != axes)
     fail(code::kShapeMismatch, name, " must have ", axes, " axes, got ", shapeText(view.shape));
   if (view.elements() > INT32_MAX) fail(code::kLimitExceeded, name, " must have fewer than 2^31 elements");
@@ -52,10 +54,11 @@ void readAngles(const TensorView& angles, bool interleaved, Attention& op) {
 void runAttention(const Runtime& runtime, const dq_tensor* queries, const dq_tensor* keys, const dq_tensor* values,
                   const dq_tensor* out, const dq_attention_options& options, const dq_launch* given) {
   const Place place = runtime.place();
-  const TensorView q = floatsOf(queries, "queries", 4, place);
-  const TensorView k = floatsOf(keys, "keys", 4, place);
-  const TensorView v = floatsOf(values, "values", 4, place);
-  const TensorView result = floatsOf(out, "out", 4, place);
+  const bool isOnGpu = runtime.gpu() != nullptr;
+  const TensorView q = floatsOf(queries, "queries", 4, place, isOnGpu);
+  const TensorView k = floatsOf(keys, "keys", 4, place, isOnGpu);
+  const TensorView v = floatsOf(values, "values", 4, place, isOnGpu);
+  const TensorView result = floatsOf(out, "out", 4, place, isOnGpu);
   if (result.shape != q.shape || v.shape != k.shape || k.shape[0] != q.shape[0] || k.shape[3] != q.shape[3] ||
       q.shape[2] == 0 || q.shape[3] == 0 || k.shape[2] == 0 || q.shape[2] % k.shape[2] != 0) {
     fail(code::kShapeMismatch, "queries ", shapeText(q.shape), ", keys ", shapeText(k.shape), ", values ",
@@ -74,13 +77,15 @@ void runAttention(const Runtime& runtime, const dq_tensor* queries, const dq_ten
   if (!(std::abs(options.scale) <= 0x1p64)) fail(code::kInvalidArgument, "scale must be finite, and within 2^64");
   op.scale = static_cast<float>(options.scale == 0 ? 1 / std::sqrt(op.headWidth) : options.scale);
   op.causal = options.causal != 0;
-  op.queries = {q.as<float>(), narrow32(size_t{op.heads} * op.headWidth)};
-  op.keys = {k.as<float>(), narrow32(size_t{op.kvHeads} * op.headWidth)};
-  op.values = {v.as<float>(), op.keys.stride};
-  op.out = const_cast<float*>(result.as<float>());
+  op.queries = {q.data, narrow32(size_t{op.heads} * op.headWidth), q.dtype};
+  op.keys = {k.data, narrow32(size_t{op.kvHeads} * op.headWidth), k.dtype};
+  op.values = {v.data, op.keys.stride, v.dtype};
+  op.out = const_cast<void*>(result.data);
+  op.outType = result.dtype;
+  op.outStride = op.queries.stride;
   if (options.bits != 0 && options.bits != 8 && options.bits != 32)
     fail(code::kInvalidArgument, "bits must be 8 or 32, got ", options.bits);
-  op.bits = options.bits == 8 ? 8 : 32;
+  op.bits = options.bits == 8 ? 8 : result.dtype == DType::F32 ? 32 : 16;
   if (op.bits == 8 && op.headWidth > Attention::kWidestIntegerHead)
     fail(code::kLimitExceeded, "integer attention takes heads of at most ", Attention::kWidestIntegerHead, " channels");
   if (options.mask != nullptr) readMask(floatsOf(options.mask, "mask", 4, place), op);
@@ -91,8 +96,6 @@ void runAttention(const Runtime& runtime, const dq_tensor* queries, const dq_ten
     const Matrix weight = matrixShaped(tensor, name, {op.headWidth}, place);
     *norm = {weight.data, weight.dtype, epsilonFrom(options.epsilon)};
   }
-  if (place && (op.bits == 8 || op.rope.pairs > 0 || options.query_norm != nullptr || options.key_norm != nullptr))
-    fail(code::kUnsupported, "a GPU's attention is in f32, and takes no norms or angles");
   const auto onCpu = [&](const cpu::Context& context) {
     if (result.elements() > 0) cpu::run(context, op);
   };

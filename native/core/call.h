@@ -54,7 +54,9 @@ struct Prologue {
   // With these, the input's rows are pixels, and there is no norm or modulation.
   Patches patches{};
 
-  bool empty() const { return norm == Norm::None && scale.data == nullptr && shift.data == nullptr; }
+  bool empty() const {
+    return norm == Norm::None && weight.data == nullptr && scale.data == nullptr && shift.data == nullptr;
+  }
   StaticGrid::Part part() const { return grids.empty() ? StaticGrid::Part::None : grids.front().part; }
   size_t tokensOf(const Matrix& input) const {
     if (patches.channels == 0) return input.rows;
@@ -80,6 +82,8 @@ struct Output {
   RepeatedRows gate;         // optional
   Matrix residual;           // optional
   bool productOnly = false;  // no bias and no low-rank branch, which the call for a grid's high part adds
+  // On a GPU, with no gate or residual, `out` may be some columns of rows that are this long.
+  size_t pitch = 0;
 };
 
 // A LoRA that comes with a call. It adds scale * up * (down * x) to the layer's own branch.

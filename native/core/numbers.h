@@ -87,6 +87,9 @@ inline void* elementAt(DType dtype, void* data, size_t index) {
   return static_cast<uint8_t*>(data) + index * sizeOf(dtype);
 }
 
+// A row is added up in so many equal parts, so that a GPU can give each to a warp and still get the CPU's bits.
+inline constexpr uint32_t kSumParts = 8;
+
 // Whether values lie so near their f32 mean that its rounding error would be normalised as if it were signal. The mean
 // of what is left then corrects it, and does so exactly if the values are all equal.
 constexpr bool roundingOfMeanMatters(double mean, double variance) { return variance < 0x1p-16 * mean * mean; }

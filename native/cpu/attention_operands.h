@@ -62,6 +62,8 @@ struct HeadSource {
   size_t width;
   Prologue norm;
   Rope rope{};  // none without pairs
+  Prologue leadingNorm{};
+  size_t leadingTokens = 0;
 };
 
 // The room that a head needs while it is coded.

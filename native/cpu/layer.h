@@ -20,6 +20,8 @@ namespace dq::cpu {
 // Every call must use the kernels that it was built with.
 class Layer {
  public:
+  static constexpr bool kTakesPitch = false;
+
   // With `allocate`, the codes and scales go into that memory, and only the result of at() may be used.
   Layer(const Context& context, const LayerSpec& spec, const Allocate& allocate = nullptr);
   // Shares everything with `other` but its low-rank branch.

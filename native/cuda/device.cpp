@@ -1,19 +1,16 @@
 #include "cuda/device.h"
 
-#include <cstring>
-#include <filesystem>
-#include <fstream>
+#include <chrono>
 
 #include "core/error.h"
 #include "core/numbers.h"
+#include "cuda/fatbin.h"
 #include "cuda/fingerprint.h"
 
 namespace dq::cuda {
 namespace {
 
 constexpr int kLeastCapability = 75;
-constexpr const char* kBuildAdvice =
-    "Run \"npm run build:cuda\" in the package's folder, or set DQ_CUDA_KERNELS to a built .fatbin file";
 
 DeviceInfo describeDevice(int ordinal) {
   const Driver& api = driver();
@@ -38,27 +35,6 @@ DeviceInfo describeDevice(int ordinal) {
   return info;
 }
 
-// The driver is told no length, so a file that was cut short must not reach it. Returns the file's size.
-size_t openFatbin(const std::string& path, std::ifstream& file) {
-  struct {
-    uint32_t magic;
-    uint16_t version;
-    uint16_t headerBytes;
-    uint64_t contentBytes;
-  } header{};
-  const std::filesystem::path location(std::u8string(path.begin(), path.end()));
-  std::error_code failure;
-  const uintmax_t size = std::filesystem::file_size(location, failure);
-  if (failure) fail(code::kKernelsMissing, "the CUDA kernels are not at ", path, ". ", kBuildAdvice);
-  file.open(location, std::ios::binary);
-  file.read(reinterpret_cast<char*>(&header), sizeof header);
-  if (!file || header.magic != 0xba55ed50 || header.headerBytes + header.contentBytes != size) {
-    fail(code::kKernelsMissing, path, " is not a whole fatbin. ", kBuildAdvice);
-  }
-  file.seekg(0);
-  return size;
-}
-
 }  // namespace
 
 std::vector<DeviceInfo> listDevices(const Paths& paths) {
@@ -74,8 +50,7 @@ void checkUsable(const Paths& paths, const DeviceInfo& info) {
     fail(code::kUnsupportedGpu, info.name, " has compute capability ", info.capability / 10, ".", info.capability % 10,
          ", and the kernels need 7.5. Use an RTX 20 series card or later, or the CPU");
   }
-  std::ifstream file;
-  openFatbin(paths.kernels, file);
+  checkFatbin(paths.kernels);
 }
 
 Device& Device::open(const Paths& paths, int ordinal) {
@@ -102,6 +77,8 @@ Device::Device(const DeviceInfo& info, const Paths& paths) : info_(info) {
   const Scope scope(*this);
   loadKernels(paths.kernels);
   api.cuStreamCreate(&stream_, kStreamNonBlocking);
+  api.cuMemAlloc(&counters_, kCounters * sizeof(uint32_t));
+  api.cuMemsetD8Async(counters_, 0, kCounters * sizeof(uint32_t), stream_);
   if (!info_.hasPools) return;
   const PoolProperties properties{.device = info_.ordinal};
   // A virtual GPU, or a process with little address space, may claim pools and then fail to make one.
@@ -115,12 +92,7 @@ Device::Device(const DeviceInfo& info, const Paths& paths) : info_(info) {
 }
 
 void Device::loadKernels(const std::string& path) {
-  std::ifstream file;
-  const size_t size = openFatbin(path, file);
-  image_.resize(divideUp(size, sizeof(uint64_t)));
-  if (!file.read(reinterpret_cast<char*>(image_.data()), static_cast<std::streamsize>(size))) {
-    fail(code::kKernelsMissing, path, " could not be read. ", kBuildAdvice);
-  }
+  image_ = readFatbin(path);
   const Status status = driver().cuModuleLoadData.unchecked(&module_, image_.data());
   if (status == kNoBinaryForGpu) fail(code::kUnsupportedGpu, path, " has no code for ", info_.name, ". ", kBuildAdvice);
   if (status == kUnsupportedPtxVersion) {
@@ -219,6 +191,19 @@ void Device::trim() {
   driver().cuMemPoolTrimTo(pool_, 0);
 }
 
+void Device::trimIfCrowded() {
+  // Asking takes the driver a while, and memory that goes back must be mapped anew.
+  constexpr auto kPause = std::chrono::milliseconds(250);
+  constexpr size_t kLeastFreeShare = 8;
+  const auto now = std::chrono::steady_clock::now();
+  if (pool_ == nullptr || now < nextLook_.load()) return;
+  nextLook_ = now + kPause;
+  size_t free = 0;
+  size_t total = 0;
+  driver().cuMemGetInfo(&free, &total);
+  if (free < total / kLeastFreeShare) driver().cuMemPoolTrimTo(pool_, 0);
+}
+
 Memory::Memory(Device& device, size_t bytes, bool lasting) : Memory(device, bytes, device.stream()) {
   lasting_ = lasting;
 }
@@ -245,6 +230,7 @@ Event::~Event() {
 void Event::wait() const {
   const Device::Scope scope(device_);
   driver().cuEventSynchronize(event_);
+  device_.trimIfCrowded();
 }
 
 double Event::millisecondsSince(const Event& start) const {

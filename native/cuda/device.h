@@ -2,6 +2,7 @@
 #pragma once
 
 #include <atomic>
+#include <chrono>
 #include <map>
 #include <memory>
 #include <mutex>
@@ -83,6 +84,10 @@ class Device {
   const DeviceInfo& info() const { return info_; }
   Stream stream() const { return stream_; }
 
+  // Zeros, which the launches on stream() borrow in turn. That spares each a fill.
+  static constexpr size_t kCounters = 4096;
+  uint32_t* counters() const { return reinterpret_cast<uint32_t*>(static_cast<uintptr_t>(counters_)); }
+
   bool hasKernel(const std::string& name);
   // Ready for a launch with this much dynamic shared memory.
   CUfunc_st* kernel(const std::string& name, size_t sharedBytes);
@@ -103,6 +108,7 @@ class Device {
   void trim();
 
  private:
+  friend class Event;
   friend class Memory;
 
   struct Kernel {
@@ -114,6 +120,8 @@ class Device {
   Device(const DeviceInfo& info, const Paths& paths);
   void loadKernels(const std::string& path);
   Kernel& find(const std::string& name);
+  // Gives the driver back what the pool has spare if the card is nearly full, since other programs may need it.
+  void trimIfCrowded();
   Address allocate(size_t bytes, Stream stream);
   void release(Address address, Stream stream, bool lasting) noexcept;
 
@@ -123,8 +131,10 @@ class Device {
   std::vector<uint64_t> image_;
   CUmod_st* module_ = nullptr;
   Stream stream_ = nullptr;
+  Address counters_ = 0;
   CUmemPoolHandle_st* pool_ = nullptr;
   std::atomic<bool> wantsTrim_{false};
+  std::atomic<std::chrono::steady_clock::time_point> nextLook_{};
   std::mutex mutex_;
   std::map<std::string, Kernel> kernels_;
 };

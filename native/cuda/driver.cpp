@@ -14,7 +14,9 @@ constexpr const char* kSystemDriver = "nvcuda.dll";
 constexpr const char* kSystemDriver = "libcuda.so.1";
 #endif
 
-constexpr const char* kInstallAdvice = "NVIDIA driver 580 or later";
+// The oldest that can build the kernels.
+constexpr int kLeastCuda = 12;
+constexpr const char* kInstallAdvice = "NVIDIA's driver";
 
 // Trivially destructible, since memory may be freed while the process exits.
 Driver opened;
@@ -43,10 +45,7 @@ Driver load(const std::string& path) {
   };
   // First, since an old driver lacks some of the other calls.
   require(api.cuDriverGetVersion);
-  if (api.cuDriverGetVersion.unchecked(&api.version) == kSuccess && api.version < kLeastDriverVersion) {
-    fail(code::kDriverTooOld, "the driver supports CUDA ", api.version / 1000, ".", api.version % 1000 / 10,
-         ", and the kernels need 13.0. Update to ", kInstallAdvice);
-  }
+  if (api.cuDriverGetVersion.unchecked(&api.version) == kSuccess) requireDriver(api.version, kLeastCuda);
 #define DQ_REQUIRE(name, ...) require(api.name);
   DQ_DRIVER_CALLS(DQ_REQUIRE)
 #undef DQ_REQUIRE
@@ -63,6 +62,15 @@ Driver load(const std::string& path) {
 }
 
 }  // namespace
+
+void requireDriver(int version, int cudaMajor) {
+  if (version >= 1000 * cudaMajor) return;
+  const char* remedy = cudaMajor == kLeastCuda ? "NVIDIA driver 525 or later"
+                       : cudaMajor == 13       ? "NVIDIA driver 580 or later, or build the kernels with CUDA 12.9"
+                                               : "a newer NVIDIA driver";
+  fail(code::kDriverTooOld, "the driver supports CUDA ", version / 1000, ".", version % 1000 / 10,
+       ", and the kernels need ", cudaMajor, ".0. Update to ", remedy);
+}
 
 const Driver& openDriver(const std::string& path) {
   static auto& mutex = *new std::mutex;

@@ -21,9 +21,6 @@ namespace dq::cuda {
 using Address = unsigned long long;
 using Stream = CUstream_st*;
 
-// The kernels are compiled by CUDA 13.0, which came with driver 580.
-inline constexpr int kLeastDriverVersion = 13000;
-
 enum Status : unsigned {
   kSuccess = 0,
   kNoMemory = 2,
@@ -97,7 +94,7 @@ struct PoolProperties {
   X(cuEventCreate, , CUevent_st**, unsigned)                                                                    \
   X(cuEventRecord, , CUevent_st*, Stream)                                                                       \
   X(cuEventSynchronize, , CUevent_st*)                                                                          \
-  X(cuEventElapsedTime, _v2, float*, CUevent_st*, CUevent_st*)                                                  \
+  X(cuEventElapsedTime, , float*, CUevent_st*, CUevent_st*)                                                     \
   X(cuEventDestroy, _v2, CUevent_st*)                                                                           \
   X(cuStreamBeginCapture, _v2, Stream, int)                                                                     \
   X(cuStreamEndCapture, , Stream, CUgraph_st**)                                                                 \
@@ -128,6 +125,9 @@ struct Driver {
 // Opens and initialises the library at `path`, or the system's if that is empty. The first to succeed serves the
 // process.
 const Driver& openDriver(const std::string& path);
+
+// Throws unless a driver of this version, such as 12080, runs code from that major version of CUDA.
+void requireDriver(int version, int cudaMajor);
 
 // Only after openDriver().
 const Driver& driver();

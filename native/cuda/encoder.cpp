@@ -1,5 +1,6 @@
 #include "cuda/encoder.h"
 
+#include <bit>
 #include <cmath>
 
 #include "core/relocate.h"
@@ -98,20 +99,25 @@ EncodedTokens Encoder::encode(Work& work, Address image, const Input& input, Tok
   const size_t tokens = input.prologue.tokensOf(input.tokens);
   const size_t octets = octetsFor(tokens);
   const size_t valueBytes = transform_.width / kBlockChannels * octets * layout.bytes();
-  EncodeParams params{
-      paramsOf(input),
-      transform(image),
-      coding_,
-      layout,
-      layout.bytes(),
-      static_cast<uint32_t>(octets),
-      work.scratch(valueBytes + octets * kOctet * sizeof(float)),
-      nullptr,
-      nullptr,
-      (transform_.rounds > 1 && transform_.permutation != nullptr) || transform_.right != nullptr ? 2u : 1u,
-      0,
-      0,
-      {}};
+  // A token is permuted through registers if a block's threads can hold it, and else into a second buffer.
+  const bool permutes = transform_.rounds > 1 && transform_.permutation != nullptr;
+  const size_t holders = permutes ? std::bit_ceil(divideUp(transform_.width, 4 * kHeldTurns)) : 0;
+  const bool isHeld = holders <= (downs.empty() ? kMaxEncodeThreads : kEncodeThreads) &&
+                      kReductionBytes + transform_.width * sizeof(float) <= work.device().info().sharedBytes;
+  const uint32_t buffers = (permutes && !isHeld) || transform_.right != nullptr ? 2 : 1;
+  EncodeParams params{paramsOf(input),
+                      transform(image),
+                      coding_,
+                      layout,
+                      layout.bytes(),
+                      static_cast<uint32_t>(octets),
+                      work.scratch(valueBytes + octets * kOctet * sizeof(float)),
+                      nullptr,
+                      nullptr,
+                      buffers,
+                      0,
+                      0,
+                      {}};
   relocate(image, params.coding.cellLevels);
   params.tokenScales = reinterpret_cast<float*>(addressOf(params.values) + valueBytes);
   const size_t bufferBytes = params.buffers * transform_.width * sizeof(float);
@@ -121,7 +127,9 @@ EncodedTokens Encoder::encode(Work& work, Address image, const Input& input, Tok
   const size_t sharedBytes =
       kReductionBytes + std::max<size_t>(wide ? 0 : bufferBytes, downs.empty() ? 0 : kDownSharedBytes);
   const size_t threads =
-      wide || !downs.empty() ? kEncodeThreads : threadsFor(work.device().info(), tokens, transform_.width, sharedBytes);
+      wide || !downs.empty()
+          ? kEncodeThreads
+          : std::max(isHeld ? holders : 0, threadsFor(work.device().info(), tokens, transform_.width, sharedBytes));
 
   // A launch for each grid. The last also pads the batch.
   const std::span<const StaticGrid> grids = input.prologue.grids;

@@ -23,6 +23,11 @@ class Encoder {
            cellLevels_.bytes;
   }
 
+  // Whether it does nothing to a token but turn it into halves.
+  bool onlyConverts() const {
+    return coding_.format == ActivationFormat::Float && bytes() == 0 && transform_.rounds == 0;
+  }
+
   // `image` is where the store's lies, or 0.
   TransformParams transform(Address image) const;
 

@@ -97,6 +97,22 @@ constexpr Tile tileOf(Scheme scheme, TileKind kind) {
   return scheme.codes == Codes::Floats ? Tile{1, 4, 2, 1, 2} : Tile{2, 2, 4, 1, 2};
 }
 
+// Whether a launch can have several layers. The GEMMs that rescale most have no register to spare for that.
+constexpr bool sharesLaunch(Scheme scheme, TileKind kind) {
+  if (kind == TileKind::Large) return scheme.mma != Mma::F16 && !(scheme.codes == Codes::Table4 && scheme.span != 0);
+  return kind == TileKind::Gemv || !(scheme.mma == Mma::F16 && scheme.codes == Codes::Any);
+}
+
+// Whether a short last wave can run as half tiles.
+constexpr bool halvesTiles(Scheme scheme, TileKind kind) {
+  return kind == TileKind::Large && sharesLaunch(scheme, kind);
+}
+
+// How many blocks of a GEMV must fit on a multiprocessor. With half the registers, the general schemes would spill.
+constexpr uint32_t gemvBlocksOf(Scheme scheme) {
+  return scheme.codes == Codes::Lattices || (scheme.mma == Mma::F16 && scheme.codes == Codes::Any) ? 1 : 2;
+}
+
 inline constexpr uint32_t kMaxGemvTokens = 32;
 // A tile copies whole, so both operands are padded to the largest.
 inline constexpr uint32_t kMaxTilePanels = 4;
@@ -121,14 +137,19 @@ constexpr Stages stagesOf(Scheme scheme, Tile tile, bool hasAsyncCopy) {
                 tile.tokens() / kOctet * tokenBlock(scheme, tile.maxParts).bytes(), 2};
   // Four warps cannot hide their own waits, so two such blocks share a multiprocessor where they can.
   const bool shares = tile.threads() <= 4 * kWarp && 2 * stages.stride() <= kHalfOfIt;
-  if (hasAsyncCopy) stages.count = std::min(4u, (shares ? kHalfOfIt : kSmallestLimit) / stages.stride());
+  const uint32_t room = (shares ? kHalfOfIt : kSmallestLimit) / stages.stride();
+  // The schemes that need no decoding take their stages in pairs.
+  if (hasAsyncCopy) stages.count = scheme.needsNoDecoding() ? std::min(8u, room / 2 * 2) : std::min(4u, room);
   return stages;
 }
 
 constexpr uint32_t sharedBytesOf(Scheme scheme, TileKind kind, bool hasAsyncCopy) {
   const Tile tile = tileOf(scheme, kind);
   const Stages stages = stagesOf(scheme, tile, hasAsyncCopy);
-  return std::max(kind == TileKind::Gemv ? 0 : stages.count * stages.stride(), tile.threads() * kStashBytes);
+  const uint32_t stash = tile.threads() * kStashBytes;
+  if (kind != TileKind::Gemv) return std::max(stages.count * stages.stride(), stash);
+  // Each warp may code a block of float tokens for itself.
+  return stash + (scheme.mma == Mma::F16 ? tile.depthWarps * tokenBlock(scheme, 2).bytes() : 0);
 }
 
 }  // namespace dq::cuda

@@ -1,13 +1,16 @@
 // Every kernel's entry point. One unit, because a fatbin gives the driver one image for each target.
 #include "cuda/fingerprint.h"
 #include "cuda/kernels/adapter.cuh"
-#include "cuda/kernels/attention.cuh"
+#include "cuda/kernels/attention_coding.cuh"
 #include "cuda/kernels/coded_attention.cuh"
 #include "cuda/kernels/coding.cuh"
 #include "cuda/kernels/decode_slice.cuh"
 #include "cuda/kernels/down.cuh"
 #include "cuda/kernels/elementwise.cuh"
+#include "cuda/kernels/flash_attention.cuh"
 #include "cuda/kernels/gemm.cuh"
+#include "cuda/kernels/gemv.cuh"
+#include "cuda/kernels/group_norm.cuh"
 #include "cuda/kernels/logits.cuh"
 #include "cuda/kernels/lookup.cuh"
 #include "cuda/kernels/spin.cuh"
@@ -21,26 +24,27 @@ using namespace dq::cuda;
 
 #define DQ_SCHEME(mma, codes, span, scales) (Scheme{Mma::mma, Codes::codes, span, Scales::scales})
 
-#define DQ_GEMV(name, ...)                                                                          \
-  DQ_KERNEL(gemv_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Gemv).threads(), 1) { \
-    gemv<DQ_SCHEME(__VA_ARGS__)>(params);                                                           \
+#define DQ_GEMV(name, ...)                                                                   \
+  DQ_KERNEL(gemv_##name, Products, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Gemv).threads(), \
+            gemvBlocksOf(DQ_SCHEME(__VA_ARGS__))) {                                          \
+    gemv<DQ_SCHEME(__VA_ARGS__)>(params);                                                    \
   }
 
 #define DQ_DECODERS(name, ...) \
   DQ_GEMV(name, __VA_ARGS__)   \
   DQ_KERNEL(decode_##name, DecodeParams, kDecodeThreads, 2) { decodeSlice<DQ_SCHEME(__VA_ARGS__)>(params); }
 
-#define DQ_SMALL_TILES(name, ...)                                                                            \
-  DQ_GEMV(name, __VA_ARGS__)                                                                                 \
-  DQ_KERNEL(gemm_medium_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Medium).threads(), 2) { \
-    gemm<DQ_SCHEME(__VA_ARGS__), TileKind::Medium>(params);                                                  \
+#define DQ_SMALL_TILES(name, ...)                                                                          \
+  DQ_GEMV(name, __VA_ARGS__)                                                                               \
+  DQ_KERNEL(gemm_medium_##name, Products, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Medium).threads(), 2) { \
+    gemm<DQ_SCHEME(__VA_ARGS__), TileKind::Medium>(params);                                                \
   }
 
 #if __CUDA_ARCH__ >= 800
-#define DQ_ALL_TILES(name, ...)                                                                            \
-  DQ_SMALL_TILES(name, __VA_ARGS__)                                                                        \
-  DQ_KERNEL(gemm_large_##name, GemmParams, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Large).threads(), 1) { \
-    gemm<DQ_SCHEME(__VA_ARGS__), TileKind::Large>(params);                                                 \
+#define DQ_ALL_TILES(name, ...)                                                                          \
+  DQ_SMALL_TILES(name, __VA_ARGS__)                                                                      \
+  DQ_KERNEL(gemm_large_##name, Products, tileOf(DQ_SCHEME(__VA_ARGS__), TileKind::Large).threads(), 1) { \
+    gemm<DQ_SCHEME(__VA_ARGS__), TileKind::Large>(params);                                               \
   }
 #else
 // Turing stages tiles through registers, and the large one leaves it none.
@@ -86,15 +90,24 @@ DQ_KERNEL(encode_wide, EncodeParams, kEncodeThreads, 2) {
   encodeToken(params, token, params.spill + uint64_t{token} * params.buffers * params.transform.width);
 }
 
+// While one block of a multiprocessor works out its softmax, another has the tensor cores.
+DQ_KERNEL(attention_s8_64, FlashParams, kFlashThreads, 3) { flashAttention<KvFormat::Bytes, 64>(params); }
+DQ_KERNEL(attention_s8_128, FlashParams, kFlashThreads, 3) { flashAttention<KvFormat::Bytes, 128>(params); }
+DQ_KERNEL(attention_f16_64, FlashParams, kFlashThreads, kHasAsyncCopy ? 3 : 2) {
+  flashAttention<KvFormat::Halves, 64>(params);
+}
+DQ_KERNEL(attention_f16_128, FlashParams, kFlashThreads, 2) { flashAttention<KvFormat::Halves, 128>(params); }
+DQ_KERNEL(attention_f16_split_64, FlashParams, kFlashThreads, 2) { flashAttention<KvFormat::TwoHalves, 64>(params); }
+DQ_KERNEL(prepare_attention, FlashParams, kPrepareThreads, 3) { prepareAttention(params); }
+
 DQ_KERNEL(pack_adapter, AdapterParams, kOpThreads, 1) { packAdapter(params); }
-DQ_KERNEL(append_kv, AttentionParams, kOpThreads, 1) { appendKv(params); }
-DQ_KERNEL(attention, AttentionParams, kOpThreads, 2) { attend(params); }
-DQ_KERNEL(attention_code, CodedAttentionParams, kOpThreads, 1) { codeOperands(params); }
-DQ_KERNEL(attention_coded, CodedAttentionParams, kOpThreads, 1) { attendCoded(params); }
-DQ_KERNEL(group_norm, dq::GroupNorm, kOpThreads, 1) { normaliseGroup(params); }
+DQ_KERNEL(prepare_coded_attention, CodedAttentionParams, kOpThreads, 1) { codeOperands(params); }
+DQ_KERNEL(attention_s8_coded, CodedAttentionParams, kOpThreads, 1) { attendCoded(params); }
+DQ_KERNEL(group_moments, GroupNormParams, kOpThreads, 1) { measureGroupSlice(params); }
+DQ_KERNEL(group_norm, GroupNormParams, kOpThreads, 1) { normaliseGroupSlice(params); }
 DQ_KERNEL(lookup, LookupParams, kOpThreads, 1) { lookUp(params); }
 DQ_KERNEL(log_probability, LogitParams, kOpThreads, 1) { logProbability(params); }
-DQ_KERNEL(token_draw, dq::TokenDraw, kOpThreads, 1) { drawToken(params); }
+DQ_KERNEL(token_draw, DrawParams, kDrawThreads, 1) { drawToken(params); }
 DQ_KERNEL(sampler_step, dq::SamplerStep, kOpThreads, 1) { takeStep(params); }
 DQ_KERNEL(rearrange_elements, dq::Rearrangement, kOpThreads, 1) { rearrange(params); }
 DQ_KERNEL(elementwise, dq::Elementwise, kOpThreads, 1) { mapElements(params); }

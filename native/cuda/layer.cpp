@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "core/error.h"
+#include "core/target.h"
 
 namespace dq::cuda {
 namespace {
@@ -25,6 +26,22 @@ TransformSpec afterDenseRotation(const TransformSpec& spec) {
 
 std::shared_ptr<const Branch> packBranch(const Workers& workers, const Store& store, const BranchSpec& spec) {
   return spec.rank() == 0 ? nullptr : std::make_shared<const Branch>(workers, store, spec);
+}
+
+// Whether GEMVs can do without an encoder. A norm needs a whole token, which each of their blocks would have to read.
+bool canReadDirectly(const Input& input, std::span<const Layer* const> layers, std::span<const Output> outputs) {
+  const Prologue& prologue = input.prologue;
+  if (input.tokens.rows > kMaxGemvTokens || prologue.norm != Norm::None || prologue.patches.channels > 0 ||
+      prologue.weight.tokensPerRow != 1 || prologue.bias.data != nullptr || prologue.scale.data != nullptr ||
+      prologue.shift.data != nullptr)
+    return false;
+  for (size_t index = 0; index < layers.size(); ++index) {
+    const Output& output = outputs[index];
+    const Matrix out{output.outType, output.out, input.tokens.rows,
+                     std::max(output.pitch, layers[index]->outFeatures())};
+    if (overlap(out, input.tokens) || overlap(out, prologue.weight)) return false;
+  }
+  return true;
 }
 
 }  // namespace
@@ -124,10 +141,14 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
         rotation->encoder.encode(work, image, input, rotation->matrix.tokenLayout(2), std::exchange(downs, {}));
     Output rotated;
     rotated.out = work.scratch(count * rotation->matrix.rows() * sizeof(float));
-    rotation->matrix.multiply(work, image, tokens, {}, rotated);
+    std::vector<Product> product;
+    rotation->matrix.multiply(work, image, tokens, {}, rotated, product);
+    launchProducts(work, product);
     input = {{DType::F32, rotated.out, count, rotation->matrix.rows()}, {}};
   }
   input.prologue.grids = given.prologue.grids.empty() ? first.ranges.widest() : given.prologue.grids;
+
+  const bool isDirect = downs.empty() && first.encoder.onlyConverts() && canReadDirectly(input, layers, outputs);
 
   // Layers of different widths may want the same codes as nibbles and as bytes, or in one half and two. All encoding
   // comes first, since an output may be the input.
@@ -135,14 +156,19 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
   for (size_t index = 0; index < layers.size(); ++index) {
     const TokenBlock layout = layers[index]->weights().tokenLayout(partsFor(index));
     const auto found = std::ranges::find(encoded, layout, &EncodedTokens::layout);
-    const EncodedTokens tokens =
-        found != encoded.end() ? *found : first.encoder.encode(work, image, input, layout, std::exchange(downs, {}));
+    const EncodedTokens tokens = isDirect ? EncodedTokens{layout, count}
+                                 : found != encoded.end()
+                                     ? *found
+                                     : first.encoder.encode(work, image, input, layout, std::exchange(downs, {}));
     encoded.push_back(tokens);
   }
+  std::vector<Product> products;
   for (size_t index = 0; index < layers.size(); ++index) {
     const Layer& layer = *layers[index];
-    layer.weights().multiply(work, layer.image_, encoded[index], ups[index], outputs[index], layer.bias_);
+    layer.weights().multiply(work, layer.image_, encoded[index], ups[index], outputs[index], products, layer.bias_);
   }
+  launchProducts(work, std::move(products),
+                 {rowsOf(input.tokens), rowsOf(input.prologue.weight), narrow32(input.tokens.columns)});
 }
 
 }  // namespace dq::cuda

@@ -12,6 +12,8 @@ namespace dq::cuda {
 // A linear layer, packed for a GPU. It never changes, so any number of calls may share it.
 class Layer {
  public:
+  static constexpr bool kTakesPitch = true;
+
   // Packs on the workers' threads, and blocks while it uploads.
   Layer(const Workers& workers, Device& device, const LayerSpec& spec) : Layer(workers, Store(device), spec) {}
   // If the store is an image, only the result of at() may be run.
@@ -32,7 +34,8 @@ class Layer {
   bool sharesTokensWith(const Layer& other) const;
   bool takesStaticGrid() const { return body_->encoding.takesStaticGrid(); }
 
-  // Adds to `work` one launch that encodes the input, and one for each layer. They must share their tokens.
+  // Adds to `work` one launch that encodes the input, and one for each kernel that the layers need. They must share
+  // their tokens.
   static void forward(Work& work, const Input& input, std::span<const Layer* const> layers,
                       std::span<const Output> outputs);
 

@@ -64,6 +64,8 @@ struct Scheme {
   constexpr uint32_t spans() const { return spansOf(span); }
   constexpr bool decodesVectors() const { return codes > Codes::Floats; }
   constexpr bool isFp4() const { return mma == Mma::Nvfp4 || mma == Mma::Mxfp4; }
+  // Whether its main loop has nothing but loads and MMAs.
+  constexpr bool needsNoDecoding() const { return codes == Codes::Direct4 && (span == 0 || isFp4()); }
   constexpr bool hasNibbleTokens() const { return mma != Mma::S8 && mma != Mma::F16; }
   constexpr bool operator==(const Scheme&) const = default;
 };

@@ -12,36 +12,28 @@ void launchThreads(Work& work, const char* kernel, size_t threads, const Params&
 
 }  // namespace
 
-void run(Work& work, const Attention& op) {
-  if (op.bits != 32 || op.queryNorm.weight != nullptr || op.keyNorm.weight != nullptr || op.rope.pairs > 0)
-    fail(code::kInternal, "a GPU's attention takes f32 keys and values as they are");
-  if (op.sequences == 0) return;
-  const KvShape shape = op.kvShape();
-  const size_t bytes = op.sequences * shape.floats() * sizeof(float);
-  // Without a cache, the keys and values are laid out as one for this call alone.
-  float* keys = op.cache != nullptr || bytes == 0 ? op.cache : reinterpret_cast<float*>(work.scratch(bytes));
-  const AttentionParams params{op, keys, shape.floats(), narrow32(shape.paddedCapacity())};
-  if (op.keyCount > 0) work.launch("append_kv", {size_t{op.sequences} * op.keyCount}, kOpThreads, 0, params);
-  if (op.queryCount == 0) return;
-  // Each span may end in a short run of queries.
-  const size_t runs = divideUp(op.queryCount, kAttentionQueries) + op.spanCount;
-  work.launch("attention", {runs * op.sequences * op.heads, divideUp(op.headWidth, kAttentionColumns)}, kOpThreads,
-              attentionSharedBytes(op.headWidth), params);
-}
-
 void run(Work& work, const CodedAttention& attention) {
   const size_t heads = size_t{attention.sequences} * attention.heads;
   if (heads == 0 || attention.tokens == 0) return;
   CodedAttentionParams params{attention, nullptr, nullptr};
-  params.words = reinterpret_cast<uint32_t*>(work.scratch(heads * params.wordsOfHead() * sizeof(uint32_t)));
-  params.rows = reinterpret_cast<CodedRow*>(work.scratch(heads * params.rowsOfHead() * sizeof(CodedRow)));
-  launchThreads(work, "attention_code", heads * params.rowsOfHead() * kWarp, params);
-  work.launch("attention_coded", {heads * attention.tokens}, kOpThreads,
-              (attention.tokens + params.tokenWords()) * sizeof(float), params);
+  params.words = work.scratchFor<uint32_t>(heads * params.wordsOfHead());
+  params.rows = work.scratchFor<CodedRow>(heads * params.rowsOfHead());
+  launchThreads(work, "prepare_coded_attention", heads * params.rowsOfHead() * kWarp, params);
+  work.launch("attention_s8_coded",
+              {divideUp(heads * params.runsOfHead(), kOpThreads / kWarp), divideUp(attention.headWidth, kCodedColumns)},
+              kOpThreads, 0, params);
 }
 
 void run(Work& work, const GroupNorm& norm) {
-  if (norm.images > 0) work.launch("group_norm", {size_t{norm.images} * norm.groups}, kOpThreads, 0, norm);
+  // So many are read a second time from the first-level cache.
+  constexpr size_t kSliceElements = 4096;
+  if (norm.images == 0) return;
+  const size_t pixels =
+      std::max(divideUp(kSliceElements, norm.channels / norm.groups), divideUp(norm.pixels, kOpThreads));
+  const size_t slices = divideUp(norm.pixels, pixels);
+  const size_t blocks = slices * norm.images * norm.groups;
+  const GroupNormParams params{norm, narrow32(slices), narrow32(pixels), work.scratchFor<SliceMoments>(blocks)};
+  for (const char* kernel : {"group_moments", "group_norm"}) work.launch(kernel, {blocks}, kOpThreads, 0, params);
 }
 
 void run(Work& work, const SamplerStep& step) {
@@ -59,7 +51,12 @@ void run(Work& work, const RowNorm& op) {
 }
 
 void run(Work& work, const TokenDraw& op) {
-  if (op.rows > 0) work.launch("token_draw", {op.rows}, kOpThreads, 0, op);
+  constexpr size_t kLogitsOfThread = 4;
+  if (op.rows == 0) return;
+  const size_t slices = std::min<size_t>(divideUp(op.classes, kLogitsOfThread * kDrawThreads), kDrawThreads);
+  work.launch("token_draw", {op.rows * slices}, kDrawThreads, 0,
+              DrawParams{op, narrow32(slices), work.scratchFor<Candidate>(op.rows * slices),
+                         work.counters(slices > 1 ? op.rows : 0)});
 }
 
 void logProbabilities(Work& work, const Matrix& logits, const uint32_t* targets, double* out) {

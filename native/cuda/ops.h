@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/numbers.h"
+#include "cuda/attention_layout.h"
 #include "cuda/work.h"
 #include "ops/ops.h"
 
@@ -16,6 +17,8 @@ void run(Work& work, const Rope& op);
 void run(Work& work, const RowNorm& op);
 void run(Work& work, const SamplerStep& op);
 void run(Work& work, const TokenDraw& op);
+
+std::string flashKernelName(HeadLayout layout);
 
 // For each row of f32 logits, the log of the softmax at its target.
 void logProbabilities(Work& work, const Matrix& logits, const uint32_t* targets, double* out);

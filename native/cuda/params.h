@@ -68,10 +68,12 @@ struct DownParams {
 inline constexpr uint32_t kEncodeThreads = 256;
 // `encode` may have this many in a block. Their registers fill a multiprocessor.
 inline constexpr uint32_t kMaxEncodeThreads = 1024;
+// A thread can hold so many quads while a token is permuted.
+inline constexpr uint32_t kHeldTurns = 4;
 inline constexpr uint32_t kMaxDowns = 4;
 inline constexpr uint32_t kDownTokens = 16;
 // Shared memory: what reductions need, then either a token's buffers or each warp's part of a down projection.
-inline constexpr uint32_t kReductionBytes = 1024;
+inline constexpr uint32_t kReductionBytes = 3072;
 inline constexpr uint32_t kDownSharedBytes = kEncodeThreads * 64;
 
 // The grid's first `downJobs` blocks project kDownTokens tokens onto a chunk of ranks. Each other one codes a token.
@@ -152,7 +154,7 @@ struct DecodeParams {
 
 struct GemmParams {
   const uint8_t* weights;
-  const uint8_t* tokens;
+  const uint8_t* tokens;  // none if a GEMV reads its launch's input directly
   uint32_t blocks;
   uint32_t panels;
   uint32_t octets;
@@ -165,9 +167,65 @@ struct GemmParams {
   UpParams up;
   OutputParams output;
   VectorParams vectors;
+  // A GEMV cuts its rows into so many parts, each for a block of threads.
+  uint32_t splits = 1;
+  uint32_t* partials = nullptr;
+  uint32_t* arrivals = nullptr;  // [panel][octet]
+};
+
+inline constexpr uint32_t kMaxProducts = 4;
+
+// The layers of one launch, such as q, k and v. Each takes a run of the tiles.
+struct Products {
+  uint32_t starts[kMaxProducts];
+  // The large tiles after these are a short last wave, and get a block for each half of their tokens.
+  uint32_t wholeTiles;
+  // What a GEMV reads directly is input * factor.
+  Rows input;
+  Rows factor;
+  uint32_t columns;
+  GemmParams each[kMaxProducts];
+
+  // Leaves `tile` as its place in the product.
+  constexpr const GemmParams& find(uint32_t& tile) const {
+    uint32_t which = 0;
+    for (uint32_t next = 1; next < kMaxProducts; ++next) which += tile >= starts[next];
+    tile -= starts[which];
+    return each[which];
+  }
 };
 
 inline constexpr uint32_t kOpThreads = 256;
+
+struct SliceMoments {
+  float mean;
+  // The sums of the differences from that rounded mean, and of their squares.
+  float rest;
+  float squares;
+};
+
+struct GroupNormParams {
+  GroupNorm norm;
+  uint32_t slices;  // at most kOpThreads
+  uint32_t slicePixels;
+  SliceMoments* moments;  // [image][group][slice]
+};
+
+inline constexpr uint32_t kDrawThreads = 512;
+
+struct Candidate {
+  float logit;
+  uint32_t id;
+};
+
+struct DrawParams {
+  TokenDraw draw;
+  uint32_t slices;  // of each row; at most kDrawThreads
+  Candidate* candidates;
+  uint32_t* arrivals;
+};
+
+inline constexpr uint32_t kCodedColumns = 64;
 
 // For each head of each sequence there are rows of bytes: its queries, its keys, and the channels of its values.
 struct CodedAttentionParams {
@@ -177,6 +235,7 @@ struct CodedAttentionParams {
 
   constexpr uint32_t headWords() const { return (attention.headWidth + 3) / 4; }
   constexpr uint32_t tokenWords() const { return (attention.tokens + 3) / 4; }
+  constexpr uint32_t runsOfHead() const { return (attention.tokens + 15) / 16; }
   constexpr uint32_t rowsOfHead() const { return 2 * attention.tokens + attention.headWidth; }
   constexpr uint32_t wordsOfHead() const {
     return 2 * attention.tokens * headWords() + attention.headWidth * tokenWords();
@@ -186,22 +245,6 @@ struct CodedAttentionParams {
     return head * wordsOfHead() + ofTokens * headWords() + (row - ofTokens) * tokenWords();
   }
 };
-inline constexpr uint32_t kAttentionQueries = 8;
-inline constexpr uint32_t kAttentionColumns = 64;
-
-// Each sequence, or each page, has its keys as [head][headWidth][capacity] in the first half of its floats, and its
-// values as [head][capacity][headWidth] in the second. Spans that have no cache lie side by side in one sequence.
-struct AttentionParams {
-  Attention attention;
-  float* cache;
-  uint64_t floatsEach;
-  uint32_t capacity;
-};
-
-// The queries, then for each warp its weights, its sums and their totals.
-constexpr uint32_t attentionSharedBytes(uint32_t headWidth) {
-  return 4 * kAttentionQueries * (headWidth + kOpThreads / kWarp * (kWarp + kAttentionColumns + 2));
-}
 
 // A block for each id. It decodes that row from the layout in which the GEMMs read the layer.
 struct LookupParams {

@@ -3,6 +3,7 @@
 #include <numeric>
 
 #include "core/error.h"
+#include "cuda/ops.h"
 
 namespace dq::cuda {
 namespace {
@@ -58,10 +59,13 @@ bool takesScales(Scheme scheme, const WeightSpec& weight, const ActivationSpec& 
 }
 
 // What a tile costs if every multiprocessor works at the same rate, the last wave included.
-size_t costOf(const Problem& problem, TileKind kind, size_t multiprocessors) {
-  const Tile tile = tileOf(problem.named.scheme, kind);
-  const size_t tiles = divideUp(problem.panels, tile.panels) * divideUp(problem.tokens, tile.tokens());
-  return divideUp(tiles, multiprocessors) * tile.panels * tile.tokens();
+size_t costOf(const Problem& problem, size_t panels, TileKind kind, size_t multiprocessors) {
+  const Tile tile = tileOf(problem.named->scheme, kind);
+  if (!sharesLaunch(problem.named->scheme, kind)) panels = problem.panels;
+  const size_t tiles = divideUp(panels, tile.panels) * divideUp(problem.tokens, tile.tokens());
+  // A warp that has a tensor core to itself cannot keep it quite full, so half tiles count as two thirds.
+  const bool endsInHalves = halvesTiles(problem.named->scheme, kind) && halvedTiles(tiles, multiprocessors) > 0;
+  return (3 * divideUp(tiles, multiprocessors) - (endsInHalves ? 1 : 0)) * tile.panels * tile.tokens();
 }
 
 struct Preferences {
@@ -83,6 +87,8 @@ std::string kernelName(const NamedScheme& named, TileKind tile) {
          named.name;
 }
 
+const NamedScheme& namedScheme(Scheme scheme) { return *std::ranges::find(kSchemes, scheme, &NamedScheme::scheme); }
+
 const NamedScheme& chooseScheme(Device& device, const LayerSpec& spec) {
   for (const NamedScheme& named : kSchemes) {
     if (takesTokens(named.scheme.mma, spec.activation) && takesCodes(named.scheme, spec.weight) &&
@@ -96,23 +102,27 @@ const NamedScheme& chooseScheme(Device& device, const LayerSpec& spec) {
 
 const NamedScheme& schemeFor(const NamedScheme& own, size_t tokens) {
   if (!own.scheme.decodesVectors() || tokens <= kMaxGemvTokens) return own;
-  return *std::ranges::find(kSchemes, decodedScheme(own.scheme), &NamedScheme::scheme);
+  return namedScheme(decodedScheme(own.scheme));
 }
 
 std::string decoderName(const NamedScheme& named) { return std::string("decode_") + named.name; }
 
 bool Problem::hasChoice(Device& device) const {
-  return tokens > kMaxGemvTokens && tokenParts <= tileOf(named.scheme, TileKind::Large).maxParts &&
-         device.hasKernel(kernelName(named, TileKind::Large));
+  return tokens > kMaxGemvTokens && tokenParts <= tileOf(named->scheme, TileKind::Large).maxParts &&
+         device.hasKernel(kernelName(*named, TileKind::Large));
 }
 
 std::string Problem::key(const Device& device) const {
-  return device.info().name + ", " + named.name + ", " +
-         std::to_string(roundUp(tokens, tileOf(named.scheme, TileKind::Medium).tokens())) + "x" +
+  return device.info().name + ", " + named->name + ", " +
+         std::to_string(roundUp(tokens, tileOf(named->scheme, TileKind::Medium).tokens())) + "x" +
          std::to_string(blocks * kBlockChannels) + "x" + std::to_string(panels * kPanelRows);
 }
 
-TileKind chooseTile(Device& device, const Problem& problem) {
+size_t halvedTiles(size_t tiles, size_t multiprocessors) {
+  return 2 * (tiles % multiprocessors) <= multiprocessors ? tiles % multiprocessors : 0;
+}
+
+TileKind chooseTile(Device& device, const Problem& problem, size_t panels) {
   if (problem.tokens <= kMaxGemvTokens) return TileKind::Gemv;
   if (!problem.hasChoice(device)) return TileKind::Medium;
   {
@@ -122,10 +132,8 @@ TileKind chooseTile(Device& device, const Problem& problem) {
     if (found != preferred.tiles.end()) return found->second;
   }
   // The medium tile moves twice the bytes for each MMA. That this costs it a quarter more time is an estimate.
-  const size_t multiprocessors = device.info().multiprocessors;
-  return 4 * costOf(problem, TileKind::Large, multiprocessors) <= 5 * costOf(problem, TileKind::Medium, multiprocessors)
-             ? TileKind::Large
-             : TileKind::Medium;
+  const auto cost = [&](TileKind kind) { return costOf(problem, panels, kind, device.info().multiprocessors); };
+  return 4 * cost(TileKind::Large) <= 5 * cost(TileKind::Medium) ? TileKind::Large : TileKind::Medium;
 }
 
 void preferTile(const std::string& key, std::optional<TileKind> tile) {
@@ -139,11 +147,24 @@ void preferTile(const std::string& key, std::optional<TileKind> tile) {
 }
 
 std::vector<std::string> listKernels(Device& device) {
-  std::vector<std::string> names = {
-      "encode",         "encode_with_branch", "encode_wide",        "append_kv",   "attention",
-      "attention_code", "attention_coded",    "group_norm",         "lookup",      "log_probability",
-      "token_draw",     "sampler_step",       "rearrange_elements", "elementwise", "rope",
-      "row_norm",       "pack_adapter"};
+  std::vector<std::string> names = {"encode",
+                                    "encode_with_branch",
+                                    "encode_wide",
+                                    "pack_adapter",
+                                    "lookup",
+                                    "log_probability",
+                                    "token_draw",
+                                    "sampler_step",
+                                    "rearrange_elements",
+                                    "elementwise",
+                                    "rope",
+                                    "row_norm",
+                                    "group_moments",
+                                    "group_norm",
+                                    "prepare_attention",
+                                    "prepare_coded_attention",
+                                    "attention_s8_coded"};
+  for (const HeadLayout layout : kFlashLayouts) names.push_back(flashKernelName(layout));
   for (const NamedScheme& named : kSchemes) {
     for (const TileKind tile : kTileKinds) {
       if (device.hasKernel(kernelName(named, tile))) names.push_back(kernelName(named, tile));

@@ -12,6 +12,8 @@ namespace dq::cuda {
 
 std::string kernelName(const NamedScheme& named, TileKind tile);
 
+const NamedScheme& namedScheme(Scheme scheme);
+
 // The first that fits the layer, of those that the device's code has.
 const NamedScheme& chooseScheme(Device& device, const LayerSpec& spec);
 
@@ -21,7 +23,7 @@ std::string decoderName(const NamedScheme& named);
 
 // What the choice of a tile depends on.
 struct Problem {
-  const NamedScheme& named;
+  const NamedScheme* named;
   size_t panels;
   size_t blocks;
   size_t tokens;
@@ -34,7 +36,12 @@ struct Problem {
   std::string key(const Device& device) const;
 };
 
-TileKind chooseTile(Device& device, const Problem& problem);
+// `panels` are those of all the layers that may share its launch.
+TileKind chooseTile(Device& device, const Problem& problem, size_t panels);
+
+// A last wave of large tiles that leaves half of the multiprocessors idle is run as half tiles. This is how many it
+// has.
+size_t halvedTiles(size_t tiles, size_t multiprocessors);
 
 // Overrides the rule for the problems with this key, or with no tile restores it.
 void preferTile(const std::string& key, std::optional<TileKind> tile);

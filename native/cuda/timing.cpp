@@ -29,7 +29,10 @@ struct Cublas {
   static constexpr int kPlain = 0;
   static constexpr int kTransposed = 1;
   static constexpr int kHalves = 2;
+  static constexpr int kBytes = 3;
+  static constexpr int kInts = 10;
   static constexpr int kFloatSums = 68;
+  static constexpr int kIntSums = 72;
   static constexpr int kDefaultAlgorithm = -1;
 
   int (*create)(void** handle) = nullptr;
@@ -81,7 +84,7 @@ double timeCublas(Device& device, const CublasProblem& problem) {
   const std::vector<uint16_t> weight = randomHalves(problem.outFeatures * problem.inFeatures);
   std::vector<SharedMemory> weights;
   while (weights.size() < problem.copies) weights.push_back(uploaded(device, weight));
-  const Memory y(device, problem.tokens * problem.outFeatures * sizeof(uint16_t));
+  const Memory y(device, problem.tokens * problem.outFeatures * sizeof(int32_t));
 
   // cuBLAS works in the current context.
   const Device::Scope scope(device);
@@ -91,20 +94,24 @@ double timeCublas(Device& device, const CublasProblem& problem) {
   expectSuccess(api.setStream(handle, device.stream()), "cublasSetStream");
   const int n = static_cast<int>(problem.outFeatures);
   const int k = static_cast<int>(problem.inFeatures);
-  const float one = 1;
-  const float zero = 0;
-  return bestOf(
-             device, problem.passes,
-             [&] {
-               for (size_t call = 0; call < problem.calls; ++call) {
-                 // In column-major terms, y is W^T times x.
-                 expectSuccess(
-                     api.gemm(handle, Cublas::kTransposed, Cublas::kPlain, n, static_cast<int>(problem.tokens), k, &one,
-                              weights[call % weights.size()]->as(), Cublas::kHalves, k, x->as(), Cublas::kHalves, k,
-                              &zero, y.as(), Cublas::kHalves, n, Cublas::kFloatSums, Cublas::kDefaultAlgorithm),
-                     "cublasGemmEx");
-               }
-             }) /
+  const float floatOne = 1;
+  const int32_t intOne = 1;
+  const void* one = problem.isInt8 ? static_cast<const void*>(&intOne) : &floatOne;
+  const int32_t zero = 0;
+  const int operands = problem.isInt8 ? Cublas::kBytes : Cublas::kHalves;
+  const int results = problem.isInt8 ? Cublas::kInts : Cublas::kHalves;
+  const int sums = problem.isInt8 ? Cublas::kIntSums : Cublas::kFloatSums;
+  return bestOf(device, problem.passes,
+                [&] {
+                  for (size_t call = 0; call < problem.calls; ++call) {
+                    // In column-major terms, y is W^T times x.
+                    expectSuccess(
+                        api.gemm(handle, Cublas::kTransposed, Cublas::kPlain, n, static_cast<int>(problem.tokens), k,
+                                 one, weights[call % weights.size()]->as(), operands, k, x->as(), operands, k, &zero,
+                                 y.as(), results, n, sums, Cublas::kDefaultAlgorithm),
+                        "cublasGemmEx");
+                  }
+                }) /
          static_cast<double>(problem.calls);
 }
 

@@ -21,9 +21,11 @@ struct CublasProblem {
   size_t copies;  // of the weight, which take turns
   size_t calls;   // in a pass
   size_t passes;
+  bool isInt8;
 };
 
-// The least milliseconds for one f16 GEMM with f32 sums. Throws DQ_NOT_FOUND if the library does not load or start.
+// The least milliseconds for one GEMM: of f16 with f32 sums, or of int8 into int32. Throws DQ_NOT_FOUND if the library
+// does not load or start.
 double timeCublas(Device& device, const CublasProblem& problem);
 
 }  // namespace dq::cuda

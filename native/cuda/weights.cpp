@@ -25,15 +25,6 @@ float correctionFor(Scheme scheme, const WeightSpec& spec) {
   return correction;
 }
 
-void launchProduct(Work& work, const Problem& problem, const GemmParams& params) {
-  const TileKind kind = chooseTile(work.device(), problem);
-  const Scheme scheme = problem.named.scheme;
-  const Tile tile = tileOf(scheme, kind);
-  work.launch(kernelName(problem.named, kind),
-              {divideUp(params.panels, tile.panels) * divideUp(problem.tokens, tile.tokens())}, tile.threads(),
-              sharedBytesOf(scheme, kind, work.device().info().capability >= 80), params);
-}
-
 }  // namespace
 
 std::atomic<size_t>& sliceBytes() {
@@ -182,7 +173,7 @@ void Weights::exportCodes(const Workers& workers, uint8_t* codes, const uint8_t*
 }
 
 void Weights::multiply(Work& work, Address image, const EncodedTokens& tokens, const UpParams& up, const Output& output,
-                       const Stored& bias) const {
+                       std::vector<Product>& products, const Stored& bias) const {
   GemmParams params{blocks_.as(),
                     tokens.values,
                     narrow32(blockCount_),
@@ -196,14 +187,15 @@ void Weights::multiply(Work& work, Address image, const EncodedTokens& tokens, c
                     tokens.scales,
                     up,
                     {static_cast<uint8_t*>(output.out), output.outType, narrow32(tokens.count), narrow32(rows_),
-                     narrow32(rows_), output.productOnly ? nullptr : (bias.bytes > 0 ? bias : bias_).as<float>(),
-                     output.activation, rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
+                     narrow32(std::max(output.pitch, rows_)),
+                     output.productOnly ? nullptr : (bias.bytes > 0 ? bias : bias_).as<float>(), output.activation,
+                     rowsOf(output.gate, output.gate.tokensPerRow), rowsOf(output.residual)},
                     vectors_ ? vectors_->params(image) : VectorParams{}};
   relocate(image, params.weights, params.rowScales, params.output.bias);
   std::memcpy(params.levels, levels_.data(), sizeof params.levels);
   params.up.panels = params.panels;
   const Problem own = problem(tokens.count, tokens.layout.parts);
-  &own.named == &named_ ? launchProduct(work, own, params) : multiplySlices(work, own, params);
+  own.named == &named_ ? products.push_back({own, params}) : multiplySlices(work, own, params);
 }
 
 LookupParams Weights::lookupParams(Address image) const {
@@ -224,12 +216,13 @@ LookupParams Weights::lookupParams(Address image) const {
 Problem Weights::problem(size_t tokens, uint32_t parts) const {
   const NamedScheme& named = schemeFor(named_, tokens);
   parts = tokenLayout(parts).parts;
-  return {named, &named == &named_ ? panels_ : slicePanels(parts), blockCount_, tokens, parts};
+  return {&named, &named == &named_ ? panels_ : slicePanels(parts), blockCount_, tokens, parts};
 }
 
 std::string Weights::describeKernels(Device& device, size_t tokens) const {
   const Problem own = problem(tokens, 1);
-  return (&own.named == &named_ ? "" : decoderName(named_) + ", ") + kernelName(own.named, chooseTile(device, own));
+  return (own.named == &named_ ? "" : decoderName(named_) + ", ") +
+         kernelName(*own.named, chooseTile(device, own, own.panels));
 }
 
 WeightBlock Weights::decodedLayout(uint32_t parts) const {
@@ -267,7 +260,7 @@ void Weights::multiplySlices(Work& work, const Problem& problem, const GemmParam
     work.launch(decoderName(named_), {divideUp(slice.panels * blockCount_, kDecodeThreads / kWarp)}, kDecodeThreads,
                 kDecodeThreads * kStashBytes,
                 DecodeParams{whole.vectors, decoded, narrow32(first), slice.panels, whole.blocks, whole.tokenParts});
-    launchProduct(work, problem, slice);
+    launchProducts(work, {{problem, slice}});
   }
 }
 

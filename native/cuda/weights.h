@@ -1,14 +1,13 @@
 #pragma once
 
 #include "core/workers.h"
-#include "cuda/params.h"
-#include "cuda/schemes.h"
+#include "cuda/products.h"
 #include "cuda/vectors.h"
 #include "cuda/work.h"
 
 namespace dq::cuda {
 
-// What the encoder made of a batch.
+// What the encoder made of a batch. It has no values if the GEMV is to read the input directly.
 struct EncodedTokens {
   TokenBlock layout{};
   size_t count = 0;
@@ -39,8 +38,9 @@ class Weights {
   std::string describeKernels(Device& device, size_t tokens) const;
 
   // `image` is where their store's lies, or 0. `bias` is from keepBias(), in place of their own.
+  // It leaves its launch to the caller, among the `products`, unless it has vectors to decode first.
   void multiply(Work& work, Address image, const EncodedTokens& tokens, const UpParams& up, const Output& output,
-                const Stored& bias = {}) const;
+                std::vector<Product>& products, const Stored& bias = {}) const;
   Stored keepBias(const Store& store, const TensorView& bias) const;
 
   // Whether the lookup kernel can decode them: they are floats or integers.

@@ -38,6 +38,15 @@ uint8_t* Work::scratch(size_t bytes) {
   return memory->as();
 }
 
+uint32_t* Work::counters(size_t count) {
+  if (count == 0) return nullptr;
+  // Launches on another stream may run beside the device's, so they need their own.
+  if (stream_ == device_.stream() && count <= Device::kCounters) return device_.counters();
+  uint32_t* own = scratchFor<uint32_t>(count);
+  clear(addressOf(own), count * sizeof(uint32_t));
+  return own;
+}
+
 Work::Launch Work::prepare(const std::string& kernel, Grid grid, size_t threads, size_t sharedBytes) const {
   if (grid.x > INT32_MAX || grid.y > UINT16_MAX || grid.z > UINT16_MAX || sharedBytes > device_.info().sharedBytes) {
     fail(code::kLimitExceeded, "the call is too large for one launch of ", kernel, " on ", device_.info().name);

@@ -27,6 +27,12 @@ class Work {
 
   // Memory that only this work uses.
   uint8_t* scratch(size_t bytes);
+  template <class Element>
+  Element* scratchFor(size_t count) {
+    return reinterpret_cast<Element*>(scratch(count * sizeof(Element)));
+  }
+  // Zeros for the next launch, which must leave them as zeros.
+  uint32_t* counters(size_t count);
   // Runs `part`, whose scratch later parts then take over. That is safe because launches run in order.
   template <class Part>
   void withOwnScratch(const Part& part) {

@@ -255,7 +255,6 @@ DQ_API dq_status dq_run_linear(const dq_layout* layout, const void* weights, int
 DQ_API dq_status dq_run_embedding(const dq_layout* layout, const void* weights, const dq_tensor* ids,
                                   const dq_tensor* out, const dq_launch* launch);
 
-/* A GPU takes only the first four fields. */
 typedef struct dq_attention_options {
   size_t size;
   double scale;          /* default: 1 / sqrt(head width) */
@@ -270,8 +269,9 @@ typedef struct dq_attention_options {
   int32_t interleaved; /* a pair is two neighbours, and not one channel from each half */
 } dq_attention_options;
 
-/* out = softmax(scale * queries keys^T + mask) values. All are f32, [batch, tokens, heads, head width]. Keys and
- * values may have fewer heads, each of which serves an equal run of the queries'. */
+/* out = softmax(scale * queries keys^T + mask) values. All are [batch, tokens, heads, head width]. Keys and values
+ * may have fewer heads, each of which serves an equal run of the queries'. The CPU takes f32. A GPU also takes f16 and
+ * bf16, and multiplies in f16 if `out` has 16 bits. */
 DQ_API dq_status dq_run_attention(const dq_context* context, const dq_tensor* queries, const dq_tensor* keys,
                                   const dq_tensor* values, const dq_tensor* out, const dq_attention_options* options,
                                   const dq_launch* launch);

@@ -13,13 +13,16 @@
 
 namespace dq {
 
-// [sequences][tokens][heads][headWidth], with `stride` floats from one token to the next.
+// [sequences][tokens][heads][headWidth], with `stride` elements from one token to the next.
 struct TokenRows {
-  const float* data;
+  const void* data;
   uint32_t stride;
+  DType dtype = DType::F32;  // only a GPU takes others
+
+  const float* floats(size_t token = 0) const { return static_cast<const float*>(data) + token * stride; }
 };
 
-// The size of one sequence's keys and values. Each back end arranges them in its own way.
+// One sequence's keys and values, and their size on the CPU. cuda/attention_layout.h has that on a GPU.
 struct KvShape {
   static constexpr size_t kTileKeys = 128;
   // The CPU keeps these besides: so many vectors for each head, and with 8 bits so many floats for each tile.
@@ -47,6 +50,10 @@ struct HeadNorm {
   const void* weight;
   DType weightType;
   double epsilon;
+  // The call's first tokens may have a weight of their own, as FLUX's text does.
+  const void* leadingWeight = nullptr;
+  DType leadingType = DType::F32;
+  uint32_t leadingTokens = 0;
 };
 
 struct KeyRange {
@@ -86,7 +93,10 @@ struct Attention {
   TokenRows queries;
   TokenRows keys;
   TokenRows values;
-  float* out;  // [sequences][queryCount][heads][headWidth]; on the CPU it may be the queries
+  void* out;  // [sequences][queryCount][heads][headWidth]; it may be the queries
+  // The CPU writes only f32, and one token straight after another.
+  DType outType = DType::F32;
+  uint32_t outStride;
 
   // The call appends its keys and values to the cache, if there is one. It has a KvShape for each sequence.
   float* cache;
@@ -108,9 +118,8 @@ struct Attention {
   const float* bias;
   uint32_t biasStrides[3];  // for a sequence, a head and a query; 0 repeats
 
-  // Only the CPU takes these.
   uint32_t bits = 32;  // of keys and values: 16 holds them in f16, and 8 runs both products on integers
-  bool holdsBf16;      // all three operands are bf16 numbers, so the products may be too
+  bool holdsBf16;      // all three operands are bf16 numbers, so the CPU's products may be too
   // Queries and keys go through these as they are read. Only the table and the pairs of `rope` count.
   HeadNorm queryNorm;
   HeadNorm keyNorm;
@@ -123,13 +132,11 @@ struct Attention {
   DQ_EVERYWHERE const Span& spanAt(uint32_t index) const { return reinterpret_cast<const Span*>(words)[index]; }
 
   // The same attention for the tokens of one span.
-  DQ_EVERYWHERE Attention within(const Span& span) const {
+  Attention within(const Span& span) const {
     Attention own = *this;
     own.queryCount = own.keyCount = span.count;
-    own.queries.data += uint64_t{span.first} * queries.stride;
-    own.keys.data += uint64_t{span.first} * keys.stride;
-    own.values.data += uint64_t{span.first} * values.stride;
-    own.out += uint64_t{span.first} * heads * headWidth;
+    for (TokenRows* rows : {&own.queries, &own.keys, &own.values}) rows->data = rows->floats(span.first);
+    own.out = static_cast<float*>(out) + uint64_t{span.first} * heads * headWidth;
     if (rope.pairs > 0) own.rope.table += uint64_t{span.first} * 2 * rope.pairs;
     own.past = cache == nullptr ? nullptr : &span.past;
     own.maxKeys = span.past + span.count;
@@ -143,8 +150,9 @@ struct Attention {
   }
 
   // The queries stand at the last positions of `total` keys. Neither end falls as the query rises.
-  DQ_EVERYWHERE KeyRange keysOf(uint32_t query, uint32_t total) const {
-    const int64_t position = int64_t{total} - queryCount + query;
+  KeyRange keysOf(uint32_t query, uint32_t total) const { return keysOf(query, total, queryCount); }
+  DQ_EVERYWHERE KeyRange keysOf(uint32_t query, uint32_t total, uint32_t ownQueries) const {
+    const int64_t position = int64_t{total} - ownQueries + query;
     const int64_t begin = window == 0 ? 0 : position - window + 1;
     const int64_t end = causal ? position + 1 : window == 0 ? total : position + window;
     const auto within = [total](int64_t key) { return static_cast<uint32_t>(key < 0 ? 0 : key < total ? key : total); };
@@ -169,7 +177,7 @@ struct Attention {
     }
   }
 
-  DQ_EVERYWHERE float maskedScore(float product, float mask) const {
+  float maskedScore(float product, float mask) const {
     return product * scale + (mask < kLeastMask ? kLeastMask : mask);
   }
 };

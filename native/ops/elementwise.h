@@ -16,9 +16,10 @@ struct Elementwise {
   uint32_t outStride;
   Activation activation;
   DType inputType;
+  DType factorType;  // f32 on the CPU
   DType outType;
   const void* input;
-  const float* factor;  // optional, like the addend
+  const void* factor;  // optional, like the addend
   const float* addend;
   void* out;
 };

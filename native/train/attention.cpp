@@ -57,10 +57,11 @@ class Head {
     const size_t headWidth = attention_.headWidth;
     const auto input = [&](Part which) {
       const Operand operand = operandOf(which);
-      return cpu::strided(operand.rows.data + operand.start, operand.rows.stride);
+      return cpu::strided(operand.rows.floats() + operand.start, operand.rows.stride);
     };
-    const cpu::Strided resultGradient = cpu::strided(attention_.out, attention_.heads * headWidth)
-                                            .from(size_t{sequence} * attention_.queryCount, head * headWidth);
+    const cpu::Strided resultGradient =
+        cpu::strided(static_cast<const float*>(attention_.out), attention_.heads * headWidth)
+            .from(size_t{sequence} * attention_.queryCount, head * headWidth);
     cpu::copyAsFloats(input(kDQ), attention_.queryCount, headWidth, part(kQ), width_);
     cpu::copyAsFloats(input(kDK), attention_.keyCount, headWidth, part(kK), width_);
     cpu::copyAsFloats(resultGradient, attention_.queryCount, headWidth, part(kDOut), width_);

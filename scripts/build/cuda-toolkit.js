@@ -13,14 +13,15 @@ const COMPILER_WHEELS = [
 ];
 const CHECKER_WHEELS = ['nvidia-cutlass==4.2.0.0', 'nvidia-cuda-cuobjdump==13.2.86', 'nvidia-cuda-nvdisasm==13.2.86'];
 
-/** The root of an installed toolkit of CUDA 13, if there is one. */
+/** The root of an installed toolkit of CUDA 12.9 or 13, if there is one. Earlier ones lack the FP4 target. */
 function installedToolkit() {
   const homes = [process.env.CUDA_HOME, process.env.CUDA_PATH].flatMap((home) => (home ? [join(home, 'bin')] : []));
   const nvcc = [...homes, ...(process.env.PATH ?? '').split(delimiter), '/usr/local/cuda/bin']
     .map((folder) => join(folder, process.platform === 'win32' ? 'nvcc.exe' : 'nvcc'))
     .find(
       (path) =>
-        existsSync(path) && /release 13\./.test(spawnSync(path, ['--version'], { encoding: 'utf8' }).stdout ?? ''),
+        existsSync(path) &&
+        /release (12\.9|13\.)/.test(spawnSync(path, ['--version'], { encoding: 'utf8' }).stdout ?? ''),
     );
   return nvcc && dirname(dirname(realpathSync(nvcc)));
 }

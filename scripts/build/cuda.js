@@ -16,7 +16,7 @@ function findTools() {
     console.error(
       `${optional ? 'SKIPPED the CUDA kernels and all their tests' : 'Cannot build the CUDA kernels'}: ${error}`,
     );
-    console.error('They need CMake, and either CUDA 13 or a Python with pip.');
+    console.error('They need CMake, and either CUDA 12.9 or 13, or a Python with pip.');
     return process.exit(optional ? 0 : 1);
   }
 }

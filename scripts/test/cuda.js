@@ -9,7 +9,7 @@ const { FATBIN, GENERATIONS, hasTestDevice, testDeviceEnvironment } = require('.
 /** @param {string[]} waiting */
 async function takeTurns(waiting) {
   for (let generation = waiting.shift(); generation !== undefined; generation = waiting.shift()) {
-    const env = { ...process.env, ...testDeviceEnvironment([generation]) };
+    const env = { ...process.env, ...testDeviceEnvironment([generation]), DQ_TEST_DEVICE_MEMORY: `${2 ** 28}` };
     const { stdout, stderr } = await promisify(execFile)(join(root, 'build-native', 'dq_tests'), ['cuda', FATBIN], {
       env,
     }).catch((failure) => {

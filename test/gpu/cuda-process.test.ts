@@ -31,11 +31,23 @@ describeOnGpus('a GPU that cannot be used', () => {
       'DQ_DRIVER_TOO_OLD',
       'CUDA 12.8, and the kernels need 13.0. Update to NVIDIA driver 580',
     ],
+    [{ DQ_TEST_DEVICE_DRIVER_VERSION: '11080' }, 'DQ_DRIVER_TOO_OLD', 'need 12.0. Update to NVIDIA driver 525'],
     [{ DQ_TEST_DEVICE: '70' }, 'DQ_UNSUPPORTED_GPU', 'RTX 20'],
     [{ DQ_CUDA_KERNELS: 'absent.fatbin' }, 'DQ_KERNELS_MISSING', 'npm run build:cuda'],
     [{ DQ_CUDA_KERNELS: ROOT }, 'DQ_KERNELS_MISSING', 'npm run build:cuda'],
     [{ DQ_CUDA_KERNELS: __filename }, 'DQ_KERNELS_MISSING', 'not a whole fatbin'],
   ])('%j is %s', expectRefusal);
+
+  test('the driver need be no newer than the CUDA that built the kernels', async () => {
+    const path = join(newFolder(), 'kernels.fatbin');
+    const fatbin = readFileSync(FATBIN);
+    // The header of the PTX, which comes last, has its version: 9 for CUDA 13, and 8 for CUDA 12.
+    let last = 16;
+    while (fatbin.readUInt16LE(last) !== 1) last += fatbin.readUInt32LE(last + 4) + fatbin.readUInt32LE(last + 8);
+    fatbin.writeUInt16LE(8, last + 26);
+    writeFileSync(path, fatbin);
+    expect(await onGpu('run', { DQ_CUDA_KERNELS: path, DQ_TEST_DEVICE_DRIVER_VERSION: '12000' })).toBe(true);
+  });
 
   test('a fatbin that is cut short, or of another version, is refused', async () => {
     const path = join(newFolder(), 'kernels.fatbin');
@@ -53,18 +65,20 @@ describeOnGpus('a process', () => {
     expect(await onGpu('run', { DQ_TEST_DEVICE: generation })).toBe(true);
   });
 
-  // There are four multiprocessors. Two rounds take twice the shared memory of none.
+  // There are four multiprocessors. For two rounds, a block's threads must hold the token, 16 channels each.
   test.each([
     [20, 2560, [256, 256]],
     [8, 2560, [512, 512]],
     [1, 2560, [1024, 1024]],
-    [20, 7168, [1024, 256]],
+    [20, 7168, [512, 256]],
+    [20, 15360, [1024, 1024]],
+    [20, 16640, [256, 1024]],
   ])("codes %i tokens of %i channels in blocks of %j threads, with the CPU's bits", async (tokens, width, threads) => {
     const log = join(newFolder(), 'launches.jsonl');
     const env = { DQ_TEST_DEVICE: '89', DQ_TEST_DEVICE_LOG: log };
     expect(await scenario('gpu', ['wide', tokens, width], { env })).toEqual([true, true]);
     const launches = readFileSync(log, 'utf8').trim().split('\n').map(JSON.parse);
-    expect(launches.filter(({ kernel }) => kernel === 'encode').map(({ block }) => block[0])).toEqual(threads);
+    expect(launches.filter(({ kernel }) => kernel.startsWith('encode')).map(({ block }) => block[0])).toEqual(threads);
   });
 
   describe.each(['1', '0', '2'])('with DQ_TEST_DEVICE_POOLS=%s', (pools) => {
@@ -87,6 +101,57 @@ describeOnGpus('a process', () => {
   });
 
   test('may exit with work queued', async () => expect(await onGpu('exit')).toBe(true));
+});
+
+describeOnGpus.each(['75', '89', '120'])('filling the card as sm_%s', (generation) => {
+  /** Resolves to the errors against the CPU, whether each layer alone gives the same bits, and the shared call's launches. */
+  async function shared(tokens, width, layers, env = {}) {
+    const log = join(newFolder(), 'launches.jsonl');
+    const args = ['shared', tokens, width, JSON.stringify(layers)];
+    const result = await scenario('gpu', args, {
+      env: { DQ_TEST_DEVICE: generation, DQ_TEST_DEVICE_LOG: log, ...env },
+    });
+    const launches = readFileSync(log, 'utf8').trim().split('\n').map(JSON.parse);
+    const own = launches.filter(({ fromGraph }) => fromGraph).map(({ kernel, grid }) => `${kernel} ${grid[0]}`);
+    return { ...result, launches: own };
+  }
+
+  test("layers of mixed widths share one GEMV, which cuts their rows among blocks and keeps the CPU's bits", async () => {
+    const layers = [130, 64, 70].map((rows, index) => [rows, { weightBits: [4, 5, 8][index], activationBits: 8 }]);
+    // Six panels, two octets, and four splits of the 35 blocks.
+    expect(await shared(11, 2240, layers)).toEqual({
+      errors: [0, 0, 0],
+      alone: true,
+      launches: ['encode 16', 'gemv_s8_any_row 48'],
+    });
+  });
+
+  test('weight-only layers read few tokens directly', async () => {
+    const options = { method: 'rtn', activationBits: 16, groupSize: 64 };
+    const { errors, ...rest } = await shared(3, 1090, [
+      [70, options],
+      [9, options],
+    ]);
+    expect(rest).toEqual({ alone: true, launches: ['gemv_f16_int4 6'] });
+    expect(Math.max(...errors)).toBeLessThan(2 ** -20);
+  });
+
+  // The widths give one block, an even count, and an odd one that goes round the stages. Turing has no large tile.
+  (generation === '75' ? test.skip : test).each([64, 256, 1216])(
+    'a last wave runs as half tiles, %i wide',
+    async (width) => {
+      const format = generation === '120' ? 'nvfp4' : 'int';
+      const layers = [512, 250].map((rows) => [rows, { format }]);
+      // Nine tiles on eight multiprocessors.
+      const { errors, alone, launches } = await shared(380, width, layers, { DQ_TEST_DEVICE_SMS: '8' });
+      expect([alone, launches[1], launches.length]).toEqual([
+        true,
+        `gemm_large_${format === 'int' ? 's4_row' : format} 10`,
+        2,
+      ]);
+      expect(Math.max(...errors)).toBeLessThanOrEqual(format === 'int' ? 0 : 2 ** -20);
+    },
+  );
 });
 
 describeOnGpus('the commands', () => {

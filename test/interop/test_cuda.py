@@ -119,3 +119,11 @@ def test_all_three_kinds_of_offload_keep_the_result():
     ]:
         offload(own := copy.deepcopy(model))
         assert all(torch.equal(run(own, on_gpu), expected) for _ in range(2))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_integer_attention_is_close_to_torchs(dtype):
+    operands = [torch.randn(2, 300, 4, 64, dtype=dtype, device="cuda") for _ in range(3)]
+    exact = torch.nn.functional.scaled_dot_product_attention(*(each.double().transpose(1, 2) for each in operands))
+    # Four operands are each rounded to about 1 / 128 of their deviation.
+    assert relative_error(torch.ops.dq_kernels.attention(*operands).cpu(), exact.transpose(1, 2).cpu()) < 4 / 128

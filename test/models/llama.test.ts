@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { Buffers } from '../../lib/core/buffers.js';
 import { Gpt2, LanguageModel, loadLayers, Tensor } from '../../lib/index.js';
 import { FloatLayer } from '../../lib/layers/float-layer.js';
 import { modelOf } from '../../lib/models/faces/face.js';
@@ -331,4 +332,20 @@ describeOnGpus('a table on a GPU', () => {
       expect(relativeError(await logitsOf(model), await logitsOf(onCpu))).toBeLessThan(2 ** -16);
     },
   );
+});
+
+describeOnGpus('a quantized model on a GPU', () => {
+  test.each(GPUS)('runs in 16 bits on %s, and stays as close to float as on the CPU', async (device) => {
+    const exact = await logitsOf(await LanguageModel.load(variant('qwen3')));
+    using onCpu = await LanguageModel.load(variant('qwen3'));
+    await onCpu.quantize({ method: 'orbitquant', weightBits: 6, activationBits: 8 });
+    using model = await onCpu.to(device);
+    const taken = jest.spyOn(Buffers.prototype, 'take');
+    const rows = await decoded(model, 30);
+    expect(taken).toHaveBeenCalledWith('attention', expect.anything(), 'bf16');
+    taken.mockRestore();
+    // Rounding to bf16 adds less than a tenth of the error of 6-bit weights, and errors add in squares.
+    const [here, there] = [rows, await decoded(onCpu, 30)].map((own) => relativeError(own, exact.slice(-own.length)));
+    expect(here).toBeLessThan(1.1 * there);
+  });
 });

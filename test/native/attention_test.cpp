@@ -1,9 +1,10 @@
-// The CPU's attention, in every number format and on every instruction set, against float64.
+// Attention in every number format, on every instruction set or GPU, against float64.
 #include <cmath>
 #include <cstring>
 #include <random>
+#include <span>
 
-#include "cpu/ops/attention_heads.h"
+#include "backend.h"
 #include "cpu/ops/ops.h"
 #include "harness.h"
 #include "sample_layer.h"
@@ -57,6 +58,7 @@ struct Problem {
     op.queries = {q.data(), op.heads * width};
     op.keys = {k.data(), kvHeads * width};
     op.values = {v.data(), kvHeads * width};
+    op.outStride = op.queries.stride;
     op.keyMask = keyMask.empty() ? nullptr : keyMask.data();
     op.bias = bias.empty() ? nullptr : bias.data();
     op.biasStrides[1] = queries * keys;
@@ -98,29 +100,34 @@ struct Problem {
 };
 
 // Leftovers in a cache must do no harm.
-std::vector<float> cacheFor(const Attention& op) {
-  return std::vector<float>(op.sequences * KvShape{op.kvHeads, op.headWidth, op.capacity, op.bits}.floats(), NAN);
+std::vector<float> cacheFor(const Backend& backend, const Attention& op, size_t slots) {
+  return std::vector<float>(slots * backend.cacheFloats({op.kvHeads, op.headWidth, op.capacity, op.bits}), NAN);
 }
 
-std::vector<float> attend(const cpu::Kernels& kernels, const Format& format, const Problem& problem,
-                          size_t threads = 3) {
-  Attention op = problem.operation();
+Attention inFormat(Attention op, const Format& format) {
   op.bits = format.bits;
   op.holdsBf16 = format.name == "bf16";
-  std::vector<float> cache = format.bits == 16 ? cacheFor(op) : std::vector<float>();
+  return op;
+}
+
+std::vector<float> attend(const Backend& backend, const Format& format, Attention op, bool other = false) {
+  op = inFormat(op, format);
+  std::vector<float> cache = cacheFor(backend, op, format.bits == 16 ? op.sequences : 0);
   if (format.bits == 16) op.cache = cache.data();
-  std::vector<float> out(problem.q.size(), NAN);
+  std::vector<float> out(size_t{op.sequences} * op.queryCount * op.outStride, NAN);
   op.out = out.data();
-  expect(cpu::formatFor(kernels, op).name == format.name);
-  cpu::run(contextFor(kernels, threads), op);
+  // A GPU holds wider heads in halves.
+  expect(backend.formatOf(op) == format.name || (format.bits == 8 && op.headWidth > 128));
+  backend.attend(op, other);
   return out;
 }
 
 template <class Body>
 void forEachKernel(const Body& body) {
-  for (const cpu::Kernels& kernels : allKernels()) {
+  for (const auto& backend : allBackends()) {
     for (const Format& format : kFormats) {
-      if (format.name != "bf16" || kernels.bf16Dots) body(kernels, format);
+      if (format.name != "bf16" || backend->formatOf(inFormat(Problem{}.operation(), format)) == "bf16")
+        body(*backend, format);
     }
   }
 }
@@ -145,20 +152,20 @@ void expectClose(const std::vector<float>& out, const std::vector<Value>& expect
          [&] { return name + " has the error " + std::to_string(std::sqrt(errors / squares)); });
 }
 
-std::string nameOf(const cpu::Kernels& kernels, const Format& format) {
-  return std::string(kernels.isa) + " " + std::string(format.name);
+std::string nameOf(const Backend& backend, const Format& format) {
+  return backend.name() + " " + std::string(format.name);
 }
 
 void conform(const Problem& problem, const std::string& name, double slack = 1, size_t step = 1) {
   const std::vector<double> expected = problem.expected();
-  forEachKernel([&](const cpu::Kernels& kernels, const Format& format) {
-    const std::vector<float> out = attend(kernels, format, problem);
-    expectClose(out, expected, slack * format.tolerance, name + " on " + nameOf(kernels, format), step);
-    expect(sameBits(out, attend(kernels, format, problem, 1)));
+  forEachKernel([&](const Backend& backend, const Format& format) {
+    const std::vector<float> out = attend(backend, format, problem.operation());
+    expectClose(out, expected, slack * format.tolerance, name + " on " + nameOf(backend, format), step);
+    expect(sameBits(out, attend(backend, format, problem.operation(), true)));
   });
 }
 
-const Test shapes("flash attention takes any shape and mask, with the same bits on any number of threads", [] {
+const ConformanceTest shapes("flash attention takes any shape and mask, with the same bits on every run", [] {
   std::mt19937 random(17);
   const auto upTo = [&](uint32_t most) { return narrow32(1 + random() % most); };
   for (uint32_t trial = 0; trial < 24; ++trial) {
@@ -182,7 +189,7 @@ const Test shapes("flash attention takes any shape and mask, with the same bits 
   conform(Problem{.width = 16, .queries = 1600, .keys = 130}.fill(1), "long tasks");
 });
 
-const Test hidden("flash attention gives zeros for a hidden row, and keeps a NaN to those that see it", [] {
+const ConformanceTest hidden("flash attention gives zeros for a hidden row, and keeps a NaN to those that see it", [] {
   Problem problem{.sequences = 3, .width = 24, .queries = 140, .keys = 140, .causal = true};
   problem.fill(1);
   const size_t each = 140 * 24;
@@ -194,19 +201,20 @@ const Test hidden("flash attention gives zeros for a hidden row, and keeps a NaN
   problem.k[each + 130 * 24 + 3] = problem.q[each + 7 * 24] = NAN;
   std::fill_n(&problem.v[2 * each + 60 * 24], 24, NAN);
   conform(problem, "causal");
-  forEachKernel([&](const cpu::Kernels& kernels, const Format& format) {
-    expect(std::ranges::count(attend(kernels, format, problem), 0.0f) == 100 * 24);
+  forEachKernel([&](const Backend& backend, const Format& format) {
+    expect(std::ranges::count(attend(backend, format, problem.operation()), 0.0f) == 100 * 24);
   });
   problem.causal = false;
   conform(problem, "not causal");
 });
 
-const Test hardships("integer attention survives a shared offset, a huge channel and 100,000 like keys", [] {
+const ConformanceTest hardships("integer attention survives a shared offset, a huge channel and 100,000 like keys", [] {
   const Format& format = kFormats[3];
   const auto check = [&](const Problem& problem, const std::string& name, size_t step = 1) {
     const std::vector<double> expected = problem.expected();
-    for (const cpu::Kernels& kernels : allKernels())
-      expectClose(attend(kernels, format, problem), expected, format.tolerance, name + " on " + kernels.isa, step);
+    for (const auto& backend : allBackends())
+      expectClose(attend(*backend, format, problem.operation()), expected, format.tolerance,
+                  name + " on " + backend->name(), step);
   };
   const auto scaleLastChannel = [](std::vector<float>& values, float factor) {
     for (size_t index = 63; index < values.size(); index += 64) values[index] *= factor;
@@ -230,14 +238,14 @@ const Test hardships("integer attention survives a shared offset, a huge channel
   check(alike, "like keys");
 });
 
-const Test cached("a cache of any bits gives what one pass does, however the sequence is cut", [] {
+const ConformanceTest cached("a cache of any bits gives what one pass does, however the sequence is cut", [] {
   const Problem problem =
       Problem{.kvHeads = 2, .group = 2, .width = 20, .queries = 400, .keys = 400, .causal = true}.fill(1);
-  forEachKernel([&](const cpu::Kernels& kernels, const Format& format) {
+  forEachKernel([&](const Backend& backend, const Format& format) {
     if (format.name == "bf16") return;
     Attention op = problem.operation();
     op.bits = format.bits;
-    std::vector<float> cache = cacheFor(op);
+    std::vector<float> cache = cacheFor(backend, op, 1);
     std::vector<float> out(problem.q.size());
     uint32_t past = 0;
     op.cache = cache.data();
@@ -248,42 +256,121 @@ const Test cached("a cache of any bits gives what one pass does, however the seq
       op.keys.data = &problem.k[past * op.keys.stride];
       op.values.data = &problem.v[past * op.values.stride];
       op.out = &out[past * op.queries.stride];
-      cpu::run(contextFor(kernels), op);
+      backend.attend(op);
       past += count;
     }
-    expectClose(out, attend(kernels, format, problem), kFormats[0].tolerance, nameOf(kernels, format));
+    expectClose(out, attend(backend, format, problem.operation()), kFormats[0].tolerance, nameOf(backend, format));
   });
 });
 
-const Test fused("flash attention's own norm and RoPE give the bits of those operations", [] {
-  Problem problem = Problem{.sequences = 2, .kvHeads = 2, .group = 2, .width = 24, .queries = 40, .keys = 40}.fill(1);
-  const std::vector<float> weights = normals(2 * 24, 5);
-  const std::vector<float> table = normals(40 * 2 * 10, 6);
-  for (const bool interleaved : {false, true}) {
-    forEachKernel([&](const cpu::Kernels& kernels, const Format& format) {
-      if (format.name != "f32" && format.name != "int8") return;
-      Attention op = problem.operation();
-      op.bits = format.bits;
-      op.rope = {80, 0, 24, 10, 40, interleaved, false, table.data(), nullptr};
-      op.queryNorm = {&weights[0], DType::F32, 0.1};
-      op.keyNorm = {&weights[24], DType::F32, 0.2};
-      std::vector<float> out(problem.q.size());
-      op.out = out.data();
-      cpu::run(contextFor(kernels), op);
-
-      Problem turned = problem;
-      for (auto [values, norm] : {std::pair{&turned.q, op.queryNorm}, {&turned.k, op.keyNorm}}) {
-        const uint32_t rows = narrow32(values->size() / 24);
-        cpu::run(contextFor(kernels), RowNorm{rows, 24, Norm::Rms, norm.epsilon, DType::F32, DType::F32, norm.weight,
-                                              nullptr, values->data(), values->data()});
-        Rope rope = op.rope;
-        rope.heads = rows / 80;
-        rope.values = values->data();
-        cpu::run(contextFor(kernels), rope);
+const ConformanceTest paged("sequences of unequal lengths attend as they would alone, with pages or without", [] {
+  // A prompt, a token after a long past, a short prompt after one page, and a first token.
+  constexpr uint32_t kPasts[] = {0, 290, 128, 0};
+  constexpr uint32_t kCounts[] = {70, 1, 3, 1};
+  const std::vector<uint32_t> kPages[] = {{4}, {6, 0, 3}, {5, 1}, {2}};
+  forEachKernel([&](const Backend& backend, const Format& format) {
+    std::vector<Problem> problems;
+    for (uint32_t index = 0; index < 4; ++index) {
+      const uint32_t total = kPasts[index] + kCounts[index];
+      problems.push_back(
+          Problem{.kvHeads = 2, .group = 3, .width = 20, .queries = total, .keys = total, .causal = true}.fill(3 *
+                                                                                                               index));
+    }
+    Attention op = inFormat(problems[0].operation(), format);
+    op.capacity = KvShape::kTileKeys;
+    op.pageCount = 7;
+    std::vector<float> cache = cacheFor(backend, op, op.pageCount);
+    const auto rowsOf = [](const auto& values, const Problem& problem, size_t first, size_t count) {
+      return std::span(values).subspan(first * values.size() / problem.keys, count * values.size() / problem.keys);
+    };
+    // Runs these tokens of the chosen sequences in one call.
+    const auto run = [&](std::vector<uint32_t> chosen, const uint32_t* firsts, const uint32_t* counts, bool hasCache) {
+      Problem batch;
+      std::vector<uint32_t> words(5 * chosen.size());
+      uint32_t tokens = 0;
+      for (uint32_t place = 0; const uint32_t index : chosen) {
+        const Span span{tokens, counts[index], firsts[index], narrow32(words.size()), counts[index] > 1};
+        std::memcpy(&words[5 * place++], &span, sizeof span);
+        words.insert(words.end(), kPages[index].begin(), kPages[index].end());
+        for (const auto part : {&Problem::q, &Problem::k, &Problem::v})
+          std::ranges::copy(rowsOf(problems[index].*part, problems[index], span.past, span.count),
+                            std::back_inserter(batch.*part));
+        tokens += span.count;
       }
-      expect(sameBits(out, attend(kernels, format, turned)));
+      std::vector<float> out(batch.q.size(), NAN);
+      std::tie(op.queries.data, op.keys.data, op.values.data) =
+          std::tuple(batch.q.data(), batch.k.data(), batch.v.data());
+      op.queryCount = op.keyCount = op.maxKeys = tokens;
+      op.words = words.data();
+      op.wordCount = narrow32(words.size());
+      op.spanCount = narrow32(chosen.size());
+      op.cache = hasCache ? cache.data() : nullptr;
+      op.out = out.data();
+      backend.attend(op);
+      return out;
+    };
+    const auto check = [&](const uint32_t* firsts, bool hasCache) {
+      std::vector<double> expected;
+      for (uint32_t index = 0; index < 4; ++index) {
+        const std::vector<double> all = problems[index].expected();
+        std::ranges::copy(rowsOf(all, problems[index], firsts[index], kCounts[index]), std::back_inserter(expected));
+      }
+      const std::vector<float> out = run({0, 1, 2, 3}, firsts, kCounts, hasCache);
+      expectClose(out, expected, format.tolerance, nameOf(backend, format));
+      return out;
+    };
+    constexpr uint32_t kStarts[4] = {};
+    if (format.bits != 16) check(kStarts, false);
+    if (format.name == "bf16") return;
+    run({1, 2}, kStarts, kPasts, true);
+    const std::vector<float> alone = run({1}, kPasts, kCounts, true);
+    expect(std::memcmp(alone.data(), &check(kPasts, true)[kCounts[0] * op.outStride], alone.size() * sizeof(float)) ==
+           0);
+  });
+});
+
+// Calls body(backend, format, the operation with its norms and RoPE, the problem after those have run on their own).
+template <class Body>
+void forEachFusion(const Body& body) {
+  const Problem problem =
+      Problem{.sequences = 2, .kvHeads = 2, .group = 2, .width = 24, .queries = 40, .keys = 40}.fill(1);
+  const std::vector<float> weights = normals(4 * 24, 5);
+  const std::vector<float> table = normals(40 * 2 * 10, 6);
+  const cpu::Context context = contextFor(allKernels().back());
+  for (const bool interleaved : {false, true}) {
+    Attention op = problem.operation();
+    op.rope = {80, 0, 24, 10, 40, interleaved, false, table.data(), nullptr};
+    op.queryNorm = {&weights[0], DType::F32, 0.1, &weights[48], DType::F32, 7};
+    op.keyNorm = {&weights[24], DType::F32, 0.2, &weights[72], DType::F32, 7};
+    Problem turned = problem;
+    for (auto [values, norm] : {std::pair{&turned.q, op.queryNorm}, {&turned.k, op.keyNorm}}) {
+      const uint32_t heads = narrow32(values->size() / 24 / 80);
+      for (uint32_t token = 0; token < 80; ++token) {
+        float* rows = values->data() + token * heads * 24;
+        cpu::run(context, RowNorm{heads, 24, Norm::Rms, norm.epsilon, DType::F32, DType::F32,
+                                  token < 7 ? norm.leadingWeight : norm.weight, nullptr, rows, rows});
+      }
+      Rope rope = op.rope;
+      rope.heads = heads;
+      rope.values = values->data();
+      cpu::run(context, rope);
+    }
+    forEachKernel([&](const Backend& backend, const Format& format) {
+      if (format.name == "f32" || format.name == "int8") body(backend, format, op, turned);
     });
   }
+}
+
+const ConformanceTest fused("flash attention applies norms and RoPE as it reads", [] {
+  forEachFusion([](const Backend& backend, const Format& format, const Attention& op, const Problem& turned) {
+    expectClose(attend(backend, format, op), turned.expected(), format.tolerance, nameOf(backend, format));
+  });
+});
+
+const Test fusedBits("the CPU's attention has the bits of a norm and RoPE that run on their own", [] {
+  forEachFusion([](const Backend& backend, const Format& format, const Attention& op, const Problem& turned) {
+    expect(sameBits(attend(backend, format, op), attend(backend, format, turned.operation())));
+  });
 });
 
 }  // namespace

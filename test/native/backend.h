@@ -29,27 +29,43 @@ class Backend {
   virtual std::unique_ptr<PackedLayer> pack(const LayerSpec& spec) const = 0;
   // The relative error that a product of two floats has from how they are held, beyond f32's own rounding.
   virtual double productError(DType input, DType output) const = 0;
-  // A whole sequence, `step` tokens at a time.
-  virtual std::vector<float> attend(KvShape shape, const std::vector<float>& qkv, size_t step, float scale) const = 0;
+  virtual std::string name() const = 0;
+  virtual size_t cacheFloats(const KvShape& shape) const = 0;
+  // The number format that runs it: "f32", "f32 on f16", "bf16" or "int8".
+  virtual std::string formatOf(const Attention& op) const = 0;
+  // The `other` way must give the same bits: on one thread, or with the blocks in another order.
+  virtual void attend(const Attention& op, bool other = false) const = 0;
   virtual std::vector<double> logProbabilities(const std::vector<float>& logits,
                                                const std::vector<uint32_t>& targets) const = 0;
 };
 
-// Causal attention through a cache, for `count` tokens with their queries, keys and values side by side.
-inline Attention causalAttention(KvShape shape, const float* qkv, size_t count, float scale) {
+// A whole sequence of causal attention through a cache, `step` tokens at a time. Their queries, keys and values lie
+// side by side.
+inline std::vector<float> attendInSteps(const Backend& backend, KvShape shape, const std::vector<float>& qkv,
+                                        size_t step, float scale) {
   const uint32_t width = shape.heads * shape.headWidth;
-  Attention op{};
-  op.sequences = 1;
-  op.heads = op.kvHeads = shape.heads;
-  op.headWidth = shape.headWidth;
-  op.queryCount = op.keyCount = narrow32(count);
-  op.scale = scale;
-  op.causal = true;
-  op.queries = {qkv, 3 * width};
-  op.keys = {qkv + width, 3 * width};
-  op.values = {qkv + 2 * width, 3 * width};
-  op.capacity = op.maxKeys = shape.capacity;
-  return op;
+  std::vector<float> cache(backend.cacheFloats(shape));
+  std::vector<float> y(qkv.size() / 3);
+  for (uint32_t past = 0; past < shape.capacity; past += narrow32(step)) {
+    Attention op{};
+    op.sequences = 1;
+    op.heads = op.kvHeads = shape.heads;
+    op.headWidth = shape.headWidth;
+    op.queryCount = op.keyCount = std::min(narrow32(step), shape.capacity - past);
+    op.scale = scale;
+    op.causal = true;
+    const float* first = &qkv[past * 3 * width];
+    op.queries = {first, 3 * width};
+    op.keys = {first + width, 3 * width};
+    op.values = {first + 2 * width, 3 * width};
+    op.capacity = op.maxKeys = shape.capacity;
+    op.cache = cache.data();
+    op.past = &past;
+    op.out = &y[past * width];
+    op.outStride = width;
+    backend.attend(op);
+  }
+  return y;
 }
 
 using Backends = std::vector<std::unique_ptr<Backend>>;

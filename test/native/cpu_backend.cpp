@@ -1,5 +1,6 @@
 #include "backend.h"
 #include "cpu/layer.h"
+#include "cpu/ops/attention_heads.h"
 #include "cpu/ops/ops.h"
 #include "harness.h"
 
@@ -40,20 +41,10 @@ class CpuBackend : public Backend {
   }
   double productError(DType, DType) const override { return 0; }
 
-  std::vector<float> attend(KvShape shape, const std::vector<float>& qkv, size_t step, float scale) const override {
-    const size_t width = shape.heads * shape.headWidth;
-    std::vector<float> cache(shape.floats());
-    std::vector<float> y(qkv.size() / 3);
-    for (uint32_t past = 0; past < shape.capacity; past += narrow32(step)) {
-      Attention op =
-          causalAttention(shape, &qkv[past * 3 * width], std::min<size_t>(step, shape.capacity - past), scale);
-      op.cache = cache.data();
-      op.past = &past;
-      op.out = &y[past * width];
-      cpu::run(contextFor(kernels_), op);
-    }
-    return y;
-  }
+  std::string name() const override { return kernels_.isa; }
+  size_t cacheFloats(const KvShape& shape) const override { return shape.floats(); }
+  std::string formatOf(const Attention& op) const override { return cpu::formatFor(kernels_, op).name; }
+  void attend(const Attention& op, bool other) const override { cpu::run(contextFor(kernels_, other ? 1 : 3), op); }
 
   std::vector<double> logProbabilities(const std::vector<float>& logits,
                                        const std::vector<uint32_t>& targets) const override {

@@ -1,5 +1,7 @@
 #include <cstdio>
 #include <cstdlib>
+#include <list>
+#include <thread>
 
 #include "backend.h"
 #include "cuda/layer.h"
@@ -77,22 +79,43 @@ class CudaBackend : public Backend {
     return 0x1p-21 + (input != DType::F32 && output != DType::F32 ? 0x1p-11 : 0);
   }
 
-  std::vector<float> attend(KvShape shape, const std::vector<float>& qkv, size_t step, float scale) const override {
-    const size_t width = shape.heads * shape.headWidth;
-    const cuda::Memory cache(device_, shape.floats() * sizeof(float));
-    std::vector<float> y(qkv.size() / 3);
-    for (uint32_t past = 0; past < shape.capacity; past += narrow32(step)) {
-      const size_t count = std::min<size_t>(step, shape.capacity - past);
-      cuda::Work work(device_);
-      Attention op = causalAttention(shape, place(work, &qkv[past * 3 * width], count * 3 * width), count, scale);
-      op.cache = cache.as<float>();
-      op.past = place(work, &past, 1);
-      op.out = reinterpret_cast<float*>(work.scratch(count * width * sizeof(float)));
-      cuda::run(work, op);
-      work.submit();
-      cuda::download(device_, &y[past * width], cuda::addressOf(op.out), count * width * sizeof(float));
+  std::string name() const override { return device_.info().name; }
+  size_t cacheFloats(const KvShape& shape) const override { return cuda::cacheFloats(shape); }
+
+  std::string formatOf(const Attention& op) const override {
+    const cuda::KvFormat format = cuda::HeadLayout::of(op.headWidth, op.bits).format;
+    return format == cuda::KvFormat::Bytes ? "int8" : format == cuda::KvFormat::Halves ? "f32 on f16" : "f32";
+  }
+
+  void attend(const Attention& given, bool) const override {
+    cuda::Work work(device_);
+    Attention op = given;
+    const auto placeRows = [&](TokenRows& rows, size_t tokens, size_t heads) {
+      rows.data = place(work, rows.floats(), (op.sequences * tokens - 1) * rows.stride + heads * op.headWidth);
+    };
+    placeRows(op.queries, op.queryCount, op.heads);
+    placeRows(op.keys, op.keyCount, op.kvHeads);
+    placeRows(op.values, op.keyCount, op.kvHeads);
+    const size_t cacheFloats = (op.words != nullptr ? op.pageCount : op.sequences) * cuda::cacheFloats(op.kvShape());
+    op.cache = place(work, op.cache, cacheFloats);
+    op.past = place(work, op.past, 1);
+    op.words = place(work, op.words, op.wordCount);
+    op.keyMask = place(work, op.keyMask, op.sequences * op.maxKeys);
+    op.bias = place(work, op.bias,
+                    (op.sequences - 1) * op.biasStrides[0] + (op.heads - 1) * op.biasStrides[1] +
+                        (op.queryCount - 1) * op.biasStrides[2] + op.maxKeys);
+    op.rope.table = place(work, op.rope.table, 2 * op.rope.tableRows * op.rope.pairs);
+    for (HeadNorm* norm : {&op.queryNorm, &op.keyNorm}) {
+      for (const void** weight : {&norm->weight, &norm->leadingWeight})
+        *weight = place(work, *weight, op.headWidth * sizeof(float));
     }
-    return y;
+    const size_t bytes = size_t{op.sequences} * op.queryCount * op.outStride * sizeof(float);
+    op.out = work.scratch(bytes);
+    cuda::run(work, op);
+    work.submit();
+    cuda::download(device_, given.out, cuda::addressOf(op.out), bytes);
+    if (op.cache != nullptr)
+      cuda::download(device_, given.cache, cuda::addressOf(op.cache), cacheFloats * sizeof(float));
   }
 
   std::vector<double> logProbabilities(const std::vector<float>& logits,
@@ -112,6 +135,33 @@ class CudaBackend : public Backend {
   cuda::Device& device_;
 };
 
+std::vector<cuda::Device*> gpus;
+
+const Test crowded(
+    "a pool keeps freed memory for the next call, unless the card is nearly full",
+    [] {
+      for (cuda::Device* device : gpus) {
+        const auto freeBytes = [&] {
+          const cuda::Device::Scope scope(*device);
+          size_t free = 0;
+          size_t total = 0;
+          cuda::driver().cuMemGetInfo(&free, &total);
+          return free;
+        };
+        const size_t total = device->info().memoryBytes;
+        const auto freeAfterLeaving = [&](size_t bytes) {
+          for (std::list<cuda::Memory> held; freeBytes() > bytes;) held.emplace_back(*device, total / 64);
+          // The device looks only so often.
+          std::this_thread::sleep_for(std::chrono::milliseconds(300));
+          cuda::Event(*device).wait();
+          return freeBytes();
+        };
+        expect(freeAfterLeaving(total / 4) <= total / 4);
+        expect(freeAfterLeaving(total / 16) > total / 4);
+      }
+    },
+    Test::kGpus);
+
 }  // namespace
 
 Backends cudaBackends(const std::string& fatbin) {
@@ -122,7 +172,8 @@ Backends cudaBackends(const std::string& fatbin) {
   Backends backends;
   for (const cuda::DeviceInfo& info : cuda::listDevices(paths)) {
     std::printf("on %s\n", info.name.c_str());
-    backends.push_back(std::make_unique<CudaBackend>(cuda::Device::open(paths, info.ordinal)));
+    gpus.push_back(&cuda::Device::open(paths, info.ordinal));
+    backends.push_back(std::make_unique<CudaBackend>(*gpus.back()));
   }
   return backends;
 }

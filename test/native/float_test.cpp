@@ -180,7 +180,7 @@ const ConformanceTest attention("attention agrees with float64, at once or a few
     }
     for (const auto& backend : allBackends()) {
       for (const size_t step : {kTokens, size_t{1}, size_t{33}}) {
-        const std::vector<float> y = backend->attend({kHeads, narrow32(headWidth), kTokens}, qkv, step, kScale);
+        const std::vector<float> y = attendInSteps(*backend, {kHeads, narrow32(headWidth), kTokens}, qkv, step, kScale);
         for (size_t index = 0; index < y.size(); ++index)
           expect(std::abs(y[index] - expected[index].value) <= expected[index].slack);
       }

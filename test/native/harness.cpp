@@ -13,7 +13,7 @@ namespace {
 struct Entry {
   std::string name;
   void (*body)();
-  bool anyDevice;
+  int devices;
 };
 
 std::vector<Entry>& registry() {
@@ -25,7 +25,7 @@ Backends backends;
 
 }  // namespace
 
-Test::Test(const char* name, void (*body)(), bool anyDevice) { registry().push_back({name, body, anyDevice}); }
+Test::Test(const char* name, void (*body)(), int devices) { registry().push_back({name, body, devices}); }
 
 const Backends& allBackends() { return backends; }
 
@@ -64,8 +64,8 @@ int main(int argc, char** argv) {
   if (failed != 0) std::printf("FAIL expected %s\n", argv[1]);
   int passed = 0;
   std::set<std::string_view> unmatched(argv + (only ? 2 : argc), argv + argc);
-  for (const auto& [name, body, anyDevice] : dq::test::registry()) {
-    bool wanted = !only && (anyDevice || !onGpus);
+  for (const auto& [name, body, devices] : dq::test::registry()) {
+    bool wanted = !only && (devices & (onGpus ? dq::test::Test::kGpus : dq::test::Test::kCpu)) != 0;
     for (int word = 2; only && word < argc; ++word) {
       if (name.find(argv[word]) == name.npos) continue;
       wanted = true;

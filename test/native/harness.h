@@ -12,12 +12,14 @@ namespace dq::test {
 
 // Define one at namespace scope for each test.
 struct Test {
-  Test(const char* name, void (*body)(), bool anyDevice = false);
+  enum Devices { kCpu = 1, kGpus = 2 };
+
+  Test(const char* name, void (*body)(), int devices = kCpu);
 };
 
 // A test of allBackends(), which runs on GPUs too.
 struct ConformanceTest : Test {
-  ConformanceTest(const char* name, void (*body)()) : Test(name, body, true) {}
+  ConformanceTest(const char* name, void (*body)()) : Test(name, body, kCpu | kGpus) {}
 };
 
 // `detail` is called only on failure.

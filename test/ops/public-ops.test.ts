@@ -123,8 +123,7 @@ describe.each(['cpu', ...GPUS.slice(0, 1)])('on %s', (device) => {
     const out = await ops.attention(...(await place(...inputs)), { ...options, causal: true, cache });
     const error = relativeError(out.toFloat32Array(), attentionOf(...inputs, { causal: true }));
     expect(error).toBeLessThan(tolerance);
-    // A GPU runs all of them in f32.
-    expect(error > tolerance / 10).toBe(device === 'cpu');
+    expect(error).toBeGreaterThan(tolerance / 10);
   });
 
   test('halves go in and come out, and no tokens give no result', async () => {

@@ -49,9 +49,12 @@ test.each(FAMILIES)(
   },
 );
 
-test.each(GPUS)('a quantized pipeline on %s is as close to float as on the CPU', async (device) => {
-  const { folder } = await quantized('z-image', ...WIDE);
-  expect(await errorOf('z-image', folder, { device })).toBeLessThan(2 * (await errorOf('z-image', folder)));
+test.each([
+  ...GPUS.map((device) => ['flux', device]),
+  ...GPUS.slice(0, 3).map((device, index) => [['z-image', 'klein', 'wan'][index], device]),
+])('quantized, %s on %s is as close to float as on the CPU', async (name, device) => {
+  const { folder } = await quantized(name, ...WIDE);
+  expect(await errorOf(name, folder, { device })).toBeLessThan(2 * (await errorOf(name, folder)));
 });
 
 test("the paper's other settings are flags", async () => {

@@ -116,8 +116,7 @@ def test_attention_has_masks_and_grouped_heads(device):
     assert error_of(actual, exact_attention(q, k, v, mask + hidden)) < TOLERANCE
 
 
-def test_attention_on_the_cpu_has_norms_angles_and_integers():
-    device = Cpu()
+def test_attention_has_norms_angles_and_integers(device):
     (q, k, v), weight, angles = normal(3, 1, 200, 2, 64), 1 + normal(64) / 10, normal(200, 32)
     table = device.put(np.stack([np.cos(angles), np.sin(angles)], 1))
 
@@ -166,7 +165,8 @@ def test_misuse_gets_a_status(device):
             dq.run_embedding(layout, weights.ctypes.data, device.put(np.uint32([8])), device.room(1, 256), None)
         return
     needed = c_size_t()
-    call = (device.put(x), None, None, product(), 1)
+    # So few tokens as in x would be read directly, with no workspace.
+    call = (device.put(normal(40, 256)), None, None, product(out=device.room(40, 8)), 1)
     dq.run_layers(*call, dq.Launch(sizeof(dq.Launch), workspace_needed=pointer(needed)))
     with pytest.raises(DqError, match=f"workspace of {needed.value} bytes"):
         dq.run_layers(*call, dq.Launch(sizeof(dq.Launch), None, device.address_of(x), needed.value - 1))

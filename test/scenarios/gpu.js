@@ -3,6 +3,7 @@ const { once } = require('node:events');
 const { setImmediate: nextTurn } = require('node:timers/promises');
 const { isMainThread, parentPort, Worker, workerData } = require('node:worker_threads');
 const { Graph, info, QLinear, Tensor } = require('../../dist/index.js');
+const { outputError } = require('../../dist/layers/output-error.js');
 const { digest, makeLayer, normal, x: batch } = require('./layer.js');
 
 const x = Tensor.from(batch.data.subarray(0, 3 * 384), [3, 384]);
@@ -41,6 +42,21 @@ const scenarios = {
       matches.push(digest(await y.to('cpu')) === digest(onCpu.forwardSync(input, { norm: {} })));
     }
     return matches;
+  },
+
+  async shared() {
+    const [tokens, width] = process.argv.slice(3, 5).map(Number);
+    const input = normal(tokens, width, 2);
+    const quantize = ([rows, options]) => QLinear.quantize(normal(rows, width, rows), options);
+    const onCpu = await Promise.all(JSON.parse(process.argv[5]).map(quantize));
+    const [there, ...layers] = await Promise.all([input, ...onCpu].map((each) => each.to('cuda')));
+    const graph = Graph.capture(() => QLinear.forwardSharedSync(layers, there));
+    const results = await Promise.all((await graph.replay()).map((y) => y.to('cpu')));
+    const alone = await Promise.all(layers.map((layer) => layer.forwardSync(there).to('cpu')));
+    return {
+      errors: results.map(({ data }, index) => outputError(data, onCpu[index].forwardSync(input).data)),
+      alone: results.every((y, index) => digest(y) === digest(alone[index])),
+    };
   },
 
   async fill() {

@@ -1,5 +1,6 @@
 /** What FLUX.1 and FLUX.2 share: text and picture in one row of tokens, with weights of their own in the double blocks. */
 import { type Spelling, spell, spellBlocks } from '../../checkpoint/spellings.js';
+import type { DType } from '../../core/dtype.js';
 import type { Tensor } from '../../core/tensor.js';
 import type { ConfigFields } from '../config-fields.js';
 import type { LayerRef, LayoutBuilder, NormRef } from '../layout.js';
@@ -71,8 +72,8 @@ export function sidesOf(all: Tensor, textTokens: number): [Tensor, Tensor] {
 }
 
 /** Memory for queries, keys and values, which all blocks share. */
-export function takeOperands(pass: Pass, { shape }: Tensor): [Tensor, Tensor, Tensor] {
-  return [pass.take('queries', shape), pass.take('keys', shape), pass.take('values', shape)];
+export function takeOperands(pass: Pass, { shape }: Tensor, dtype: DType): [Tensor, Tensor, Tensor] {
+  return [pass.take('queries', shape, dtype), pass.take('keys', shape, dtype), pass.take('values', shape, dtype)];
 }
 
 const SIDE_NAMES = [
@@ -87,25 +88,26 @@ export function jointAttention(
   { width, headWidth, norm }: FluxSizes,
 ): (pass: Pass, streams: Streams, modulations: readonly (readonly Tensor[])[]) => Promise<void> {
   const square = (layer: string): LayerRef => layout.linear(`${name}.${layer}`, width, width);
-  const sides = SIDE_NAMES.map(({ qkv, norms, out }) => ({
-    qkv: qkv.map(square),
-    norms: norms.map((own) => layout.rmsNorm(`${name}.${own}`, headWidth, norm.epsilon)),
-    out: square(out),
-  }));
+  const sides = SIDE_NAMES.map((names) => {
+    const qkv = names.qkv.map(square);
+    const [queryNorm, keyNorm] = names.norms.map((own) => layout.rmsNorm(`${name}.${own}`, headWidth, norm.epsilon));
+    return { qkv, norms: { queryNorm, keyNorm }, out: square(names.out) };
+  });
+  const [ofText, ofPicture] = sides.map(({ norms }) => norms);
   const attention = layout.attention(name, headWidth);
 
   return async (pass, { stream, textTokens, rope }, modulations) => {
-    const operands = takeOperands(pass, stream);
+    const dtype = await pass.dtypeFor(...sides.map(({ out }) => out));
+    const operands = takeOperands(pass, stream, dtype);
     const sideOf = (all: Tensor, side: number): Tensor => sidesOf(all, textTokens)[side] as Tensor;
-    for (const [side, { qkv, norms }] of sides.entries()) {
+    for (const [side, { qkv }] of sides.entries()) {
       const [shift, scale] = modulations[side] as Tensor[];
       const outputs = operands.map((all) => ({ out: sideOf(all, side) }));
-      const own = await pass.linears(qkv, sideOf(stream, side), { norm, modulation: { shift, scale } }, outputs);
-      // Attention could apply one pair of norms as it reads, but each side has its own.
-      for (const [index, headNorm] of norms.entries()) await pass.normalise(own[index] as Tensor, headNorm, headWidth);
+      await pass.linears(qkv, sideOf(stream, side), { norm, modulation: { shift, scale } }, outputs);
     }
     const [queries, keys, values] = operands;
-    const mixed = await pass.attention(attention, { queries, keys, values, turn: { table: rope, interleaved: true } });
+    const turn = { table: rope, interleaved: true, ...ofPicture, leading: { ...ofText, tokens: textTokens } };
+    const mixed = await pass.attention(attention, { queries, keys, values, turn, dtype });
     for (const [side, { out }] of sides.entries()) {
       const residual = sideOf(stream, side);
       await pass.linear(out, sideOf(mixed, side), { gate: modulations[side]?.[2], residual, out: residual });

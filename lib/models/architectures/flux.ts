@@ -1,6 +1,8 @@
 /** FLUX.1, schnell and dev: double blocks, and then single ones whose attention and MLP run side by side. */
 import { type Spelling, spell, spellBlocks } from '../../checkpoint/spellings.js';
+import type { DType } from '../../core/dtype.js';
 import type { Tensor } from '../../core/tensor.js';
+import { splitColumns } from '../../ops/columns.js';
 import { series } from '../../sampling/levels.js';
 import type { Architecture } from '../architecture.js';
 import type { ConfigFields } from '../config-fields.js';
@@ -51,8 +53,8 @@ function readConfig(fields: ConfigFields): Config {
 }
 
 /** Memory for an MLP's hidden values, which all blocks share. */
-function takeHidden(pass: Pass, { shape }: Tensor, { outFeatures }: LayerRef): Tensor {
-  return pass.take('hidden', shape.with(-1, outFeatures));
+function takeHidden(pass: Pass, { shape }: Tensor, { outFeatures }: LayerRef, dtype: DType): Tensor {
+  return pass.take('hidden', shape.with(-1, outFeatures), dtype);
 }
 
 function doubleBlock(layout: LayoutBuilder, config: Config, name: string): Block {
@@ -74,7 +76,7 @@ function doubleBlock(layout: LayoutBuilder, config: Config, name: string): Block
       for (const [side, { up, down }] of mlps.entries()) {
         const [, , , shift, scale, gate] = modulations[side] as Tensor[];
         const own = sidesOf(stream, textTokens)[side] as Tensor;
-        const out = sidesOf(takeHidden(pass, stream, up), textTokens)[side];
+        const out = sidesOf(takeHidden(pass, stream, up, await pass.dtypeFor(down)), textTokens)[side];
         const hidden = await pass.linear(up, own, { norm, modulation: { shift, scale }, activation: 'gelu-tanh', out });
         await pass.linear(down, hidden, { gate, residual: own, out: own });
       }
@@ -98,8 +100,11 @@ function singleBlock(layout: LayoutBuilder, { width, headWidth, norm }: Config, 
   return {
     async run(pass, { stream, rope, condition }) {
       const [shift, scale, gate] = partsOf(await pass.linear(modulation, condition), width);
-      const [queries, keys, values] = takeOperands(pass, stream);
-      const hidden = takeHidden(pass, stream, up);
+      const dtype = await pass.dtypeFor(...lastLayers);
+      const [queries, keys, values] = takeOperands(pass, stream, dtype);
+      const joined = lastLayers.length === 1 ? pass.take('joined', stream.shape.with(-1, 5 * width), dtype) : undefined;
+      const columns = joined && pass.writesColumns ? splitColumns(joined, [width, 4 * width]) : undefined;
+      const hidden = columns?.[1] ?? takeHidden(pass, stream, up, dtype);
       await pass.linears([...qkv, up], stream, { norm, modulation: { shift, scale } }, [
         { out: queries },
         { out: keys },
@@ -107,14 +112,11 @@ function singleBlock(layout: LayoutBuilder, { width, headWidth, norm }: Config, 
         { out: hidden, activation: 'gelu-tanh' },
       ]);
       const turn = { table: rope, interleaved: true, queryNorm, keyNorm };
-      let parts = [await pass.attention(attention, { queries, keys, values, turn }), hidden];
-      if (lastLayers.length === 1) {
-        const out = pass.take('joined', stream.shape.with(-1, 5 * width));
-        await pass.ops.joinRows({ parts, out });
-        parts = [out];
-      }
+      const mixed = await pass.attention(attention, { queries, keys, values, turn, dtype, out: columns?.[0] });
+      const parts = [mixed, hidden] as Tensor[];
+      if (joined && !columns) await pass.ops.joinRows({ parts, out: joined });
       for (const [index, layer] of lastLayers.entries())
-        await pass.linear(layer, parts[index] as Tensor, { gate, residual: stream, out: stream });
+        await pass.linear(layer, joined ?? (parts[index] as Tensor), { gate, residual: stream, out: stream });
     },
   };
 }

@@ -1,5 +1,6 @@
 /** FLUX.2: FLUX.1's shape with gated MLPs, no biases, and one modulation for all blocks of a kind. */
 import { type Spelling, spell, spellBlocks } from '../../checkpoint/spellings.js';
+import type { DType } from '../../core/dtype.js';
 import type { Tensor } from '../../core/tensor.js';
 import { splitColumns } from '../../ops/columns.js';
 import { series } from '../../sampling/levels.js';
@@ -62,10 +63,15 @@ function readConfig(fields: ConfigFields): Config {
 }
 
 /** Memory for the widest layers' results and inputs, in which the double blocks' narrower ones fit too. */
-function takeWide(pass: Pass, { width, hiddenWidth }: Config, tokens: number): { fused: Tensor; joined: Tensor } {
+function takeWide(
+  pass: Pass,
+  { width, hiddenWidth }: Config,
+  tokens: number,
+  dtype: DType,
+): { fused: Tensor; joined: Tensor } {
   return {
-    fused: pass.take('fused', [1, tokens, 3 * width + 2 * hiddenWidth]),
-    joined: pass.take('joined', [1, tokens, width + hiddenWidth]),
+    fused: pass.take('fused', [1, tokens, 3 * width + 2 * hiddenWidth], dtype),
+    joined: pass.take('joined', [1, tokens, width + hiddenWidth], dtype),
   };
 }
 
@@ -84,10 +90,12 @@ function doubleBlock(layout: LayoutBuilder, config: Config, name: string): Block
       for (const [side, { up, down }] of mlps.entries()) {
         const [, , , shift, scale, gate] = modulations[side] as Tensor[];
         const own = sidesOf(stream, textTokens)[side] as Tensor;
-        const fused = pass.take('fused', own.shape.with(-1, 2 * hiddenWidth));
+        const dtype = await pass.dtypeFor(down);
+        takeWide(pass, config, stream.shape[1] as number, dtype);
+        const fused = pass.take('fused', own.shape.with(-1, 2 * hiddenWidth), dtype);
         await pass.linear(up, own, { norm, modulation: { shift, scale }, out: fused });
         const [input, factor] = splitColumns(fused, [hiddenWidth, hiddenWidth]);
-        const hidden = pass.take('joined', own.shape.with(-1, hiddenWidth));
+        const hidden = pass.take('joined', own.shape.with(-1, hiddenWidth), dtype);
         await pass.ops.elementwise({ input, activation: 'silu', factor, out: hidden });
         await pass.linear(down, hidden, { gate, residual: own, out: own });
       }
@@ -107,7 +115,7 @@ function singleBlock(layout: LayoutBuilder, config: Config, name: string): Block
   return {
     async run(pass, { stream, rope, modulations }) {
       const [shift, scale, gate] = modulations[2] as Tensor[];
-      const { fused, joined } = takeWide(pass, config, stream.shape[1] as number);
+      const { fused, joined } = takeWide(pass, config, stream.shape[1] as number, await pass.dtypeFor(last));
       await pass.linear(first, stream, { norm, modulation: { shift, scale }, out: fused });
       const [queries, keys, values, input, factor] = splitColumns(fused, [
         width,
@@ -118,10 +126,9 @@ function singleBlock(layout: LayoutBuilder, config: Config, name: string): Block
       ]);
       const [ofAttention, ofMlp] = splitColumns(joined, [width, hiddenWidth]);
       const turn = { table: rope, interleaved: true, queryNorm, keyNorm };
-      await pass.ops.elementwise({
-        input: await pass.attention(attention, { queries, keys, values, turn }),
-        out: ofAttention,
-      });
+      const out = pass.writesColumns ? ofAttention : undefined;
+      const mixed = await pass.attention(attention, { queries, keys, values, turn, out });
+      if (!out) await pass.ops.elementwise({ input: mixed, out: ofAttention });
       await pass.ops.elementwise({ input, activation: 'silu', factor, out: ofMlp });
       await pass.linear(last, joined, { gate, residual: stream, out: stream });
     },
@@ -159,7 +166,6 @@ function build(layout: LayoutBuilder, config: Config): PromptedNetwork<Activatio
         ...series(textTokens, (token) => [0, 0, 0, token]),
         ...placesIn(gridOf(x.shape, patch)).map((place) => [...place, 0]),
       ];
-      takeWide(pass, config, positions.length);
       const rope = await uploadRope(pass, ropeWidths, theta, positions);
       return { stream: await start(pass, x, text), textTokens, rope, condition, modulations, shape: x.shape };
     },

@@ -208,10 +208,20 @@ function block(
     async run(pass, { stream, rope, keyMask }) {
       const [queries, keys, values] = await pass.linears(qkv, stream, { norm: attentionNorm });
       const turn = { table: rope, queryNorm, keyNorm };
-      const mixed = await pass.attention(attention, { queries, keys, values, turn, causal: true, window, keyMask });
-      await pass.linear(attentionOut, mixed, { residual: stream, out: stream });
-      const hidden = await pass.gated(gate, up, stream, { norm: mlpNorm, activation });
-      await pass.linear(down, hidden, { residual: stream, out: stream });
+      const dtype = await pass.dtypeFor(attentionOut);
+      const mixed = await pass.attention(attention, {
+        queries,
+        keys,
+        values,
+        turn,
+        causal: true,
+        window,
+        keyMask,
+        dtype,
+      });
+      const addToStream = { residual: stream, out: stream };
+      await pass.linear(attentionOut, mixed, addToStream);
+      await pass.gatedMlp([gate, up, down], stream, { norm: mlpNorm, activation }, addToStream);
     },
   };
 }

@@ -128,10 +128,12 @@ function block(
     async run(pass, { stream, lines, bias: shared }) {
       const bias = shared ?? (await spreadBias(pass, lines[index] as Tensor));
       const [queries, keys, values] = await pass.linears(qkv, stream, { norm: attentionNorm });
-      const mixed = await pass.attention(attention, { queries, keys, values, bias, scale: 1 });
-      await pass.linear(attentionOut, mixed, { residual: stream, out: stream });
-      const hidden = await (up ? pass.gated(first, up, stream, mlpInput) : pass.activated(first, stream, mlpInput));
-      await pass.linear(down, hidden, { residual: stream, out: stream });
+      const dtype = await pass.dtypeFor(attentionOut);
+      const mixed = await pass.attention(attention, { queries, keys, values, bias, scale: 1, dtype });
+      const addToStream = { residual: stream, out: stream };
+      await pass.linear(attentionOut, mixed, addToStream);
+      if (up) await pass.gatedMlp([first, up, down], stream, mlpInput, addToStream);
+      else await pass.linear(down, await pass.activated(first, stream, mlpInput), addToStream);
     },
   };
 }

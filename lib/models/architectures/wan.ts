@@ -101,13 +101,14 @@ function attentionLayers(layout: LayoutBuilder, { width, headWidth, norm }: Conf
 
 async function attend(
   pass: Pass,
-  { queryNorm, keyNorm, site }: AttentionLayers,
+  { queryNorm, keyNorm, site, out }: AttentionLayers,
   [queries, keys, values]: readonly [Tensor, Tensor, Tensor],
   rope?: Tensor,
 ): Promise<Tensor> {
   await pass.normalise(queries, queryNorm);
   await pass.normalise(keys, keyNorm);
-  return pass.attention(site, { queries, keys, values, turn: rope && { table: rope, interleaved: true } });
+  const turn = rope && { table: rope, interleaved: true };
+  return pass.attention(site, { queries, keys, values, turn, dtype: await pass.dtypeFor(out) });
 }
 
 /** The rows of `table + row`. */
@@ -146,6 +147,7 @@ function block(layout: LayoutBuilder, config: Config, name: string): PromptedNet
         norm,
         modulation: { shift: mlpShift, scale: mlpScale },
         activation: 'gelu-tanh',
+        dtype: await pass.dtypeFor(down),
       });
       await pass.linear(down, hidden, { gate: mlpGate, residual: stream, out: stream });
     },

@@ -135,7 +135,8 @@ function block(
         : [];
       const [queries, keys, values] = await pass.linears(qkv, stream, { norm: attentionNorm, modulation: { scale } });
       const turn = { table: rope, interleaved: true, queryNorm, keyNorm };
-      const mixed = await pass.attention(attention, { queries, keys, values, turn });
+      const dtype = await pass.dtypeFor(attentionOut);
+      const mixed = await pass.attention(attention, { queries, keys, values, turn, dtype });
       await addNormed(
         pass,
         stream,
@@ -143,12 +144,9 @@ function block(
         attentionAfter,
         attentionGate,
       );
-      const hidden = await pass.gated(gate, up, stream, {
-        norm: mlpNorm,
-        modulation: { scale: mlpScale },
-        activation: 'silu',
-      });
-      await addNormed(pass, stream, await pass.linear(down, hidden, { out: queries }), mlpAfter, mlpGate);
+      const mlpInput = { norm: mlpNorm, modulation: { scale: mlpScale }, activation: 'silu' } as const;
+      const result = await pass.gatedMlp([gate, up, down], stream, mlpInput, { out: queries });
+      await addNormed(pass, stream, result, mlpAfter, mlpGate);
     },
   };
 }

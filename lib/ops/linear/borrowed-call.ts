@@ -7,7 +7,7 @@ import { callNative, type ForwardArguments } from '../../core/native.js';
 /** Places in a call, as in native/addon/call.h. */
 const PROLOGUE = 3;
 const FIRST_TARGET = 4;
-const TARGET_ARGUMENTS = 10;
+const TARGET_ARGUMENTS = 11;
 const OUT = 1;
 const OUT_IS_SHARED = 3;
 

@@ -119,13 +119,19 @@ export function checkResultShape(name: string, tensor: Tensor, shape: readonly n
   }
 }
 
-/** Adds one layer to a call, and returns the tensor that will hold its result. */
-export function addTarget(call: ForwardArguments, layer: Runnable, input: Tensor, options: OutputOptions): Tensor {
+/** Adds one layer to a call, and returns the tensor that will hold its result. Target explains `pitch`. */
+export function addTarget(
+  call: ForwardArguments,
+  layer: Runnable,
+  input: Tensor,
+  options: OutputOptions,
+  pitch = 0,
+): Tensor {
   const { out, dtype, activation, gate, residual } = options;
   const { device } = input;
   if (layer.device !== device) throw wrongDevice('one of the layers', layer.device, device);
   const shape = resultShapeOf(layer, input);
-  if (out !== undefined) checkResultShape('out', out, shape, device);
+  if (out !== undefined && pitch === 0) checkResultShape('out', out, shape, device);
   if (residual !== undefined) checkResultShape('residual', residual, shape, device);
   if (gate !== undefined) checkRepeatedRows('gate', gate, shape, device);
   if (dtype !== undefined) oneOf(out ? 'dtype, with this out,' : 'dtype', dtype, out ? [out.dtype] : FLOAT_TYPES);
@@ -144,6 +150,7 @@ export function addTarget(call: ForwardArguments, layer: Runnable, input: Tensor
     gate ? rowCount(gate) : 0,
     residual && storageOf(residual),
     residual ? nativeIndex(residual.dtype) : 0,
+    pitch,
   ];
   call.push(...target);
   return result;

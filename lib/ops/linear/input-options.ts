@@ -54,6 +54,17 @@ export function checkRepeatedRows(name: string, rows: Tensor, shape: readonly nu
   }
 }
 
+/** The prologue of a layer that sees `x * factor`. It takes the place of a norm's weight. */
+export function factorPrologue(factor: Tensor): Prologue {
+  return (prologueOf({ modulation: {} }, []) as Prologue).toSpliced(
+    2,
+    3,
+    storageOf(factor),
+    nativeIndex(factor.dtype),
+    rowCount(factor),
+  );
+}
+
 /** `shape` and `device` are the input's. */
 export function prologueOf(
   { norm, modulation }: InputOptions,

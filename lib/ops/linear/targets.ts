@@ -3,7 +3,7 @@ import type { Tensor } from '../../core/tensor.js';
 import { elementwise } from '../elementwise.js';
 import type { Launch } from '../launch.js';
 import { addTarget, type OutputOptions, type Runnable, setGrids, startCall } from './forward-options.js';
-import { GRID_PARTS, type InputOptions } from './input-options.js';
+import { factorPrologue, GRID_PARTS, type InputOptions, PATCHES_ENTRY } from './input-options.js';
 import { LEAST_SCALE } from './step-ranges.js';
 
 /** Of the tokens after the layer's transform. It includes zero. */
@@ -18,13 +18,20 @@ export interface StaticGrid {
 export interface Target<Layer extends Runnable = Runnable> extends OutputOptions {
   layer: Layer;
   out: Tensor;
+  /** On a GPU, with no gate or residual, `out` may start at some column of rows that are this long. */
+  pitch?: number;
+}
+
+export interface LinearOptions extends InputOptions {
+  /** Of the input's shape, for a GPU, with no norm or modulation. The layers see the product of the two. */
+  factor?: Tensor;
 }
 
 export interface LinearArguments {
   /** They must be able to share their tokens. */
   targets: readonly Target[];
   input: Tensor;
-  options?: InputOptions;
+  options?: LinearOptions;
   /**
    * It needs layers from forStaticGrids(). Past 8 bits no output may be the input, and each must be f32 with either an
    * activation function, or a gate and a residual.
@@ -35,13 +42,14 @@ export interface LinearArguments {
 export function linear({ targets, input, options = {}, grid }: LinearArguments): Launch[] {
   const launch = (part: number, outputOf: (target: Target) => OutputOptions): Launch => {
     const call = startCall((targets[0] as Target).layer, input, options);
+    if (options.factor) call[3] = factorPrologue(options.factor).concat(call[3]?.slice(PATCHES_ENTRY) ?? []);
     if (grid) {
       const [least, greatest] = grid.range;
       const top = 2 ** grid.bits - 1;
       const scale = Math.max((greatest - least) / top, LEAST_SCALE);
       setGrids(call, part, top, [scale, Math.round(-least / scale)]);
     }
-    for (const target of targets) addTarget(call, target.layer, input, outputOf(target));
+    for (const target of targets) addTarget(call, target.layer, input, outputOf(target), target.pitch);
     return { device: input.device, kernel: 'linear', call };
   };
   if (grid === undefined || grid.bits <= 8) return [launch(GRID_PARTS.whole, (target) => target)];

@@ -1,6 +1,6 @@
 import { DqError, show } from '../../core/errors.js';
 import { type AbortOptions, finiteNumber, invalid, oneOf, trueOrFalse, wholeNumber } from '../../core/options.js';
-import { checkTensor, Tensor } from '../../core/tensor.js';
+import { checkTensor, emptyTensor, Tensor, viewOf } from '../../core/tensor.js';
 import { attention as attentionLaunch, type KvStore } from '../attention.js';
 import { indexTensor } from '../lookup.js';
 import { deviceOf, OpCall, wrongShape } from './call.js';
@@ -78,6 +78,13 @@ export async function attention(q: Tensor, k: Tensor, v: Tensor, options: Attent
     throw wrongShape('q', 'with at least one token, to go with a cache,', q);
   const past = cache?.length ?? 0;
 
+  // A GPU takes any dtype. Its launch is queued before this returns, unless something must be uploaded first.
+  const take = (name: string, operand: Tensor): Tensor => {
+    const [, tokens = 0, ownHeads = 0] = operand.shape;
+    const shape = [sequences, tokens, ownHeads * headWidth];
+    if (call.device === 'cpu') return call.take(name, operand, shape);
+    return cache || keyMask ? call.take(name, operand, shape, operand.dtype) : viewOf(operand, 0, shape);
+  };
   const settings = {
     headWidth,
     isInteger: oneOf('bits', bits, [8, 16]) === 8,
@@ -86,21 +93,22 @@ export async function attention(q: Tensor, k: Tensor, v: Tensor, options: Attent
     window: window === undefined ? undefined : wholeNumber('window', window, 1, 2 ** 31 - 1),
     scale: scale === undefined ? undefined : finiteNumber('scale', scale),
     bias: mask === undefined ? undefined : takeMask(call, mask, [sequences, heads, queryCount, past + keyCount]),
-    queries: call.take('q', q, [sequences, queryCount, heads * headWidth]),
-    keys: call.take('k', k, [sequences, keyCount, kvHeads * headWidth]),
-    values: call.take('v', v, [sequences, keyCount, kvHeads * headWidth]),
+    queries: take('q', q),
+    keys: take('k', k),
+    values: take('v', v),
   };
   const padding = keyMask === undefined ? undefined : asAdditive(keyMask, [sequences, past + keyCount]);
   if (q.shape.includes(0) || past + keyCount === 0) return Tensor.zeros(q.shape, q.dtype, call.device);
   const run = async (store?: KvStore): Promise<Tensor> => {
-    // The CPU's kernel has read a query before it writes its result.
-    const out = call.device === 'cpu' ? settings.queries : call.temporary(settings.queries.shape);
     const placed = {
       keyMask: padding && (await call.upload(padding)),
       cache: store && { store, past: await call.upload(indexTensor([past])) },
     };
-    call.add(attentionLaunch({ ...settings, ...placed, out }));
-    return call.finish(out, q.shape, q.dtype);
+    const { queries } = settings;
+    const result = call.device === 'cpu' ? undefined : emptyTensor(q.shape, q.dtype, call.device);
+    // The CPU's kernel has read a query before it writes its result.
+    call.add(attentionLaunch({ ...settings, ...placed, out: result ? viewOf(result, 0, queries.shape) : queries }));
+    return result ? call.deliver(result) : call.finish(queries, q.shape, q.dtype);
   };
   const wanted = { sequences, kvHeads, headWidth, isInteger: settings.isInteger };
   return await (cache ? appendTo(cache, wanted, call.device, keyCount, run) : run());

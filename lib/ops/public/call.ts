@@ -38,18 +38,18 @@ export class OpCall implements Disposable {
     throwIfAborted(this.signal);
   }
 
-  /** f32 memory that lasts as long as the call. */
-  temporary(shape: readonly number[]): Tensor {
+  /** Memory that lasts as long as the call. On the CPU it is f32. */
+  temporary(shape: readonly number[], dtype: DType = 'f32'): Tensor {
     const spare = this.device === 'cpu' ? takeSpare(elementCount(shape)) : undefined;
-    const tensor = spare ? viewOf(spare, 0, shape) : emptyTensor(shape, 'f32', this.device);
+    const tensor = spare ? viewOf(spare, 0, shape) : emptyTensor(shape, dtype, this.device);
     this.#temporary.push(tensor);
     return tensor;
   }
 
-  /** An f32 copy, which the call may change. */
-  take(name: string, tensor: Tensor, shape = tensor?.shape): Tensor {
+  /** A copy, which the call may change. */
+  take(name: string, tensor: Tensor, shape = tensor?.shape, dtype: DType = 'f32'): Tensor {
     checkTensor(name, tensor, this.device);
-    const out = this.temporary(shape);
+    const out = this.temporary(shape, dtype);
     runNow(elementwise({ input: tensor, out }));
     return out;
   }
@@ -70,7 +70,12 @@ export class OpCall implements Disposable {
     const isOwn = this.device === 'cpu' && dtype === 'f32';
     const out = isOwn ? viewOf(result, 0, shape) : emptyTensor(shape, dtype, this.device);
     if (!isOwn) this.add(elementwise({ input: result, out }));
-    if (!shape.includes(0)) await runLaunches(this.#launches, this.signal);
+    return await this.deliver(out);
+  }
+
+  /** Runs the launches, which write `out` itself. */
+  async deliver(out: Tensor): Promise<Tensor> {
+    if (!out.shape.includes(0)) await runLaunches(this.#launches, this.signal);
     await finishQueued(this.device, this.signal);
     for (const tensor of this.device === 'cpu' ? this.#temporary : [])
       if (tensor.data.length >= LARGE && tensor.data.buffer !== out.data.buffer) spares.push(new WeakRef(tensor));

@@ -74,7 +74,8 @@ export class Tape implements Ops {
 
   async attention(args: ArgumentsOf<'attention'>): Promise<void> {
     const { codes, cache, spans, out } = args;
-    if (cache || spans) throw unsupported('a backward pass through a cache or spans');
+    if (cache || spans || !(out instanceof Tensor))
+      throw unsupported('a backward pass through a cache, spans or columns');
     // The three may be columns of one tensor.
     const kept = new Map<Tensor, Tensor>();
     const operands: Columns[] = [];

@@ -8,12 +8,12 @@ inline constexpr float kLeastValueScale = 0x1p-90f;
 
 DQ_KERNEL float readHead(const HeadSource& source, size_t token, size_t head, float* values) {
   const size_t width = source.width;
-  const float* from = source.rows.data + token * source.rows.stride + head * width;
+  const float* from = source.rows.floats(token) + head * width;
   for (size_t channel = 0; channel < width; channel += kCacheLine / sizeof(float))
     prefetch(from + kTokensAhead * source.rows.stride + channel);
   if (source.norm.empty() && source.rope.pairs == 0)
     return std::bit_cast<float>(convertAndPad(DType::F32, from, width, headFloats(width), values));
-  prepareRow(source.norm, {DType::F32, from, 1, width}, 0, values);
+  prepareRow(token < source.leadingTokens ? source.leadingNorm : source.norm, {DType::F32, from, 1, width}, 0, values);
   if (source.rope.pairs > 0) source.rope.turnHead(values, narrow32(token));
   return largestMagnitude(values, headFloats(width));
 }

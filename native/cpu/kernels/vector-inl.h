@@ -130,13 +130,17 @@ DQ_INLINE void forEachVector(size_t length, const Body& body) {
 // Sums term(index) over the width, in an order that does not depend on the vector length.
 template <class Term>
 DQ_INLINE float orderedSum(size_t width, const Term& term) {
-  Floats sums[kPanelVectors];
-  unroll<kPanelVectors>([&](auto vector) { sums[vector] = splat(0); });
-  for (size_t index = 0; index < width; index += kWidthMultiple) {
-    unroll<kPanelVectors>([&](auto vector) { sums[vector] = add(sums[vector], term(index + vector * kLanes)); });
+  alignas(64) float lanes[kWidthMultiple] = {};
+  const size_t length = roundUp(width / kSumParts, kWidthMultiple);
+  for (size_t first = 0; first < width; first += length) {
+    Floats sums[kPanelVectors];
+    unroll<kPanelVectors>([&](auto vector) { sums[vector] = splat(0); });
+    for (size_t index = first; index < std::min(first + length, width); index += kWidthMultiple) {
+      unroll<kPanelVectors>([&](auto vector) { sums[vector] = add(sums[vector], term(index + vector * kLanes)); });
+    }
+    unroll<kPanelVectors>(
+        [&](auto vector) { store(lanes + vector * kLanes, add(loadFloats(lanes + vector * kLanes), sums[vector])); });
   }
-  float lanes[kWidthMultiple];
-  unroll<kPanelVectors>([&](auto vector) { store(lanes + vector * kLanes, sums[vector]); });
   for (size_t half = kWidthMultiple / 2; half > 0; half /= 2) {
     for (size_t lane = 0; lane < half; ++lane) lanes[lane] += lanes[lane + half];
   }

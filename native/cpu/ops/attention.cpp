@@ -212,7 +212,7 @@ class Schedule {
     for (size_t row = 0; row < rows.count; ++row) {
       const size_t token = size_t{sequenceOf(rows)} * op_.queryCount + queryOf(rows, row);
       heads_.format().finishRow(basis, sums.mixed + row * stride_,
-                                op_.out + (token * op_.heads + headOf(rows, row)) * op_.headWidth);
+                                static_cast<float*>(op_.out) + (token * op_.heads + headOf(rows, row)) * op_.headWidth);
     }
   }
 

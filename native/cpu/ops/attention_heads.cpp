@@ -4,17 +4,10 @@
 #include <span>
 
 #include "core/buffer.h"
+#include "ops/head_basis.h"
 
 namespace dq::cpu {
 namespace {
-
-constexpr size_t kSamples = 32;
-// With fewer, a channel's spread cannot be told from chance unless it is this many times the usual one.
-constexpr size_t kFewSamples = 8;
-constexpr float kClearlyWider = 6;
-// A token this many times the median's size would drag the others' centre away.
-constexpr float kStray = 8;
-constexpr float kWidestChannel = 0x1p20f;
 
 HeadSource sourceOf(const Attention& attention, TokenRows rows, const HeadNorm& norm, const Rope& rope) {
   HeadSource source{rows, attention.headWidth, {}, rope};
@@ -22,14 +15,11 @@ HeadSource sourceOf(const Attention& attention, TokenRows rows, const HeadNorm& 
   source.norm.norm = Norm::Rms;
   source.norm.epsilon = norm.epsilon;
   source.norm.weight = {{norm.weightType, norm.weight, 1, attention.headWidth}, 1};
+  source.leadingNorm = source.norm;
+  source.leadingNorm.weight.data = norm.leadingWeight;
+  source.leadingNorm.weight.dtype = norm.leadingType;
+  source.leadingTokens = norm.leadingTokens;
   return source;
-}
-
-// A fixed sign for each number, in no pattern that a Hadamard transform would gather into one channel.
-float signOf(size_t index) {
-  uint32_t hash = narrow32(index + 1) * 0x9e3779b1u;
-  hash = (hash ^ hash >> 15) * 0x85ebca6bu;
-  return (hash ^ hash >> 13) * 0xc2b2ae35u >> 31 == 0 ? 1.0f : -1.0f;
 }
 
 float medianOf(std::span<const float> values, float* scratch) {
@@ -45,7 +35,7 @@ class Sample {
       : kernels_(kernels),
         source_(source),
         stride_(headFloats(source.width)),
-        rows_(threadScratch<Sample>((kSamples + 1) * stride_)) {}
+        rows_(threadScratch<Sample>((basis::kMostSamples + 1) * stride_)) {}
 
   size_t count() const { return count_; }
 
@@ -57,8 +47,8 @@ class Sample {
   // Writes the mean if there is a `centre`, and how many times the usual spread about it each channel has.
   void measure(float* centre, float* excess) const {
     const size_t width = source_.width;
-    float* scratch = rows_ + kSamples * stride_;
-    const float limit = count_ == 0 ? 0 : kStray * medianOf({sizes_, count_}, scratch);
+    float* scratch = rows_ + basis::kMostSamples * stride_;
+    const float limit = count_ == 0 ? 0 : basis::kStray * medianOf({sizes_, count_}, scratch);
     const auto kept =
         static_cast<float>(std::count_if(sizes_, sizes_ + count_, [=](float size) { return size <= limit; }));
     const auto average = [&](float* mean, const auto& term) {
@@ -76,11 +66,9 @@ class Sample {
       average(centre, [](float value, size_t) { return value; });
       average(excess, [=](float value, size_t channel) { return std::abs(value - centre[channel]); });
     }
-    const bool isFew = count_ < kFewSamples;
-    const float usual = medianOf({excess, width}, scratch) * (isFew ? kClearlyWider : 1);
-    const float least = isFew ? 1 : 1 / kWidestChannel;
+    const float median = medianOf({excess, width}, scratch);
     for (size_t channel = 0; channel < width; ++channel)
-      excess[channel] = usual > 0 && usual < INFINITY ? std::clamp(excess[channel] / usual, least, kWidestChannel) : 1;
+      excess[channel] = basis::excessOf(excess[channel], median, narrow32(count_));
   }
 
  private:
@@ -88,7 +76,7 @@ class Sample {
   const HeadSource& source_;
   size_t stride_;
   float* rows_;
-  float sizes_[kSamples];
+  float sizes_[basis::kMostSamples];
   size_t count_ = 0;
 };
 
@@ -129,9 +117,7 @@ void Heads::chooseBasis(size_t index, const HeadBasis& basis) const {
   const uint32_t sequence = narrow32(index / op.kvHeads);
   const size_t kvHead = index % op.kvHeads;
   const uint32_t head = narrow32(kvHead * (op.heads / op.kvHeads));
-  // Only the first token counts if the attention is causal. Then no result depends on later tokens, or on how the
-  // sequence was cut into calls.
-  const size_t runs = op.causal ? 1 : std::clamp<size_t>(op.keyCount / 8, kFewSamples, kSamples);
+  const size_t runs = basis::samplesOf(op.keyCount, op.causal);
   // Padding may hold anything.
   const auto isVisible = [&](size_t key) {
     return op.queryCount == 0 || op.maskAt(sequence, head, op.queryCount - 1, narrow32(key)) > Attention::kPaddingMask;
@@ -152,7 +138,7 @@ void Heads::chooseBasis(size_t index, const HeadBasis& basis) const {
   sampleOf(keys_).measure(basis[HeadBasis::kKeyCentre], ofKeys);
   if (shape_.bits != 8) return;
   const Sample values = sampleOf(values_);
-  values.measure(values.count() < kFewSamples ? nullptr : basis[HeadBasis::kValueCentre], ofValues);
+  values.measure(values.count() < basis::kFewSamples ? nullptr : basis[HeadBasis::kValueCentre], ofValues);
   Sample queries(kernels_, queries_);
   if (!op.causal)
     addRuns(queries, size_t{sequence} * op.queryCount, op.queryCount, runs, head, op.heads / op.kvHeads,
@@ -161,19 +147,15 @@ void Heads::chooseBasis(size_t index, const HeadBasis& basis) const {
 
   const size_t size = std::bit_floor(basis.padded);
   const float unit = 1 / std::sqrt(static_cast<float>(size));
-  for (size_t channel = 0; channel < basis.padded; ++channel) {
-    const float sign = signOf(channel) * (channel < size ? unit : 1);
-    // Queries and keys get equal spreads, which makes the product of their norms least. A narrow channel may widen
-    // later, so it counts only as far as the other side's is wide.
-    const auto spread = [](float own, float other) { return std::max(own, 1 / std::max(other, 1.0f)); };
-    const float balance =
-        std::sqrt(spread(ofKeys[channel], ofQueries[channel]) / spread(ofQueries[channel], ofKeys[channel]));
-    const float excess = std::max(ofValues[channel], 1.0f);
-    ofQueries[channel] = sign * balance;
-    ofKeys[channel] = sign / balance;
-    basis[HeadBasis::kOutputFactors][channel] = sign * excess;
-    ofValues[channel] = sign / excess;
-    basis[HeadBasis::kSecondSigns][channel] = signOf(basis.padded + channel) * unit;
+  for (uint32_t channel = 0; channel < basis.padded; ++channel) {
+    const float sign = basis::signOf(channel) * (channel < size ? unit : 1);
+    const basis::ChannelFactors factors =
+        basis::factorsOf(sign, ofQueries[channel], ofKeys[channel], ofValues[channel]);
+    ofQueries[channel] = factors.query;
+    ofKeys[channel] = factors.key;
+    ofValues[channel] = factors.value;
+    basis[HeadBasis::kOutputFactors][channel] = factors.output;
+    basis[HeadBasis::kSecondSigns][channel] = basis::signOf(narrow32(basis.padded) + channel) * unit;
   }
 }
 

@@ -81,7 +81,8 @@ void run(const Context& context, const Elementwise& op) {
       copyAsFloats({op.inputType, input, count}, 1, count, values, count);
       if (op.activation != Activation::None) context.kernels.ops.activateAll(op.activation, values, count);
       if (op.factor != nullptr)
-        std::transform(values, values + count, op.factor + row * op.factorStride + column, values, std::multiplies());
+        std::transform(values, values + count, static_cast<const float*>(op.factor) + row * op.factorStride + column,
+                       values, std::multiplies());
       if (op.addend != nullptr) std::transform(values, values + count, op.addend + first, values, std::plus());
       void* out = elementAt(op.outType, op.out, row * op.outStride + column);
       if (op.outType == DType::F32) {

@@ -11,12 +11,33 @@
 namespace dq::cuda {
 
 inline constexpr uint32_t kAllLanes = 0xffffffffu;
+inline constexpr uint32_t kWarpChannels = 4 * kWarp;
 inline constexpr bool kHasAsyncCopy = __CUDA_ARCH__ >= 800;
 
 extern __shared__ __align__(16) uint8_t sharedMemory[];
 
 DQ_DEVICE uint32_t laneIndex() { return threadIdx.x % kWarp; }
 DQ_DEVICE uint32_t warpIndex() { return threadIdx.x / kWarp; }
+
+// Reads it anew, so that what follows from it can be worked out again after a main loop, and needs no registers in it.
+DQ_DEVICE uint32_t freshBlockIndex() {
+  uint32_t block;
+  asm volatile("mov.u32 %0, %%ctaid.x;" : "=r"(block));
+  return block;
+}
+
+DQ_DEVICE uint32_t sharedAddress(uint32_t offset) {
+  return static_cast<uint32_t>(__cvta_generic_to_shared(sharedMemory)) + offset;
+}
+
+// Of 16 bytes, from sm_80 on. It is predicated, since a branch would cost more than the copies.
+DQ_DEVICE void startCopy(uint32_t offset, const void* from, bool wanted) {
+  asm volatile(
+      "{.reg .pred wanted; setp.ne.u32 wanted, %2, 0; @wanted cp.async.cg.shared.global [%0], [%1], 16;}" ::"r"(
+          sharedAddress(offset)),
+      "l"(from), "r"(static_cast<uint32_t>(wanted))
+      : "memory");
+}
 
 // Slot `index` of a thread's four in shared memory.
 DQ_DEVICE uint8_t* stashOf(uint32_t thread, uint32_t index) {
@@ -62,6 +83,11 @@ DQ_DEVICE uint32_t permute(uint32_t low, uint32_t high, uint32_t selector) {
   uint32_t result;
   asm("prmt.b32 %0, %1, %2, %3;" : "=r"(result) : "r"(low), "r"(high), "r"(selector));
   return result;
+}
+
+// The lowest byte of each.
+DQ_DEVICE uint32_t packBytes(int32_t first, int32_t second, int32_t third, int32_t fourth) {
+  return permute(permute(first, second, 0x40), permute(third, fourth, 0x40), 0x5410);
 }
 
 // (value & mask) | bits in one instruction, which the compiler does not find when both are constants.
@@ -246,6 +272,10 @@ DQ_DEVICE Value acrossBlock(Value value, uint32_t threads, Value* slots, const C
   if (laneIndex() == 0) slots[warpIndex()] = value;
   __syncthreads();
   return acrossLanes(slots[threadIdx.x & (threads / kWarp - 1)], threads / kWarp, combine);
+}
+
+DQ_DEVICE float sumInBlock(float value, uint32_t threads, float* slots) {
+  return acrossBlock(value, threads, slots, [](float a, float b) { return a + b; });
 }
 
 }  // namespace dq::cuda

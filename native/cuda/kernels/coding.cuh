@@ -124,26 +124,18 @@ DQ_DEVICE double codeOnGrid(const StaticGrid& grid, const Transformed& token, ui
 DQ_DEVICE double codeByNorm(const CodingParams& coding, const Transformed& token, uint32_t width, TokenWriter& writer) {
   const bool table = coding.format == ActivationFormat::Levels;
   const auto sumOf = [&](const auto& termOf) {
-    // The block waits for this sum, so the usual case gets a loop with no branch, whose loads can overlap.
-    if (token.order == nullptr) {
-      return orderedSum<8, 2>(width, [&](uint32_t channel) {
-        const auto pair = load<Floats<2>>(token.values + channel);
-        return Floats<2>{termOf(pair[0] * token.factor), termOf(pair[1] * token.factor)};
-      });
-    }
-    return orderedSum<4>(width, [&](uint32_t channel) {
-      const Quad quad = token.read(channel);
-      return mapQuad([&](uint32_t index) { return termOf(quad[index]); });
+    return BlockSum{}(width, [&](uint32_t channel) {
+      const Pair pair = token.readPair(channel);
+      return Pair{termOf(pair[0]), termOf(pair[1])};
     });
   };
-  const auto sumOfSquares = [&] { return sumOf([](float value) { return value * value; }); };
   static_assert(kEncodeThreads == sizeof(Reductions::cellLevels));
   if (table && threadIdx.x < kEncodeThreads) reductions().cellLevels[threadIdx.x] = coding.cellLevels[threadIdx.x];
+  const bool isL2 = coding.norm == VectorNorm::L2;
+  const float size = sumOf([&](float value) { return isL2 ? value * value : fabsf(value); });
   double unit = 0;
   if (warpIndex() == 0) {
-    unit = (coding.norm == VectorNorm::L2 ? sqrt(double{sumOfSquares()})
-                                          : sumOf([](float value) { return fabsf(value); })) *
-           coding.step;
+    unit = (isL2 ? sqrt(double{size}) : size) * coding.step;
     if (laneIndex() == 0) reductions().toLevels = unit > 0 ? static_cast<float>((table ? 2 : 1) / unit) : 0;
   }
   __syncthreads();
@@ -164,8 +156,10 @@ DQ_DEVICE double codeByNorm(const CodingParams& coding, const Transformed& token
     return __float_as_int(value) < 0 ? -level : level;
   };
   codeAll(levelOf);
-  if (!coding.unbiased || unit == 0) return unit;
-  return double{sumOfSquares()} / sumOf([&](float value) { return value * static_cast<float>(levelOf(value)); });
+  if (!coding.unbiased || size == 0) return unit;
+  const float squares = isL2 ? size : sumOf([](float value) { return value * value; });
+  const float products = sumOf([&](float value) { return value * static_cast<float>(levelOf(value)); });
+  return threadIdx.x == 0 ? double{squares} / products : 0;
 }
 
 // Twice the E2M1 value nearest to value / scale. Adding a float that is spaced like the levels rounds to them.
@@ -218,10 +212,10 @@ DQ_DEVICE double codeHalves(const CodingParams& coding, const Transformed& token
 
 DQ_DEVICE void encodeToken(const EncodeParams& params, uint32_t index, float* buffer) {
   const uint32_t width = params.transform.width;
-  TokenWriter writer(params, index);
   // The tokens that pad the batch are zeros.
   Transformed token{};
   if (index < params.input.tokens) token = transformToken(params, index, buffer);
+  TokenWriter writer(params, index);
   const ActivationFormat format = params.coding.format;
   double scale = 1;
   if (token.factor == 0) {

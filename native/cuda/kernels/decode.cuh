@@ -24,6 +24,19 @@ struct Panel {
   }
 };
 
+// Constant wherever the scheme fixes it, so that offsets become immediates.
+template <Scheme S>
+DQ_DEVICE WeightBlock weightLayout(const GemmParams& params) {
+  WeightBlock layout = largestBlock(S);
+  if constexpr (S.codes == Codes::Any || S.codes == Codes::Floats) layout.lines = params.weightBlock.lines;
+  if constexpr (S.scales == Scales::Any) {
+    layout.scaleBytes = params.weightBlock.scaleBytes;
+    layout.hasOffsets = layout.hasOffsets && params.weightBlock.hasOffsets;
+    layout.hasZeros = params.weightBlock.hasZeros;
+  }
+  return layout;
+}
+
 // What is the same for every block.
 struct Decoding {
   const uint32_t* table;

@@ -20,13 +20,7 @@ DQ_DEVICE void measureNorms(const InputParams& input, uint32_t firstToken, Token
   auto* centrings = reinterpret_cast<Centring*>(sharedMemory);
 #pragma unroll 1
   for (uint32_t token = warpIndex(); token < kDownTokens; token += kEncodeWarps) {
-    const TokenReader reader(input, firstToken + token);
-    uint32_t largest = 0;
-    for (uint32_t channel = laneIndex() * 4; channel < input.columns; channel += 4 * kWarp) {
-      largest = max(largest, largestBitsOf(reader.raw(channel)));
-    }
-    const Centring centring =
-        measureToken<1>(input, largestAcross(largest), [&](uint32_t channel) { return reader.raw(channel); });
+    const Centring centring = measureRow(input, TokenReader(input, firstToken + token).row());
     if (laneIndex() == 0) centrings[token] = centring;
   }
   __syncthreads();

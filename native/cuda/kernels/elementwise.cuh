@@ -1,7 +1,7 @@
 // The operations that need no tensor cores and little shared memory.
 #pragma once
 
-#include "cuda/kernels/epilogue.cuh"
+#include "cuda/kernels/activations.cuh"
 #include "cuda/kernels/input.cuh"
 
 namespace dq::cuda {
@@ -30,39 +30,6 @@ DQ_DEVICE void rearrange(const Rearrangement& view) {
   }
 }
 
-// A block for each group of each image.
-DQ_DEVICE void normaliseGroup(const GroupNorm& norm) {
-  __shared__ float slots[4][kOpThreads / kWarp];
-  const uint32_t image = blockIdx.x / norm.groups;
-  const uint32_t size = norm.channels / norm.groups;
-  const auto forEachElement = [&](const auto& body) {
-    for (uint32_t index = threadIdx.x; index < norm.pixels * size; index += kOpThreads) {
-      const uint32_t channel = blockIdx.x % norm.groups * size + index % size;
-      const uint32_t at = (image * norm.pixels + index / size) * norm.channels + channel;
-      body(at, channel, norm.input[at] + norm.addedTo(image, channel));
-    }
-  };
-  const auto meanOf = [&](float* own, const auto& term) {
-    float sum = 0;
-    forEachElement([&](uint32_t, uint32_t, float value) { sum += term(value); });
-    return acrossBlock(sum, kOpThreads, own, [](float a, float b) { return a + b; }) /
-           static_cast<float>(norm.pixels * size);
-  };
-  float mean = meanOf(slots[0], [](float value) { return value; });
-  const auto square = [&](float value) { return (value - mean) * (value - mean); };
-  float variance = meanOf(slots[1], square);
-  if (roundingOfMeanMatters(mean, variance)) {
-    mean += meanOf(slots[2], [&](float value) { return value - mean; });
-    variance = meanOf(slots[3], square);
-  }
-  const float factor = variance + norm.epsilon == 0 ? 0 : 1 / sqrtf(variance + norm.epsilon);
-  forEachElement([&](uint32_t at, uint32_t channel, float value) {
-    Floats<1> result{(value - mean) * (factor * norm.gainOf(image, channel)) + norm.offsetOf(image, channel)};
-    activate(norm.activation, result);
-    norm.out[at] = result[0];
-  });
-}
-
 // The functions that no epilogue has.
 DQ_DEVICE float activateRarely(Activation activation, float x) {
   if (activation == Activation::Relu) return x < 0 ? 0 : x;
@@ -89,7 +56,7 @@ DQ_DEVICE void mapElements(const Elementwise& op) {
     unroll<8>([&](uint32_t index) { values[index] = activateRarely(op.activation, values[index]); });
   }
   if (op.factor != nullptr) {
-    const Floats<8> factors = rowOf(op.factor, DType::F32, op.factorStride).read<8>(first);
+    const Floats<8> factors = rowOf(op.factor, op.factorType, op.factorStride).read<8>(first);
     unroll<8>([&](uint32_t index) { values[index] *= factors[index]; });
   }
   if (op.addend != nullptr) {
@@ -118,15 +85,11 @@ DQ_DEVICE void normaliseRow(const RowNorm& op) {
   const Row out = rowAt(reinterpret_cast<const uint8_t*>(op.out), DType::F32, row, op.width);
   const Row weight{static_cast<const uint8_t*>(op.weight), op.weightType, op.width};
   const Row bias{static_cast<const uint8_t*>(op.bias), op.biasType, op.width};
-  uint32_t largest = 0;
-  for (uint32_t channel = 4 * laneIndex(); channel < op.width; channel += 4 * kWarp)
-    largest = max(largest, largestBitsOf(x.read<4>(channel)));
   InputParams input{};
   input.columns = op.width;
   input.norm = op.kind;
   input.epsilon = op.epsilon;
-  const Centring centring =
-      measureToken<1>(input, largestAcross(largest), [&](uint32_t channel) { return x.read<4>(channel); });
+  const Centring centring = measureRow(input, x);
   // The row may be its own output, so no lane writes until all have measured it.
   __syncwarp();
   for (uint32_t channel = 4 * laneIndex(); channel < op.width; channel += 4 * kWarp) {

@@ -1,6 +1,7 @@
 // Scales, the up projection, bias, activation function, gate and residual, on a warp's sums before their one write.
 #pragma once
 
+#include "cuda/kernels/activations.cuh"
 #include "cuda/kernels/products.cuh"
 
 namespace dq::cuda {
@@ -48,7 +49,7 @@ DQ_DEVICE void addBranch(const GemmParams& params, Place place, Sums<float, Coun
       const Panel panel{factors + term.weightPart * kFactorPartBytes, {}};
       Words<4> weights[2 * kPanelTiles];
       unroll<2 * kPanelTiles>([&](uint32_t line) { weights[line] = panel.line(line); });
-      forEachOctet<Count>(place.octetsLeft(params), [&](uint32_t octet) {
+      forEachOctet<Count, 2>(place.octetsLeft(params), [&](uint32_t octet) {
         const uint8_t* unit = hidden + octet * stride;
         const auto values = load<Words<4>>(unit + term.tokenPart * kLineBytes + laneIndex() * 16);
         const auto scales = load<Floats<2>>(unit + up.hiddenParts * kLineBytes + laneIndex() % 4 * 8);
@@ -63,53 +64,10 @@ DQ_DEVICE void addBranch(const GemmParams& params, Place place, Sums<float, Coun
   }
 }
 
-DQ_DEVICE float approximateInverse(float value) {
-  float result;
-  asm("rcp.approx.ftz.f32 %0, %1;" : "=f"(result) : "f"(value));
-  return result;
-}
-
-DQ_DEVICE float approximateExp2(float value) {
-  float result;
-  asm("ex2.approx.ftz.f32 %0, %1;" : "=f"(result) : "f"(value));
-  return result;
-}
-
-inline constexpr float kLog2E = 1.44269504f;
-
-// x * P(x), for a distribution function with P(-x) = 1 - P(x), given P(-|x|).
-DQ_DEVICE float timesDistribution(float x, float lowerTail) { return x * (x < 0 ? lowerTail : 1 - lowerTail); }
-
-// Abramowitz and Stegun 7.1.26: erfc to 1.5e-7.
-DQ_DEVICE float gelu(float x) {
-  const float t = approximateInverse(fmaf(fabsf(x), 0.3275911f * 0.70710678f, 1));
-  const float series =
-      fmaf(fmaf(fmaf(fmaf(1.061405429f, t, -1.453152027f), t, 1.421413741f), t, -0.284496736f), t, 0.254829592f);
-  return timesDistribution(x, series * (t * 0.5f) * approximateExp2(x * x * (-0.5f * kLog2E)));
-}
-
-template <uint32_t Count>
-DQ_DEVICE void activate(Activation activation, Floats<Count>& values) {
-  if (activation == Activation::None) return;
-  if (activation == Activation::Gelu)
-    return unroll<Count>([&](uint32_t index) { values[index] = gelu(values[index]); });
-  // (1 + tanh u) / 2 is the logistic function of 2u, with u = sqrt(2 / pi) (x + 0.044715 x^3).
-  const bool silu = activation == Activation::Silu;
-  const float cubic = silu ? 0 : 0.0713548163f * kLog2E;
-  const float linear = silu ? kLog2E : 1.5957691216f * kLog2E;
-  unroll<Count>([&](uint32_t index) {
-    const float x = values[index];
-    const float decay = approximateExp2(-fabsf(x * fmaf(x * cubic, x, linear)));
-    values[index] = timesDistribution(x, decay * approximateInverse(1 + decay));
-  });
-}
-
 // The stash must be free.
-template <class Value, uint32_t Count>
-DQ_DEVICE void finish(const GemmParams& params, Place place, const Sums<Value, Count>& products) {
+template <uint32_t Count>
+DQ_DEVICE void finishScaled(const GemmParams& params, Place place, Sums<float, Count>& sums) {
   const OutputParams& output = params.output;
-  if (place.panel >= params.panels || place.octet * kOctet >= output.tokens) return;
-  Sums<float, Count> sums = scaleSums(params, place, products);
   addBranch(params, place, sums);
   const uint32_t column = place.column();
   const auto within = [&](Row row) { return Row{row.data, row.dtype, output.columns}; };
@@ -143,6 +101,13 @@ DQ_DEVICE void finish(const GemmParams& params, Place place, const Sums<Value, C
       within(rowAt(output.data, output.dtype, token, output.stride)).write(column, values);
     }
   }
+}
+
+template <class Value, uint32_t Count>
+DQ_DEVICE void finish(const GemmParams& params, Place place, const Sums<Value, Count>& products) {
+  if (place.panel >= params.panels || place.octet * kOctet >= params.output.tokens) return;
+  Sums<float, Count> sums = scaleSums(params, place, products);
+  finishScaled(params, place, sums);
 }
 
 }  // namespace dq::cuda

@@ -18,21 +18,47 @@ DQ_DEVICE uint32_t inWholeBlocks(uint32_t channels) {
   return (channels + kBlockChannels - 1) / kBlockChannels * kBlockChannels;
 }
 
-// One warp adds up termAt(channel) as 64 running sums, and then those as a tree. A lane takes `Count` terms at
-// once. With four, both halves of the warp do the same; two give the same bits in half the instructions.
-template <uint32_t Unroll, uint32_t Count = 4, class TermAt>
-DQ_DEVICE float orderedSum(uint32_t width, const TermAt& termAt) {
-  constexpr uint32_t kLanes = kBlockChannels / Count;
-  Floats<Count> sums{};
-#pragma unroll Unroll
-  for (uint32_t channel = laneIndex() % kLanes * Count; channel < width; channel += kBlockChannels) {
-    const Floats<Count> terms = termAt(channel);
-    unroll<Count>([&](uint32_t index) { sums[index] += terms[index]; });
-  }
-  unroll<Count>([&](uint32_t index) { sums[index] = sumAcross(sums[index], kLanes); });
-  if constexpr (Count == 4) unroll<2>([&](uint32_t index) { sums[index] += sums[index + 2]; });
-  return sums[0] + sums[1];
+template <class Body>
+DQ_DEVICE void forEachQuadOfWarp(uint32_t width, const Body& body) {
+#pragma unroll 1
+  for (uint32_t channel = 4 * laneIndex(); channel < width; channel += kWarpChannels) body(channel);
 }
+
+// A row is added up in the CPU's order: each of kSumParts equal parts as 64 running sums, then the parts one after
+// another, and last the 64 as a tree. A lane has two of them.
+using Pair = Floats<2>;
+
+template <uint32_t Unroll, class TermAt>
+DQ_DEVICE Pair sumOfPart(uint32_t width, uint32_t part, const TermAt& termAt) {
+  const uint32_t length = inWholeBlocks(width / kSumParts);
+  Pair sums{};
+#pragma unroll Unroll
+  for (uint32_t channel = part * length + 2 * laneIndex(); channel < min((part + 1) * length, width);
+       channel += kBlockChannels) {
+    const Pair terms = termAt(channel);
+    unroll<2>([&](uint32_t index) { sums[index] += terms[index]; });
+  }
+  return sums;
+}
+
+template <uint32_t Unroll, class PartAt>
+DQ_DEVICE float sumOfParts(const PartAt& partAt) {
+  Pair sums{};
+#pragma unroll Unroll
+  for (uint32_t part = 0; part < kSumParts; ++part) {
+    const Pair own = partAt(part);
+    unroll<2>([&](uint32_t index) { sums[index] += own[index]; });
+  }
+  return sumAcross(sums[0]) + sumAcross(sums[1]);
+}
+
+// One warp takes all the parts.
+struct WarpSum {
+  template <class TermAt>
+  DQ_DEVICE float operator()(uint32_t width, const TermAt& termAt) const {
+    return sumOfParts<1>([&](uint32_t part) { return sumOfPart<1>(width, part, termAt); });
+  }
+};
 
 // norm(x) = (x * toUnits - mean - rest) * factor
 struct alignas(16) Centring {
@@ -42,34 +68,51 @@ struct alignas(16) Centring {
   float rest = 0;  // of the mean, where its rounding matters
 };
 
-// By one warp. quadAt(channel) is zero past the token's end.
-template <uint32_t Unroll, class QuadAt>
-DQ_DEVICE Centring measureToken(const InputParams& input, uint32_t largest, const QuadAt& quadAt) {
+// By the threads that `sum` takes, of which only those that `wantFactor` get that. pairAt(channel) is zero past the
+// token's end.
+template <class Sum, class PairAt>
+DQ_DEVICE Centring measureToken(const InputParams& input, uint32_t largest, const Sum& sum, const PairAt& pairAt,
+                                bool wantFactor = true) {
   if (largest >= kInfinityBits) return {1, 0, notANumber()};
   const uint32_t width = inWholeBlocks(input.columns);
-  const float unit = unitOf(largest);
-  Centring centring{inverseOf(unit)};
-  const auto centred = [&](uint32_t channel) {
-    const Quad quad = quadAt(channel);
-    return mapQuad([&](uint32_t index) {
-      return channel + index < input.columns ? quad[index] * centring.toUnits - centring.mean - centring.rest : 0;
-    });
-  };
-  if (input.norm == Norm::Layer) centring.mean = orderedSum<Unroll>(width, centred) / static_cast<float>(input.columns);
-  double squares = 0;
+  const auto columns = static_cast<float>(input.columns);
+  Centring centring{inverseOf(unitOf(largest))};
+  // The mean, the squares, and where the mean's rounding matters its rest and the squares again.
+  enum Step { kMean, kSquares, kRest, kCorrectedSquares };
+  float squares = 0;
 #pragma unroll 1
-  for (bool isCorrected = false;; isCorrected = true) {
-    squares = orderedSum<Unroll>(width, [&](uint32_t channel) {
-      const Quad quad = centred(channel);
-      return mapQuad([&](uint32_t index) { return quad[index] * quad[index]; });
+  for (uint32_t step = input.norm == Norm::Layer ? kMean : kSquares; step <= kCorrectedSquares; ++step) {
+    const float total = sum(width, [&](uint32_t channel) {
+      Pair pair = pairAt(channel);
+      unroll<2>([&](uint32_t index) {
+        const float value =
+            channel + index < input.columns ? pair[index] * centring.toUnits - centring.mean - centring.rest : 0;
+        pair[index] = step % 2 == 0 ? value : value * value;
+      });
+      return pair;
     });
-    if (isCorrected || !roundingOfMeanMatters(centring.mean, squares / input.columns)) break;
-    centring.rest = orderedSum<1>(width, centred) / static_cast<float>(input.columns);
+    if (step == kMean) centring.mean = total / columns;
+    if (step == kRest) centring.rest = total / columns;
+    if (step % 2 == 1) squares = total;
+    // The rough test in f32 spares most tokens the one in f64, which RTX cards are slow at.
+    if (step == kSquares && !(squares <= 0x1p-15f * columns * centring.mean * centring.mean &&
+                              roundingOfMeanMatters(centring.mean, double{squares} / input.columns)))
+      break;
   }
   const double toUnits = centring.toUnits;
-  centring.factor =
-      squares == 0 ? 0 : static_cast<float>(1 / sqrt(squares / input.columns + input.epsilon * (toUnits * toUnits)));
+  if (wantFactor && squares != 0)
+    centring.factor =
+        static_cast<float>(1 / sqrt(double{squares} / input.columns + input.epsilon * (toUnits * toUnits)));
+  if (squares == 0) centring.factor = 0;
   return centring;
+}
+
+// The same for a row in global memory, by one warp.
+DQ_DEVICE Centring measureRow(const InputParams& input, const Row& row) {
+  uint32_t largest = 0;
+  forEachQuadOfWarp(input.columns,
+                    [&](uint32_t channel) { largest = max(largest, largestBitsOf(row.read<4>(channel))); });
+  return measureToken(input, largestAcross(largest), WarpSum{}, [&](uint32_t channel) { return row.read<2>(channel); });
 }
 
 // A token as the layer sees it.

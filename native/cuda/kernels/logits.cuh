@@ -20,7 +20,7 @@ DQ_DEVICE void logProbability(const LogitParams& params) {
   const float largest = largestLogit(row, params.classes);
   float total = 0;
   for (uint32_t index = threadIdx.x; index < params.classes; index += kOpThreads) total += expf(row[index] - largest);
-  total = acrossBlock(total, kOpThreads, slots, [](float a, float b) { return a + b; });
+  total = sumInBlock(total, kOpThreads, slots);
   if (threadIdx.x == 0) params.out[blockIdx.x] = double{row[params.targets[blockIdx.x]]} - largest - logf(total);
 }
 

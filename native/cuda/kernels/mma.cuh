@@ -26,6 +26,11 @@ DQ_DEVICE void mmaS8TwoSteps(IntSums& c, const uint32_t* a, const uint32_t* b) {
          DQ_FOUR("r", c));
 }
 
+DQ_DEVICE void mmaU8ByS8(IntSums& c, const uint32_t* a, const uint32_t* b) {
+  DQ_MMA("m16n8k32.row.col.s32.u8.s8.s32", DQ_FULL, DQ_FOUR("=r", c) : DQ_FOUR("r", a), DQ_TWO("r", b),
+         DQ_FOUR("r", c));
+}
+
 template <bool UnsignedTokens>
 DQ_DEVICE void mmaS4(IntSums& c, const uint32_t* a, const uint32_t* b) {
   if constexpr (UnsignedTokens) {
@@ -55,6 +60,14 @@ DQ_DEVICE void mmaS8Step(IntSums& c, const uint32_t* a, const uint32_t* b) {
 DQ_DEVICE void mmaS8TwoSteps(IntSums& c, const uint32_t* a, const uint32_t* b) {
   mmaS8Step(c, a, b);
   mmaS8Step(c, a + 2, b + 1);
+}
+
+DQ_DEVICE void mmaU8ByS8(IntSums& c, const uint32_t* a, const uint32_t* b) {
+  unroll<4>([&](uint32_t index) {
+    int32_t* sums = c.at + index % 2 * 2;
+    DQ_MMA("m8n8k16.row.col.s32.u8.s8.s32", DQ_QUARTER, DQ_TWO("=r", sums) : "r"(a[index]), "r"(b[index / 2]),
+           DQ_TWO("r", sums));
+  });
 }
 
 template <bool UnsignedTokens>

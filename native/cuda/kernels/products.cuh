@@ -17,15 +17,15 @@ struct Sums {
 template <Scheme S, uint32_t Octets>
 using SumsOf = Sums<std::conditional_t<S.span == 0, int32_t, float>, Octets>;
 
-// Calls body(octet) for the first half of them, and for the second unless that is all padding. The branch is also
-// there for the compiler, which would otherwise start every MMA before it scales any result, and run out of registers.
-template <uint32_t Count, class Body>
+// Calls body(octet) for each run of them that is not all padding. The branches are also there for the compiler, which
+// would otherwise start every MMA before it scales any result, and run out of registers.
+template <uint32_t Count, uint32_t Run = (Count < 4 ? Count : Count / 2), class Body>
 DQ_DEVICE void forEachOctet(int32_t present, const Body& body) {
-  constexpr uint32_t kFirst = Count < 4 ? Count : Count / 2;
-  unroll<kFirst>(body);
-  if constexpr (kFirst < Count) {
-    if (present > static_cast<int32_t>(kFirst)) unroll<Count - kFirst>([&](uint32_t index) { body(kFirst + index); });
-  }
+  constexpr uint32_t kRun = Run < Count ? Run : Count;
+  unroll<Count / kRun>([&](uint32_t run) {
+    if (run == 0 || present > static_cast<int32_t>(run * kRun))
+      unroll<kRun>([&](uint32_t index) { body(run * kRun + index); });
+  });
 }
 
 // A warp's tokens in one block.
@@ -145,25 +145,46 @@ DQ_DEVICE void multiplyGroups(const Decoding& decoding, const Panel& panel, cons
   });
 }
 
-// Even lanes hold the scales of each tile's upper row, and odd ones those of its lower.
+// A block's operands where they go to the tensor cores as they lie. They are small enough to load a block ahead.
 template <Scheme S, uint32_t Count>
-DQ_DEVICE void multiplyFp4(const Decoding& decoding, const Panel& panel, const Octets& tokens, SumsOf<S, Count>& sums) {
-  constexpr bool kNvfp4 = S.mma == Mma::Nvfp4;
-  using TokenScales = std::conditional_t<kNvfp4, uint32_t, uint16_t>;
-  const Levels codes = decodeLevels<S.codes>(panel, decoding);
-  using WeightScales = Words<S.spans()>;
-  const uint32_t holder = laneIndex() / 4 * 2 + laneIndex() % 2;
-  const auto weightScales = load<WeightScales>(panel.data + panel.layout.scalesAt(0) + holder * sizeof(WeightScales));
-  unroll<Count>([&](uint32_t octet) {
-    const auto values = loadIntTokens<S, kBlockChannels>(tokens, octet, 0);
-    const uint32_t scales =
-        tokens.read<TokenScales>(octet, tokens.layout.scalesAt(0) + laneIndex() / 4 * sizeof(TokenScales));
-    unroll<kPanelTiles>([&](uint32_t tile) {
-      const uint32_t own = kNvfp4 ? weightScales[tile] : weightScales[tile / 2] >> tile % 2 * 16;
-      mmaFp4<S.mma>(sums.at[octet][tile], codes.tiles[tile].at, values.at, own, scales);
+class Fragments {
+ public:
+  DQ_DEVICE void load(const Panel& panel, const Octets& tokens) {
+    unroll<kPanelTiles>([&](uint32_t tile) { weights_[tile] = panel.line(tile); });
+    unroll<Count>([&](uint32_t octet) { tokens_[octet] = loadIntTokens<S, kBlockChannels>(tokens, octet, 0); });
+    if constexpr (S.isFp4()) {
+      using TokenScales = std::conditional_t<S.mma == Mma::Nvfp4, uint32_t, uint16_t>;
+      // Even lanes hold the scales of each tile's upper row, and odd ones those of its lower.
+      const uint32_t holder = laneIndex() / 4 * 2 + laneIndex() % 2;
+      weightScales_ = cuda::load<WeightScales>(panel.data + panel.layout.scalesAt(0) + holder * sizeof(WeightScales));
+      unroll<Count>([&](uint32_t octet) {
+        tokenScales_[octet] =
+            tokens.read<TokenScales>(octet, tokens.layout.scalesAt(0) + laneIndex() / 4 * sizeof(TokenScales));
+      });
+    }
+  }
+
+  DQ_DEVICE void multiply(SumsOf<S, Count>& sums) const {
+    unroll<Count * kPanelTiles>([&](uint32_t index) {
+      const uint32_t octet = index / kPanelTiles;
+      const uint32_t tile = index % kPanelTiles;
+      if constexpr (S.isFp4()) {
+        const uint32_t own = S.mma == Mma::Nvfp4 ? weightScales_[tile] : weightScales_[tile / 2] >> tile % 2 * 16;
+        mmaFp4<S.mma>(sums.at[octet][tile], weights_[tile].at, tokens_[octet].at, own, tokenScales_[octet]);
+      } else {
+        mmaInt<S.mma, kBlockChannels>(sums.at[octet][tile], weights_[tile].at, tokens_[octet].at);
+      }
     });
-  });
-}
+  }
+
+ private:
+  using WeightScales = Words<S.isFp4() ? S.spans() : 1>;
+
+  Words<4> weights_[kPanelTiles];
+  Words<2> tokens_[Count];
+  WeightScales weightScales_;
+  uint32_t tokenScales_[Count];
+};
 
 DQ_DEVICE uint32_t subtractHalves(uint32_t a, uint32_t b) {
   uint32_t result;
@@ -216,7 +237,7 @@ DQ_DEVICE void multiplyHalves(const Decoding& decoding, const Panel& panel, cons
                               SumsOf<S, Count>& sums) {
   constexpr uint32_t kSpanSteps = S.span / kStepChannels;
   constexpr uint32_t kLoadSteps = tokenBlock(S, 1).quadsPerLoad();
-  constexpr uint32_t kTilesAtOnce = 2;
+  constexpr uint32_t kTilesAtOnce = Count == 1 ? 1 : 2;
   constexpr bool kDense = S.codes == Codes::Floats;
   constexpr uint32_t kOnes[4] = {0x3c003c00u, 0x3c003c00u, 0x3c003c00u, 0x3c003c00u};
   Levels levels;
@@ -322,8 +343,10 @@ DQ_DEVICE void multiplyBlock(const Decoding& decoding, const Panel& panel, const
                              SumsOf<S, Count>& sums) {
   if constexpr (S.mma == Mma::F16) {
     multiplyHalves<S, Count>(decoding, panel, tokens, sums);
-  } else if constexpr (S.isFp4()) {
-    multiplyFp4<S, Count>(decoding, panel, tokens, sums);
+  } else if constexpr (S.needsNoDecoding()) {
+    Fragments<S, Count> fragments;
+    fragments.load(panel, tokens);
+    fragments.multiply(sums);
   } else if constexpr (S.span == 0) {
     multiplyRows<S, Count>(decoding, panel, tokens, sums);
   } else {

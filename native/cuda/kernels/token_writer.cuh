@@ -33,7 +33,7 @@ class TokenWriter {
 
   // Each of these writes this turn's quad, and the terms of a span that starts with it, and moves on to the next turn.
   DQ_DEVICE void writeLevels(const LevelQuad& levels, float scale = 1, int32_t zero = 0) {
-    const uint32_t bytes = permute(permute(levels[0], levels[1], 0x40), permute(levels[2], levels[3], 0x40), 0x5410);
+    const uint32_t bytes = packBytes(levels[0], levels[1], levels[2], levels[3]);
     if (layout_.quadBytes == 4) {
       store(value_, bytes);
     } else {

@@ -2,13 +2,15 @@
 // the CPU: two in registers, five by shuffles, and the rest three at a time through the token's buffer.
 #pragma once
 
+#include "cuda/kernels/hadamard.cuh"
 #include "cuda/kernels/input.cuh"
 #include "cuda/kernels/token_writer.cuh"
 
 namespace dq::cuda {
 
-// The start of the encoder's shared memory. Each field is written once.
+// The start of the encoder's shared memory. All but the first field are written once.
 struct Reductions {
+  Pair parts[kSumParts][kWarp];
   uint32_t rawLargest[kMaxEncodeThreads / kWarp];
   uint32_t largest[kMaxEncodeThreads / kWarp];
   int32_t above[kMaxEncodeThreads / kWarp];
@@ -25,6 +27,21 @@ template <class Value>
 DQ_DEVICE Value largestInBlock(Value value, Value* slots) {
   return acrossBlock(value, blockDim.x, slots, [](Value a, Value b) { return max(a, b); });
 }
+
+// A warp for each part. Every thread gets the sum.
+struct BlockSum {
+  static_assert(kSumParts * kWarp <= kEncodeThreads);
+
+  template <class TermAt>
+  DQ_DEVICE float operator()(uint32_t width, const TermAt& termAt) const {
+    if (warpIndex() < kSumParts)
+      reductions().parts[warpIndex()][laneIndex()] = sumOfPart<4>(width, warpIndex(), termAt);
+    __syncthreads();
+    const float sum = sumOfParts<kSumParts>([](uint32_t part) { return reductions().parts[part][laneIndex()]; });
+    __syncthreads();
+    return sum;
+  }
+};
 
 template <class Body>
 DQ_DEVICE void forEachQuad(uint32_t width, const Body& body) {
@@ -50,6 +67,11 @@ struct Transformed {
     const Quad quad = gather(values, order, channel);
     return mapQuad([&](uint32_t index) { return quad[index] * factor; });
   }
+  DQ_DEVICE Pair readPair(uint32_t channel) const {
+    const Pair pair =
+        order == nullptr ? load<Pair>(values + channel) : Pair{values[order[channel]], values[order[channel + 1]]};
+    return {pair[0] * factor, pair[1] * factor};
+  }
 };
 
 DQ_DEVICE void measureNorm(const InputParams& input, TokenReader& reader, float* values) {
@@ -60,11 +82,9 @@ DQ_DEVICE void measureNorm(const InputParams& input, TokenReader& reader, float*
     store(values + channel, quad);
   });
   largest = largestInBlock(largest, reductions().rawLargest);
-  if (warpIndex() == 0) {
-    const Centring centring =
-        measureToken<4>(input, largest, [&](uint32_t channel) { return load<Quad>(values + channel); });
-    if (laneIndex() == 0) reductions().centring = centring;
-  }
+  const Centring centring = measureToken(
+      input, largest, BlockSum{}, [&](uint32_t channel) { return load<Pair>(values + channel); }, warpIndex() == 0);
+  if (threadIdx.x == 0) reductions().centring = centring;
   __syncthreads();
   reader.centring = reductions().centring;
 }
@@ -108,20 +128,19 @@ DQ_DEVICE uint32_t loadToken(const TransformParams& transform, const TokenReader
   return largestInBlock(largest, reductions().largest);
 }
 
-template <uint32_t Radix>
-DQ_DEVICE void butterflies(Floats<Radix>& values) {
-#pragma unroll
-  for (uint32_t distance = 1; distance < Radix; distance *= 2) {
-    unroll<Radix>([&](uint32_t low) {
-      if ((low & distance) != 0) return;
-      const float sum = values[low] + values[low + distance];
-      values[low + distance] = values[low] - values[low + distance];
-      values[low] = sum;
+// Through registers, which saves a second buffer. Each thread then has its own quads in place.
+DQ_DEVICE void permuteInPlace(float* values, const uint32_t* sources, uint32_t width) {
+  Quad held[kHeldTurns];
+  const auto forEachTurn = [&](const auto& body) {
+    unroll<kHeldTurns>([&](uint32_t turn) {
+      const uint32_t channel = 4 * threadIdx.x + turn * turnChannels();
+      if (channel < width) body(turn, channel);
     });
-  }
+  };
+  forEachTurn([&](uint32_t turn, uint32_t channel) { held[turn] = gather(values, sources, channel); });
+  __syncthreads();
+  forEachTurn([&](uint32_t turn, uint32_t channel) { store(values + channel, held[turn]); });
 }
-
-inline constexpr uint32_t kWarpChannels = 4 * kWarp;
 
 DQ_DEVICE void hadamardInWarps(const TransformParams& transform, uint32_t round, float factor, const float* from,
                                const uint32_t* sources, float* to) {
@@ -135,14 +154,7 @@ DQ_DEVICE void hadamardInWarps(const TransformParams& transform, uint32_t round,
         return __uint_as_float(__float_as_uint(read[index] * factor) ^ (signs >> index << 31));
       });
     }
-    butterflies(quad);
-#pragma unroll
-    for (uint32_t distance = 1; distance < kWarp; distance *= 2) {
-      if (4 * distance >= kMinBlockSize && transform.blockSize == kMinBlockSize) break;
-      const float sign = (laneIndex() & distance) == 0 ? 1 : -1;
-      quad = mapQuad(
-          [&](uint32_t index) { return fmaf(quad[index], sign, __shfl_xor_sync(kAllLanes, quad[index], distance)); });
-    }
+    hadamardInWarp(quad, transform.blockSize);
     if (channel < transform.width) store(to + channel, quad);
   }
 }
@@ -178,7 +190,7 @@ DQ_DEVICE void multiplyFactors(const float* a, float factor, const float* b, uin
   __syncthreads();
 }
 
-// `values` has a second buffer after it if a later round permutes, or for a product with a matrix.
+// `values` has a second buffer after it for a product with a matrix, or to permute more than registers hold.
 DQ_DEVICE Transformed transformToken(const EncodeParams& params, uint32_t token, float* values) {
   const TransformParams& transform = params.transform;
   TokenReader reader(params.input, token);
@@ -200,12 +212,16 @@ DQ_DEVICE Transformed transformToken(const EncodeParams& params, uint32_t token,
   }
   uint32_t current = 0;
   for (uint32_t round = 0; round < transform.rounds; ++round) {
-    const bool permutes = round > 0 && transform.permutation != nullptr;
+    const uint32_t* sources =
+        round > 0 && transform.permutation != nullptr ? transform.permutation + round * transform.width : nullptr;
     const float* from = values + current;
-    if (permutes) current = transform.width - current;
+    if (sources != nullptr && params.buffers == 1) {
+      permuteInPlace(values, sources, transform.width);
+      sources = nullptr;
+    }
+    if (sources != nullptr) current = transform.width - current;
     float* to = values + current;
-    hadamardInWarps(transform, round, factor, from,
-                    permutes ? transform.permutation + round * transform.width : nullptr, to);
+    hadamardInWarps(transform, round, factor, from, sources, to);
     factor = 1;
     __syncthreads();
     for (uint32_t stride = kWarpChannels; stride < transform.blockSize; stride *= 8) {

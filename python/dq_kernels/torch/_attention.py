@@ -23,8 +23,8 @@ def _attend(
     scale: float | None = None,
     enable_gqa: bool = False,
 ) -> Tensor:
-    """As scaled_dot_product_attention, to which it leaves a GPU's calls and those that the kernel has no form for."""
-    fits = query.is_cpu and query.ndim == 4 and key.shape == value.shape and query.shape[0] == key.shape[0]
+    """As scaled_dot_product_attention, to which it leaves the calls that the kernel has no form for."""
+    fits = query.ndim == 4 and key.shape == value.shape and query.shape[0] == key.shape[0]
     # Torch's causal queries stand at the first positions, and ours at the last.
     if not fits or dropout_p > 0 or scale == 0 or (is_causal and query.shape[2] != key.shape[2]):
         return scaled_dot_product_attention(
@@ -74,7 +74,7 @@ def is_integer(attention: Any) -> bool:
 
 
 def use_integer_attention(model: torch.nn.Module) -> None:
-    """On the CPU, both products of each attention then run on 8-bit integers."""
+    """Both products of each attention then run on 8-bit integers."""
     for module in attentions_of(model):
         if hasattr(module, "set_attn_implementation"):
             module.set_attn_implementation(IMPLEMENTATION)

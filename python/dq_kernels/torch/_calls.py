@@ -183,7 +183,8 @@ def attention(
         interleaved,
     )
     operands = [
-        given(each.to(torch.float32, memory_format=torch.contiguous_format)) for each in (queries, keys, values)
+        given(each.contiguous() if each.is_cuda else each.to(torch.float32, memory_format=torch.contiguous_format))
+        for each in (queries, keys, values)
     ]
     _launch(out.device, dq.run_attention, context_of(gpu_of(out.device)), *operands, given(out), options)
     return out

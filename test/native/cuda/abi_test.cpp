@@ -23,6 +23,10 @@ constexpr bool matches(DriverCall<Ours...>, CUresult (*)(Theirs...)) {
   return (passesAlike<Ours, Theirs>() && ...);
 }
 
+// Drivers before CUDA 12.8 have only this call's first version, which all later ones keep.
+#undef cuEventElapsedTime
+constexpr auto cuEventElapsedTime = cuEventElapsedTime_v2;
+
 #define DQ_TEXT(name) #name
 // Each has the version that cuda.h picks for its name, and the same parameters.
 #define DQ_CHECK(name, version, ...)                                \

@@ -216,6 +216,12 @@ CUresult cuEventElapsedTime(float* milliseconds, CUevent startHandle, CUevent en
   });
 }
 
+// Drivers export its first version too.
+#undef cuEventElapsedTime
+extern "C" [[gnu::visibility("default")]] CUresult cuEventElapsedTime(float* milliseconds, CUevent start, CUevent end) {
+  return cuEventElapsedTime_v2(milliseconds, start, end);
+}
+
 CUresult cuEventDestroy(CUevent handle) {
   return call([&](Lock&) {
     requireCurrent(driver().events.get(handle)->context);

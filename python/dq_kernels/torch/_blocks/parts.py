@@ -41,7 +41,7 @@ def attend(
 ) -> Tensor:
     """From queries, keys and values [batch, tokens, heads, width], and the angles of neighbours [tokens, pairs]."""
     queries, keys, values = heads
-    if is_integer(attention) and queries.is_cpu:
+    if is_integer(attention):
         angles = None if rotary is None else torch.stack(rotary, 1)
         weights = (None, None, 0.0) if norms is None else (norms[0].weight, norms[1].weight, norms[0].eps)
         out: Tensor = ops.attention(queries, keys, values, None, False, None, 8, *weights, angles)
