@@ -1,10 +1,10 @@
 /** Whole pipelines at full size, with random weights: the time and the peak memory of the commands. */
 import { execFileSync } from 'node:child_process';
-import { cpSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { formatBytes, table } from '../../dist/cli/terminal.js';
+import { writeRandomModel } from '../../dist/gpu/random-weights.js';
 import { BENCH } from './python.js';
-import { writeRandomWeights } from '../../dist/gpu/random-weights.js';
 import { Scratch } from './scratch.js';
 
 const FIXTURES = join(BENCH, '..', 'test', 'fixtures');
@@ -46,18 +46,8 @@ function writeRandomPipeline(folder: string, name: string): void {
   const published = JSON.parse(readFileSync(join(FIXTURES, 'pipeline-shapes.json'), 'utf8'));
   cpSync(join(FIXTURES, 'pipelines', name), folder, { recursive: true });
   for (const [part, model] of Object.entries(CASES[name]?.parts ?? {})) {
-    const { config, shapes } = published[model] as { config: object; shapes: Record<string, number[]> };
     rmSync(join(folder, part), { recursive: true });
-    mkdirSync(join(folder, part));
-    writeFileSync(join(folder, part, 'config.json'), JSON.stringify(config));
-    // A name's # stands for each number below its count.
-    const all = Object.entries(shapes).flatMap(([pattern, shape]) =>
-      Array.from(
-        { length: Number(/#(\d+)/.exec(pattern)?.[1] ?? 1) },
-        (_, index) => [pattern.replace(/#\d+/, `${index}`), shape] as const,
-      ),
-    );
-    writeRandomWeights(join(folder, part, 'model.safetensors'), all);
+    writeRandomModel(join(folder, part), published[model]);
   }
 }
 

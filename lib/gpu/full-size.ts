@@ -1,10 +1,14 @@
 /** The selftest's checks at the sizes of FLUX, Wan and Llama. Only a full card shows a race between blocks. */
 import { bytesOf } from '../core/memory.js';
-import { type Tensor, viewOf } from '../core/tensor.js';
+import { emptyTensor, Tensor, viewOf } from '../core/tensor.js';
 import { QLinear } from '../layers/qlinear.js';
 import type { QuantizeOptions } from '../methods/index.js';
+import { indicesOf } from '../ops/lookup.js';
 import { attention } from '../ops/public/attention.js';
+import { eagerOps } from '../ops/table.js';
+import { drawWords } from '../ops/token-draw.js';
 import { type Case, type Comparison, forwardInTurn, TOLERANCE, TOLERATED_CHANNELS } from './comparison.js';
+import { DRAWS, INTEGER_TOLERANCE } from './model-checks.js';
 
 const REPEATS = 4;
 /** What the sizes are divided by on the test device. */
@@ -30,6 +34,7 @@ const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean]
   ['svdquant INT4', { method: 'svdquant', refinements: 1 }],
 ];
 
+const VAE_CHANNELS = 128;
 export const HEAD_WIDTH = 128;
 export const ATTENTIONS = [
   { model: 'FLUX', tokens: 4608, heads: 24, kvHeads: 24, causal: false },
@@ -84,11 +89,57 @@ async function checkLayer(
 }
 
 async function checkAttention(comparison: Comparison, [tokens, heads, kvHeads]: Sizes, causal: boolean): Promise<void> {
-  const operands = [heads, kvHeads, kvHeads].map((count) => comparison.normal([1, tokens, count, HEAD_WIDTH]));
-  const copies = await Promise.all(operands.map((operand) => comparison.copy(operand)));
-  const attend = (own: Tensor[]): Promise<Tensor> => attention(...(own as [Tensor, Tensor, Tensor]), { causal });
-  const expected = viewOf(await attend(operands), 0, [tokens, heads * HEAD_WIDTH]);
-  await checkRuns(comparison, 'f32', () => attend(copies), expected, TOLERANCE.f32);
+  const halves = [heads, kvHeads, kvHeads].map((count) => comparison.normal([1, tokens, count, HEAD_WIDTH], 'f16'));
+  const floats = halves.map((operand) => Tensor.from(operand.toFloat32Array(), operand.shape));
+  const attend = (own: Tensor[], bits: 8 | 16 = 16): Promise<Tensor> =>
+    attention(...(own as [Tensor, Tensor, Tensor]), { causal, bits });
+  const expected = viewOf(await attend(floats), 0, [tokens, heads * HEAD_WIDTH]);
+  for (const [what, operands, bits, tolerance] of [
+    ['f32', floats, 16, TOLERANCE.f32],
+    ['f16', halves, 16, TOLERANCE.f16],
+    ['int8', halves, 8, INTEGER_TOLERANCE],
+  ] as const) {
+    const copies = await Promise.all(operands.map((operand) => comparison.copy(operand)));
+    await checkRuns(comparison, what, () => attend(copies, bits), expected, tolerance);
+  }
+}
+
+/** One query after a long past, whose keys are split among blocks. */
+async function checkDecoding(comparison: Comparison, keys: number): Promise<void> {
+  const operands = [
+    [1, 32],
+    [keys, 8],
+    [keys, 8],
+  ].map((own) => comparison.normal([1, ...own, HEAD_WIDTH])) as [Tensor, Tensor, Tensor];
+  const copies = (await Promise.all(operands.map((operand) => comparison.copy(operand)))) as typeof operands;
+  const expected = viewOf(await attention(...operands), 0, [32, HEAD_WIDTH]);
+  await checkRuns(comparison, 'f32', () => attention(...copies), expected, TOLERANCE.f32);
+}
+
+/** A VAE's group norm, which is cut into slices. */
+async function checkGroupNorm(comparison: Comparison, pixels: number): Promise<void> {
+  const input = comparison.normal([1, pixels, VAE_CHANNELS]);
+  const normalise = async (own: Tensor): Promise<Tensor> => {
+    const out = emptyTensor(own.shape, 'f32', own.device);
+    await eagerOps().groupNorm({ input: own, groups: 32, epsilon: 1e-6, activation: 'silu', out });
+    return out;
+  };
+  const copy = await comparison.copy(input);
+  const expected = viewOf(await normalise(input), 0, [pixels, VAE_CHANNELS]);
+  await checkRuns(comparison, 'f32', () => normalise(copy), expected, TOLERANCE.f32);
+}
+
+/** Llama's vocabulary, which several blocks search. */
+async function checkDraws(comparison: Comparison, classes: number): Promise<void> {
+  const logits = comparison.normal([DRAWS.length, classes], 'f32', 20);
+  const draw = async (place: (tensor: Tensor) => Promise<Tensor>): Promise<Tensor> => {
+    const out = await place(Tensor.zeros([DRAWS.length]));
+    const own = await place(Tensor.from(logits.toFloat32Array().slice(), logits.shape));
+    await eagerOps().tokenDraw({ logits: own, words: await place(drawWords(DRAWS)), out });
+    return Tensor.from(Float32Array.from(indicesOf(await out.to('cpu'))), [1, DRAWS.length]);
+  };
+  const expected = await draw(async (tensor) => tensor);
+  await checkRuns(comparison, 'tokens', () => draw((tensor) => comparison.copy(tensor)), expected, 0);
 }
 
 export function fullSizeCases(simulated: boolean): Case[] {
@@ -103,5 +154,8 @@ export function fullSizeCases(simulated: boolean): Case[] {
       const sizes = fitted([tokens, heads, kvHeads]);
       return [`${model}'s attention, ${sizes[0]} tokens`, (each) => checkAttention(each, sizes, causal)];
     }),
+    ['a decode step of attention', (each) => checkDecoding(each, sized(32768, simulated))],
+    ["a VAE's group norm", (each) => checkGroupNorm(each, sized(512 * 512, simulated))],
+    ["draws from Llama's vocabulary", (each) => checkDraws(each, 128256)],
   ];
 }

@@ -1,5 +1,6 @@
-/** Models of published shapes, with random weights. */
-import { closeSync, openSync, writeSync } from 'node:fs';
+/** Models of published shapes, with random weights, for timing. */
+import { closeSync, mkdirSync, openSync, writeFileSync, writeSync } from 'node:fs';
+import { join } from 'node:path';
 import { encodeHeader } from '../checkpoint/containers/safetensors-header.js';
 import { Random } from '../core/random.js';
 import { Tensor } from '../core/tensor.js';
@@ -8,10 +9,7 @@ const POOL = 2 ** 22;
 const LONGEST_ROW = 2 ** 15;
 
 /** Writes a safetensors file in BF16, and returns the size of its weights. Norms are 1, and each other row is a run of one pool of random values. */
-export function writeRandomWeights(
-  path: string,
-  shapes: readonly (readonly [name: string, shape: number[]])[],
-): number {
+function writeRandomWeights(path: string, shapes: readonly (readonly [name: string, shape: number[]])[]): number {
   let offset = 0;
   const entries = shapes.map(([name, shape]) => {
     const bytes = shape.reduce((a, b) => a * b, 2);
@@ -34,4 +32,66 @@ export function writeRandomWeights(
   }
   closeSync(file);
   return offset;
+}
+
+/** A # and a count in a name stand for each number below that count. */
+export interface ModelShapes {
+  config: object;
+  shapes: Readonly<Record<string, number[]>>;
+}
+
+/** Writes a folder with a config and weights, and returns their size. */
+export function writeRandomModel(folder: string, { config, shapes }: ModelShapes): number {
+  mkdirSync(folder);
+  writeFileSync(join(folder, 'config.json'), JSON.stringify(config));
+  const all = Object.entries(shapes).flatMap(([pattern, shape]) =>
+    Array.from(
+      { length: Number(/#(\d+)/.exec(pattern)?.[1] ?? 1) },
+      (_, index) => [pattern.replace(/#\d+/, `${index}`), shape] as const,
+    ),
+  );
+  return writeRandomWeights(join(folder, 'model.safetensors'), all);
+}
+
+export interface LlamaSizes {
+  blocks: number;
+  width: number;
+  hidden: number;
+  heads: number;
+  vocabulary: number;
+}
+
+/** As in Llama 3, four heads share their keys. The head is tied to the table. */
+export function llamaShapes({ blocks, width, hidden, heads, vocabulary }: LlamaSizes): ModelShapes {
+  const block = {
+    'self_attn.q_proj': [width, width],
+    'self_attn.k_proj': [width / 4, width],
+    'self_attn.v_proj': [width / 4, width],
+    'self_attn.o_proj': [width, width],
+    'mlp.gate_proj': [hidden, width],
+    'mlp.up_proj': [hidden, width],
+    'mlp.down_proj': [width, hidden],
+    input_layernorm: [width],
+    post_attention_layernorm: [width],
+  };
+  const inBlocks = Object.entries(block).map(([name, shape]) => [`model.layers.#${blocks}.${name}.weight`, shape]);
+  return {
+    config: {
+      model_type: 'llama',
+      num_hidden_layers: blocks,
+      num_attention_heads: heads,
+      num_key_value_heads: heads / 4,
+      hidden_size: width,
+      intermediate_size: hidden,
+      vocab_size: vocabulary,
+      max_position_embeddings: 8192,
+      rms_norm_eps: 1e-5,
+      rope_theta: 5e5,
+    },
+    shapes: {
+      'model.embed_tokens.weight': [vocabulary, width],
+      'model.norm.weight': [width],
+      ...Object.fromEntries(inBlocks),
+    },
+  };
 }

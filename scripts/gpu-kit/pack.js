@@ -47,8 +47,9 @@ run(process.execPath, [join('scripts', 'build', 'bundle-quantizer.js'), kit, '--
 add(join('node_modules', 'commander'));
 add(join('prebuilds', 'cuda'));
 add(join('build-native', 'dq_tests'), 'dq_tests');
-for (const name of ['run.js', 'stages.js', 'time-attention.js', 'time_pytorch.py'])
+for (const name of ['run.js', 'stages.js', 'models.js', 'time-attention.js', 'time-models.js', 'time_pytorch.py'])
   add(join('scripts', 'gpu-kit', name));
+add(join('test', 'fixtures', 'pipeline-shapes.json'));
 add(join('scripts', 'gpu-kit', 'run'), 'run');
 chmodSync(join(kit, 'run'), 0o755);
 if (!isQuick) {

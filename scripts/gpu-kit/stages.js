@@ -43,6 +43,7 @@ function stagesFor({ computeCapability, simulated }) {
     { name: 'conformance', command: [join(kit, 'dq_tests'), 'cuda', kernels], seconds: 120 },
     layers('orbitquant', '--method orbitquant'),
     { name: 'time-attention', command: [process.execPath, join(__dirname, 'time-attention.js')], seconds: 30 },
+    { name: 'time-models', command: [process.execPath, join(__dirname, 'time-models.js')], seconds: 90 },
     {
       name: 'time-pytorch',
       command: [python, join(__dirname, 'time_pytorch.py')],

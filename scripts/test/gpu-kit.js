@@ -9,7 +9,7 @@ const { root, run } = require('../run.js');
 const { hasTestDevice, testDeviceEnvironment } = require('./device.js');
 
 /** The other tests run the conformance suite and `bench` on the test device too. */
-const QUICK_STAGES = ['selftest', 'time-attention', 'memcheck'];
+const QUICK_STAGES = ['selftest', 'time-attention', 'time-models', 'memcheck'];
 
 /** @type {(folder: string, stages: string[], env?: object) => [number | null, string]} */
 function runKit(folder, stages, env = {}) {
@@ -38,7 +38,7 @@ if (hasTestDevice('the rehearsal of the GPU kit')) {
     run('tar', ['-xf', given === undefined ? join('build-kit', 'dq-gpu-kit.tar.gz') : resolve(given), '-C', folder]);
     const [status, report] = runKit(folder, given === undefined ? QUICK_STAGES : []);
     deepEqual(status, 0, report);
-    match(report, /nothing was timed.*Llama's attention.*selftest: passed.*memcheck: skipped/s);
+    match(report, /nothing was timed.*Llama's attention.*selftest: passed.*time-models: passed.*memcheck: skipped/s);
     console.log('With a broken kernel, it must fail and go on:');
     const [failed, told] = runKit(folder, ['selftest', 'time-attention'], {
       DQ_TEST_DEVICE_KERNELS: brokenKernels(folder),

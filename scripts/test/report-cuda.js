@@ -1,19 +1,23 @@
 // Reports on the kernels' machine code, and on the test device's counters. Fails if any limit below is broken.
-const { mkdtempSync, readFileSync, rmSync, truncateSync, writeFileSync } = require('node:fs');
-const { tmpdir } = require('node:os');
 const { join } = require('node:path');
-const { readKernels } = require('./machine-code.js');
 const { root } = require('../run.js');
-const { GENERATIONS, hasTestDevice, testDeviceEnvironment } = require('./device.js');
+const { FATBIN, GENERATIONS, hasTestDevice } = require('./device.js');
+const { imageHeaders, nvccHeaders } = require('./fatbin-headers.js');
+const { MULTIPROCESSORS, printTable, withLaunchLog } = require('./launch-log.js');
+const { readKernels } = require('./machine-code.js');
+
+/** @typedef {import('./launch-log.js').Launch} Launch */
 
 const TARGETS = ['75', '80', '86', '89', '90', '120f'];
 const MAX_GEMV_READS = 1.1;
+const MAX_LAUNCHES = { llama: 10, flux: 12 };
+const PRODUCT = /^(?:gemv|gemm_medium|gemm_large|attention)_([a-z\d]+)/;
 
 /** What each kind of kernel must be made of. Emulated s4 would show as S8. */
 const NATIVE_MMA = {
   s4: /^IMMA\.\d+\.S4\.S4/,
   u4: /^IMMA\.\d+\.S4\.U4/,
-  s8: /^IMMA\.\d+\.S8\.S8/,
+  s8: /^IMMA\.\d+\.[SU]8\.S8/,
   f16: /^HMMA\.\d+\.F32/,
   nvfp4: /^OMMA\.SF\.16864\.F32\.E2M1\.E2M1\.UE4M3/,
   mxfp4: /^OMMA\.SF\.16864\.F32\.E2M1\.E2M1\.E8/,
@@ -24,13 +28,13 @@ const NATIVE_MMA = {
  * @type {[scheme: string, limit: number, cutlass?: string][]}
  */
 const MAIN_LOOPS = [
-  ['s4_row', 2.4, 'cutlass_s4'],
+  ['s4_row', 2.1, 'cutlass_s4'],
   ['s8_byte_row', 2.4, 'cutlass_s8'],
   ['s8_widened_row', 2.7],
   ['s8_table2_row', 3],
   ['s8_table_row', 4.7],
-  ['nvfp4', 3],
-  ['mxfp4', 3],
+  ['nvfp4', 2.7],
+  ['mxfp4', 2.7],
   ['f16_int4', 5.2, 'cutlass_f16'],
   ['s4_group64', 12.7],
   ['u4_group64', 12.7],
@@ -68,14 +72,6 @@ function hold(holds, otherwise) {
   if (!holds) broken.push(otherwise);
 }
 
-/** @param {string[][]} rows */
-function printTable(rows) {
-  const widths = rows[0]?.map((_, column) => Math.max(...rows.map((row) => row[column]?.length ?? 0))) ?? [];
-  for (const row of rows)
-    console.log(row.map((cell, column) => cell[column ? 'padStart' : 'padEnd'](widths[column] ?? 0)).join('  '));
-  console.log();
-}
-
 /** @param {import('./machine-code.js').Kernel | undefined} kernel */
 function perMma(kernel) {
   return kernel?.loop && kernel.loop.instructions / kernel.loop.mmas.length;
@@ -84,11 +80,9 @@ function perMma(kernel) {
 function reportMachineCode() {
   const byTarget = TARGETS.map((target) => readKernels(join(root, 'build-cuda', 'kernels', `sm_${target}.cubin`)));
   const summary = byTarget.map((kernels, index) => {
-    const products = kernels.filter(({ name }) => /^gem[mv]_/.test(name));
+    const products = kernels.filter(({ name }) => PRODUCT.test(name));
     const native = products.filter(({ name, loop }) => {
-      const kind = /** @type {keyof typeof NATIVE_MMA} */ (
-        name.replace(/^gem[mv]_(medium_|large_)?/, '').split('_')[0]
-      );
+      const kind = /** @type {keyof typeof NATIVE_MMA} */ (PRODUCT.exec(name)?.[1]);
       const isNative = loop?.mmas.every((opcode) => NATIVE_MMA[kind].test(opcode)) ?? false;
       hold(isNative, `sm_${TARGETS[index]} ${name} has no main loop of native ${kind} MMAs`);
       return isNative;
@@ -104,11 +98,16 @@ function reportMachineCode() {
       `${atomics.length}`,
     ];
   });
-  printTable([['target', 'GEMMs and GEMVs on native MMAs', 'kernels that spill', 'with float atomics'], ...summary]);
+  printTable([
+    ['target', 'products and attentions on native MMAs', 'kernels that spill', 'with float atomics'],
+    ...summary,
+  ]);
 
   const cutlass = readKernels(join(root, 'build-device', 'cutlass.cubin'));
   const shown = (/** @type {number | undefined} */ count) => count?.toFixed(2) ?? '-';
-  const loops = MAIN_LOOPS.map(([scheme, limit, peer]) => {
+  const loops = MAIN_LOOPS.map(([scheme, ownLimit, peer]) => {
+    const ofPeer = perMma(cutlass.find(({ name }) => name === peer));
+    const limit = scheme === 's4_row' ? Math.min(ownLimit, ofPeer ?? 0) : ownLimit;
     const counts = byTarget.map((kernels, index) => {
       const isTuring = TARGETS[index] === '75';
       const count = perMma(kernels.find(({ name }) => name === `gemm_${isTuring ? 'medium' : 'large'}_${scheme}`));
@@ -118,7 +117,7 @@ function reportMachineCode() {
       );
       return shown(count);
     });
-    return [scheme, ...counts, shown(perMma(cutlass.find(({ name }) => name === peer)))];
+    return [scheme, ...counts, shown(ofPeer)];
   });
   console.log(
     'Main-loop instructions per MMA, the MMA included and NOPs not. sm_75 has the medium tile and smaller MMAs.',
@@ -135,20 +134,11 @@ function packedBytes({ attributes: { weightBits, width, outFeatures }, tensors }
   return ['scales', 'zeros', 'up'].reduce((sum, role) => sum + (tensors[role]?.data.byteLength ?? 0), codes);
 }
 
-/**
- * @typedef {{ kernel: string, bankConflicts: number, mainLoopBankConflicts: number, reads: { sectors: number, distinctSectors: number }[] }} Launch
- * @param {string} log
- */
-async function reportCounters(log) {
+/** @param {() => Launch[]} takeLaunches */
+async function reportCounters(takeLaunches) {
   const { info, QLinear, Tensor } = require(join(root, 'dist', 'index.js'));
   const { unwrapLayer } = require(join(root, 'dist', 'layers', 'qlinear.js'));
   const { selftest } = require(join(root, 'dist', 'gpu', 'selftest.js'));
-  /** @type {() => Launch[]} */
-  const takeLaunches = () => {
-    const lines = readFileSync(log, 'utf8').trim().split('\n');
-    truncateSync(log);
-    return lines.map((line) => JSON.parse(line));
-  };
   /** @type {string[]} */
   const devices = info().devices.slice(1);
   hold(devices.length === GENERATIONS.length, 'the test device did not open');
@@ -197,6 +187,7 @@ async function reportCounters(log) {
       });
       const launches = takeLaunches();
       hold(launches.length === 2, `${name} takes ${launches.length} launches on sm_${GENERATIONS[index]}`);
+      hold((launches.at(-1)?.grid[0] ?? 0) >= MULTIPROCESSORS, `${name} leaves multiprocessors idle`);
       // The weights are the largest read, and count each time that they are asked for. The rest is shared through the caches.
       const [weights, ...others] = (launches.at(-1)?.reads ?? []).sort((a, b) => b.distinctSectors - a.distinctSectors);
       const ratio =
@@ -213,17 +204,43 @@ async function reportCounters(log) {
   printTable([['layer', ...GENERATIONS.map((generation) => `sm_${generation}`)], ...rows]);
 }
 
+/** Llama's block is at its real size, and FLUX's has two heads. @param {() => Launch[]} takeLaunches */
+async function reportBlocks(takeLaunches) {
+  const { flux, fluxOptions, LLAMA_8B, LLAMA_OPTIONS, llama } = require('../gpu-kit/models.js');
+  const device = /** @type {const} */ (`cuda:${GENERATIONS.indexOf('89')}`);
+  /** @type {(model: keyof typeof MAX_LAUNCHES, title: string, launches: Launch[]) => void} */
+  const show = (model, title, launches) => {
+    hold(launches.length <= MAX_LAUNCHES[model], `${title} takes ${launches.length} launches`);
+    printTable([[title, 'blocks'], ...launches.map(({ kernel, grid }) => [kernel, `${grid[0]}`])]);
+  };
+  const language = await llama({ ...LLAMA_8B, blocks: 1, vocabulary: 64, past: 512 }, LLAMA_OPTIONS, device);
+  await language.step();
+  // The lookup goes before the block. The head's two launches and the draw follow.
+  const block = takeLaunches().slice(1, -3);
+  show('llama', 'A block of Llama 8B at one token', block);
+  const products = block.filter(({ kernel }) => kernel.startsWith('gemv'));
+  hold(
+    products.length === 4 && products.every(({ grid: [blocks = 0] }) => blocks >= MULTIPROCESSORS),
+    'Llama 8B leaves multiprocessors idle',
+  );
+  language.dispose();
+
+  const picture = await flux({ width: 256, textTokens: 16, side: 8 }, fluxOptions('int'), device);
+  await picture.embed();
+  takeLaunches();
+  await picture.run([1]);
+  show('flux', 'A single block of FLUX', takeLaunches());
+  picture.dispose();
+}
+
 async function main() {
   reportMachineCode();
-  const folder = mkdtempSync(join(tmpdir(), 'dq-report-'));
-  const log = join(folder, 'launches.jsonl');
-  try {
-    writeFileSync(log, '');
-    Object.assign(process.env, testDeviceEnvironment(GENERATIONS), { DQ_TEST_DEVICE_LOG: log });
-    await reportCounters(log);
-  } finally {
-    rmSync(folder, { recursive: true });
-  }
+  const isLikeNvcc = imageHeaders(FATBIN).join() === nvccHeaders(TARGETS).join();
+  hold(isLikeNvcc, "the fatbin's images are not labelled as nvcc labels them");
+  await withLaunchLog(GENERATIONS, async (takeLaunches) => {
+    await reportCounters(takeLaunches);
+    await reportBlocks(takeLaunches);
+  });
   for (const problem of broken) console.error(`FAIL ${problem}`);
   if (broken.length > 0) process.exitCode = 1;
 }
