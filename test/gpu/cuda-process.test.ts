@@ -142,8 +142,8 @@ describeOnGpus.each(['75', '89', '120'])('filling the card as sm_%s', (generatio
     async (width) => {
       const format = generation === '120' ? 'nvfp4' : 'int';
       const layers = [512, 250].map((rows) => [rows, { format }]);
-      // Nine tiles on eight multiprocessors.
-      const { errors, alone, launches } = await shared(380, width, layers, { DQ_TEST_DEVICE_SMS: '8' });
+      // Nine tiles on two multiprocessors.
+      const { errors, alone, launches } = await shared(380, width, layers, { DQ_TEST_DEVICE_SMS: '2' });
       expect([alone, launches[1], launches.length]).toEqual([
         true,
         `gemm_large_${format === 'int' ? 's4_row' : format} 10`,
