@@ -32,23 +32,29 @@ std::vector<uint8_t> cellLevelsOf(const TensorView& levels) {
   return cells;
 }
 
-InputParams paramsOf(const Input& input) {
+InputParams paramsOf(const Input& input, size_t width) {
   const Prologue& prologue = input.prologue;
   const auto repeated = [](const RepeatedRows& rows) { return rowsOf(rows, rows.tokensPerRow); };
+  const std::initializer_list<const Matrix*> matrices{&input.tokens, &prologue.weight, &prologue.bias, &prologue.scale,
+                                                      &prologue.shift};
+  const bool isAligned =
+      std::ranges::all_of(matrices, [](const Matrix* each) { return addressOf(each->data) % 16 == 0; });
   return {rowsOf(input.tokens),
           narrow32(prologue.tokensOf(input.tokens)),
           narrow32(prologue.columnsOf(input.tokens)),
-          !prologue.empty() || prologue.patches.channels > 0,
+          !prologue.empty(),
+          isAligned && prologue.patches.channels == 0 && input.tokens.columns == width,
           prologue.norm,
           prologue.epsilon,
           {repeated(prologue.weight), repeated(prologue.bias), repeated(prologue.scale), repeated(prologue.shift)},
           prologue.patches};
 }
 
-// Where wide tokens or a small batch leave a multiprocessor with few blocks, larger blocks hide the waits for memory.
+// Few threads spend the least on setting up. Where wide tokens or a small batch leave a multiprocessor with few blocks,
+// larger blocks hide the waits for memory.
 size_t threadsFor(const DeviceInfo& gpu, size_t tokens, size_t width, size_t sharedBytes) {
   const size_t resident = std::min(gpu.sharedBytes / sharedBytes, divideUp(tokens, gpu.multiprocessors));
-  size_t threads = kEncodeThreads;
+  size_t threads = kMinEncodeThreads;
   while (4 * threads < width && 2 * threads * std::max<size_t>(resident, 1) <= kMaxEncodeThreads) threads *= 2;
   return threads;
 }
@@ -105,7 +111,7 @@ EncodedTokens Encoder::encode(Work& work, Address image, const Input& input, Tok
   const bool isHeld = holders <= (downs.empty() ? kMaxEncodeThreads : kEncodeThreads) &&
                       kReductionBytes + transform_.width * sizeof(float) <= work.device().info().sharedBytes;
   const uint32_t buffers = (permutes && !isHeld) || transform_.right != nullptr ? 2 : 1;
-  EncodeParams params{paramsOf(input),
+  EncodeParams params{paramsOf(input, transform_.width),
                       transform(image),
                       coding_,
                       layout,

@@ -8,7 +8,7 @@
 namespace dq::cuda {
 
 // Raise it for a change of layout or meaning that leaves every size below as it is.
-inline constexpr uint32_t kInterfaceVersion = 1;
+inline constexpr uint32_t kInterfaceVersion = 2;
 
 constexpr uint32_t fingerprint() {
   uint32_t hash = kInterfaceVersion;

@@ -23,6 +23,7 @@ struct InputParams {
   uint32_t tokens;
   uint32_t columns;
   bool hasPrologue;
+  bool isUsual;  // it has no patches and no padding, and all rows are aligned, so reading needs no checks
   Norm norm;
   double epsilon;
   Rows operands[4];  // weight, bias, scale and shift
@@ -66,7 +67,8 @@ struct DownParams {
 };
 
 inline constexpr uint32_t kEncodeThreads = 256;
-// `encode` may have this many in a block. Their registers fill a multiprocessor.
+// `encode` may have from this few to this many in a block. The registers of the most fill a multiprocessor.
+inline constexpr uint32_t kMinEncodeThreads = 128;
 inline constexpr uint32_t kMaxEncodeThreads = 1024;
 // A thread can hold so many quads while a token is permuted.
 inline constexpr uint32_t kHeldTurns = 4;

@@ -67,7 +67,8 @@ describeOnGpus('a process', () => {
 
   // There are four multiprocessors. For two rounds, a block's threads must hold the token, 16 channels each.
   test.each([
-    [20, 2560, [256, 256]],
+    [20, 2560, [128, 128]],
+    [16, 2560, [256, 256]],
     [8, 2560, [512, 512]],
     [1, 2560, [1024, 1024]],
     [20, 7168, [512, 256]],

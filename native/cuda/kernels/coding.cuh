@@ -129,8 +129,8 @@ DQ_DEVICE double codeByNorm(const CodingParams& coding, const Transformed& token
       return Pair{termOf(pair[0]), termOf(pair[1])};
     });
   };
-  static_assert(kEncodeThreads == sizeof(Reductions::cellLevels));
-  if (table && threadIdx.x < kEncodeThreads) reductions().cellLevels[threadIdx.x] = coding.cellLevels[threadIdx.x];
+  if (table && threadIdx.x < sizeof(Reductions::cellLevels) / 4)
+    store(reductions().cellLevels + 4 * threadIdx.x, load<uint32_t>(coding.cellLevels + 4 * threadIdx.x));
   const bool isL2 = coding.norm == VectorNorm::L2;
   const float size = sumOf([&](float value) { return isL2 ? value * value : fabsf(value); });
   double unit = 0;

@@ -127,7 +127,6 @@ class TokenReader {
   Centring centring;
 
   DQ_DEVICE const Row& row() const { return x_; }
-  DQ_DEVICE bool hasPrologue() const { return input_.hasPrologue; }
   DQ_DEVICE Quad raw(uint32_t channel) const { return x_.read<4>(channel); }
 
   template <uint32_t Count>
@@ -135,26 +134,36 @@ class TokenReader {
     if (input_.patches.channels > 0) return readPatch<Count>(channel);
     Floats<Count> values = x_.read<Count>(channel);
     if (!input_.hasPrologue || channel >= x_.length) return values;
-    unroll<Count>([&](uint32_t index) {
-      values[index] = channel + index < x_.length
-                          ? (values[index] * centring.toUnits - centring.mean - centring.rest) * centring.factor
-                          : 0;
-    });
+    applyPrologue(
+        [&](const auto& change) { unroll<Count>([&](uint32_t index) { change(values[index], index); }); },
+        [&](const Row& row) { return [other = row.read<Count>(channel)](uint32_t index) { return other[index]; }; });
+    unroll<Count>([&](uint32_t index) { values[index] = channel + index < x_.length ? values[index] : 0; });
+    return values;
+  }
+
+  // forEach(change) calls change(value, index) on some values. readLike(row) gives a function from such an index to the
+  // same channel of that row.
+  template <class ForEach, class ReadLike>
+  DQ_DEVICE void applyPrologue(const ForEach& forEach, const ReadLike& readLike) const {
+    if (input_.norm != Norm::None) {
+      forEach([&](float& value, uint32_t) {
+        value = (value * centring.toUnits - centring.mean - centring.rest) * centring.factor;
+      });
+    }
     // Weight, bias, scale and shift, as a loop, since each may have any dtype.
 #pragma unroll 1
     for (uint32_t operand = 0; operand < 4; ++operand) {
       const Rows& rows = input_.operands[operand];
       if (rows.data == nullptr) continue;
-      const Floats<Count> other = rowFor(rows, token_, x_.length).read<Count>(channel);
+      const auto other = readLike(rowFor(rows, token_, x_.length));
       if (operand % 2 == 1) {
-        unroll<Count>([&](uint32_t index) { values[index] += other[index]; });
+        forEach([&](float& value, uint32_t index) { value += other(index); });
       } else {
         // Adding -0 changes nothing.
         const float one = operand == 0 ? -0.0f : 1;
-        unroll<Count>([&](uint32_t index) { values[index] *= one + other[index]; });
+        forEach([&](float& value, uint32_t index) { value *= one + other(index); });
       }
     }
-    return values;
   }
 
  private:

@@ -28,14 +28,13 @@ DQ_DEVICE Value largestInBlock(Value value, Value* slots) {
   return acrossBlock(value, blockDim.x, slots, [](Value a, Value b) { return max(a, b); });
 }
 
-// A warp for each part. Every thread gets the sum.
+// The warps take turns at the parts. Every thread gets the sum.
 struct BlockSum {
-  static_assert(kSumParts * kWarp <= kEncodeThreads);
-
   template <class TermAt>
   DQ_DEVICE float operator()(uint32_t width, const TermAt& termAt) const {
-    if (warpIndex() < kSumParts)
-      reductions().parts[warpIndex()][laneIndex()] = sumOfPart<4>(width, warpIndex(), termAt);
+#pragma unroll 1
+    for (uint32_t part = warpIndex(); part < kSumParts; part += blockDim.x / kWarp)
+      reductions().parts[part][laneIndex()] = sumOfPart<4>(width, part, termAt);
     __syncthreads();
     const float sum = sumOfParts<kSumParts>([](uint32_t part) { return reductions().parts[part][laneIndex()]; });
     __syncthreads();
@@ -47,6 +46,54 @@ template <class Body>
 DQ_DEVICE void forEachQuad(uint32_t width, const Body& body) {
 #pragma unroll 1
   for (uint32_t channel = threadIdx.x * 4; channel < width; channel += turnChannels()) body(channel);
+}
+
+// A thread's quads in several turns. Their loads are all in flight before the first is used.
+struct HeldQuads {
+  uint32_t first;
+  uint32_t width;
+  Quad at[kHeldTurns];
+
+  template <class Body>
+  DQ_DEVICE void forEach(const Body& body) const {
+    unroll<kHeldTurns>([&](uint32_t turn) {
+      if (first + turn * turnChannels() < width) body(turn, first + turn * turnChannels());
+    });
+  }
+
+  // The row must be aligned, and as long as the width.
+  DQ_DEVICE void read(const Row& row) {
+    if (row.dtype == DType::F32)
+      return forEach([&](uint32_t turn, uint32_t channel) { at[turn] = load<Quad>(row.data + 4 * channel); });
+    Words<2> pairs[kHeldTurns] = {};
+    forEach([&](uint32_t turn, uint32_t channel) { pairs[turn] = load<Words<2>>(row.data + 2 * channel); });
+    unroll<kHeldTurns>([&](uint32_t turn) { at[turn] = widen(row.dtype, pairs[turn]); });
+  }
+};
+
+// Calls body(channel, quad) on each of a thread's quads of the token, as it is or else through its prologue.
+template <bool IsRaw, class Body>
+DQ_DEVICE void readToken(const InputParams& input, const TokenReader& reader, uint32_t width, const Body& body) {
+  if (!input.isUsual)
+    return forEachQuad(width,
+                       [&](uint32_t channel) { body(channel, IsRaw ? reader.raw(channel) : reader.read<4>(channel)); });
+#pragma unroll 1
+  for (uint32_t first = 4 * threadIdx.x; first < width; first += kHeldTurns * turnChannels()) {
+    HeldQuads quads{first, width};
+    quads.read(reader.row());
+    if (!IsRaw && input.hasPrologue) {
+      reader.applyPrologue(
+          [&](const auto& change) {
+            unroll<4 * kHeldTurns>([&](uint32_t index) { change(quads.at[index / 4][index % 4], index); });
+          },
+          [&](const Row& row) {
+            HeldQuads other{first, width};
+            other.read(row);
+            return [other](uint32_t index) { return other.at[index / 4][index % 4]; };
+          });
+    }
+    quads.forEach([&](uint32_t turn, uint32_t channel) { body(channel, quads.at[turn]); });
+  }
 }
 
 DQ_DEVICE Quad gather(const float* values, const uint32_t* sources, uint32_t channel) {
@@ -76,8 +123,7 @@ struct Transformed {
 
 DQ_DEVICE void measureNorm(const InputParams& input, TokenReader& reader, float* values) {
   uint32_t largest = 0;
-  forEachQuad(inWholeBlocks(input.columns), [&](uint32_t channel) {
-    const Quad quad = reader.raw(channel);
+  readToken<true>(input, reader, inWholeBlocks(input.columns), [&](uint32_t channel, const Quad& quad) {
     largest = max(largest, largestBitsOf(quad));
     store(values + channel, quad);
   });
@@ -90,9 +136,10 @@ DQ_DEVICE void measureNorm(const InputParams& input, TokenReader& reader, float*
 }
 
 // Returns the bits of the largest magnitude.
-DQ_DEVICE uint32_t loadToken(const TransformParams& transform, const TokenReader& reader, float* values) {
+DQ_DEVICE uint32_t loadToken(const InputParams& input, const TransformParams& transform, const TokenReader& reader,
+                             float* values) {
   uint32_t largest = 0;
-  const auto place = [&](uint32_t channel, Quad quad) {
+  readToken<false>(input, reader, transform.width, [&](uint32_t channel, Quad quad) {
     if (transform.factors != nullptr) {
       const auto factors = load<Quad>(transform.factors + channel);
       quad = mapQuad([&](uint32_t index) { return (quad[index] + transform.shift) * factors[index]; });
@@ -101,45 +148,16 @@ DQ_DEVICE uint32_t loadToken(const TransformParams& transform, const TokenReader
     if (transform.permutation == nullptr) return store(values + channel, quad);
     const auto places = load<Words<4>>(transform.permutation + channel);
     unroll<4>([&](uint32_t index) { values[places[index]] = quad[index]; });
-  };
-  // The usual token needs no checks, and has several loads in flight before it uses the first.
-  constexpr uint32_t kTurns = 4;
-  const auto placeAll = [&]<class Stored>(Stored, const auto& toFloats) {
-    const auto* row = reinterpret_cast<const Stored*>(reader.row().data);
-#pragma unroll 1
-    for (uint32_t first = 4 * threadIdx.x; first < transform.width; first += kTurns * turnChannels()) {
-      Stored stored[kTurns] = {};
-      const auto forEachTurn = [&](const auto& body) {
-        unroll<kTurns>([&](uint32_t turn) {
-          if (first + turn * turnChannels() < transform.width) body(turn, first + turn * turnChannels());
-        });
-      };
-      forEachTurn([&](uint32_t turn, uint32_t channel) { stored[turn] = row[channel / 4]; });
-      forEachTurn([&](uint32_t turn, uint32_t channel) { place(channel, toFloats(stored[turn])); });
-    }
-  };
-  if (reader.hasPrologue() || !reader.row().isWhole<4>(transform.width - 4)) {
-    forEachQuad(transform.width, [&](uint32_t channel) { place(channel, reader.read<4>(channel)); });
-  } else if (reader.row().dtype == DType::F32) {
-    placeAll(Quad{}, [](const Quad& quad) { return quad; });
-  } else {
-    placeAll(Words<2>{}, [&](const Words<2>& pairs) { return widen(reader.row().dtype, pairs); });
-  }
+  });
   return largestInBlock(largest, reductions().largest);
 }
 
 // Through registers, which saves a second buffer. Each thread then has its own quads in place.
 DQ_DEVICE void permuteInPlace(float* values, const uint32_t* sources, uint32_t width) {
-  Quad held[kHeldTurns];
-  const auto forEachTurn = [&](const auto& body) {
-    unroll<kHeldTurns>([&](uint32_t turn) {
-      const uint32_t channel = 4 * threadIdx.x + turn * turnChannels();
-      if (channel < width) body(turn, channel);
-    });
-  };
-  forEachTurn([&](uint32_t turn, uint32_t channel) { held[turn] = gather(values, sources, channel); });
+  HeldQuads quads{4 * threadIdx.x, width};
+  quads.forEach([&](uint32_t turn, uint32_t channel) { quads.at[turn] = gather(values, sources, channel); });
   __syncthreads();
-  forEachTurn([&](uint32_t turn, uint32_t channel) { store(values + channel, held[turn]); });
+  quads.forEach([&](uint32_t turn, uint32_t channel) { store(values + channel, quads.at[turn]); });
 }
 
 DQ_DEVICE void hadamardInWarps(const TransformParams& transform, uint32_t round, float factor, const float* from,
@@ -195,7 +213,7 @@ DQ_DEVICE Transformed transformToken(const EncodeParams& params, uint32_t token,
   const TransformParams& transform = params.transform;
   TokenReader reader(params.input, token);
   if (params.input.norm != Norm::None) measureNorm(params.input, reader, values);
-  const uint32_t largest = loadToken(transform, reader, values);
+  const uint32_t largest = loadToken(params.input, transform, reader, values);
   if (largest >= kInfinityBits) return {values, nullptr, 0, static_cast<double>(notANumber())};
 
   const float unit = unitOf(largest);
