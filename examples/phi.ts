@@ -1,4 +1,4 @@
-/** Phi-1.5 and Phi-2, as the example of docs/adding-a-model.md. test/models/new-architecture.test.ts runs it. */
+/** Phi-1.5 and Phi-2, as the example of docs/internals/adding-a-model.md. test/models/new-architecture.test.ts runs it. */
 
 import type { Tensor } from '../lib/core/tensor.js';
 import type { Architecture } from '../lib/models/architecture.js';

@@ -25,7 +25,7 @@ export async function calibrationPeaks(blocks: number): Promise<CalibrationPeak[
     using scratch = new Scratch();
     const fileBytes = writeRandomLlama(scratch.path('model'), count, tokenizer as string);
     // With this small tokenizer the page has more than the default 16,384 tokens.
-    const flags = ['--activation-bits', '8', '--calibration-text', join(BENCH, '../docs/performance.md')];
+    const flags = ['--activation-bits', '8', '--calibration-text', join(BENCH, '../docs/results/performance.md')];
     const command = [
       join(BENCH, '../dist/cli/main.js'),
       'quantize',

@@ -1,4 +1,4 @@
-/** A layer as data: what a method makes, a file stores and a back end packs. See docs/file-format.md. */
+/** A layer as data: what a method makes, a file stores and a back end packs. See docs/reference/file-format.md. */
 import type { ArrayOf, ElementType } from './dtype.js';
 
 export interface StoredTensor {

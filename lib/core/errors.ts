@@ -1,4 +1,4 @@
-/** Every error that the library raises has one of these codes. docs/api.md says when. */
+/** Every error that the library raises has one of these codes. docs/reference/api.md says when. */
 export type ErrorCode =
   | 'DQ_ABORTED'
   | 'DQ_ADDON_LOAD'

@@ -1,4 +1,4 @@
-/** What a model file provides. docs/adding-a-model.md walks through one. */
+/** What a model file provides. docs/internals/adding-a-model.md walks through one. */
 import type { Spelling } from '../checkpoint/spellings.js';
 import type { JobOptions } from '../core/jobs.js';
 import type { Random } from '../core/random.js';

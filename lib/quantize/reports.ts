@@ -1,6 +1,6 @@
 /** Apart from the code, so that the public types do not need Node's. */
 
-/** How each layer of a model is quantized. docs/file-format.md defines it. */
+/** How each layer of a model is quantized. docs/reference/file-format.md defines it. */
 export interface Recipe {
   format: 'dq-kernels recipe';
   version: 1;

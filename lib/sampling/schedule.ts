@@ -43,7 +43,7 @@ export interface Schedule {
   readonly guidance: readonly number[];
 }
 
-/** What a correction does to one step. docs/file-format.md explains the fields. */
+/** What a correction does to one step. docs/reference/file-format.md explains the fields. */
 export interface StepCorrection {
   readonly gain?: number;
   readonly bias?: readonly number[];

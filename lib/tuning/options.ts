@@ -20,7 +20,7 @@ import { FROM_FLOAT_METHODS, RECIPES, type Recipe, TRAITS } from './recipes.js';
 export const TARGETS = ['teacher', 'truth'] as const;
 
 export interface TuneOptions extends AbortOptions {
-  /** Default `pv-tuning`. docs/tuning.md says what each trains. */
+  /** Default `pv-tuning`. docs/reference/tuning.md says what each trains. */
   recipe?: Recipe;
   /** Steps; where the recipe goes block by block, for each block. */
   iterations?: number;

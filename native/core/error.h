@@ -7,7 +7,7 @@
 
 namespace dq {
 
-// The codes that native code can raise. docs/api.md lists them all.
+// The codes that native code can raise. docs/reference/api.md lists them all.
 namespace code {
 inline constexpr const char* kAborted = "DQ_ABORTED";
 inline constexpr const char* kCorruptFile = "DQ_CORRUPT_FILE";

@@ -1,4 +1,4 @@
-// A layer as data: what a method makes and a file stores. docs/file-format.md defines every field.
+// A layer as data: what a method makes and a file stores. docs/reference/file-format.md defines every field.
 #pragma once
 
 #include <cstddef>

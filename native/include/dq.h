@@ -1,4 +1,4 @@
-/* The C interface of dq-kernels. docs/c-interface.md is its manual.
+/* The C interface of dq-kernels. docs/reference/c-interface.md is its manual.
  *
  * A function that can fail returns a status, and never throws or aborts. Handles never change once they are made, so
  * any number of threads may use one at once. Text is UTF-8. No pointer that you pass is kept after the call, except
@@ -146,7 +146,8 @@ typedef struct dq_layer dq_layer;
 /* Reads a layer, checks every byte of it, and packs it for the context's device. */
 DQ_API dq_status dq_layer_load(const dq_context* context, const dq_checkpoint* checkpoint, const char* name,
                                dq_layer** layer);
-/* The same from a JSON object of attributes and `count` tensors on the CPU, as docs/file-format.md defines them. */
+/* The same from a JSON object of attributes and `count` tensors on the CPU, as docs/reference/file-format.md defines
+ * them. */
 DQ_API dq_status dq_layer_create(const dq_context* context, const char* attributes, const char* const* roles,
                                  const dq_tensor* tensors, size_t count, dq_layer** layer);
 /* No call on it may be running. On a GPU it first waits for the work that is queued there, on all streams. */

@@ -1,4 +1,4 @@
-// Prints the table of integer attention on real activations in docs/quality.md.
+// Prints the table of integer attention on real activations in docs/results/quality.md.
 const { readFileSync } = require('node:fs');
 const { parseArgs } = require('node:util');
 const { Tensor } = require('../../dist/index.js');

@@ -1,4 +1,4 @@
-// Prints the tables of the codebook methods on language models in docs/quality.md.
+// Prints the tables of the codebook methods on language models in docs/results/quality.md.
 const { parseArgs } = require('node:util');
 const { printTable, Runner } = require('./runner.js');
 

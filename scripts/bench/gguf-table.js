@@ -1,4 +1,4 @@
-// Prints the table of GPT-2 by size in docs/quality.md, beside the files that bench/llama_cpp_models.py made.
+// Prints the table of GPT-2 by size in docs/results/quality.md, beside the files that bench/llama_cpp_models.py made.
 const { readFileSync, statSync } = require('node:fs');
 const { join } = require('node:path');
 const { parseArgs } = require('node:util');

@@ -1,4 +1,4 @@
-// Prints the tables of perplexity in docs/quality.md, by running `dq-kernels eval` once for each row.
+// Prints the tables of perplexity in docs/results/quality.md, by running `dq-kernels eval` once for each row.
 const { execFileSync } = require('node:child_process');
 const { join } = require('node:path');
 const { parseArgs } = require('node:util');

@@ -1,5 +1,5 @@
 // Estimates a FLUX step and a Llama 8B token on an RTX 4090, from what the test device counts at their real widths.
-// Nothing here is a measured time. docs/gpu-results.md explains the model.
+// Nothing here is a measured time. docs/results/gpu.md explains the model.
 const { ratedPeaksOf } = require('../../dist/gpu/rated-peaks.js');
 const { FLUX, flux, fluxOptions, LLAMA_8B, LLAMA_OPTIONS, llama } = require('../gpu-kit/models.js');
 const { hasTestDevice } = require('../test/device.js');

@@ -1,4 +1,4 @@
-// Prints the tables of methods, rotations and corrections on diffusion models in docs/quality.md.
+// Prints the tables of methods, rotations and corrections on diffusion models in docs/results/quality.md.
 const { parseArgs } = require('node:util');
 const { printTable, Runner, spreadOf } = require('./runner.js');
 

@@ -1,4 +1,4 @@
-// Quantizes SmolLM2 to the sizes of llama.cpp's files, prints the table in docs/quality.md, and draws docs/sizes.svg.
+// Quantizes SmolLM2 to the sizes of llama.cpp's files, prints the table in docs/results/quality.md, and draws docs/results/sizes.svg.
 // With --folder the models stay there, and the next call makes only those that are missing.
 const { execFileSync } = require('node:child_process');
 const { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync } = require('node:fs');
@@ -106,7 +106,7 @@ function draw(ours) {
 mkdirSync(folder, { recursive: true });
 try {
   console.log("| Flags | MB | Perplexity | KL | KL on code | llama.cpp's KL |\n| --- | --: | --: | --: | --: | --: |");
-  writeFileSync(join(root, 'docs', 'sizes.svg'), draw(PEER.map((peer) => measure(peer, text, code))));
+  writeFileSync(join(root, 'docs', 'results', 'sizes.svg'), draw(PEER.map((peer) => measure(peer, text, code))));
 } finally {
   if (flags.folder === undefined) rmSync(folder, { recursive: true });
 }

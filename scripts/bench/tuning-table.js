@@ -1,4 +1,4 @@
-// Prints the tables of docs/tuned-models.md.
+// Prints the tables of docs/results/tuned-models.md.
 const { parseArgs } = require('node:util');
 const { printTable, Runner, spreadOf } = require('./runner.js');
 const { RUNS, seedsOf, shortcutWidths } = require('./tuning-runs.js');

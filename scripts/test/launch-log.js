@@ -8,7 +8,7 @@ const { testDeviceEnvironment } = require('./device.js');
 const MULTIPROCESSORS = 128;
 
 /**
- * docs/test-device.md explains the fields.
+ * docs/internals/test-device.md explains the fields.
  * @typedef {object} Launch
  * @property {string} kernel
  * @property {number[]} grid

@@ -1,5 +1,5 @@
 // Builds the wheel, installs it and PyTorch into an empty environment outside the checkout, and runs the first example
-// of docs/python.md there, with no Node on the path. It downloads several GB.
+// of docs/guides/pytorch.md there, with no Node on the path. It downloads several GB.
 const { match } = require('node:assert/strict');
 const { execFileSync } = require('node:child_process');
 const { mkdtempSync, readdirSync, readFileSync, rmSync } = require('node:fs');
@@ -13,7 +13,8 @@ const [wheel = ''] = readdirSync(join(root, 'build-wheel'));
 const peers = readFileSync(join(root, 'test', 'interop', 'requirements.txt'), 'utf8').match(
   /^(torch|transformers)=.*/gm,
 );
-const [, example = ''] = /```python\n(.*?)```/s.exec(readFileSync(join(root, 'docs', 'python.md'), 'utf8')) ?? [];
+const [, example = ''] =
+  /```python\n(.*?)```/s.exec(readFileSync(join(root, 'docs', 'guides', 'pytorch.md'), 'utf8')) ?? [];
 
 const folder = mkdtempSync(join(tmpdir(), 'dq-wheel-'));
 try {

@@ -10,7 +10,7 @@ const { hasTestDevice, testDeviceEnvironment } = require('../../scripts/test/dev
 
 /** These build or install, or are in the tests of the service, of libdq, of the GPU kit, or of test:interop. */
 const RUN_ELSEWHERE = /^(npm|pip|python|cmake|cc|curl|tar|node examples|build-device|DQ_CUDA_DRIVER|PYTHON)\b/;
-// docs/install.md has the reason for the flag.
+// docs/guides/install.md has the reason for the flag.
 const RUN_MAIN = 'node --no-concurrent-recompilation main.mjs';
 const NEEDS_GPU = /cuda|selftest|Graph|autotune/;
 const SHORTENINGS = [
@@ -74,7 +74,7 @@ async function main() {
   await shell(RUN_MAIN);
   const pages = [
     'README.md',
-    ...readdirSync(join(root, 'docs'))
+    ...readdirSync(join(root, 'docs'), { recursive: true })
       .filter((name) => name.endsWith('.md'))
       .map((name) => join('docs', name)),
   ];

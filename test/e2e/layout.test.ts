@@ -1,4 +1,4 @@
-/** Holds the order of imports that docs/architecture.md gives. */
+/** Holds the order of imports that docs/internals/architecture.md gives. */
 import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, join, relative, sep } from 'node:path';
 

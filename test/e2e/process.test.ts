@@ -173,7 +173,7 @@ describe('loading', () => {
 
   test("a bundle that is an ES module works with the manual's banner, tokenizer and all", async () => {
     const outfile = join(newFolder(), 'bundle.mjs');
-    const [, js] = /--banner:js="(.*)"/.exec(readFileSync(join(ROOT, 'docs', 'install.md'), 'utf8'));
+    const [, js] = /--banner:js="(.*)"/.exec(readFileSync(join(ROOT, 'docs', 'guides', 'install.md'), 'utf8'));
     const contents = `
       import { Gpt2 } from './dist/index.js';
       const model = await Gpt2.load(process.argv[2]);

@@ -51,7 +51,7 @@ def test_swapped_gpt2_has_our_perplexity(tmp_path, bits, tolerance):
 def test_recorded_inputs_calibrate_gptq(tmp_path):
     model = AutoModelForCausalLM.from_pretrained(MODEL)
     with record_inputs(model, tmp_path / "inputs.safetensors"), torch.no_grad():
-        model(windows_of(ROOT / "docs" / "methods.md"), logits_to_keep=1)
+        model(windows_of(ROOT / "docs" / "reference" / "methods.md"), logits_to_keep=1)
     shared = ["quantize", f"hf:{MODEL}", "--weight-bits", 3, "--activation-bits", 16, "--group-size", 64]
     dq(*shared, "-o", tmp_path / "rtn", "--method", "rtn")
     dq(*shared, "-o", tmp_path / "gptq", "--method", "gptq", "--calibration", tmp_path / "inputs.safetensors")

@@ -1,4 +1,4 @@
-/** The example of docs/adding-a-model.md, with the one row that the guide adds to the registry. */
+/** The example of docs/internals/adding-a-model.md, with the one row that the guide adds to the registry. */
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { PHI } from '../../examples/phi.js';
@@ -39,7 +39,7 @@ test('it is quantized, calibrated and tuned with no code of its own', async () =
 });
 
 test('the guide quotes it as it is', () => {
-  const [guide, example] = ['docs/adding-a-model.md', 'examples/phi.ts'].map((name) =>
+  const [guide, example] = ['docs/internals/adding-a-model.md', 'examples/phi.ts'].map((name) =>
     readFileSync(join(__dirname, '../..', name), 'utf8'),
   );
   const quotes = Array.from(guide.matchAll(/^```ts\n(.*?)^```/gms), ([, code]) => code.replace(/\s+/g, ' ').trim());

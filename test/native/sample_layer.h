@@ -1,4 +1,4 @@
-// A random layer description, and its product in plain float64, written from docs/file-format.md.
+// A random layer description, and its product in plain float64, written from docs/reference/file-format.md.
 #pragma once
 
 #include <cstdint>

@@ -14,7 +14,7 @@ export function channelsLast(images) {
   );
 }
 
-/** Of images with their channels first, as docs/file-format.md defines them. */
+/** Of images with their channels first, as docs/reference/file-format.md defines them. */
 export function patchesOf(images, { kernelSize, stride, dilation, padding }) {
   const [values, [count, channels, height, width]] = [images.toFloat32Array(), images.shape];
   const [rows, columns] = [height, width].map(

@@ -27,7 +27,7 @@ export async function cliJson(args, options = undefined) {
 
 /** Runs test/scenarios/<name>.js, which must end cleanly, and returns the JSON that it prints. */
 export async function scenario(name, args = [], options = undefined) {
-  // Node 20 itself can abort if a worker ends while V8 compiles for it in the background; see docs/install.md.
+  // Node 20 itself can abort if a worker ends while V8 compiles for it in the background; see docs/guides/install.md.
   const flags = ['--expose-gc', '--no-concurrent-recompilation'];
   const { stdout, ...end } = await node([...flags, join(ROOT, 'test', 'scenarios', `${name}.js`), ...args], options);
   expect(end).toEqual({ status: 0, signal: null, stderr: '' });

@@ -1,4 +1,4 @@
-/** A saved layer in plain float64, written from docs/file-format.md and sharing no code with the library. */
+/** A saved layer in plain float64, written from docs/reference/file-format.md and sharing no code with the library. */
 import { asTensor } from './files.js';
 
 const { abs, floor, log2, max, min, round, sign, sqrt } = Math;

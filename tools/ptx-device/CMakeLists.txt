@@ -1,4 +1,4 @@
-# The CUDA test device: a stand-in driver library that interprets PTX. See docs/test-device.md.
+# The CUDA test device: a stand-in driver library that interprets PTX. See docs/internals/test-device.md.
 cmake_minimum_required(VERSION 3.20)
 project(dq_test_device LANGUAGES CXX)
 

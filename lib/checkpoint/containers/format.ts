@@ -1,4 +1,4 @@
-/** The metadata keys of our checkpoints. docs/file-format.md defines the format. */
+/** The metadata keys of our checkpoints. docs/reference/file-format.md defines the format. */
 import { crc32 } from 'node:zlib';
 
 /** The newest that is read. */

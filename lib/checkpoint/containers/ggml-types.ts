@@ -1,7 +1,7 @@
 /** The types of a GGUF file's tensors. native/formats/ggml_blocks.cpp reads the blocks of those that are quantized. */
 import type { ElementType } from '../../core/dtype.js';
 
-/** How a quantized type's codes stand for weights, in the terms of docs/file-format.md. */
+/** How a quantized type's codes stand for weights, in the terms of docs/reference/file-format.md. */
 export interface GgmlCoding {
   bits: number;
   groupSize: number;

@@ -1,4 +1,4 @@
-/** A correction as data, with the schedule that it belongs to. docs/file-format.md defines its file. */
+/** A correction as data, with the schedule that it belongs to. docs/reference/file-format.md defines its file. */
 import { corrupt, DqError, show } from '../../core/errors.js';
 import { isRecord } from '../../core/options.js';
 import type { Schedule, StepCorrection } from '../schedule.js';

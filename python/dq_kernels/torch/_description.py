@@ -1,4 +1,4 @@
-"""A layer as data, and the checkpoints that hold such layers. docs/file-format.md defines both."""
+"""A layer as data, and the checkpoints that hold such layers. docs/reference/file-format.md defines both."""
 
 import json
 import math
