@@ -8,6 +8,7 @@ import { attention } from '../ops/public/attention.js';
 import { eagerOps } from '../ops/table.js';
 import { drawWords } from '../ops/token-draw.js';
 import { type Case, type Comparison, forwardInTurn, TOLERANCE, TOLERATED_CHANNELS } from './comparison.js';
+import { FORMATS } from './formats.js';
 import { DRAWS, INTEGER_TOLERANCE } from './model-checks.js';
 
 const REPEATS = 4;
@@ -24,15 +25,18 @@ const SHAPES: readonly Sizes[] = [
   [1, 4096, 14336],
   [16, 14336, 4096],
 ];
-const LAYERS: readonly [name: string, options: QuantizeOptions, exact?: boolean][] = [
-  ['orbitquant W4A4', {}, true],
-  ['orbitquant INT4', { format: 'int' }, true],
-  ['rtn W4A8', { method: 'rtn', activationBits: 8 }, true],
-  ['rtn W8A8', { method: 'rtn', weightBits: 8, activationBits: 8 }, true],
-  ['rtn NVFP4', { method: 'rtn', format: 'nvfp4' }],
-  ['rtn W4A16 in groups of 128', { method: 'rtn', activationBits: 16, groupSize: 128, symmetric: false }],
-  ['svdquant INT4', { method: 'svdquant', refinements: 1 }],
+/** These formats get all of those shapes. The others get Llama's square layer, with so many tokens. */
+const MAIN_FORMATS = [
+  'orbitquant W4A4',
+  'orbitquant W8A8',
+  'orbitquant INT4',
+  'orbitquant NVFP4',
+  'rtn W4A8',
+  'rtn W4A16 in groups of 128, zero points',
+  'svdquant INT4',
 ];
+const SQUARE = 4096;
+const SQUARE_TOKENS = [1, 512];
 
 const VAE_CHANNELS = 128;
 export const HEAD_WIDTH = 128;
@@ -68,23 +72,29 @@ async function checkRuns(
 
 async function checkLayer(
   comparison: Comparison,
-  sizes: Sizes,
+  tokenCounts: readonly number[],
+  [inFeatures, outFeatures]: readonly [number, number],
   options: QuantizeOptions,
   exact = false,
 ): Promise<void> {
-  const [tokens, inFeatures, outFeatures] = sizes;
   using onCpu = await QLinear.quantize(
     comparison.normal([outFeatures, inFeatures], 'f32', inFeatures ** -0.5),
     options,
   );
   using layer = await onCpu.to(comparison.device);
-  for (const dtype of ['f16', 'f32'] as const) {
+  for (const [tokens, dtype] of tokenCounts.flatMap(
+    (count) =>
+      [
+        [count, 'f16'],
+        [count, 'f32'],
+      ] as const,
+  )) {
     const x = comparison.normal([tokens, inFeatures], dtype);
     const input = await comparison.copy(x);
     // A tensor core truncates, so its error grows with the channels, and not with their root.
     const tolerance = TOLERANCE[dtype] * (dtype === 'f32' ? Math.max(inFeatures / TOLERATED_CHANNELS, 1) : 1);
     const run = (turn: number): Tensor => forwardInTurn(layer, input, turn);
-    await checkRuns(comparison, dtype, run, await onCpu.forward(x), exact ? 0 : tolerance);
+    await checkRuns(comparison, `${tokens} ${dtype} tokens`, run, await onCpu.forward(x), exact ? 0 : tolerance);
   }
 }
 
@@ -145,11 +155,18 @@ async function checkDraws(comparison: Comparison, classes: number): Promise<void
 export function fullSizeCases(simulated: boolean): Case[] {
   const fitted = (sizes: Sizes): Sizes => sizes.map((size) => sized(size, simulated)) as unknown as Sizes;
   return [
-    ...LAYERS.flatMap(([name, options, exact]) =>
-      SHAPES.map(fitted).map(
-        (sizes): Case => [`${name}, ${sizes.join('x')}`, (each) => checkLayer(each, sizes, options, exact)],
-      ),
-    ),
+    ...FORMATS.flatMap(([name, options, exact]): Case[] => {
+      if (MAIN_FORMATS.includes(name))
+        return SHAPES.map(fitted).map(([tokens, ...features]) => [
+          `${name}, ${tokens}x${features.join('x')}`,
+          (each) => checkLayer(each, [tokens], features, options, exact),
+        ]);
+      // Shrunk, these would only repeat the usual checks.
+      if (simulated) return [];
+      return [
+        [`${name}, ${SQUARE}x${SQUARE}`, (each) => checkLayer(each, SQUARE_TOKENS, [SQUARE, SQUARE], options, exact)],
+      ];
+    }),
     ...ATTENTIONS.map(({ model, tokens, heads, kvHeads, causal }): Case => {
       const sizes = fitted([tokens, heads, kvHeads]);
       return [`${model}'s attention, ${sizes[0]} tokens`, (each) => checkAttention(each, sizes, causal)];

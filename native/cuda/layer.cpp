@@ -29,19 +29,24 @@ std::shared_ptr<const Branch> packBranch(const Workers& workers, const Store& st
 }
 
 // Whether GEMVs can do without an encoder. A norm needs a whole token, which each of their blocks would have to read.
-bool canReadDirectly(const Input& input, std::span<const Layer* const> layers, std::span<const Output> outputs) {
+bool canReadDirectly(const Input& input) {
   const Prologue& prologue = input.prologue;
-  if (input.tokens.rows > kMaxGemvTokens || prologue.norm != Norm::None || prologue.patches.channels > 0 ||
-      prologue.weight.tokensPerRow != 1 || prologue.bias.data != nullptr || prologue.scale.data != nullptr ||
-      prologue.shift.data != nullptr)
-    return false;
+  return input.tokens.rows <= kMaxGemvTokens && prologue.norm == Norm::None && prologue.patches.channels == 0 &&
+         prologue.weight.tokensPerRow == 1 && prologue.scale.data == nullptr && prologue.shift.data == nullptr;
+}
+
+// The matrix, or a copy of it if one of the layers writes over it.
+Rows keptFrom(Work& work, Matrix matrix, std::span<const Layer* const> layers, std::span<const Output> outputs) {
   for (size_t index = 0; index < layers.size(); ++index) {
     const Output& output = outputs[index];
-    const Matrix out{output.outType, output.out, input.tokens.rows,
-                     std::max(output.pitch, layers[index]->outFeatures())};
-    if (overlap(out, input.tokens) || overlap(out, prologue.weight)) return false;
+    if (!overlap(matrix,
+                 {output.outType, output.out, matrix.rows, std::max(output.pitch, layers[index]->outFeatures())}))
+      continue;
+    const void* original = std::exchange(matrix.data, work.scratch(matrix.bytes()));
+    work.copy(addressOf(matrix.data), addressOf(original), matrix.bytes());
+    break;
   }
-  return true;
+  return rowsOf(matrix);
 }
 
 }  // namespace
@@ -148,18 +153,26 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
   }
   input.prologue.grids = given.prologue.grids.empty() ? first.ranges.widest() : given.prologue.grids;
 
-  const bool isDirect = downs.empty() && first.encoder.onlyConverts() && canReadDirectly(input, layers, outputs);
-
   // Layers of different widths may want the same codes as nibbles and as bytes, or in one half and two. All encoding
   // comes first, since an output may be the input.
+  const bool mayBeDirect = first.encoder.onlyConverts() && canReadDirectly(input);
+  DirectInput direct;
   std::vector<EncodedTokens> encoded;
   for (size_t index = 0; index < layers.size(); ++index) {
     const TokenBlock layout = layers[index]->weights().tokenLayout(partsFor(index));
-    const auto found = std::ranges::find(encoded, layout, &EncodedTokens::layout);
-    const EncodedTokens tokens = isDirect ? EncodedTokens{layout, count}
-                                 : found != encoded.end()
-                                     ? *found
-                                     : first.encoder.encode(work, image, input, layout, std::exchange(downs, {}));
+    // Each layer decides for itself, so that it has the same bits alone and beside others.
+    if (mayBeDirect && ups[index].chunks == 0) {
+      if (direct.columns == 0) {
+        direct = {keptFrom(work, input.tokens, layers, outputs), keptFrom(work, input.prologue.weight, layers, outputs),
+                  narrow32(input.tokens.columns)};
+      }
+      encoded.push_back({layout, count});
+      continue;
+    }
+    const auto found = std::ranges::find_if(
+        encoded, [&](const EncodedTokens& other) { return other.values != nullptr && other.layout == layout; });
+    const EncodedTokens tokens =
+        found != encoded.end() ? *found : first.encoder.encode(work, image, input, layout, std::exchange(downs, {}));
     encoded.push_back(tokens);
   }
   std::vector<Product> products;
@@ -167,8 +180,7 @@ void Layer::forward(Work& work, const Input& given, std::span<const Layer* const
     const Layer& layer = *layers[index];
     layer.weights().multiply(work, layer.image_, encoded[index], ups[index], outputs[index], products, layer.bias_);
   }
-  launchProducts(work, std::move(products),
-                 {rowsOf(input.tokens), rowsOf(input.prologue.weight), narrow32(input.tokens.columns)});
+  launchProducts(work, std::move(products), direct);
 }
 
 }  // namespace dq::cuda

@@ -14,8 +14,8 @@ const INSTRUCTIONS_PER_SECOND = MULTIPROCESSORS * 4 * 2.52e9;
 const MMA_DEPTHS = /** @type {Record<string, number>} */ ({ s4: 64, s8: 32, f16: 16 });
 /** What a launch in a graph adds. It is a guess. */
 const LAUNCH_SECONDS = 2e-6;
-/** The share of its bound that each kind of launch reached on an H100, and what a small one took there at the least. */
-const SEEN = { product: 0.55, other: 0.3, memory: 0.75, launchSeconds: 4e-6 };
+/** The cautious case. The GEMM reached about half of its bound on an H100, and the other two are guesses. */
+const CAUTIOUS = { arithmetic: 0.5, memory: 0.75, launchSeconds: 4e-6 };
 /** The tokens that are really run: a twelfth of FLUX's. */
 const SAMPLE = { width: FLUX.width, textTokens: 128, side: 16 };
 const PAST = 512;
@@ -26,7 +26,7 @@ function kindOf({ kernel }) {
 }
 
 /**
- * The seconds of a launch with `growth` times its tokens: if it ran at its bound, and at the share of that seen so far.
+ * The seconds of a launch with `growth` times its tokens: if it ran at its bound, and in the cautious case.
  * @type {(launch: Launch, growth: number) => [number, number]}
  */
 function secondsOf(launch, growth) {
@@ -41,10 +41,9 @@ function secondsOf(launch, growth) {
   // A GEMM has a multiprocessor to itself, so nothing hides its one write. The rest overlap memory and arithmetic.
   const compute = kind === 'gemm' ? Math.max(tensor, issue) + written : Math.max(tensor, issue);
   const memory = kind === 'gemm' ? 0 : read + written;
-  const share = kind === 'gemm' || kind === 'attention' ? SEEN.product : SEEN.other;
   return [
     LAUNCH_SECONDS + Math.max(compute, memory),
-    SEEN.launchSeconds + Math.max(compute / share, memory / SEEN.memory),
+    CAUTIOUS.launchSeconds + Math.max(compute / CAUTIOUS.arithmetic, memory / CAUTIOUS.memory),
   ];
 }
 
@@ -62,9 +61,7 @@ function rowOf(name, parts, growth) {
 
 /** @param {() => Launch[]} take */
 async function estimate(take) {
-  const rows = [
-    ['estimated ms', 'GEMM', 'GEMV', 'attention', 'other', 'all, at the bounds', "all, at an H100's shares"],
-  ];
+  const rows = [['estimated ms', 'GEMM', 'GEMV', 'attention', 'other', 'all, at the bounds', 'all, cautious']];
   const language = await llama({ ...LLAMA_8B, blocks: 1, past: PAST }, LLAMA_OPTIONS, 'cuda');
   await language.step();
   const launches = take();

@@ -1,6 +1,6 @@
-// Installs the package into empty folders as users do, and runs the README's example there:
-// from a tarball with its prebuild and no install scripts, and from the last commit by git URL. The tarball also
-// runs all of the docs' examples.
+// Installs the package into empty folders as users do, and runs the README's examples there: from a tarball with its
+// prebuild and no install scripts, and from the last commit by git URL. The tarball also runs all of the docs' examples.
+// With --pytorch, both also compile the Python package for the interpreter in PYTHON, and run its example.
 const assert = require('node:assert/strict');
 const { execFileSync } = require('node:child_process');
 const { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } = require('node:fs');
@@ -9,7 +9,9 @@ const { join } = require('node:path');
 const { pathToFileURL } = require('node:url');
 const { root, run } = require('../run.js');
 
-const example = /```js\n(.*?)```/s.exec(readFileSync(join(root, 'README.md'), 'utf8'))?.[1] ?? '';
+const readme = readFileSync(join(root, 'README.md'), 'utf8');
+const example = /```js\n(import \{ QLinear.*?)```/s.exec(readme)?.[1] ?? '';
+const inPython = /```python\n(.*?)```/s.exec(readme)?.[1] ?? '';
 const scratch = mkdtempSync(join(tmpdir(), 'dq-package-'));
 
 // Without this checkout's tools on the path, or npm's variables that point back at it.
@@ -24,8 +26,9 @@ const env = {
  * @param {string} name
  * @param {string[]} installArguments
  * @param {string} addonFolder where the loaded addon must come from
+ * @param {string[]} pages whose examples are run; none for all
  */
-function tryInstall(name, installArguments, addonFolder) {
+function tryInstall(name, installArguments, addonFolder, pages) {
   const cwd = join(scratch, name);
   mkdirSync(cwd);
   writeFileSync(join(cwd, 'package.json'), '{}');
@@ -36,18 +39,19 @@ function tryInstall(name, installArguments, addonFolder) {
   assert.equal(output(process.execPath, 'example.mjs').trim(), example.split('// ').at(-1)?.trim());
   const { addon } = JSON.parse(output('npx', '--no-install', 'dq-kernels', 'info', '--json'));
   assert.ok(addon.includes(join('node_modules', 'dq-kernels', addonFolder)), addon);
-  console.log(`${name}: the README's example runs`);
+  execFileSync(process.execPath, [join(root, 'test', 'docs', 'run.js'), ...pages], { cwd, env, stdio: 'inherit' });
+  if (process.argv.includes('--pytorch')) {
+    const python = process.env.PYTHON ?? 'python3';
+    output(python, '-m', 'pip', 'install', '--no-deps', '--target', cwd, './node_modules/dq-kernels/python');
+    assert.match(output(python, '-c', inPython), /France is Paris/);
+  }
+  console.log(`${name}: the README's examples run`);
 }
 
 try {
   run('npm', ['pack', '--silent', '--pack-destination', scratch]);
-  tryInstall('tarball', ['--ignore-scripts', join(scratch, String(readdirSync(scratch)[0]))], 'prebuilds');
-  execFileSync(process.execPath, [join(root, 'test', 'docs', 'run.js')], {
-    cwd: join(scratch, 'tarball'),
-    env,
-    stdio: 'inherit',
-  });
-  tryInstall('git', [`git+${pathToFileURL(root)}`], 'build');
+  tryInstall('tarball', ['--ignore-scripts', join(scratch, String(readdirSync(scratch)[0]))], 'prebuilds', []);
+  tryInstall('git', [`git+${pathToFileURL(root)}`], 'build', ['README.md']);
 } finally {
   rmSync(scratch, { recursive: true, force: true });
 }

@@ -1,7 +1,8 @@
 // Runs the docs' JavaScript examples and dq-kernels commands in the folder where it is started, which has the package
-// installed. Small models stand in for large ones, and long jobs get flags that shorten them.
+// installed. Small models stand in for large ones, and long jobs get flags that shorten them. Arguments name
+// the pages to take in place of all.
 const { execFile } = require('node:child_process');
-const { copyFileSync, readdirSync, readFileSync, writeFileSync } = require('node:fs');
+const { copyFileSync, existsSync, readdirSync, readFileSync, writeFileSync } = require('node:fs');
 const { delimiter, join, resolve } = require('node:path');
 const { promisify } = require('node:util');
 const { transformSync } = require('esbuild');
@@ -33,7 +34,8 @@ const SHORTENINGS = [
   [/tokens: \[4096, 512\]/, 'tokens: [64]'],
 ];
 
-const hasGpu = hasTestDevice("the docs' examples for a GPU");
+// A git install has no CUDA kernels until they are built.
+const hasGpu = hasTestDevice("the docs' examples for a GPU") && existsSync('node_modules/dq-kernels/prebuilds/cuda');
 const env = {
   ...process.env,
   ...(hasGpu && testDeviceEnvironment(['120'])),
@@ -72,12 +74,13 @@ async function main() {
     `await (await import('./stand-ins.mjs')).writeFiles(${JSON.stringify(join(root, 'test', 'fixtures'))});`,
   );
   await shell(RUN_MAIN);
-  const pages = [
+  const all = [
     'README.md',
     ...readdirSync(join(root, 'docs'), { recursive: true })
       .filter((name) => name.endsWith('.md'))
       .map((name) => join('docs', name)),
   ];
+  const pages = process.argv.length > 2 ? process.argv.slice(2) : all;
   const seen = new Set();
   for (const example of pages.flatMap((page) => [...examplesOf(page)])) {
     const { page, text } = example;

@@ -2,10 +2,11 @@
 import { execFileSync } from 'node:child_process';
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { temporaryFolders } from '../support/files.js';
+import { fixture, temporaryFolders } from '../support/files.js';
 import { describeOnGpus } from '../support/gpus.js';
 import { cli, cliJson, ROOT, scenario } from '../support/processes.js';
 
+const launchesIn = (log) => readFileSync(log, 'utf8').trim().split('\n').map(JSON.parse);
 const newFolder = temporaryFolders();
 const FATBIN = join(ROOT, 'prebuilds', 'cuda', 'dq-kernels.fatbin');
 const onGpu = (name, env) => scenario('gpu', [name], { env: { DQ_TEST_DEVICE: '89', ...env } });
@@ -78,7 +79,7 @@ describeOnGpus('a process', () => {
     const log = join(newFolder(), 'launches.jsonl');
     const env = { DQ_TEST_DEVICE: '89', DQ_TEST_DEVICE_LOG: log };
     expect(await scenario('gpu', ['wide', tokens, width], { env })).toEqual([true, true]);
-    const launches = readFileSync(log, 'utf8').trim().split('\n').map(JSON.parse);
+    const launches = launchesIn(log);
     expect(launches.filter(({ kernel }) => kernel.startsWith('encode')).map(({ block }) => block[0])).toEqual(threads);
   });
 
@@ -112,7 +113,7 @@ describeOnGpus.each(['75', '89', '120'])('filling the card as sm_%s', (generatio
     const result = await scenario('gpu', args, {
       env: { DQ_TEST_DEVICE: generation, DQ_TEST_DEVICE_LOG: log, ...env },
     });
-    const launches = readFileSync(log, 'utf8').trim().split('\n').map(JSON.parse);
+    const launches = launchesIn(log);
     const own = launches.filter(({ fromGraph }) => fromGraph).map(({ kernel, grid }) => `${kernel} ${grid[0]}`);
     return { ...result, launches: own };
   }
@@ -134,6 +135,16 @@ describeOnGpus.each(['75', '89', '120'])('filling the card as sm_%s', (generatio
       [9, options],
     ]);
     expect(rest).toEqual({ alone: true, launches: ['gemv_f16_int4 6'] });
+    expect(Math.max(...errors)).toBeLessThan(2 ** -20);
+  });
+
+  test('one with a branch needs the encoder, and leaves the bits of the other as they are', async () => {
+    const options = { activationBits: 16, groupSize: 64 };
+    const { errors, ...rest } = await shared(3, 1090, [
+      [70, { ...options, method: 'rtn' }],
+      [40, { ...options, method: 'svdquant', rank: 4, refinements: 0 }],
+    ]);
+    expect(rest).toEqual({ alone: true, launches: ['encode_with_branch 9', 'gemv_f16_int4 6'] });
     expect(Math.max(...errors)).toBeLessThan(2 ** -20);
   });
 
@@ -178,6 +189,22 @@ describeOnGpus('the commands', () => {
     const { passed, checks } = JSON.parse(stdout);
     expect([status, passed]).toEqual([1, false]);
     expect(checks).toContainEqual(expect.objectContaining({ passed: false, failure: expect.stringContaining(words) }));
+  });
+
+  test.each([
+    ['generate', 'llama/llama', ['--raw', '--max-tokens=5'], 'token_draw'],
+    ['sample', 'pipelines/flux', ['--steps=4', '--width=8', '--height=8'], 'sampler_step'],
+  ])('a later step of %s is one graph', async (command, model, flags, last) => {
+    const folder = newFolder();
+    const log = join(folder, 'launches.jsonl');
+    const output = command === 'sample' ? ['-o', join(folder, 'fox.png')] : [];
+    const line = [command, fixture(model), '--prompt=a fox', '--device=cuda', ...flags, ...output];
+    expect((await cli(line, { env: { DQ_TEST_DEVICE: '89', DQ_TEST_DEVICE_LOG: log } })).status).toBe(0);
+    const launches = launchesIn(log);
+    const [begin, end] = launches.flatMap(({ kernel }, index) => (kernel === last ? index : [])).slice(-2);
+    const step = launches.slice(begin + 1, end);
+    expect(step.length).toBeGreaterThan(20);
+    expect(step.filter(({ fromGraph }) => !fromGraph)).toEqual([]);
   });
 
   test('bench runs FLUX and Llama shapes, and claims no speed', async () => {

@@ -141,6 +141,13 @@ describeOnGpus('layers', () => {
     }
   });
 
+  test('a weight-only layer that reads its input directly may write over it', async () => {
+    const [, layer] = await onBoth({ method: 'rtn', activationBits: 16, groupSize: 64 }, 'cuda', normal([200, 200]));
+    const there = await normal([3, 200]).to('cuda');
+    const apart = await layer.forwardSync(there).to('cpu');
+    await expectBits(layer.forwardSync(there, { out: there }), apart);
+  });
+
   test('the layers of a version 1 file run, save and dequantize as on the CPU', async () => {
     const layers = await loadLayers(fixture('format-v1.safetensors'));
     const moved = {};
