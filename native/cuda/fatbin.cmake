@@ -51,5 +51,7 @@ add_custom_target(dq_fatbin ALL DEPENDS ${fatbin})
 if(EXISTS ${CMAKE_SOURCE_DIR}/test/native/cuda/abi_test.cpp)
   add_library(dq_abi_test OBJECT test/native/cuda/abi_test.cpp)
   target_include_directories(dq_abi_test PRIVATE native)
-  target_include_directories(dq_abi_test SYSTEM PRIVATE ${DQ_CUDA_ROOT}/include)
+  # A toolkit from conda has its headers only in the second.
+  file(GLOB headers ${DQ_CUDA_ROOT}/include ${DQ_CUDA_ROOT}/targets/*/include)
+  target_include_directories(dq_abi_test SYSTEM PRIVATE ${headers})
 endif()

@@ -110,7 +110,10 @@ constexpr bool halvesTiles(Scheme scheme, TileKind kind) {
 
 // How many blocks of a GEMV must fit on a multiprocessor. With half the registers, the general schemes would spill.
 constexpr uint32_t gemvBlocksOf(Scheme scheme) {
-  return scheme.codes == Codes::Lattices || (scheme.mma == Mma::F16 && scheme.codes == Codes::Any) ? 1 : 2;
+  return scheme.codes == Codes::Lattices ||
+                 (scheme.codes == Codes::Any && (scheme.mma == Mma::F16 || scheme.span == 16))
+             ? 1
+             : 2;
 }
 
 inline constexpr uint32_t kMaxGemvTokens = 32;
