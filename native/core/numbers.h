@@ -87,8 +87,10 @@ inline void* elementAt(DType dtype, void* data, size_t index) {
   return static_cast<uint8_t*>(data) + index * sizeOf(dtype);
 }
 
-// A row is added up in so many equal parts, so that a GPU can give each to a warp and still get the CPU's bits.
+// A row is added up in at most so many parts, so that a GPU can give each to a warp and still get the CPU's bits.
 inline constexpr uint32_t kSumParts = 8;
+// For a width that is a multiple of 64. Shorter parts would cost the CPU more than they save a GPU.
+constexpr uint32_t sumPartLength(uint32_t width) { return width < 4096 ? 512 : (width / kSumParts + 63) / 64 * 64; }
 
 // Whether values lie so near their f32 mean that its rounding error would be normalised as if it were signal. The mean
 // of what is left then corrects it, and does so exactly if the values are all equal.

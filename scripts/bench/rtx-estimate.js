@@ -18,6 +18,7 @@ const LAUNCH_SECONDS = 2e-6;
 const CAUTIOUS = { arithmetic: 0.5, memory: 0.75, launchSeconds: 4e-6 };
 /** The tokens that are really run: a twelfth of FLUX's. */
 const SAMPLE = { width: FLUX.width, textTokens: 128, side: 16 };
+const GROWTH = (FLUX.textTokens + FLUX.side ** 2) / (SAMPLE.textTokens + SAMPLE.side ** 2);
 const PAST = 512;
 
 /** @param {Launch} launch */
@@ -78,7 +79,6 @@ async function estimate(take) {
   );
   language.dispose();
 
-  const growth = (FLUX.textTokens + FLUX.side ** 2) / (SAMPLE.textTokens + SAMPLE.side ** 2);
   for (const format of /** @type {const} */ ([undefined, 'int'])) {
     const picture = await flux(SAMPLE, fluxOptions(format), 'cuda');
     await picture.embed();
@@ -89,10 +89,11 @@ async function estimate(take) {
       await picture.run([block]);
       parts.push([take(), times]);
     }
-    rows.push(rowOf(`FLUX's blocks, ${format ?? 'levels'}`, parts, growth));
+    rows.push(rowOf(`FLUX's blocks, ${format ?? 'levels'}`, parts, GROWTH));
     picture.dispose();
   }
   printTable(rows);
 }
 
-if (hasTestDevice('the estimates')) withLaunchLog(['89'], estimate);
+// With as many tokens for each multiprocessor as at full size, the same tiles and block sizes are chosen.
+if (hasTestDevice('the estimates')) withLaunchLog(['89'], estimate, Math.round(MULTIPROCESSORS / GROWTH));

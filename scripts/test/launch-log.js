@@ -25,12 +25,13 @@ const MULTIPROCESSORS = 128;
  * A process can do this once, before it opens a GPU. `take` returns the launches since its last call.
  * @param {readonly string[]} generations
  * @param {(take: () => Launch[]) => Promise<void>} work
+ * @param {number} multiprocessors
  */
-async function withLaunchLog(generations, work) {
+async function withLaunchLog(generations, work, multiprocessors = MULTIPROCESSORS) {
   const folder = mkdtempSync(join(tmpdir(), 'dq-launches-'));
   const log = join(folder, 'launches.jsonl');
   writeFileSync(log, '');
-  const settings = { DQ_TEST_DEVICE_LOG: log, DQ_TEST_DEVICE_SMS: `${MULTIPROCESSORS}` };
+  const settings = { DQ_TEST_DEVICE_LOG: log, DQ_TEST_DEVICE_SMS: `${multiprocessors}` };
   Object.assign(process.env, testDeviceEnvironment(generations), settings);
   try {
     await work(() => {

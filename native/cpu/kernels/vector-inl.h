@@ -131,7 +131,7 @@ DQ_INLINE void forEachVector(size_t length, const Body& body) {
 template <class Term>
 DQ_INLINE float orderedSum(size_t width, const Term& term) {
   alignas(64) float lanes[kWidthMultiple] = {};
-  const size_t length = roundUp(width / kSumParts, kWidthMultiple);
+  const size_t length = sumPartLength(static_cast<uint32_t>(width));
   for (size_t first = 0; first < width; first += length) {
     Floats sums[kPanelVectors];
     unroll<kPanelVectors>([&](auto vector) { sums[vector] = splat(0); });

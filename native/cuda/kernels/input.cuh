@@ -24,13 +24,13 @@ DQ_DEVICE void forEachQuadOfWarp(uint32_t width, const Body& body) {
   for (uint32_t channel = 4 * laneIndex(); channel < width; channel += kWarpChannels) body(channel);
 }
 
-// A row is added up in the CPU's order: each of kSumParts equal parts as 64 running sums, then the parts one after
+// A row is added up in the CPU's order: each of its parts as 64 running sums, then the parts one after
 // another, and last the 64 as a tree. A lane has two of them.
 using Pair = Floats<2>;
 
 template <uint32_t Unroll, class TermAt>
 DQ_DEVICE Pair sumOfPart(uint32_t width, uint32_t part, const TermAt& termAt) {
-  const uint32_t length = inWholeBlocks(width / kSumParts);
+  const uint32_t length = sumPartLength(width);
   Pair sums{};
 #pragma unroll Unroll
   for (uint32_t channel = part * length + 2 * laneIndex(); channel < min((part + 1) * length, width);
