@@ -2,13 +2,15 @@
 // prebuild and no install scripts, and from the last commit by git URL. The tarball also runs all of the docs' examples.
 // With --pytorch, both also compile the Python package for the interpreter in PYTHON, and run its example.
 const assert = require('node:assert/strict');
-const { execFileSync } = require('node:child_process');
+const { execFile } = require('node:child_process');
 const { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } = require('node:fs');
 const { tmpdir } = require('node:os');
 const { join } = require('node:path');
 const { pathToFileURL } = require('node:url');
-const { root, run } = require('../run.js');
+const { promisify } = require('node:util');
+const { root } = require('../run.js');
 
+const execute = promisify(execFile);
 const readme = readFileSync(join(root, 'README.md'), 'utf8');
 const example = /```js\n(import \{ QLinear.*?)```/s.exec(readme)?.[1] ?? '';
 const inPython = /```python\n(.*?)```/s.exec(readme)?.[1] ?? '';
@@ -28,30 +30,45 @@ const env = {
  * @param {string} addonFolder where the loaded addon must come from
  * @param {string[]} pages whose examples are run; none for all
  */
-function tryInstall(name, installArguments, addonFolder, pages) {
+async function tryInstall(name, installArguments, addonFolder, pages) {
   const cwd = join(scratch, name);
   mkdirSync(cwd);
   writeFileSync(join(cwd, 'package.json'), '{}');
   writeFileSync(join(cwd, 'example.mjs'), example);
-  /** @type {(command: string, ...args: string[]) => string} */
-  const output = (command, ...args) => execFileSync(command, args, { cwd, env, encoding: 'utf8', stdio: 'pipe' });
-  output('npm', 'install', ...installArguments);
-  assert.equal(output(process.execPath, 'example.mjs').trim(), example.split('// ').at(-1)?.trim());
-  const { addon } = JSON.parse(output('npx', '--no-install', 'dq-kernels', 'info', '--json'));
+  /** @type {(command: string, ...args: string[]) => Promise<string>} */
+  const output = async (command, ...args) => (await execute(command, args, { cwd, env })).stdout;
+  await output('npm', 'install', ...installArguments);
+  assert.equal((await output(process.execPath, 'example.mjs')).trim(), example.split('// ').at(-1)?.trim());
+  const { addon } = JSON.parse(await output('npx', '--no-install', 'dq-kernels', 'info', '--json'));
   assert.ok(addon.includes(join('node_modules', 'dq-kernels', addonFolder)), addon);
-  execFileSync(process.execPath, [join(root, 'test', 'docs', 'run.js'), ...pages], { cwd, env, stdio: 'inherit' });
+  process.stdout.write(await output(process.execPath, join(root, 'test', 'docs', 'run.js'), ...pages));
   if (process.argv.includes('--pytorch')) {
     const python = process.env.PYTHON ?? 'python3';
-    output(python, '-m', 'pip', 'install', '--no-deps', '--target', cwd, './node_modules/dq-kernels/python');
-    assert.match(output(python, '-c', inPython), /France is Paris/);
+    await output(python, '-m', 'pip', 'install', '--no-deps', '--target', cwd, './node_modules/dq-kernels/python');
+    assert.match(await output(python, '-c', inPython), /France is Paris/);
   }
   console.log(`${name}: the README's examples run`);
 }
 
-try {
-  run('npm', ['pack', '--silent', '--pack-destination', scratch]);
-  tryInstall('tarball', ['--ignore-scripts', join(scratch, String(readdirSync(scratch)[0]))], 'prebuilds', []);
-  tryInstall('git', [`git+${pathToFileURL(root)}`], 'build', ['README.md']);
-} finally {
-  rmSync(scratch, { recursive: true, force: true });
+async function tryTarball() {
+  const packed = join(scratch, 'packed');
+  mkdirSync(packed);
+  await execute('npm', ['pack', '--silent', '--pack-destination', packed], { cwd: root });
+  await tryInstall('tarball', ['--ignore-scripts', join(packed, String(readdirSync(packed)[0]))], 'prebuilds', []);
 }
+
+async function main() {
+  // Each keeps about one core busy.
+  const results = await Promise.allSettled([
+    tryTarball(),
+    tryInstall('git', [`git+${pathToFileURL(root)}`], 'build', ['README.md']),
+  ]);
+  rmSync(scratch, { recursive: true, force: true });
+  for (const result of results) {
+    if (result.status === 'fulfilled') continue;
+    console.error(result.reason);
+    process.exitCode = 1;
+  }
+}
+
+main();

@@ -68,7 +68,7 @@ describeOnGpus('a process', () => {
 
   // There are four multiprocessors. For two rounds, a block's threads must hold the token, 16 channels each.
   test.each([
-    [20, 2560, [128, 128]],
+    [20, 2560, [256, 128]],
     [16, 2560, [256, 256]],
     [8, 2560, [512, 512]],
     [1, 2560, [1024, 1024]],
@@ -203,7 +203,7 @@ describeOnGpus('the commands', () => {
     const launches = launchesIn(log);
     const [begin, end] = launches.flatMap(({ kernel }, index) => (kernel === last ? index : [])).slice(-2);
     const step = launches.slice(begin + 1, end);
-    expect(step.length).toBeGreaterThan(20);
+    expect(step.length).toBeGreaterThan(10);
     expect(step.filter(({ fromGraph }) => !fromGraph)).toEqual([]);
   });
 

@@ -25,6 +25,13 @@ async function quantized(name, ...flags) {
 
 const errorOf = async (name, folder, options) =>
   relativeError((await tiny(name).draw(folder, options)).latents.data, tiny(name).expected.latents.data);
+const madeWide = {};
+/** The 8-bit folder of a family and its error on the CPU, made once for the tests that only read it. */
+const inEightBits = (name) =>
+  (madeWide[name] ??= quantized(name, ...WIDE).then(async ({ folder }) => ({
+    folder,
+    error: await errorOf(name, folder),
+  })));
 const widthsOf = ({ layers }) =>
   [
     ...new Set(layers.map(({ method, weightBits, activationBits }) => `${method} W${weightBits}A${activationBits}`)),
@@ -41,8 +48,7 @@ test.each(FAMILIES)(
     ]);
     expect(readdirSync(report.folder).sort()).toEqual(readdirSync(tiny(name).folder).sort());
     const narrow = await errorOf(name, report.folder);
-    const { folder } = await quantized(name, ...WIDE);
-    const wide = await errorOf(name, folder);
+    const { folder, error: wide } = await inEightBits(name);
     // Four more bits leave a sixteenth of the error, if nothing else is wrong.
     expect(wide).toBeLessThan(narrow / 6);
     expect(await errorOf(name, folder, { attentionBits: 16 })).not.toBe(wide);
@@ -53,8 +59,8 @@ test.each([
   ...GPUS.map((device) => ['flux', device]),
   ...GPUS.slice(0, 3).map((device, index) => [['z-image', 'klein', 'wan'][index], device]),
 ])('quantized, %s on %s is as close to float as on the CPU', async (name, device) => {
-  const { folder } = await quantized(name, ...WIDE);
-  expect(await errorOf(name, folder, { device })).toBeLessThan(2 * (await errorOf(name, folder)));
+  const { folder, error } = await inEightBits(name);
+  expect(await errorOf(name, folder, { device })).toBeLessThan(2 * error);
 });
 
 test("the paper's other settings are flags", async () => {
