@@ -1,5 +1,7 @@
 // Builds and runs the native tests: for this machine, and for NEON under qemu-user.
 // A missing tool skips its part with a notice, except in CI, where it is a failure.
+// With --with-cuda, the CUDA conformance tests run beside the NEON tests, which leave all cores but one idle.
+const { fork } = require('node:child_process');
 const { join } = require('node:path');
 const { addonObjects, canRun, run } = require('../run.js');
 
@@ -24,8 +26,14 @@ function build(folder, settings) {
 
 if (canRun('the native tests', ['cmake']))
   run(build('build-native', process.platform === 'linux' ? [addonObjects()] : []), []);
+if (process.argv.includes('--with-cuda')) {
+  fork(join(__dirname, 'cuda.js')).on('exit', (status) => {
+    if (status !== 0) process.exitCode = 1;
+  });
+}
 if (process.arch === 'x64' && canRun('the NEON tests', ['cmake', CROSS_COMPILER, 'qemu-aarch64'])) {
   const tests = build('build-neon', [
+    'DQ_QUICK_NEON=ON',
     'CMAKE_SYSTEM_NAME=Linux',
     'CMAKE_SYSTEM_PROCESSOR=aarch64',
     `CMAKE_CXX_COMPILER=${CROSS_COMPILER}`,
