@@ -6,7 +6,8 @@ import type { Linear } from '../layers/linear.js';
 import { PackedLayer } from '../layers/packed-layer.js';
 import { forStaticGrids, measureRange } from '../layers/static-grid.js';
 import { withActivationBits } from '../layers/variants.js';
-import type { LinearOptions, Range, Target } from '../ops/linear/targets.js';
+import type { LinearOptions } from '../ops/linear/input-options.js';
+import type { Range, Target } from '../ops/linear/targets.js';
 import type { Ops } from '../ops/table.js';
 import type { Precision } from '../sampling/denoiser.js';
 

@@ -24,6 +24,7 @@ import {
   GRIDS_ENTRY,
   INPUT_OPTIONS,
   type InputOptions,
+  type LinearOptions,
   prologueOf,
 } from './input-options.js';
 import { type StepRanges, tableRows, zeroAt } from './step-ranges.js';
@@ -86,7 +87,7 @@ export function setGrids(call: ForwardArguments, part: number, greatest: number,
 }
 
 /** Checks the input, and starts the addon's arguments with it. */
-export function startCall(layer: Runnable, input: Tensor, options: InputOptions): ForwardArguments {
+export function startCall(layer: Runnable, input: Tensor, options: LinearOptions): ForwardArguments {
   const { dtype, device } = checkTensor('the input', input, layer.device);
   if (device === 'cpu') refuseWhileCapturing();
   const { ranges, attributes } = layer;

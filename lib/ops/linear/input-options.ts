@@ -33,6 +33,12 @@ export interface InputOptions extends StepOptions {
   modulation?: Modulation;
 }
 
+/** What only the library's own models pass. */
+export interface LinearOptions extends InputOptions {
+  /** Of the input's shape, for a GPU. The layers see the product of the two. It takes the place of a norm's weight. */
+  factor?: Tensor;
+}
+
 export const STEP_OPTIONS: readonly string[] = ['timestep', 'nearestTimestep'];
 export const INPUT_OPTIONS: readonly string[] = ['norm', 'modulation', ...STEP_OPTIONS];
 /** Places in a prologue, as in native/addon/call.h. */
@@ -54,24 +60,13 @@ export function checkRepeatedRows(name: string, rows: Tensor, shape: readonly nu
   }
 }
 
-/** The prologue of a layer that sees `x * factor`. It takes the place of a norm's weight. */
-export function factorPrologue(factor: Tensor): Prologue {
-  return (prologueOf({ modulation: {} }, []) as Prologue).toSpliced(
-    2,
-    3,
-    storageOf(factor),
-    nativeIndex(factor.dtype),
-    rowCount(factor),
-  );
-}
-
 /** `shape` and `device` are the input's. */
 export function prologueOf(
-  { norm, modulation }: InputOptions,
+  { norm, modulation, factor }: LinearOptions,
   shape: readonly number[],
   device: Device = 'cpu',
 ): Prologue | undefined {
-  if (norm === undefined && modulation === undefined) return undefined;
+  if (norm === undefined && modulation === undefined && factor === undefined) return undefined;
   if (norm !== undefined) checkOptionNames(norm, ['kind', 'epsilon', 'weight', 'bias'], 'norm');
   if (modulation !== undefined) checkOptionNames(modulation, ['scale', 'shift'], 'modulation');
   const { kind = 'layer', epsilon = 1e-5, weight, bias } = norm ?? {};
@@ -83,7 +78,7 @@ export function prologueOf(
   return [
     norm ? 1 + NORMS.indexOf(oneOf('norm.kind', kind, NORMS)) : 0,
     numberBetween('norm.epsilon', epsilon, 0, 1),
-    ...operand('norm.weight', weight, shape.slice(-1)),
+    ...(factor ? operand('factor', factor, shape) : operand('norm.weight', weight, shape.slice(-1))),
     ...operand('norm.bias', bias, shape.slice(-1)),
     ...operand('modulation.scale', modulation?.scale, shape),
     ...operand('modulation.shift', modulation?.shift, shape),

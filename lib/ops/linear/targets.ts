@@ -3,7 +3,7 @@ import type { Tensor } from '../../core/tensor.js';
 import { elementwise } from '../elementwise.js';
 import type { Launch } from '../launch.js';
 import { addTarget, type OutputOptions, type Runnable, setGrids, startCall } from './forward-options.js';
-import { factorPrologue, GRID_PARTS, type InputOptions, PATCHES_ENTRY } from './input-options.js';
+import { GRID_PARTS, type LinearOptions } from './input-options.js';
 import { LEAST_SCALE } from './step-ranges.js';
 
 /** Of the tokens after the layer's transform. It includes zero. */
@@ -22,11 +22,6 @@ export interface Target<Layer extends Runnable = Runnable> extends OutputOptions
   pitch?: number;
 }
 
-export interface LinearOptions extends InputOptions {
-  /** Of the input's shape, for a GPU, with no norm or modulation. The layers see the product of the two. */
-  factor?: Tensor;
-}
-
 export interface LinearArguments {
   /** They must be able to share their tokens. */
   targets: readonly Target[];
@@ -42,7 +37,6 @@ export interface LinearArguments {
 export function linear({ targets, input, options = {}, grid }: LinearArguments): Launch[] {
   const launch = (part: number, outputOf: (target: Target) => OutputOptions): Launch => {
     const call = startCall((targets[0] as Target).layer, input, options);
-    if (options.factor) call[3] = factorPrologue(options.factor).concat(call[3]?.slice(PATCHES_ENTRY) ?? []);
     if (grid) {
       const [least, greatest] = grid.range;
       const top = 2 ** grid.bits - 1;
