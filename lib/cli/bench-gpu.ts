@@ -7,7 +7,7 @@ import { runJob } from '../core/jobs.js';
 import type { MmaKind } from '../core/native-cuda.js';
 import { emptyTensor, sliceRows, Tensor } from '../core/tensor.js';
 import { Graph, timeGraph } from '../gpu/graph.js';
-import { ratedPeaksOf } from '../gpu/rated-peaks.js';
+import { type Peaks, ratedPeaksOf } from '../gpu/rated-peaks.js';
 import { outputError } from '../layers/output-error.js';
 import type { QLinear } from '../layers/qlinear.js';
 import type { QuantizeOptions } from '../methods/index.js';
@@ -43,8 +43,8 @@ const SIMULATED: Effort = { passes: 1, calls: 1, maxCopies: 2, peakRounds: 2, sh
 interface Card {
   device: Device;
   effort: Effort;
-  opsPerSecond: Partial<Record<MmaKind, number>>;
-  rated: Partial<Record<MmaKind, number>> | undefined;
+  opsPerSecond: Peaks;
+  rated: Peaks | undefined;
   bytesPerSecond: number;
   /** The libraries that may still be cuBLAS, and why the last one was not. */
   cublas: { candidates: string[]; problem?: string };
@@ -82,9 +82,9 @@ async function timeCublas(
       return time;
     } catch (error) {
       if (codeOf(error) !== 'DQ_NOT_FOUND') throw error;
-      cublas.problem = messageOf(error);
       // Its int8 product refuses some shapes that its f16 one takes.
       if (isInt8) return undefined;
+      cublas.problem = messageOf(error);
       cublas.candidates.shift();
     }
   }

@@ -1,7 +1,7 @@
 /** NVIDIA's dense tensor-core rates at boost clock, in operations a second. Those for f16 are with f32 sums. */
 import type { MmaKind } from '../core/native-cuda.js';
 
-type Peaks = Partial<Record<MmaKind, number>>;
+export type Peaks = Partial<Record<MmaKind, number>>;
 
 const PEAKS: Readonly<Record<string, Peaks>> = {
   'NVIDIA GeForce RTX 3090': { s4: 568e12, s8: 284e12, f16: 71e12 },
