@@ -183,7 +183,11 @@ def attention(
         interleaved,
     )
     operands = [
-        given(each.contiguous() if each.is_cuda else each.to(torch.float32, memory_format=torch.contiguous_format))
+        given(
+            each.contiguous()
+            if each.is_cuda and each.dtype in FLOAT_CODES
+            else each.to(torch.float32, memory_format=torch.contiguous_format)
+        )
         for each in (queries, keys, values)
     ]
     _launch(out.device, dq.run_attention, context_of(gpu_of(out.device)), *operands, given(out), options)
