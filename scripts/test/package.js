@@ -28,9 +28,9 @@ const env = {
  * @param {string} name
  * @param {string[]} installArguments
  * @param {string} addonFolder where the loaded addon must come from
- * @param {string[]} pages whose examples are run; none for all
+ * @param {string[]} docsFlags for test/docs/run.js
  */
-async function tryInstall(name, installArguments, addonFolder, pages) {
+async function tryInstall(name, installArguments, addonFolder, docsFlags) {
   const cwd = join(scratch, name);
   mkdirSync(cwd);
   writeFileSync(join(cwd, 'package.json'), '{}');
@@ -41,7 +41,7 @@ async function tryInstall(name, installArguments, addonFolder, pages) {
   assert.equal((await output(process.execPath, 'example.mjs')).trim(), example.split('// ').at(-1)?.trim());
   const { addon } = JSON.parse(await output('npx', '--no-install', 'dq-kernels', 'info', '--json'));
   assert.ok(addon.includes(join('node_modules', 'dq-kernels', addonFolder)), addon);
-  process.stdout.write(await output(process.execPath, join(root, 'test', 'docs', 'run.js'), ...pages));
+  process.stdout.write(await output(process.execPath, join(root, 'test', 'docs', 'run.js'), ...docsFlags));
   if (process.argv.includes('--pytorch')) {
     const python = process.env.PYTHON ?? 'python3';
     await output(python, '-m', 'pip', 'install', '--no-deps', '--target', cwd, './node_modules/dq-kernels/python');
@@ -61,7 +61,7 @@ async function main() {
   // Each keeps about one core busy.
   const results = await Promise.allSettled([
     tryTarball(),
-    tryInstall('git', [`git+${pathToFileURL(root)}`], 'build', ['README.md']),
+    tryInstall('git', [`git+${pathToFileURL(root)}`], 'build', ['--readme']),
   ]);
   rmSync(scratch, { recursive: true, force: true });
   for (const result of results) {

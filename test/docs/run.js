@@ -1,8 +1,8 @@
 // Runs the docs' JavaScript examples and dq-kernels commands in the folder where it is started, which has the package
-// installed. Small models stand in for large ones, and long jobs get flags that shorten them. Arguments name
-// the pages to take in place of all.
+// installed. Small models stand in for large ones, and long jobs get flags that shorten them. With --readme it takes only
+// that page, and nothing that needs a GPU, since a git install has no CUDA kernels until they are built.
 const { execFile } = require('node:child_process');
-const { copyFileSync, existsSync, readdirSync, readFileSync, writeFileSync } = require('node:fs');
+const { copyFileSync, readdirSync, readFileSync, writeFileSync } = require('node:fs');
 const { delimiter, join, resolve } = require('node:path');
 const { promisify } = require('node:util');
 const { transformSync } = require('esbuild');
@@ -34,8 +34,8 @@ const SHORTENINGS = [
   [/tokens: \[4096, 512\]/, 'tokens: [64]'],
 ];
 
-// A git install has no CUDA kernels until they are built.
-const hasGpu = hasTestDevice("the docs' examples for a GPU") && existsSync('node_modules/dq-kernels/prebuilds/cuda');
+const isReadmeOnly = process.argv.includes('--readme');
+const hasGpu = !isReadmeOnly && hasTestDevice("the docs' examples for a GPU");
 const env = {
   ...process.env,
   ...(hasGpu && testDeviceEnvironment(['120'])),
@@ -80,7 +80,7 @@ async function main() {
       .filter((name) => name.endsWith('.md'))
       .map((name) => join('docs', name)),
   ];
-  const pages = process.argv.length > 2 ? process.argv.slice(2) : all;
+  const pages = isReadmeOnly ? ['README.md'] : all;
   const seen = new Set();
   for (const example of pages.flatMap((page) => [...examplesOf(page)])) {
     const { page, text } = example;
