@@ -82,19 +82,15 @@ async function checkLayer(
     options,
   );
   using layer = await onCpu.to(comparison.device);
-  for (const [tokens, dtype] of tokenCounts.flatMap(
-    (count) =>
-      [
-        [count, 'f16'],
-        [count, 'f32'],
-      ] as const,
-  )) {
-    const x = comparison.normal([tokens, inFeatures], dtype);
-    const input = await comparison.copy(x);
-    // A tensor core truncates, so its error grows with the channels, and not with their root.
-    const tolerance = TOLERANCE[dtype] * (dtype === 'f32' ? Math.max(inFeatures / TOLERATED_CHANNELS, 1) : 1);
-    const run = (turn: number): Tensor => forwardInTurn(layer, input, turn);
-    await checkRuns(comparison, `${tokens} ${dtype} tokens`, run, await onCpu.forward(x), exact ? 0 : tolerance);
+  for (const tokens of tokenCounts) {
+    for (const dtype of ['f16', 'f32'] as const) {
+      const x = comparison.normal([tokens, inFeatures], dtype);
+      const input = await comparison.copy(x);
+      // A tensor core truncates, so its error grows with the channels, and not with their root.
+      const tolerance = TOLERANCE[dtype] * (dtype === 'f32' ? Math.max(inFeatures / TOLERATED_CHANNELS, 1) : 1);
+      const run = (turn: number): Tensor => forwardInTurn(layer, input, turn);
+      await checkRuns(comparison, `${tokens} ${dtype} tokens`, run, await onCpu.forward(x), exact ? 0 : tolerance);
+    }
   }
 }
 

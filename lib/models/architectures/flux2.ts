@@ -91,6 +91,7 @@ function doubleBlock(layout: LayoutBuilder, config: Config, name: string): Block
         const [, , , shift, scale, gate] = modulations[side] as Tensor[];
         const own = sidesOf(stream, textTokens)[side] as Tensor;
         const dtype = await pass.dtypeFor(down);
+        // Memory that grew for the single blocks would make a recorded pass start again.
         takeWide(pass, config, stream.shape[1] as number, dtype);
         const fused = pass.take('fused', own.shape.with(-1, 2 * hiddenWidth), dtype);
         await pass.linear(up, own, { norm, modulation: { shift, scale }, out: fused });
